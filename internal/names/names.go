@@ -1,0 +1,62 @@
+// Package names knows what entities and backlog queues may be called.
+package names
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+const maxLength = 260
+
+// DefaultBacklogCount is how many backlog queues a pair has unless it is told otherwise.
+const DefaultBacklogCount = 10
+
+// Check reports why path is not the plain path of a queue or topic, or nil if it is.
+// The error quotes one character at most, as what was passed may be a misplaced secret.
+func Check(path string) error {
+	switch {
+	case path == "":
+		return errors.New("the name is empty")
+	case len(path) > maxLength:
+		return fmt.Errorf("the name has %d characters, over the limit of %d", len(path), maxLength)
+	case strings.Contains(path, "://"):
+		return errors.New("the name is a URL, not the path of a queue or topic")
+	}
+	for _, r := range path {
+		if !alphanumeric(r) && !strings.ContainsRune(".-_/", r) {
+			return fmt.Errorf("the name contains %q; only letters, digits and . - _ / are allowed", r)
+		}
+	}
+	switch {
+	case !alphanumeric(rune(path[0])) || !alphanumeric(rune(path[len(path)-1])):
+		return errors.New("the name must start and end with a letter or digit")
+	case !strings.Contains(path, "/"):
+		return nil
+	case strings.Contains(path, "//"), strings.Contains(path, "/./"), strings.Contains(path, "/../"):
+		return errors.New("the name has an empty or relative segment")
+	case strings.Contains(Key(path), "/subscriptions/"):
+		return errors.New("the name is a subscription; send to its topic")
+	}
+	return nil
+}
+
+func alphanumeric(r rune) bool {
+	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
+}
+
+// Key is the form in which names are compared: the service ignores case.
+func Key(path string) string { return strings.ToLower(path) }
+
+// BacklogPrefix is what the names of all of a primary's backlog queues start with.
+func BacklogPrefix(primary string) string { return primary + "/x-servicebus-transfer/" }
+
+// Backlog names the first count backlog queues of a primary.
+func Backlog(primary string, count int) []string {
+	queues := make([]string, count)
+	for i := range queues {
+		queues[i] = BacklogPrefix(primary) + strconv.Itoa(i)
+	}
+	return queues
+}
