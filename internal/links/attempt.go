@@ -1,0 +1,203 @@
+package links
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// A Call is one attempt on an entity.
+type Call struct {
+	Entity string
+	// Run uses the link, perhaps after Do has returned. If it is nil the link is only attached.
+	Run func(context.Context, *Link) error
+	// Record, if set, is told the result exactly once, even when that comes after the caller has
+	// left: this is how impatient callers still show that an entity is silent. It must not block
+	// or use the pool.
+	Record func(error)
+	// GiveUp, when closed, ends the wait as the context does.
+	GiveUp <-chan struct{}
+}
+
+// Do makes the call, and once more on a new link if the first had gone stale. Its error is a
+// *failure.Error, of kind Abandoned if the caller stopped waiting.
+func (p *Pool) Do(ctx context.Context, call Call) error {
+	if call.Record == nil {
+		call.Record = func(error) {}
+	}
+	for try := 1; ; try++ {
+		a := &attempt{call: call}
+		failed := p.try(ctx, a)
+		switch {
+		case a.state.Load() == orphaned:
+			return failed
+		case failed == nil:
+			call.Record(nil)
+			return nil
+		case try > 1 || a.state.Load() == overtaken || !a.stale(failed): // never two runs at once
+			call.Record(failed)
+			return failed
+		}
+	}
+}
+
+// The states of an attempt, which settle who records its result.
+const (
+	awaited int32 = iota
+	finished
+	orphaned  // the caller left, and the attempt records
+	overtaken // the link ended, and the caller records
+)
+
+type attempt struct {
+	call  Call
+	link  *Link
+	warm  bool
+	state atomic.Int32
+	done  chan *failure.Error
+}
+
+func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
+	if ctx.Err() != nil {
+		return errLeft
+	}
+	l, warm, err := p.acquire(a.call.Entity)
+	if err != nil {
+		return failure.Judge(err)
+	}
+	a.link, a.warm = l, warm
+	if failed := a.awaitTurn(ctx); failed != nil || a.call.Run == nil {
+		p.release(l, false)
+		return failed
+	}
+
+	a.done = make(chan *failure.Error, 1)
+	go a.run()
+	state, result := orphaned, errLeft
+	select {
+	case failed := <-a.done:
+		return failed
+	case <-l.ctx.Done():
+		state, result = overtaken, l.cause()
+	case <-ctx.Done():
+	case <-a.call.GiveUp:
+	}
+	if a.state.CompareAndSwap(awaited, state) {
+		return result
+	}
+	return <-a.done
+}
+
+// awaitTurn waits for the link to open and, if there is something to run, to have room.
+func (a *attempt) awaitTurn(ctx context.Context) *failure.Error {
+	l := a.link
+	if !a.warm {
+		select {
+		case <-l.opened:
+		case <-l.ctx.Done():
+			return l.cause()
+		case <-ctx.Done():
+			return a.leaveOpening()
+		case <-a.call.GiveUp:
+			return a.leaveOpening()
+		}
+	}
+	if a.call.Run == nil {
+		return nil
+	}
+	select {
+	case l.slots <- struct{}{}:
+		return nil
+	default:
+	}
+	select {
+	case l.slots <- struct{}{}:
+		return nil
+	case <-l.ctx.Done():
+		return l.cause()
+	case <-ctx.Done():
+	case <-a.call.GiveUp:
+	}
+	return errLeft
+}
+
+func (a *attempt) leaveOpening() *failure.Error {
+	l := a.link
+	l.pool.mu.Lock()
+	defer l.pool.mu.Unlock()
+	switch {
+	case l.ended:
+		return l.cause()
+	case l.sender == nil:
+		a.state.Store(orphaned)
+		l.setOrphan(a.recordLate, errLeft)
+	}
+	return errLeft
+}
+
+func (a *attempt) run() {
+	l := a.link
+	watchdog := time.AfterFunc(l.pool.timeout, l.timeOut)
+	err := a.call.Run(l.ctx, l)
+	watchdog.Stop()
+
+	var failed *failure.Error
+	switch {
+	case err == nil:
+	case l.ctx.Err() != nil:
+		failed = l.cause()
+	default:
+		failed = failure.Judge(err)
+	}
+	awaited := a.state.CompareAndSwap(awaited, finished) // before release can end the link
+	<-l.slots
+	l.pool.release(l, failed != nil && !sound(failed))
+	switch {
+	case awaited:
+		a.done <- failed
+	case a.state.Load() == overtaken:
+	case failed == nil:
+		a.call.Record(nil)
+	default:
+		a.recordLate(failed)
+	}
+}
+
+func (l *Link) timeOut() { l.pool.fail(l, l.pool.timedOut()) }
+
+// recordLate records a failure that nobody is left to try again.
+func (a *attempt) recordLate(err error) {
+	if a.stale(failure.Judge(err)) {
+		err = errLeft
+	}
+	a.call.Record(err)
+}
+
+// stale reports whether a failure may be that of the link alone, so that a new one would work.
+func (a *attempt) stale(failed *failure.Error) bool {
+	switch failed.Kind {
+	case failure.Dropped:
+		return true
+	case failure.Abandoned, failure.Throttled, failure.TimedOut:
+		return false
+	}
+	// A dead link goes on giving the error that ended it, and its token may have run out.
+	return a.warm && (failed.Kind == failure.Denied || detached(failed) || a.link.conn.closed())
+}
+
+// sound reports whether a link is still good after a failure.
+func sound(failed *failure.Error) bool {
+	_, measured := errors.AsType[oversizeError](failed)
+	return measured || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !detached(failed)
+}
+
+func detached(err error) bool {
+	_, link := errors.AsType[*amqp.LinkError](err)
+	_, session := errors.AsType[*amqp.SessionError](err)
+	return link || session
+}

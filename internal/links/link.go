@@ -1,0 +1,174 @@
+package links
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// maxInFlight bounds one link's attempts, which go on after their callers have given up.
+const maxInFlight = 1024
+
+// A Link is one SDK sender.
+type Link struct {
+	pool        *Pool
+	entity, key string
+	// ctx is what the SDK is given, and ends with the link. A caller's context would not do:
+	// go-amqp makes its deadline that of the shared socket, and on cancellation can leave half a
+	// message on the link.
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+	opened     chan struct{}
+	slots      chan struct{}
+	unused     chan struct{} // closed when the link has ended and its last user has gone
+	markUnused func()
+
+	// Under the pool's lock. sender and limits do not change once opened is closed.
+	conn   *connection
+	sender *azservicebus.Sender
+	limits Limits
+	place  *list.Element // nil once retired
+	users  int
+	ended  bool
+	orphan func(error) // takes the result of the open for the last caller that left before it
+}
+
+func newLink(p *Pool, entity, key string) *Link {
+	l := &Link{
+		pool: p, entity: entity, key: key,
+		opened: make(chan struct{}), slots: make(chan struct{}, maxInFlight), unused: make(chan struct{}),
+	}
+	l.ctx, l.cancel = context.WithCancelCause(p.life)
+	l.markUnused = sync.OnceFunc(func() { close(l.unused) })
+	return l
+}
+
+// end is called under the pool's lock.
+func (l *Link) end(cause *failure.Error) {
+	if l.ended {
+		return
+	}
+	l.ended = true
+	l.cancel(cause)
+	if l.conn != nil {
+		l.conn.unref()
+	}
+	l.setOrphan(nil, cause)
+}
+
+// setOrphan is called under the pool's lock.
+func (l *Link) setOrphan(next func(error), result error) {
+	if l.orphan != nil {
+		l.orphan(result)
+	}
+	l.orphan = next
+}
+
+// cause tells why the link's context has ended.
+func (l *Link) cause() *failure.Error {
+	cause := context.Cause(l.ctx)
+	if judged, ok := cause.(*failure.Error); ok { //nolint:errorlint // the pool's own life may end with any error
+		return judged
+	}
+	return failure.Abandon(cause)
+}
+
+// own opens the link, and closes it when it has ended.
+func (l *Link) own() {
+	p := l.pool
+	sender := l.open()
+	<-l.ctx.Done()
+	p.fail(l, l.cause())
+	<-l.unused
+	if sender == nil {
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	defer time.AfterFunc(p.timeout, func() {
+		cancel()
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.condemn(l.conn) // only closing the connection now frees the link's goroutines
+	}).Stop()
+	_ = sender.Close(ctx) // the link is gone either way
+}
+
+// open attaches the link or fails it, and returns the sender that must be closed, if any.
+func (l *Link) open() *azservicebus.Sender {
+	p, begun := l.pool, time.Now()
+	c, err := p.enter(l)
+	if err != nil {
+		p.fail(l, failure.Judge(err))
+		return nil
+	}
+	defer func() { <-c.gate }()
+
+	// Time spent in a queue that moves is not the namespace's fault.
+	p.mu.Lock()
+	if p.progress.After(begun) {
+		begun = p.progress
+	}
+	p.mu.Unlock()
+	watchdog := time.AfterFunc(p.timeout-time.Since(begun), func() { l.failOpen(p.timedOut()) })
+	defer watchdog.Stop()
+
+	entered := time.Now()
+	sender, err := c.client.NewSender(l.entity, nil)
+	var batch *azservicebus.MessageBatch
+	if err == nil {
+		batch, err = sender.NewMessageBatch(l.ctx, nil) // the one call that opens a link and sends nothing
+	}
+	if err != nil {
+		l.failOpen(failure.Judge(err))
+		return sender
+	}
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !l.ended {
+		p.progress, p.openTime = time.Now(), time.Since(entered)
+		l.sender, l.limits = sender, readLimits(sender, batch)
+		p.remember(l.key, l.limits)
+		l.setOrphan(nil, errLeft)
+		close(l.opened)
+	}
+	return sender
+}
+
+func (l *Link) failOpen(cause *failure.Error) {
+	p, c := l.pool, l.conn
+	p.mu.Lock()
+	if l.ctx.Err() != nil || l.sender != nil {
+		p.mu.Unlock()
+		return
+	}
+	if cause.Kind != failure.TimedOut {
+		p.progress = time.Now()
+	}
+	if cause.Kind == failure.TimedOut || cause.Kind == failure.Dropped {
+		p.leave(c)
+	}
+	p.mu.Unlock()
+
+	if _, heard := c.quiet(); !heard {
+		cause.Kind = failure.Unreachable
+	} else if cause.Kind == failure.TimedOut && c.tokens.Waiting() {
+		cause = failure.Judge(failure.NoToken{Cause: cause.Err})
+	}
+	cause.Opening = true
+	p.fail(l, cause)
+}
+
+func (p *Pool) timedOut() *failure.Error {
+	return &failure.Error{Kind: failure.TimedOut, Err: fmt.Errorf("no answer from %s within %s", p.endpoint.Host(), p.timeout)}
+}
+
+var errLeft = failure.Abandon(errors.New("the caller did not wait for the result"))

@@ -1,0 +1,167 @@
+// Package links keeps the SDK senders of one namespace and makes single attempts through them.
+//
+// The SDK's retries hide the errors that must be judged, and without them it never reconnects.
+// So a client here lives for one connection and a sender for one link, with retries off, and the
+// pool replaces whichever fails.
+package links
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+// A Pool opens links on demand, and closes the least recently used beyond its capacity.
+type Pool struct {
+	endpoint *endpoint.Endpoint
+	timeout  time.Duration
+	capacity int
+	life     context.Context
+	owners   sync.WaitGroup
+
+	mu       sync.Mutex
+	links    map[string]*Link
+	recent   list.List   // of *Link, the most recently used first
+	current  *connection // where new links go; nil if there is none
+	progress time.Time   // when an open last ended of itself
+	openTime time.Duration
+	standard bool              // the namespace has shown the one limit of Basic and Standard
+	limits   map[string]Limits // Premium's, which are set for each entity
+}
+
+// NewPool returns a pool that works until life ends, and gives each attempt timeout.
+func NewPool(life context.Context, e *endpoint.Endpoint, timeout time.Duration, capacity int) *Pool {
+	return &Pool{
+		endpoint: e, timeout: timeout, capacity: capacity, life: life,
+		links: map[string]*Link{}, limits: map[string]Limits{},
+	}
+}
+
+// Wait returns once life has ended and every link is closed.
+func (p *Pool) Wait() {
+	<-p.life.Done()
+	p.mu.Lock() // an acquire that saw life go on has now added its owner
+	p.current = nil
+	p.mu.Unlock()
+	p.owners.Wait()
+}
+
+// Limits returns an entity's size limits as last seen, if they have been.
+func (p *Pool) Limits(entity string) (limits Limits, known bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.standard {
+		return Limits{Message: message.StandardSize, Batch: message.StandardSize}, true
+	}
+	limits, known = p.limits[names.Key(entity)]
+	return limits, known
+}
+
+func (p *Pool) remember(key string, limits Limits) {
+	const most = 1 << 14
+	p.standard = limits.Message == message.StandardSize
+	if p.standard || len(p.limits) >= most {
+		clear(p.limits)
+	}
+	if !p.standard && limits.Message > 0 {
+		p.limits[key] = limits
+	}
+}
+
+// acquire returns the entity's link, which may still be opening, for one use.
+func (p *Pool) acquire(entity string) (l *Link, warm bool, err error) {
+	key := names.Key(entity)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.life.Err() != nil {
+		return nil, false, failure.Abandon(context.Cause(p.life))
+	}
+	if l = p.links[key]; l != nil && l.sender != nil && l.conn.closed() {
+		p.retire(l)
+		l = nil
+	}
+	if l == nil {
+		p.evict()
+		l = newLink(p, entity, key)
+		p.links[key], l.place = l, p.recent.PushFront(l)
+		p.owners.Go(l.own)
+	}
+	l.users++
+	p.recent.MoveToFront(l.place)
+	return l, l.sender != nil, nil
+}
+
+func (p *Pool) evict() {
+	for place := p.recent.Back(); place != nil && len(p.links) >= p.capacity; {
+		l := place.Value.(*Link)
+		place = place.Prev()
+		// Cutting the SDK off while it opens a link can leave its connection unusable.
+		if l.users == 0 && (l.sender != nil || l.conn == nil) {
+			p.retire(l)
+		}
+	}
+}
+
+// release ends one use of l. With discard, nobody else is given the link.
+func (p *Pool) release(l *Link, discard bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	l.users--
+	if discard || l.place == nil {
+		p.retire(l)
+	}
+}
+
+var errRetired = failure.Abandon(errors.New("the link was closed"))
+
+// retire stops handing l out, and ends it once its users have finished.
+func (p *Pool) retire(l *Link) {
+	if l.place != nil {
+		p.recent.Remove(l.place)
+		delete(p.links, l.key)
+		l.place = nil
+	}
+	if l.users == 0 {
+		l.end(errRetired)
+		l.markUnused()
+	}
+}
+
+// fail ends l at once, for all its users.
+func (p *Pool) fail(l *Link, cause *failure.Error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if l.ctx.Err() == nil && l.conn != nil {
+		// A connection that still carries other traffic is sound, and only this entity is stuck.
+		if quiet, _ := l.conn.quiet(); cause.Kind == failure.TimedOut && quiet >= p.timeout/4 {
+			defer p.condemn(l.conn)
+		}
+	}
+	l.end(cause)
+	p.retire(l)
+}
+
+// condemn retires all of a connection's links. Sends in flight on it are left to finish.
+func (p *Pool) condemn(c *connection) {
+	p.leave(c)
+	for _, l := range p.links {
+		if l.conn == c && l.sender != nil {
+			p.retire(l)
+		}
+	}
+}
+
+// leave sends new links elsewhere than c, which closes with the last of its own.
+func (p *Pool) leave(c *connection) {
+	if p.current == c {
+		p.current = nil
+		c.unref()
+	}
+}
