@@ -1,0 +1,173 @@
+// Package failover holds each entity's health: a state machine without I/O, and a table that
+// adds the locks and timers.
+package failover
+
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// Phase is where an entity's messages go.
+type Phase int
+
+// The phases.
+const (
+	Healthy    Phase = iota
+	Failing          // the timer runs; sends still try the primary
+	FailedOver       // sends are parked
+)
+
+type trial int
+
+const (
+	noTrial trial = iota
+	trialOpen
+	trialTaken
+)
+
+// State is one entity's health. The zero State is healthy.
+type State struct {
+	Phase Phase
+	Since time.Time
+	// Cause is the latest failure, or nil after a success.
+	Cause error
+	// Held is set from a manual failover until a manual failback. Nothing else ends it.
+	Held           bool
+	ThrottledUntil time.Time
+	// MissingFor is how long the primary has been answering that the entity does not exist.
+	MissingFor time.Duration
+	// Accepted counts what the primary has taken, pings included.
+	Accepted uint64
+	// Generation changes whenever results of attempts under way become stale.
+	Generation uint64
+
+	missingSince time.Time
+	trial        trial
+}
+
+// A Ticket ties an attempt's result to the state in which it began.
+type Ticket struct {
+	generation uint64
+	trial      bool
+}
+
+// Begin admits one attempt on the primary, unless the entity is throttled, or failed over with
+// no trial to be had. Every ticket must be handed to Record.
+func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
+	if !s.Open(now) {
+		return t, false
+	}
+	if s.Phase == FailedOver {
+		s.trial, t.trial = trialTaken, true
+	}
+	t.generation = s.Generation
+	return t, true
+}
+
+// Insist admits an attempt even while the entity is failed over: a ping, or a last resort.
+func (s *State) Insist(now time.Time) (t Ticket, ok bool) {
+	return Ticket{generation: s.Generation}, !s.Held && !s.Throttled(now)
+}
+
+// Open reports whether Begin would admit an attempt.
+func (s *State) Open(now time.Time) bool {
+	return !s.Throttled(now) && (s.Phase != FailedOver || s.trial == trialOpen)
+}
+
+// Throttled reports whether the entity is to be left alone.
+func (s *State) Throttled(now time.Time) bool { return now.Before(s.ThrottledUntil) }
+
+// Unreachable reports whether the entity waits for its whole namespace, as far as is known.
+func (s *State) Unreachable() bool {
+	return s.Phase != Healthy && !s.Held && s.trial == noTrial && failure.KindOf(s.Cause) == failure.Unreachable
+}
+
+// Qualifies reports whether err counts towards failing over. An entity that is not found and
+// has never taken a message is more likely a typo than an outage.
+func (s *State) Qualifies(err error) bool {
+	kind := failure.KindOf(err)
+	return kind.Outage() || kind == failure.Missing && s.Accepted > 0
+}
+
+// Record applies the result of an attempt: nil if the primary accepted a message.
+func (s *State) Record(t Ticket, err error, now time.Time) {
+	if err == nil {
+		s.Accepted++
+	}
+	if t.generation != s.Generation {
+		return
+	}
+	kind := failure.KindOf(err)
+	if kind == failure.Abandoned || failure.BadMessage(err) {
+		if t.trial {
+			s.trial = trialOpen // it proved nothing, so the next message may try
+		}
+		return
+	}
+	s.Cause = err
+	s.noteMissing(kind == failure.Missing, now)
+	if t.trial || s.trial == trialOpen {
+		s.trial = noTrial
+	}
+	switch {
+	case err == nil:
+		s.enter(Healthy, now)
+	case kind == failure.Throttled:
+		s.ThrottledUntil = now.Add(failure.ThrottlePause)
+	case s.Qualifies(err):
+		if s.Phase == Healthy {
+			// Attempts under way stay current: any success of theirs stops the timer.
+			s.Phase, s.Since = Failing, now
+		}
+	case kind == failure.Missing:
+		s.enter(Healthy, now) // the outage is over, and senders should hear of the typo
+	}
+}
+
+func (s *State) noteMissing(missing bool, now time.Time) {
+	if !missing {
+		s.missingSince, s.MissingFor = time.Time{}, 0
+		return
+	}
+	if s.missingSince.IsZero() {
+		s.missingSince = now
+	}
+	s.MissingFor = now.Sub(s.missingSince)
+}
+
+// OfferTrial lets the next message try the primary, after a probe begun with t found it there.
+func (s *State) OfferTrial(t Ticket, now time.Time) {
+	if t.generation == s.Generation && s.Phase == FailedOver && s.trial == noTrial {
+		s.trial = trialOpen
+		s.noteMissing(false, now)
+	}
+}
+
+// Expire fails the entity over if it has been failing for the whole interval.
+func (s *State) Expire(interval time.Duration, now time.Time) {
+	if s.Phase == Failing && now.Sub(s.Since) >= interval {
+		s.enter(FailedOver, now)
+	}
+}
+
+// Hold fails the entity over until Release.
+func (s *State) Hold(cause error, now time.Time) {
+	s.enter(FailedOver, now)
+	s.Held, s.Cause, s.trial = true, cause, noTrial
+	s.noteMissing(false, now)
+	s.Generation++
+}
+
+// Release fails the entity back, whatever failed it over.
+func (s *State) Release(now time.Time) {
+	s.Held, s.Cause = false, nil
+	s.enter(Healthy, now)
+}
+
+func (s *State) enter(phase Phase, now time.Time) {
+	if s.Phase != phase {
+		s.Phase, s.Since, s.trial = phase, now, noTrial
+		s.Generation++
+	}
+}
