@@ -1,0 +1,67 @@
+package reader
+
+import (
+	"errors"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/wire"
+)
+
+// PageSize is the most messages that the service gives in one reply.
+const PageSize = 250
+
+// Peek returns up to n messages from a sequence number on, in any state, without locking them.
+// Only an empty page marks the end.
+func (r *Reader) Peek(from int64, n int) (page [][]byte, err error) {
+	deliveries, err := r.fetch("peek-message", map[string]any{"from-sequence-number": from, "message-count": int32(n)})
+	for _, d := range deliveries {
+		page = append(page, d.Encoded)
+	}
+	return page, err
+}
+
+// Recall locks deferred messages. It fails with kind Missing if one is gone, or locked already.
+func (r *Reader) Recall(sequenceNumbers []int64) ([]Delivery, error) {
+	const peekLock = uint32(1)
+	deliveries, err := r.fetch("receive-by-sequence-number", map[string]any{
+		"sequence-numbers": sequenceNumbers, "receiver-settle-mode": peekLock,
+	})
+	for i, d := range deliveries {
+		if d.Lock.token == (amqp.UUID{}) {
+			deliveries[i].Lock.token = annotatedToken(d.Encoded)
+		}
+	}
+	return deliveries, err
+}
+
+// annotatedToken finds the lock token where the SDK looks for it.
+func annotatedToken(encoded []byte) (token amqp.UUID) {
+	for section := range message.Sections(encoded) {
+		var m amqp.Message
+		if section.Code == wire.DeliveryAnnotations && message.Unmarshal(&m, section.Whole) == nil {
+			token, _ = m.DeliveryAnnotations["x-opt-lock-token"].(amqp.UUID)
+		}
+	}
+	return token
+}
+
+func (r *Reader) fetch(operation string, arguments map[string]any) ([]Delivery, error) {
+	result, err := r.manage(operation, arguments)
+	if err != nil {
+		return nil, err
+	}
+	entries, _ := result["messages"].([]any)
+	deliveries := make([]Delivery, len(entries))
+	for i, entry := range entries {
+		fields, _ := entry.(map[string]any)
+		encoded, ok := fields["message"].([]byte)
+		if !ok {
+			return nil, errors.New("the reply to " + operation + " is malformed")
+		}
+		deliveries[i].Encoded = encoded
+		deliveries[i].Lock.token, _ = fields["lock-token"].(amqp.UUID)
+	}
+	return deliveries, nil
+}

@@ -1,0 +1,142 @@
+package reader
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync"
+
+	"github.com/Azure/go-amqp"
+	"github.com/google/uuid"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+// A node is one of the service's request-reply addresses. Its links are opened when needed, as
+// the service detaches idle ones.
+type node struct {
+	conn    *amqp.Conn
+	address string
+	open    chan *exchange // holds the current exchange, or nil, between uses
+	routers sync.WaitGroup
+}
+
+// An exchange is a pair of links to a node.
+type exchange struct {
+	session *amqp.Session
+	sender  *amqp.Sender
+	replyTo string
+	waiting sync.Map // message ID to chan *amqp.Message
+	done    chan struct{}
+	err     error // set before done is closed
+}
+
+func newNode(conn *amqp.Conn, address string) *node {
+	n := &node{conn: conn, address: address, open: make(chan *exchange, 1)}
+	n.open <- nil
+	return n
+}
+
+// wait returns once the node's goroutines have seen the connection end.
+func (n *node) wait() {
+	<-n.open
+	n.routers.Wait()
+	n.open <- nil
+}
+
+func (n *node) request(ctx context.Context, request *amqp.Message) (*amqp.Message, error) {
+	x, err := n.exchange(ctx, nil)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := x.request(ctx, request)
+	if _, detached := errors.AsType[*amqp.LinkError](err); detached {
+		if x, err = n.exchange(ctx, x); err != nil {
+			return nil, err
+		}
+		return x.request(ctx, request)
+	}
+	return reply, err
+}
+
+// exchange returns the current exchange, or a new one if there is none or that one is broken.
+func (n *node) exchange(ctx context.Context, broken *exchange) (x *exchange, err error) {
+	x = <-n.open
+	defer func() { n.open <- x }()
+	if x != nil && x != broken {
+		return x, nil
+	}
+	if x != nil {
+		_ = x.session.Close(ctx) // its links are gone already
+	}
+	session, err := n.conn.NewSession(ctx, nil)
+	if err != nil {
+		return nil, err
+	}
+	x = &exchange{session: session, replyTo: "reply-to-" + uuid.NewString(), done: make(chan struct{})}
+	var receiver *amqp.Receiver
+	if x.sender, err = session.NewSender(ctx, n.address, nil); err == nil {
+		receiver, err = session.NewReceiver(ctx, n.address, &amqp.ReceiverOptions{
+			TargetAddress: x.replyTo, Credit: 1000,
+			SettlementMode:            amqp.ReceiverSettleModeFirst.Ptr(),
+			RequestedSenderSettleMode: amqp.SenderSettleModeSettled.Ptr(),
+		})
+	}
+	if err != nil {
+		_ = session.Close(ctx) // the attach's error is the one to report
+		return nil, err
+	}
+	opened := x
+	n.routers.Go(func() { opened.route(receiver) })
+	return x, nil
+}
+
+// route hands replies to their requests until the link ends.
+func (x *exchange) route(receiver *amqp.Receiver) {
+	defer close(x.done)
+	for {
+		var sealed *amqp.Message
+		if sealed, x.err = receiver.Receive(context.Background(), nil); x.err != nil {
+			return
+		}
+		reply := &amqp.Message{}
+		if message.Unmarshal(reply, unseal(sealed)) != nil || reply.Properties == nil {
+			continue // its request times out
+		}
+		id, _ := reply.Properties.CorrelationID.(string)
+		if waiter, ok := x.waiting.LoadAndDelete(id); ok {
+			waiter.(chan *amqp.Message) <- reply
+		}
+	}
+}
+
+func (x *exchange) request(ctx context.Context, request *amqp.Message) (*amqp.Message, error) {
+	id, replied := uuid.NewString(), make(chan *amqp.Message, 1)
+	x.waiting.Store(id, replied)
+	defer x.waiting.Delete(id)
+	request.Properties = &amqp.MessageProperties{MessageID: id, ReplyTo: &x.replyTo}
+	if err := x.sender.Send(ctx, request, nil); err != nil {
+		return nil, err
+	}
+	select {
+	case reply := <-replied:
+		return reply, statusError(reply.ApplicationProperties)
+	case <-x.done:
+		return nil, x.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// statusError reads a reply's status, which $cbs and $management spell differently.
+func statusError(properties map[string]any) error {
+	status, _ := cmp.Or(properties["statusCode"], properties["status-code"]).(int32)
+	if status >= http.StatusOK && status < http.StatusMultipleChoices {
+		return nil
+	}
+	description, _ := cmp.Or(properties["statusDescription"], properties["status-description"]).(string)
+	return &failure.Error{Kind: failure.OfStatus(int(status)), Err: fmt.Errorf("status %d: %s", status, description)}
+}

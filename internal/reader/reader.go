@@ -1,0 +1,165 @@
+// Package reader receives from one queue under peek-lock, with go-amqp.
+//
+// The SDK's receiver does not serve a syphon: it panics on some properties and loses the batch
+// around them, gives back whatever arrives between two calls and so reorders it, hides link
+// errors, and renews or settles one lock a request. This package speaks the same protocol.
+package reader
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// A Reader has one connection of its own. It does not reconnect: after an error that is not about
+// a single message, close it and open another. It is safe for concurrent use.
+type Reader struct {
+	endpoint *endpoint.Endpoint
+	path     string
+	timeout  time.Duration
+
+	life       context.Context
+	end        context.CancelCauseFunc
+	conn       *amqp.Conn
+	cbs        *node
+	management *node
+	renewer    sync.WaitGroup
+}
+
+// Open connects to a queue, or to its dead-letter queue by that one's path. Every request
+// has timeout to be answered in. The reader stops working when life ends.
+func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.Duration) (*Reader, error) {
+	r := &Reader{endpoint: e, path: path, timeout: timeout}
+	r.life, r.end = context.WithCancelCause(life)
+	err := r.bounded(func(ctx context.Context) error {
+		socket, err := e.Dial(ctx, r.life)
+		if err != nil {
+			return err
+		}
+		r.conn, err = amqp.NewConn(ctx, seal(socket), &amqp.ConnOptions{
+			SASLType: amqp.SASLTypeAnonymous(), HostName: e.Host(), MaxFrameSize: maxFrameSize,
+			Properties: map[string]any{"product": "pairedns"},
+		})
+		return err
+	})
+	var expires time.Time
+	if err == nil {
+		r.cbs, r.management = newNode(r.conn, "$cbs"), newNode(r.conn, path+"/$management")
+		expires, err = r.authorize()
+	}
+	if err != nil {
+		r.Close()
+		return nil, err
+	}
+	r.renewer.Go(func() { r.stayAuthorized(expires) })
+	return r, nil
+}
+
+// DeadLetterPath is the path of a queue's dead-letter queue.
+func DeadLetterPath(queue string) string { return queue + "/$DeadLetterQueue" }
+
+// Close cuts the connection. Locks that are still held run out by themselves.
+func (r *Reader) Close() {
+	r.end(errors.New("the reader is closed"))
+	r.renewer.Wait()
+	if r.conn != nil {
+		_ = r.conn.Close() // it reports the cut
+		r.cbs.wait()
+		r.management.wait()
+	}
+}
+
+// bounded runs one request, and ends the reader if no answer comes in time.
+func (r *Reader) bounded(request func(context.Context) error) error {
+	watchdog := time.AfterFunc(r.timeout, r.timeOut)
+	defer watchdog.Stop()
+	return r.explain(request(r.life))
+}
+
+func (r *Reader) timeOut() {
+	r.end(&failure.Error{Kind: failure.TimedOut, Err: fmt.Errorf("no answer from %s within %s", r.endpoint.Host(), r.timeout)})
+}
+
+// explain replaces an error that only follows from the reader's end with the reason for that.
+func (r *Reader) explain(err error) error {
+	if err != nil && r.life.Err() != nil {
+		return context.Cause(r.life)
+	}
+	return err
+}
+
+func (r *Reader) authorize() (expires time.Time, err error) {
+	for _, path := range []string{r.path, r.management.address} {
+		claim, err := r.endpoint.Claim(r.life, path)
+		if err != nil {
+			return expires, failure.Judge(err)
+		}
+		request := &amqp.Message{Value: claim.Token, ApplicationProperties: map[string]any{
+			"operation": "put-token", "type": claim.Type, "name": claim.Audience,
+			"expiration": strconv.FormatInt(max(claim.Expires.Unix(), 0), 10),
+		}}
+		if _, err := r.request(r.cbs, request); err != nil {
+			return expires, err
+		}
+		if expires.IsZero() {
+			expires = claim.Expires
+		}
+	}
+	return expires, nil
+}
+
+// stayAuthorized renews the claims at half their life. If it cannot, the service ends the links
+// when they run out, and that is the error the reader's user sees.
+func (r *Reader) stayAuthorized(expires time.Time) {
+	for !expires.IsZero() {
+		select {
+		case <-time.After(max(time.Until(expires)/2, 30*time.Second)):
+		case <-r.life.Done():
+			return
+		}
+		if renewed, err := r.authorize(); err == nil {
+			expires = renewed
+		}
+	}
+}
+
+func (r *Reader) request(n *node, request *amqp.Message) (reply *amqp.Message, err error) {
+	err = r.bounded(func(ctx context.Context) error {
+		reply, err = n.request(ctx, request)
+		return err
+	})
+	return reply, err
+}
+
+// manage makes a request of the queue's $management node, and waits out a spell of throttling.
+func (r *Reader) manage(operation string, arguments map[string]any) (map[string]any, error) {
+	const tries = 3
+	for try := 1; ; try++ {
+		reply, err := r.request(r.management, &amqp.Message{Value: arguments, ApplicationProperties: map[string]any{
+			"operation": "com.microsoft:" + operation, "com.microsoft:server-timeout": uint32(r.timeout.Milliseconds()),
+		}})
+		if err == nil {
+			result, _ := reply.Value.(map[string]any)
+			return result, nil
+		}
+		if failure.KindOf(err) != failure.Throttled || try == tries {
+			return nil, err
+		}
+		r.pause()
+	}
+}
+
+func (r *Reader) pause() {
+	select {
+	case <-time.After(failure.ThrottlePause):
+	case <-r.life.Done():
+	}
+}

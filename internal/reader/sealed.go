@@ -1,0 +1,83 @@
+package reader
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/wire"
+)
+
+// A sealedConn wraps the payload of every incoming transfer frame in a data section, so that
+// go-amqp hands messages over as bytes. Left to decode them, it would close the link on the first
+// that it cannot read (one with a decimal, say), without the lock token needed to move it aside.
+type sealedConn struct {
+	net.Conn
+	in      *bufio.Reader
+	frame   []byte // reused
+	pending []byte // what is left to hand over of frame
+}
+
+const (
+	frameHeaderSize = 8
+	maxFrameSize    = 64 << 10
+	sealSize        = 8
+)
+
+func seal(conn net.Conn) *sealedConn {
+	return &sealedConn{Conn: conn, in: bufio.NewReaderSize(conn, maxFrameSize), frame: make([]byte, maxFrameSize+sealSize)}
+}
+
+func (c *sealedConn) Read(p []byte) (n int, err error) {
+	if len(c.pending) == 0 {
+		if c.pending, err = c.next(); err != nil {
+			return 0, err
+		}
+	}
+	n = copy(p, c.pending)
+	c.pending = c.pending[n:]
+	return n, nil
+}
+
+// next reads a protocol header or a frame.
+func (c *sealedConn) next() ([]byte, error) {
+	header := c.frame[:frameHeaderSize]
+	if _, err := io.ReadFull(c.in, header); err != nil || bytes.HasPrefix(header, []byte("AMQP")) {
+		return header, err
+	}
+	size, bodyAt := binary.BigEndian.Uint32(header), 4*uint32(header[4])
+	if size > maxFrameSize || bodyAt < frameHeaderSize || bodyAt > size {
+		return nil, fmt.Errorf("malformed AMQP frame of %d bytes", size)
+	}
+	frame := c.frame[:size]
+	if _, err := io.ReadFull(c.in, frame[frameHeaderSize:]); err != nil {
+		return nil, err
+	}
+	performative, payload, _ := wire.Next(frame[bodyAt:]) // go-amqp reports what does not parse
+	descriptor, _, _ := performative.Described()
+	if code, _ := descriptor.Uint(); code != wire.Transfer || len(payload) == 0 {
+		return frame, nil
+	}
+	at := len(frame) - len(payload)
+	frame = c.frame[:size+sealSize]
+	copy(frame[at+sealSize:], payload)
+	copy(frame[at:], []byte{0x00, 0x53, wire.Data, 0xb0})
+	binary.BigEndian.PutUint32(frame[at+4:], uint32(len(payload)))
+	binary.BigEndian.PutUint32(frame, size+sealSize)
+	return frame, nil
+}
+
+// unseal takes from m the message as the service encoded it, which came in a section a frame.
+func unseal(m *amqp.Message) []byte {
+	sections := m.Data
+	m.Data = nil
+	if len(sections) == 1 {
+		return sections[0]
+	}
+	return bytes.Join(sections, nil)
+}
