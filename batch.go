@@ -1,0 +1,129 @@
+package pairedns
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+// A MessageBatch is messages that are sent together, with the methods of the SDK's batch. That one
+// cannot be read back, and so cannot be parked. [EntitySender.NewMessageBatch] makes one.
+type MessageBatch struct {
+	maxBytes uint64
+
+	mu       sync.Mutex
+	messages []*message.Message
+	size     uint64
+}
+
+// NewMessageBatch returns an empty batch, during an outage too. Unless options sets MaxBytes, its
+// limit is the entity's, or 256 KB, the least of any tier, while the primary has not told that.
+func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebus.MessageBatchOptions) (*MessageBatch, error) {
+	batch := &MessageBatch{maxBytes: message.StandardSize}
+	err := e.with(func(entity *failover.Entity) error {
+		if options != nil && options.MaxBytes != 0 {
+			batch.maxBytes = options.MaxBytes
+			return nil
+		}
+		err := e.pair.learnLimits(ctx, entity)
+		if limits, known := e.pair.links.Limits(e.path); known {
+			batch.maxBytes = limits.Batch
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return batch, nil
+}
+
+// learnLimits opens a healthy entity's link if that is quick, and returns only such errors as a
+// send would return at once.
+func (s *Sender) learnLimits(ctx context.Context, e *failover.Entity) error {
+	if e.View().Phase != failover.Healthy {
+		return nil
+	}
+	wait := s.options.AttemptTimeout / 10
+	if s.options.ParkAfter > 0 {
+		wait = min(wait, s.options.ParkAfter)
+	}
+	if deadline, set := ctx.Deadline(); set {
+		wait = min(wait, time.Until(deadline)/4) // the send has yet to fit in
+	}
+	brief, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	err := s.links.Do(brief, links.Call{Entity: e.Name})
+	view := e.View()
+	if kind := failure.KindOf(err); err == nil || kind == failure.Abandoned || kind == failure.Throttled || view.Qualifies(err) {
+		return s.interrupted(ctx, nil)
+	}
+	return fmt.Errorf("pairedns: opening %s: %w", e.Name, err)
+}
+
+// AddMessage adds a copy of a message, which gets a MessageID if it has none. If the batch has no
+// room for it, it returns [ErrMessageTooLarge] and stays as it was.
+func (b *MessageBatch) AddMessage(m *azservicebus.Message, _ *azservicebus.AddMessageOptions) error {
+	return b.add(message.FromPlain(m))
+}
+
+// AddAMQPAnnotatedMessage is [MessageBatch.AddMessage] for an annotated message.
+func (b *MessageBatch) AddAMQPAnnotatedMessage(m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.AddAMQPAnnotatedMessageOptions) error {
+	return b.add(message.FromAnnotated(m))
+}
+
+func (b *MessageBatch) add(m *message.Message, err error) error {
+	var size uint64
+	if err == nil {
+		size, err = message.Size(m)
+	}
+	if err != nil {
+		return invalidMessage(err)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	size = b.size + message.InBatch(size)
+	if len(b.messages) == 0 {
+		size += message.EnvelopeSize(m)
+	}
+	if size > b.maxBytes || len(b.messages) == message.MaxBatchCount {
+		return ErrMessageTooLarge // bare, as callers of the SDK compare it with ==
+	}
+	b.messages, b.size = append(b.messages, m), size
+	return nil
+}
+
+// NumBytes is the size of the batch on the wire.
+func (b *MessageBatch) NumBytes() uint64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.size
+}
+
+// NumMessages is how many messages the batch holds.
+func (b *MessageBatch) NumMessages() int32 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return int32(len(b.messages))
+}
+
+func (b *MessageBatch) load() load {
+	if b == nil {
+		return load{invalid: errors.New("the batch is nil")}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.messages) == 0 {
+		return load{invalid: errors.New("the batch is empty")}
+	}
+	return load{messages: slices.Clip(b.messages), batchSize: b.size}
+}

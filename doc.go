@@ -1,0 +1,18 @@
+// Package pairedns keeps a service sending while Azure Service Bus is down.
+//
+// When a queue or topic on the primary namespace stops taking messages, sends are parked in
+// backlog queues on a secondary namespace. A ping finds out when the entity is back, and the
+// syphon carries the parked messages home. Receivers read the primary only, with the plain SDK.
+//
+// Make a [Factory] for each namespace, pair them with [PairNamespace], and send with
+// [Sender.Send], or through an [EntitySender] in place of an *azservicebus.Sender. At least one
+// process must set [SendAvailabilityOptions.EnableSyphon].
+//
+// # The promise
+//
+// A send that returns nil reaches its entity at least once, unchanged, or lies in a backlog
+// queue's dead-letter queue with a reason. Order is not kept across a failover, within a session
+// either. A send that returns an error after a timeout may still arrive.
+//
+// Everything here is safe for concurrent use.
+package pairedns

@@ -1,0 +1,152 @@
+package pairedns
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+// An EntitySender sends to one queue or topic, with the methods of *azservicebus.Sender. Its sends
+// behave as [Sender.Send] does. After it or its pair is closed, its methods return [ErrClosed].
+type EntitySender struct {
+	pair    *Sender
+	path    string
+	backlog failover.Choice
+	closed  atomic.Bool
+}
+
+// Entity returns a sender for one queue or topic. It does no I/O. All senders for an entity share
+// its health and its link.
+func (s *Sender) Entity(queueOrTopic string) (*EntitySender, error) {
+	if err := checkEntity(queueOrTopic); err != nil {
+		return nil, err
+	}
+	if err := s.primary.Err(); err != nil {
+		return nil, err
+	}
+	return &EntitySender{pair: s, path: queueOrTopic}, nil
+}
+
+// SendMessage sends a message, or parks it.
+func (e *EntitySender) SendMessage(ctx context.Context, message *azservicebus.Message, _ *azservicebus.SendMessageOptions) error {
+	return e.send(ctx, plain(message))
+}
+
+// SendAMQPAnnotatedMessage sends a message, or parks it. Its DeliveryTag is not used.
+func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.SendAMQPAnnotatedMessageOptions) error {
+	return e.send(ctx, single(message.FromAnnotated(m)))
+}
+
+// SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all, but
+// it may be parked in parts and go home in others. After an error some parts may still arrive;
+// sending the batch again repeats the same MessageIDs.
+func (e *EntitySender) SendMessageBatch(ctx context.Context, batch *MessageBatch, _ *azservicebus.SendMessageBatchOptions) error {
+	return e.send(ctx, batch.load())
+}
+
+func (e *EntitySender) send(ctx context.Context, l load) error {
+	if e.closed.Load() {
+		return errSenderClosed
+	}
+	return e.pair.send(ctx, e.path, &e.backlog, l)
+}
+
+// ScheduleMessages schedules messages on the primary, and returns their sequence numbers. While
+// the entity is failed over it returns [ErrPrimaryUnavailable]: send the messages with
+// ScheduledEnqueueTime set instead.
+func (e *EntitySender) ScheduleMessages(ctx context.Context, messages []*azservicebus.Message, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleMessagesOptions) ([]int64, error) {
+	return schedule(ctx, e, messages, message.FromPlain, scheduledEnqueueTime)
+}
+
+// ScheduleAMQPAnnotatedMessages is [EntitySender.ScheduleMessages] for annotated messages.
+func (e *EntitySender) ScheduleAMQPAnnotatedMessages(ctx context.Context, messages []*azservicebus.AMQPAnnotatedMessage, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleAMQPAnnotatedMessagesOptions) ([]int64, error) {
+	return schedule(ctx, e, messages, message.FromAnnotated, scheduledEnqueueTime)
+}
+
+func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(*M) (*message.Message, error), at time.Time) ([]int64, error) {
+	if len(messages) == 0 || len(messages) > message.MaxBatchCount {
+		return nil, fmt.Errorf("pairedns: cannot schedule %d messages in one call, only 1 to %d", len(messages), message.MaxBatchCount)
+	}
+	copies := make([]*message.Message, len(messages))
+	for i, m := range messages {
+		var err error
+		if copies[i], err = copyOf(m); err != nil {
+			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
+		}
+	}
+	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
+	err := e.manage(ctx, func(ctx context.Context, link *links.Link) error {
+		scheduled, err := link.Schedule(ctx, copies, at)
+		if err == nil {
+			numbers.Store(&scheduled)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return *numbers.Load(), nil
+}
+
+// CancelScheduledMessages cancels messages that were scheduled on the primary. While the entity is
+// failed over it returns [ErrPrimaryUnavailable].
+func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
+	sequenceNumbers = slices.Clone(sequenceNumbers)
+	return e.manage(ctx, func(ctx context.Context, link *links.Link) error {
+		return link.Cancel(ctx, sequenceNumbers)
+	})
+}
+
+// manage makes a call that only the primary can serve.
+func (e *EntitySender) manage(ctx context.Context, run func(context.Context, *links.Link) error) error {
+	return e.with(func(entity *failover.Entity) error {
+		unavailable, err := (&primaryTry{Sender: e.pair, entity: entity, run: run}).do(ctx)
+		if unavailable != nil {
+			return fmt.Errorf("%w: %s: %w", errNoSequence, e.path, unavailable)
+		}
+		return err
+	})
+}
+
+func (e *EntitySender) with(use func(*failover.Entity) error) error {
+	if e.closed.Load() {
+		return errSenderClosed
+	}
+	return e.pair.with(e.path, use)
+}
+
+// Close closes this sender alone. Its calls in flight go on, and the entity's link stays with the pair.
+func (e *EntitySender) Close(context.Context) error {
+	e.closed.Store(true)
+	return nil
+}
+
+// FailOver fails an entity over until [Sender.FailBack], for maintenance or a drill. Meanwhile this
+// process neither pings it nor syphons to it; other processes are not affected.
+func (s *Sender) FailOver(queueOrTopic string) error {
+	return s.control(queueOrTopic, func(e *failover.Entity) { e.Hold(errManual) })
+}
+
+// FailBack sends an entity's messages to the primary again, whatever failed it over. If it is
+// still down it fails over anew.
+func (s *Sender) FailBack(queueOrTopic string) error {
+	return s.control(queueOrTopic, (*failover.Entity).Release)
+}
+
+func (s *Sender) control(queueOrTopic string, change func(*failover.Entity)) error {
+	if err := checkEntity(queueOrTopic); err != nil {
+		return err
+	}
+	return s.with(queueOrTopic, func(e *failover.Entity) error {
+		change(e)
+		return nil
+	})
+}

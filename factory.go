@@ -1,0 +1,153 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/gate"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+// farewell is how long Close gives the application's client to take leave of the service.
+const farewell = 2 * time.Second
+
+// A Factory is one namespace. It builds its own SDK clients, since an *azservicebus.Client hides
+// its namespace's name, its state and the errors behind its retries.
+type Factory struct {
+	name      string
+	endpoint  *endpoint.Endpoint
+	client    *azservicebus.Client
+	admin     *admin.Client
+	closeIdle func()
+	paired    atomic.Bool
+
+	// A factory ends in three steps: its gate shuts, its users leave, and its life ends, which
+	// cuts every connection. A fault, or a Close out of time, skips the second.
+	gate       *gate.Gate
+	life       context.Context
+	kill       context.CancelCauseFunc
+	background sync.WaitGroup // what runs until life ends
+	finished   chan struct{}
+}
+
+// NewFactory returns the factory of a namespace such as "example.servicebus.windows.net".
+// It does no I/O. options may be nil.
+func NewFactory(fullyQualifiedNamespace string, credential azcore.TokenCredential, options *FactoryOptions) (*Factory, error) {
+	options = cmp.Or(options, &FactoryOptions{})
+	e, err := endpoint.New(fullyQualifiedNamespace, credential, options.Client)
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: %w", err)
+	}
+	return newFactory(e, options)
+}
+
+// NewFactoryFromConnectionString returns the factory of the namespace that a connection string
+// names. Spaces and quotes around the string or its parts are ignored. It does no I/O. options
+// may be nil.
+func NewFactoryFromConnectionString(connectionString string, options *FactoryOptions) (*Factory, error) {
+	options = cmp.Or(options, &FactoryOptions{})
+	e, err := endpoint.FromConnectionString(connectionString, options.Client)
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: %w", err)
+	}
+	return newFactory(e, options)
+}
+
+func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err error) {
+	f = &Factory{name: cmp.Or(options.Name, e.Name()), endpoint: e, gate: gate.New(), finished: make(chan struct{})}
+	if err := names.Check(f.name); err != nil {
+		return nil, fmt.Errorf("pairedns: FactoryOptions.Name: %w", err)
+	}
+	f.life, f.kill = context.WithCancelCause(context.Background())
+	if f.client, err = e.NewClient(nil, f.dial, nil); err == nil {
+		f.admin, f.closeIdle, err = e.NewAdmin(f.life, options.Admin)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: %w", err)
+	}
+	return f, nil
+}
+
+func (f *Factory) dial(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
+	socket, err := f.endpoint.Dial(ctx, f.life)
+	if err != nil {
+		return nil, err
+	}
+	return socket, nil
+}
+
+// Client returns a plain SDK client of the namespace, for the application's receivers. It has its
+// own connection and the RetryOptions of [FactoryOptions.Client], and is closed with the factory.
+func (f *Factory) Client() *azservicebus.Client { return f.client }
+
+// Close turns new sends away with [ErrClosed], lets those in flight finish, and closes the
+// factory's connections. If ctx ends first it cuts them, and returns the context's error.
+// It may be called again, and after Fault.
+func (f *Factory) Close(ctx context.Context) error {
+	f.shut(closedError{"namespace " + f.name})
+	select {
+	case <-f.finished:
+		return nil
+	default:
+	}
+	select {
+	case <-f.finished:
+		return nil
+	case <-ctx.Done():
+		f.kill(f.Err())
+		return fmt.Errorf("pairedns: closing namespace %s: %w", f.name, ctx.Err())
+	}
+}
+
+// Fault ends an open factory at once, sends in flight included. Its Err then Is both
+// [ErrFaulted] and cause.
+func (f *Factory) Fault(cause error) {
+	if f.shut(fmt.Errorf("%w: namespace %s: %w", ErrFaulted, f.name, cmp.Or(cause, errors.New("no cause was given")))) {
+		f.kill(f.Err())
+	}
+}
+
+// Done returns a channel that is closed when the factory is closed or faulted.
+func (f *Factory) Done() <-chan struct{} { return f.gate.Done() }
+
+// Err is nil while the factory is open. After that it Is [ErrClosed] or [ErrFaulted].
+func (f *Factory) Err() error { return f.gate.Err() }
+
+// bind returns a context that also ends with the factory's life.
+func (f *Factory) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(f.life, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+func (f *Factory) shut(cause error) (first bool) {
+	if first = f.gate.Shut(cause); first {
+		go f.tearDown()
+	}
+	return first
+}
+
+func (f *Factory) tearDown() {
+	defer close(f.finished)
+	<-f.gate.Empty()
+	timer := time.AfterFunc(farewell, func() { f.kill(f.Err()) })
+	defer timer.Stop()
+	_ = f.client.Close(f.life) // it reports nothing: the SDK logs what goes wrong
+	f.kill(f.Err())
+	f.closeIdle()
+	f.background.Wait()
+}

@@ -1,0 +1,156 @@
+package pairedns
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+// FactoryOptions are the optional settings of a [Factory].
+type FactoryOptions struct {
+	// Name, for a primary, starts the names of its backlog queues, so every process of a pair
+	// must agree on it. Defaults to the host's first label, in lower case.
+	Name string
+
+	// Client's TLS, WebSocket and CustomEndpoint settings are honoured on every AMQP connection.
+	// Its RetryOptions apply to [Factory.Client] alone. Defaults to the SDK's defaults.
+	Client *azservicebus.ClientOptions
+
+	// Admin is for the management client, which provisions and measures backlog queues.
+	// Defaults to the SDK's defaults, with Client's TLSConfig.
+	Admin *admin.ClientOptions
+}
+
+// SendAvailabilityOptions are the settings of a pair. docs/options.md gives advice on them.
+type SendAvailabilityOptions struct {
+	// Secondary holds the backlog queues. It is required.
+	Secondary *Factory
+
+	// BacklogQueueCount is how many backlog queues to use, up to 1,000. A syphon must be given no
+	// fewer than any sender. Defaults to 10.
+	BacklogQueueCount int
+
+	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
+	// Defaults to zero, which fails over at the first qualifying failure.
+	FailoverInterval time.Duration
+
+	// PingPrimaryInterval is how often a failed-over entity is probed. Defaults to 1 minute.
+	PingPrimaryInterval time.Duration
+
+	// AttemptTimeout is how long one try on either namespace waits for a link, and then for an
+	// answer. Defaults to 10 seconds.
+	AttemptTimeout time.Duration
+
+	// ParkAfter parks a send that the primary has not accepted within this time, throttling
+	// included, though the entity has not failed over; and if the backlog fails, tries the primary
+	// again. No send then fails while either namespace is up, but one may arrive twice.
+	// Defaults to zero, which is off.
+	ParkAfter time.Duration
+
+	// ProbeWithoutPings probes a failed-over entity by attaching a link. Once one attaches, the
+	// next real message is the trial, and is parked if it fails. Defaults to false, which pings.
+	ProbeWithoutPings bool
+
+	// SkipProvisioning takes the backlog queues to exist, so that pairing does no I/O and needs no
+	// Manage right. Defaults to false.
+	SkipProvisioning bool
+
+	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond it the least
+	// recently used is closed, and its next send waits for a new one. Defaults to 256.
+	MaxOpenLinks int
+
+	// EnableSyphon carries parked messages home. At least one process must, and any number may.
+	// Defaults to false.
+	EnableSyphon bool
+
+	// Syphon tunes the syphon, if it is enabled.
+	Syphon SyphonOptions
+
+	// OnEvent is called for each [Event], in order, on a goroutine of its own. If it is slow,
+	// events are queued and then dropped; if it panics, that is logged. Defaults to none.
+	OnEvent func(Event)
+
+	// Logger gets a line at each change of state. Defaults to [slog.Default].
+	Logger *slog.Logger
+}
+
+// SyphonOptions are the settings of the syphon.
+type SyphonOptions struct {
+	// AllowedEntities are the queues and topics that it may deliver to; a message for any other is
+	// dead-lettered. Whoever can write to the backlog chooses a message's destination.
+	// Defaults to nil, which allows all.
+	AllowedEntities []string
+
+	// DeductBacklogTime takes a message's time in the backlog off its TimeToLive, counting from
+	// its scheduled time if that is later, and dead-letters it if none is left. Defaults to false,
+	// which restores TimeToLive in full.
+	DeductBacklogTime bool
+
+	// MissingEntityGrace is how long the primary may answer that an entity does not exist before
+	// its messages are dead-lettered. Defaults to 1 hour.
+	MissingEntityGrace time.Duration
+
+	// MaxBytes bounds the messages that it holds in memory. The backlog queues share it evenly,
+	// and each may always hold one message. Defaults to 64 MiB.
+	MaxBytes int64
+}
+
+// maxBacklogQueues is the most queues that a Premium messaging unit holds.
+const maxBacklogQueues = 1000
+
+func (o *SendAvailabilityOptions) validate(primary *Factory) error {
+	switch {
+	case primary == nil || primary.gate == nil:
+		return errors.New("primary is nil, or was not made by a constructor")
+	case o.Secondary == nil || o.Secondary.gate == nil:
+		return errors.New("the option Secondary is required")
+	case o.Secondary.endpoint.Host() == primary.endpoint.Host():
+		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
+	case o.BacklogQueueCount > maxBacklogQueues:
+		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, maxBacklogQueues)
+	case o.Syphon.AllowedEntities != nil && len(o.Syphon.AllowedEntities) == 0:
+		return errors.New("the list Syphon.AllowedEntities is empty, which would dead-letter everything; nil allows all")
+	}
+	for i, entity := range o.Syphon.AllowedEntities {
+		if err := names.Check(entity); err != nil {
+			return fmt.Errorf("entry %d of Syphon.AllowedEntities: %w", i, err)
+		}
+	}
+	if err := names.Check(names.BacklogPrefix(primary.name) + "999"); err != nil {
+		return fmt.Errorf("the primary's Name cannot start a backlog queue's: %w", err)
+	}
+	return cmp.Or(
+		notNegative("BacklogQueueCount", o.BacklogQueueCount),
+		notNegative("FailoverInterval", o.FailoverInterval),
+		notNegative("PingPrimaryInterval", o.PingPrimaryInterval),
+		notNegative("AttemptTimeout", o.AttemptTimeout),
+		notNegative("ParkAfter", o.ParkAfter),
+		notNegative("MaxOpenLinks", o.MaxOpenLinks),
+		notNegative("Syphon.MissingEntityGrace", o.Syphon.MissingEntityGrace),
+		notNegative("Syphon.MaxBytes", o.Syphon.MaxBytes),
+	)
+}
+
+func notNegative[T ~int | ~int64](field string, value T) error {
+	if value < 0 {
+		return fmt.Errorf("%s is %v, and must not be negative", field, value)
+	}
+	return nil
+}
+
+func (o *SendAvailabilityOptions) setDefaults() {
+	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
+	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, time.Minute)
+	o.AttemptTimeout = cmp.Or(o.AttemptTimeout, 10*time.Second)
+	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
+	o.Syphon.MissingEntityGrace = cmp.Or(o.Syphon.MissingEntityGrace, time.Hour)
+	o.Syphon.MaxBytes = cmp.Or(o.Syphon.MaxBytes, 64<<20)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+}

@@ -1,0 +1,112 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/observe"
+)
+
+const (
+	// closeGrace is how long a syphon's other factory may stay open once one has ended.
+	closeGrace = 5 * time.Second
+	// rememberedEntities is the least number of idle entities whose health a pair keeps.
+	rememberedEntities = 4096
+)
+
+// PairNamespace pairs primary with options.Secondary, and makes sure that the backlog queues exist
+// there. It never contacts the primary, so a service can start in the middle of an outage.
+//
+// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired.
+func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
+	s, err := pair(ctx, primary, options)
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: cannot pair: %w", err)
+	}
+	return s, nil
+}
+
+func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (s *Sender, err error) {
+	if err := options.validate(primary); err != nil {
+		return nil, err
+	}
+	options.setDefaults()
+	options.Logger = options.Logger.With("primary", primary.name)
+	secondary := options.Secondary
+
+	for _, side := range []struct {
+		field string
+		*Factory
+	}{{"primary", primary}, {"Secondary", secondary}} {
+		if err := side.gate.Enter(); err != nil {
+			return nil, fmt.Errorf("%s is not open: %w", side.field, err)
+		}
+		defer side.gate.Leave()
+		if !side.paired.CompareAndSwap(false, true) {
+			return nil, fmt.Errorf("%s is already paired", side.field)
+		}
+		defer func() { side.paired.Store(err == nil) }()
+	}
+
+	s = &Sender{primary: primary, options: options, hooks: observe.From(ctx), reporter: newReporter(&options)}
+	if s.backlog, err = openBacklog(ctx, primary.name, &s.options, s.reporter); err != nil {
+		return nil, err
+	}
+	s.links = links.NewPool(primary.life, primary.endpoint, options.AttemptTimeout, options.MaxOpenLinks)
+	prober := &prober{life: primary.life, links: s.links, options: &s.options}
+	s.entities = failover.NewTable(failover.Config{
+		FailoverInterval: options.FailoverInterval,
+		ProbeInterval:    options.PingPrimaryInterval,
+		Capacity:         max(rememberedEntities, options.MaxOpenLinks),
+		Moved:            s.reporter.entityMoved,
+		Probe:            prober.enqueue,
+	})
+
+	s.reporter.start(primary, options.AttemptTimeout)
+	secondary.background.Go(s.backlog.links.Wait)
+	primary.background.Go(func() {
+		s.links.Wait()
+		s.entities.Close()
+		prober.wait()
+	})
+	if options.EnableSyphon {
+		s.startSyphon()
+		s.coordinator.Go(s.coordinate)
+	}
+	return s, nil
+}
+
+// coordinate faults one factory if it stays open after the other has ended. A syphon with one
+// namespace does nothing, and its process should not look healthy.
+func (s *Sender) coordinate() {
+	ended, other := s.primary, s.options.Secondary
+	select {
+	case <-ended.Done():
+	case <-other.Done():
+		ended, other = other, ended
+	}
+	select {
+	case <-other.Done():
+	case <-time.After(closeGrace):
+		if !s.closing.Load() { // Sender.Close comes to it in time
+			// Not wrapped: a faulted factory must not pass for a closed one.
+			other.Fault(errors.New("it was left open after its pair ended: " + ended.Err().Error()))
+		}
+	}
+}
+
+// Close stops everything and closes both factories. It lets sends in flight finish, and the syphon
+// finish or release what it holds; if ctx ends first it cuts them off, and returns the context's
+// error. After it, sends return [ErrClosed]. It may be called again.
+func (s *Sender) Close(ctx context.Context) error {
+	s.closing.Store(true)
+	// The primary goes first, as its sends in flight may yet need to park.
+	err := cmp.Or(s.primary.Close(ctx), s.options.Secondary.Close(ctx))
+	s.coordinator.Wait()
+	return err
+}

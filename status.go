@@ -1,0 +1,124 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failover"
+)
+
+// Status is what this process knows of its pair at one moment.
+type Status struct {
+	// Entities are those in use or recently used, by name.
+	Entities []EntityStatus
+	// BacklogQueues are the rotation.
+	BacklogQueues []BacklogQueueStatus
+	// Syphon is nil unless the syphon is enabled.
+	Syphon *SyphonStatus
+	// DroppedEvents counts the events that OnEvent was too slow for.
+	DroppedEvents uint64
+}
+
+// EntityState tells where an entity's messages go.
+type EntityState string
+
+// The states of an entity.
+const (
+	StateHealthy    EntityState = "healthy"
+	StateFailing    EntityState = "failing" // the failover timer runs
+	StateFailedOver EntityState = "failed-over"
+)
+
+var states = [...]EntityState{failover.Healthy: StateHealthy, failover.Failing: StateFailing, failover.FailedOver: StateFailedOver}
+
+// EntityStatus is the health of one queue or topic.
+type EntityStatus struct {
+	Name  string
+	State EntityState
+	Since time.Time
+	// Cause is the latest failure, or nil if there has been a success since. A healthy entity has
+	// one when it is throttled or has refused the credentials, for neither leads to failover.
+	Cause error
+	// Manual is set from [Sender.FailOver] until [Sender.FailBack].
+	Manual bool
+}
+
+// BacklogQueueStatus is one backlog queue's place in the rotation.
+type BacklogQueueStatus struct {
+	Name       string
+	InRotation bool
+	OutSince   time.Time
+	Cause      error // why it is out
+}
+
+// SyphonStatus is the work of this process's syphon since pairing.
+type SyphonStatus struct {
+	Delivered    uint64 // messages that the primary accepted
+	SetAside     uint64 // times that a message was left in its queue for later
+	DeadLettered uint64
+	Held         int   // messages in hand
+	HeldBytes    int64 // what they count towards [SyphonOptions.MaxBytes]
+	// LastProgress is when a message last went home. It is old for an idle syphon too.
+	LastProgress time.Time
+	LastError    error
+	LastErrorAt  time.Time
+	// Blocked tells why some parked messages cannot move now. It is nil only while every backlog
+	// queue is being read and no entity is being waited for.
+	Blocked error
+}
+
+// Status returns a snapshot. It does no I/O, and works after Close.
+func (s *Sender) Status() Status {
+	var status Status
+	for _, e := range s.entities.Entities() {
+		view := e.View()
+		status.Entities = append(status.Entities, EntityStatus{
+			Name: e.Name, State: states[view.Phase], Since: view.Since, Cause: view.Cause, Manual: view.Held,
+		})
+	}
+	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
+	for _, q := range s.backlog.rotation.Queues() {
+		status.BacklogQueues = append(status.BacklogQueues, BacklogQueueStatus{
+			Name: q.Name, InRotation: q.Cause == nil, OutSince: q.OutSince, Cause: q.Cause,
+		})
+	}
+	if s.syphon != nil {
+		status.Syphon = new(SyphonStatus(s.syphon.Stats()))
+	}
+	if s.reporter.events != nil {
+		status.DroppedEvents = s.reporter.events.Dropped()
+	}
+	return status
+}
+
+// BacklogDepth is what one backlog queue holds, from all processes.
+type BacklogDepth struct {
+	Queue       string
+	Missing     bool  // the queue does not exist
+	Parked      int64 // waiting, set aside or in a syphon's hand
+	DeadLetters int64
+}
+
+// BacklogDepths reads each backlog queue's depth from the secondary. It needs the Manage right,
+// and costs a management call for each queue. After the secondary is closed it returns [ErrClosed].
+func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
+	secondary := s.options.Secondary
+	if err := secondary.gate.Enter(); err != nil {
+		return nil, err
+	}
+	defer secondary.gate.Leave()
+	ctx, cancel := secondary.bind(ctx)
+	defer cancel()
+	found, err := s.backlog.provisioner.Depths(ctx, s.backlog.all)
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: %w", err)
+	}
+	depths := make([]BacklogDepth, len(found))
+	for i, depth := range found {
+		depths[i] = BacklogDepth(depth)
+	}
+	return depths, nil
+}
