@@ -1,0 +1,250 @@
+package fakebus
+
+import (
+	"errors"
+	"html"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"github.com/Azure/go-amqp"
+)
+
+const (
+	maxAdminBody    = 1 << 20
+	defaultPageSize = 100
+)
+
+var (
+	errSilent  = errors.New("fakebus: the request gets no answer")
+	entityName = regexp.MustCompile(`^[A-Za-z0-9]([A-Za-z0-9._/-]{0,258}[A-Za-z0-9])?$`)
+)
+
+// AdminOptions returns new options that connect an admin client in memory.
+func (ns *Namespace) AdminOptions() *admin.ClientOptions {
+	o := &admin.ClientOptions{}
+	o.Transport = adminTransport{ns}
+	return o
+}
+
+type adminTransport struct{ ns *Namespace }
+
+func (t adminTransport) Do(req *http.Request) (*http.Response, error) {
+	resp, err := t.ns.serveAdmin(req)
+	if errors.Is(err, errSilent) {
+		return nil, t.ns.pause(req, forever)
+	}
+	return resp, err
+}
+
+// pause runs without the mutex.
+func (ns *Namespace) pause(req *http.Request, d time.Duration) error {
+	if d <= 0 {
+		return req.Context().Err()
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return nil
+	case <-req.Context().Done():
+		return req.Context().Err()
+	case <-ns.done:
+		return errClosed
+	}
+}
+
+type adminReply struct {
+	status int
+	body   string
+}
+
+func adminRefusal(f *failure) adminReply { return adminError(f.status(), f.description) }
+
+func adminError(status int, detail string) adminReply {
+	return adminReply{status, element("Error", element("Code", status)+element("Detail", html.EscapeString(detail)))}
+}
+
+// serveAdmin takes the mutex. An error means that no response is to be sent.
+func (ns *Namespace) serveAdmin(req *http.Request) (*http.Response, error) {
+	var body []byte
+	if req.Body != nil {
+		defer req.Body.Close()
+		var err error
+		if body, err = io.ReadAll(io.LimitReader(req.Body, maxAdminBody)); err != nil {
+			return nil, err
+		}
+	}
+	if err := req.Context().Err(); err != nil {
+		return nil, err
+	}
+
+	ns.lock()
+	reply, err := ns.answerAdmin(req, body)
+	latency := ns.latency
+	ns.unlock()
+	if err == nil {
+		err = ns.pause(req, latency)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &http.Response{
+		Request: req, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+		StatusCode: reply.status, Status: strconv.Itoa(reply.status) + " " + http.StatusText(reply.status),
+		Header: http.Header{"Content-Type": {"application/atom+xml;charset=utf-8"}},
+		Body:   io.NopCloser(strings.NewReader(reply.body)), ContentLength: int64(len(reply.body)),
+	}, nil
+}
+
+// answerAdmin releases the mutex around the test's interceptor.
+func (ns *Namespace) answerAdmin(req *http.Request, body []byte) (adminReply, error) {
+	path := strings.Trim(req.URL.Path, "/")
+	key := keyOf(path)
+	switch req.Method {
+	case http.MethodGet:
+		ns.countsOf(key).AdminGets++
+	case http.MethodPut:
+		ns.countsOf(key).AdminPuts++
+	}
+
+	switch fault := ns.dialFault(); {
+	case ns.closed || fault != nil && fault.Refuse:
+		return adminReply{}, refusedError()
+	case fault != nil:
+		return adminReply{}, errSilent
+	}
+	if fault := ns.attachFault(""); fault != nil {
+		return adminRefusal(fault.failure()), nil
+	}
+	if _, f := ns.verify(req.Header.Get("Authorization"), key); f != nil {
+		return adminRefusal(f), nil
+	}
+	if ns.denyManage {
+		return adminRefusal(unauthorized("the Manage claim is required")), nil
+	}
+	if status := ns.intercepted(req.Method, path); status != 0 {
+		return adminError(status, "The fake broker was told to answer with this status."), nil
+	}
+
+	switch req.Method {
+	case http.MethodGet:
+		return adminReply{http.StatusOK, ns.adminGet(key, req.URL.Query())}, nil
+	case http.MethodPut:
+		return ns.adminPut(path, body, req.Header.Get("If-Match") != ""), nil
+	case http.MethodDelete:
+		if ns.entities[key] == nil {
+			return adminRefusal(notFound(path)), nil
+		}
+		ns.delete(key)
+		return adminReply{status: http.StatusOK}, nil
+	default:
+		return adminError(http.StatusMethodNotAllowed, "The method is not supported."), nil
+	}
+}
+
+func (ns *Namespace) intercepted(method, path string) int {
+	intercept := ns.intercept
+	if intercept == nil {
+		return 0
+	}
+	ns.unlock()
+	defer ns.lock()
+	return intercept(method, path)
+}
+
+func (ns *Namespace) adminGet(key string, query url.Values) string {
+	topicKey, listing := strings.CutSuffix(key+"/", subscriptionsDir)
+	switch {
+	case key == "$namespaceinfo":
+		return ns.namespaceInfo()
+	case key == "$resources/queues":
+		return feedPage("Queues", ns.entitiesOf(queueEntity), query)
+	case key == "$resources/topics":
+		return feedPage("Topics", ns.entitiesOf(topicEntity), query)
+	case ns.entities[key] != nil:
+		return ns.entities[key].atomEntry()
+	case listing && ns.entities[topicKey] != nil:
+		return feedPage("Subscriptions", ns.entities[topicKey].subscriptions, query)
+	default:
+		// The service answers for a missing entity with this, and status 200.
+		return atomFeed("Publicly Listed Services")
+	}
+}
+
+func feedPage(title string, entities []*entity, query url.Values) string {
+	skip, _ := strconv.Atoi(query.Get("$skip"))
+	top, err := strconv.Atoi(query.Get("$top"))
+	if err != nil {
+		top = defaultPageSize
+	}
+	var entries []string
+	for i := max(skip, 0); i < len(entities) && len(entries) < top; i++ {
+		entries = append(entries, entities[i].atomEntry())
+	}
+	return atomFeed(title, entries...)
+}
+
+func (ns *Namespace) adminPut(path string, body []byte, update bool) adminReply {
+	kind, given, f := parseEntry(body)
+	if f != nil {
+		return adminRefusal(f)
+	}
+	d := ns.defaults(kind)
+	maps.Copy(d, given)
+	s, f := ns.parseSettings(d)
+	if f == nil {
+		f = ns.checkSettings(kind, s)
+	}
+	switch {
+	case f != nil:
+		return adminRefusal(f)
+	case update:
+		return ns.adminUpdate(kind, path, s)
+	default:
+		return ns.adminCreate(kind, path, s)
+	}
+}
+
+func (ns *Namespace) adminCreate(kind entityKind, path string, s settings) adminReply {
+	if !entityName.MatchString(path) {
+		return adminRefusal(fail(condArgument, "'%s' is not a valid entity name.", path))
+	}
+	if ns.entities[keyOf(path)] != nil {
+		return adminRefusal(fail(condAlreadyExists, "The messaging entity '%s' already exists.", path))
+	}
+	if kind != subscriptionEntity {
+		return adminReply{http.StatusCreated, ns.create(kind, path, s).atomEntry()}
+	}
+	topicKey, _, found := strings.Cut(keyOf(path), subscriptionsDir)
+	topic := ns.entities[topicKey]
+	if !found || topic == nil || topic.kind != topicEntity {
+		return adminRefusal(notFound(topicKey))
+	}
+	return adminReply{http.StatusCreated, topic.subscribe(path[len(topicKey)+len(subscriptionsDir):], s).atomEntry()}
+}
+
+func (ns *Namespace) adminUpdate(kind entityKind, path string, s settings) adminReply {
+	e := ns.entities[keyOf(path)]
+	if e == nil {
+		return adminRefusal(notFound(path))
+	}
+	if kind != e.kind || s.requiresSession != e.requiresSession ||
+		s.partitioned != e.partitioned || s.duplicateDetection != e.duplicateDetection {
+		return adminRefusal(fail(amqp.ErrCondNotAllowed,
+			"An entity's kind, sessions, partitioning and duplicate detection cannot be changed."))
+	}
+	if s.description["MaxSizeInMegabytes"] == e.description["MaxSizeInMegabytes"] {
+		s.maxSize = e.maxSize // QueueOptions can set it more finely than it reads back
+	}
+	e.settings, e.updated = s, ns.now
+	e.queue.stir()
+	e.deadLetters.stir()
+	return adminReply{http.StatusOK, e.atomEntry()}
+}

@@ -1,0 +1,137 @@
+package fakebus
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+
+	"github.com/pairedns/pairedns/internal/fakebus/frame"
+)
+
+const (
+	keyName      = "RootManageSharedAccessKey"
+	sasPrefix    = "SharedAccessSignature "
+	bearerPrefix = "fakebus."
+	bearerLife   = time.Hour
+	longLife     = 100 * 365 * 24 * time.Hour
+)
+
+// ConnectionString returns a connection string with a signature that is good
+// for a century. Prefer it under testing/synctest: with a key the SDK starts
+// token refreshers, whose mutex can keep virtual time from advancing.
+func (ns *Namespace) ConnectionString() string {
+	resource := url.QueryEscape("sb://" + ns.Host() + "/")
+	expiry := strconv.FormatInt(ns.created.Add(longLife).Unix(), 10)
+	return fmt.Sprintf("Endpoint=sb://%s/;SharedAccessSignature=%ssr=%s&sig=%s&se=%s&skn=%s",
+		ns.Host(), sasPrefix, resource, url.QueryEscape(ns.sign(resource, expiry)), expiry, keyName)
+}
+
+// KeyConnectionString returns a connection string with the namespace's key.
+func (ns *Namespace) KeyConnectionString() string { return ns.keyConnectionString(ns.Host() + "/") }
+
+func (ns *Namespace) keyConnectionString(endpoint string) string {
+	return fmt.Sprintf("Endpoint=sb://%s;SharedAccessKeyName=%s;SharedAccessKey=%s", endpoint, keyName, ns.key)
+}
+
+// Credential returns a credential whose tokens last an hour. No other
+// namespace accepts them.
+func (ns *Namespace) Credential() azcore.TokenCredential { return credential{ns} }
+
+type credential struct{ ns *Namespace }
+
+func (c credential) GetToken(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	expires := time.Now().Add(bearerLife).Truncate(time.Second)
+	expiry := strconv.FormatInt(expires.Unix(), 10)
+	return azcore.AccessToken{Token: bearerPrefix + expiry + "." + c.ns.sign(bearerPrefix, expiry), ExpiresOn: expires}, nil
+}
+
+// sign needs no mutex.
+func (ns *Namespace) sign(resource, expiry string) string {
+	mac := hmac.New(sha256.New, []byte(ns.key))
+	mac.Write([]byte(resource + "\n" + expiry))
+	return base64.StdEncoding.EncodeToString(mac.Sum(nil))
+}
+
+// verify checks that a token grants access to the path with the given key, and
+// returns until when. Hosts are not compared: the key already ties a token to
+// its namespace, which is reached under several names.
+func (ns *Namespace) verify(token, key string) (time.Time, *failure) {
+	var resource, expiry, signature, scope string
+	if rest, ok := strings.CutPrefix(strings.TrimPrefix(token, "Bearer "), bearerPrefix); ok {
+		resource = bearerPrefix
+		expiry, signature, _ = strings.Cut(rest, ".")
+	} else if rest, ok := strings.CutPrefix(token, sasPrefix); ok {
+		// The resource is signed in its escaped form, so url.ParseQuery will not do.
+		fields := map[string]string{}
+		for field := range strings.SplitSeq(rest, "&") {
+			name, value, _ := strings.Cut(field, "=")
+			fields[name] = value
+		}
+		if fields["skn"] != keyName {
+			return time.Time{}, unauthorized("the key name is unknown")
+		}
+		resource, expiry, signature = fields["sr"], fields["se"], unescape(fields["sig"])
+		scope = keyOf(unescape(pathOf(unescape(resource))))
+	}
+
+	seconds, err := strconv.ParseInt(expiry, 10, 64)
+	switch expires := time.Unix(seconds, 0); {
+	case ns.denyAuth:
+		return time.Time{}, unauthorized("the token was revoked")
+	case err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(resource, expiry))):
+		return time.Time{}, unauthorized("the token's signature is invalid")
+	case !expires.After(ns.now):
+		return time.Time{}, unauthorized("the token has expired")
+	case scope != "" && key != scope && !strings.HasPrefix(key, scope+"/"):
+		return time.Time{}, unauthorized("the token is for another audience")
+	default:
+		return expires, nil
+	}
+}
+
+func unescape(s string) string {
+	if plain, err := url.PathUnescape(s); err == nil {
+		return plain
+	}
+	return s
+}
+
+// claims maps the key of each audience that a connection has put a token for
+// to the token's expiry.
+type claims map[string]time.Time
+
+// expiry returns when the last claim on a path or one of its parents ends.
+func (c claims) expiry(key string) time.Time {
+	last := c[""]
+	for key != "" {
+		if t := c[key]; t.After(last) {
+			last = t
+		}
+		key = key[:max(strings.LastIndexByte(key, '/'), 0)]
+	}
+	return last
+}
+
+// putToken serves the $cbs node.
+func (c *conn) putToken(r *request) response {
+	if r.operation != "put-token" {
+		return refusal(fail(condArgument, "The operation %q is unknown.", r.operation))
+	}
+	audience := keyOf(pathOf(frame.Text(r.properties.Get("name"))))
+	expires, f := c.ns.verify(frame.Text(r.value), audience)
+	if f != nil {
+		return refusal(f)
+	}
+	c.claims[audience] = expires
+	return response{status: http.StatusAccepted}
+}

@@ -1,0 +1,212 @@
+package fakebus
+
+import (
+	"slices"
+	"time"
+
+	"github.com/Azure/go-amqp"
+)
+
+// A Fault is a way for a namespace or an entity to misbehave. Short of losing
+// their connection, receivers that are already attached go on receiving and
+// settling on their links.
+type Fault struct {
+	// Refuse drops the namespace's connections and refuses new ones and admin
+	// requests. It means nothing for an entity.
+	Refuse bool
+	// Silent, for the namespace, makes connections and admin requests, old and
+	// new, half-dead for good: only those begun after Mend work. For an entity,
+	// attaches, transfers and management requests get no answer.
+	Silent bool
+	// Error is the answer to attaches, transfers and management requests and,
+	// for the namespace, to admin requests. Tokens are still accepted.
+	Error amqp.ErrCond
+	// OnSend narrows Error and Silent to transfers and management requests.
+	OnSend bool
+	// LoseAck stores what is sent but does not say so.
+	LoseAck bool
+	// Match narrows the fault to sends that hold a matching message; a batch is
+	// hit whole. It is called outside the namespace's lock.
+	Match func(*amqp.Message) bool
+	// Times, if positive, mends the fault after so many hits.
+	Times int
+}
+
+// controls is what a test has done to the namespace.
+type controls struct {
+	faults     map[string]*Fault // by entity key; "" is the namespace
+	withheld   map[string]bool   // likewise
+	latency    time.Duration
+	denyAuth   bool
+	denyManage bool
+	intercept  func(method, entity string) int
+}
+
+// Break gives an entity, or with "" the namespace, a fault in place of its
+// earlier one. The entity need not exist. A namespace's fault comes first.
+func (ns *Namespace) Break(entity string, f Fault) {
+	ns.lock()
+	defer ns.unlock()
+	f.OnSend = f.OnSend || f.Match != nil
+	ns.faults[keyOf(entity)] = &f
+	switch {
+	case entity != "":
+	case f.Refuse:
+		ns.dropConnections()
+	case f.Silent && !f.OnSend:
+		ns.freezeConnections()
+	}
+}
+
+// Mend removes the fault that Break gave to the same name.
+func (ns *Namespace) Mend(entity string) {
+	ns.lock()
+	defer ns.unlock()
+	delete(ns.faults, keyOf(entity))
+}
+
+// DropConnections closes every AMQP connection without a word.
+func (ns *Namespace) DropConnections() {
+	ns.lock()
+	defer ns.unlock()
+	ns.dropConnections()
+}
+
+func (ns *Namespace) dropConnections() {
+	for c := range ns.conns {
+		c.drop()
+	}
+}
+
+// FreezeConnections makes the existing AMQP connections half-dead: they stay
+// open, but nothing more is read or written. New connections work.
+func (ns *Namespace) FreezeConnections() {
+	ns.lock()
+	defer ns.unlock()
+	ns.freezeConnections()
+}
+
+func (ns *Namespace) freezeConnections() {
+	for c := range ns.conns {
+		c.freeze()
+	}
+}
+
+// DetachLinks detaches the links of an entity, or with "" of every entity,
+// with amqp:link:detach-forced.
+func (ns *Namespace) DetachLinks(entity string) {
+	ns.lock()
+	defer ns.unlock()
+	for l := range ns.linksOf(keyOf(entity)) {
+		l.detach(fail(amqp.ErrCondDetachForced, "The link was detached by the broker."))
+	}
+}
+
+// WithholdCredit takes the credit from the senders of an entity, or with "" of
+// every entity, and gives new ones none; or ends that. Transfers already on
+// their way are accepted.
+func (ns *Namespace) WithholdCredit(entity string, on bool) {
+	ns.lock()
+	defer ns.unlock()
+	ns.withheld[keyOf(entity)] = on
+	for l := range ns.linksOf(keyOf(entity)) {
+		if l.kind == senderLink && l.state == attached {
+			l.grantCredit()
+		}
+	}
+}
+
+// SetLatency delays all that the namespace writes by the whole round trip.
+// Frames overlap on their way and keep their order.
+func (ns *Namespace) SetLatency(roundTrip time.Duration) {
+	ns.lock()
+	defer ns.unlock()
+	ns.latency = roundTrip
+}
+
+// DenyAuth refuses every token and detaches the links that relied on one, or
+// ends that.
+func (ns *Namespace) DenyAuth(on bool) {
+	ns.lock()
+	defer ns.unlock()
+	ns.denyAuth = on
+	if !on {
+		return
+	}
+	for c := range ns.conns {
+		clear(c.claims)
+	}
+	for l := range ns.linksOf("") {
+		l.detach(unauthorized("the token was revoked"))
+	}
+}
+
+// DenyManage answers admin requests with 401, or ends that.
+func (ns *Namespace) DenyManage(on bool) {
+	ns.lock()
+	defer ns.unlock()
+	ns.denyManage = on
+}
+
+// InterceptAdmin calls f, outside the namespace's lock, before each admin
+// request that no fault or refused token has stopped. A status other than zero
+// is the answer. A nil f removes it.
+func (ns *Namespace) InterceptAdmin(f func(method, entity string) (status int)) {
+	ns.lock()
+	defer ns.unlock()
+	ns.intercept = f
+}
+
+// hit uses up one of a fault's Times.
+func (ns *Namespace) hit(key string, f *Fault) *Fault {
+	if f.Times > 0 {
+		if f.Times--; f.Times == 0 {
+			delete(ns.faults, key)
+		}
+	}
+	return f
+}
+
+// dialFault returns the fault that hits a new connection, if any.
+func (ns *Namespace) dialFault() *Fault {
+	if f := ns.faults[""]; f != nil && (f.Refuse || f.Silent && !f.OnSend) {
+		return ns.hit("", f)
+	}
+	return nil
+}
+
+// attachFault returns the fault that hits an attach to an entity, if any.
+func (ns *Namespace) attachFault(entityKey string) *Fault {
+	for _, key := range [...]string{"", entityKey} {
+		if f := ns.faults[key]; f != nil && !f.OnSend && (f.Silent || f.Error != "") {
+			return ns.hit(key, f)
+		}
+	}
+	return nil
+}
+
+// sendFault returns the fault that hits a transfer or a request on l that
+// holds the given messages, if any. It releases the mutex around Match, so the
+// caller must check that l is still attached.
+func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
+	for _, key := range [...]string{"", l.address.entity} {
+		f := ns.faults[key]
+		if f == nil || !f.Silent && f.Error == "" && (!f.LoseAck || l.kind != senderLink) {
+			continue
+		}
+		if f.Match == nil || ns.matches(f, messages) && ns.faults[key] == f {
+			return ns.hit(key, f)
+		}
+	}
+	return nil
+}
+
+func (ns *Namespace) matches(f *Fault, messages []*content) bool {
+	ns.unlock()
+	defer ns.lock()
+	return slices.ContainsFunc(messages, func(c *content) bool { return f.Match(decode(c.raw)) })
+}
+
+func (f *Fault) failure() *failure {
+	return fail(f.Error, "The fake broker was told to answer with this error.")
+}

@@ -1,0 +1,154 @@
+package fakebus
+
+import (
+	"slices"
+	"time"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/fakebus/frame"
+	"github.com/pairedns/pairedns/internal/wire"
+)
+
+const (
+	sessionFilter      = "com.microsoft:session-filter"
+	defaultSessionWait = time.Minute
+	// unixEpochTicks is 1970 in .NET's ticks of 100 ns since the year 1.
+	unixEpochTicks = 621355968000000000
+)
+
+// A group is a Service Bus session. AMQP calls it a group, and means something
+// else by session.
+type group struct {
+	queue *queue
+	id    string
+	size  int // messages in any state
+	ready index
+	state wire.Value
+
+	owner       *link
+	lockedUntil time.Time
+	locked      map[*message]struct{}
+	alarm       alarm
+}
+
+func (q *queue) group(id string) *group {
+	g := q.groups[id]
+	if g == nil {
+		g = &group{queue: q, id: id, locked: map[*message]struct{}{}}
+		q.groups[id] = g
+	}
+	return g
+}
+
+func (g *group) forgetIfUnused() {
+	if g.size == 0 && g.owner == nil && g.state == nil {
+		delete(g.queue.groups, g.id)
+	}
+}
+
+// attachToGroup answers a receiver that asks for a session by name, or makes
+// one that will take any wait its turn.
+func (l *link) attachToGroup(filter wire.Value) {
+	q := l.queue
+	if _, inner, ok := filter.Described(); ok {
+		filter = inner
+	}
+	switch id := frame.Text(filter); {
+	case !q.requiresSession():
+		l.detach(fail(amqp.ErrCondNotAllowed, "A session receiver needs an entity that requires sessions."))
+	case filter.IsNull():
+		wait := defaultSessionWait
+		if ms, ok := frame.PairsOf(l.request.Properties).Get("com.microsoft:timeout").Uint(); ok {
+			wait = time.Duration(uint32(ms)) * time.Millisecond
+		}
+		q.seekers = append(q.seekers, l)
+		l.ns.clock.set(&l.alarm, l.ns.now.Add(wait), l)
+		q.stir()
+	case q.group(id).owner != nil:
+		l.detach(fail(condSessionLocked, "The session '%s' is locked by another receiver.", id))
+	default:
+		q.group(id).grant(l)
+	}
+}
+
+// serveSeekers gives out the free sessions, that with the oldest message first.
+func (q *queue) serveSeekers() {
+	for len(q.seekers) > 0 {
+		var oldest *group
+		for _, g := range q.groups {
+			if g.owner == nil && g.ready.len > 0 && (oldest == nil || g.ready.first().seq < oldest.ready.first().seq) {
+				oldest = g
+			}
+		}
+		if oldest == nil {
+			return
+		}
+		l := q.seekers[0]
+		q.seekers = slices.Delete(q.seekers, 0, 1)
+		oldest.grant(l)
+	}
+}
+
+func (g *group) grant(l *link) {
+	g.owner, l.group = l, g
+	g.renew()
+
+	// Clients differ on whether the filter is described, and expect their own form back.
+	filter := frame.String(g.id)
+	if descriptor, _, ok := frame.Filters(l.request.Source).Get(sessionFilter).Described(); ok {
+		filter = frame.Described(descriptor, filter)
+	}
+	reply := l.reply()
+	reply.Source = frame.FilteredSource(frame.Address(l.request.Source), sessionFilter, filter)
+	reply.Properties = frame.Map(
+		frame.Symbol("com.microsoft:locked-until-utc"), frame.Long(unixEpochTicks+g.lockedUntil.UnixMicro()*10))
+	l.open(reply)
+}
+
+func (g *group) renew() {
+	ns := g.queue.ns
+	g.lockedUntil = ns.now.Add(g.queue.entity.lockDuration)
+	ns.clock.set(&g.alarm, g.lockedUntil, g)
+}
+
+func (g *group) wake() {
+	g.giveBackAll(true)
+	g.owner.detach(fail(condSessionLockLost, "The lock on session '%s' has expired.", g.id))
+}
+
+// release frees the session along with its messages.
+func (g *group) release() {
+	g.giveBackAll(false)
+	g.owner = nil
+	g.queue.ns.clock.cancel(&g.alarm)
+	g.queue.stir()
+	g.forgetIfUnused()
+}
+
+func (g *group) giveBackAll(failed bool) {
+	for m := range g.locked {
+		g.queue.giveBack(m, failed)
+	}
+}
+
+// serveGroup serves the management operations on a session that the client holds.
+func (l *link) serveGroup(r *request) response {
+	g := l.queue.groups[frame.Text(r.arguments.Get("session-id"))]
+	if g == nil || g.owner == nil || g.owner.session.conn != l.session.conn {
+		return refusal(fail(condSessionLockLost, "The session is not locked by this connection."))
+	}
+	switch r.operation {
+	case opRenewSessionLock:
+		l.counts.Renewals++
+		g.renew()
+		return result("expiration", frame.Timestamp(g.lockedUntil))
+	case opSetSessionState:
+		if g.state = r.arguments.Get("session-state"); g.state.IsNull() {
+			g.state = nil
+		}
+		return success()
+	default:
+		return result("session-state", g.state)
+	}
+}

@@ -1,0 +1,196 @@
+package fakebus
+
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/fakebus/frame"
+)
+
+// A queue holds an entity's messages, or its dead letters.
+type queue struct {
+	ns     *Namespace
+	entity *entity
+
+	all     index
+	ready   index // those that a receiver can have now, unless sessions are required
+	locks   map[lockToken]*message
+	inState [scheduled + 1]int
+	bytes   int64
+
+	receivers []*link
+	turn      int // the receiver that is served next
+	stirred   bool
+
+	groups  map[string]*group // sessions, by ID
+	seekers []*link           // waiting for any session
+}
+
+func newQueue(e *entity) *queue {
+	return &queue{ns: e.ns, entity: e, locks: map[lockToken]*message{}, groups: map[string]*group{}}
+}
+
+func (q *queue) isDead() bool { return q == q.entity.deadLetters }
+
+func (q *queue) requiresSession() bool { return q.entity.requiresSession && !q.isDead() }
+
+// stir has the queue dispatched before the mutex is released.
+func (q *queue) stir() {
+	if !q.stirred {
+		q.stirred = true
+		q.ns.stirred = append(q.ns.stirred, q)
+	}
+}
+
+func (q *queue) add(m *message) {
+	m.queue = q
+	q.all.insert(m)
+	q.inState[m.state]++
+	q.bytes += int64(len(m.raw))
+	switch {
+	case m.state == scheduled:
+		q.ns.clock.set(&m.alarm, m.enqueued, m)
+	case !q.requiresSession():
+		q.offer(m)
+	case m.sessionID == nil:
+		q.deadLetter(m, "Session id is null.", "The entity requires a session, and the message names none.")
+	default:
+		m.group = q.group(frame.Text(m.sessionID))
+		m.group.size++
+		q.offer(m)
+	}
+}
+
+func (q *queue) remove(m *message) {
+	q.unlock(m)
+	q.withdraw(m)
+	q.all.remove(m)
+	q.inState[m.state]--
+	q.bytes -= int64(len(m.raw))
+	if g := m.group; g != nil {
+		m.group = nil
+		g.size--
+		g.forgetIfUnused()
+	}
+}
+
+func (q *queue) readyFor(g *group) *index {
+	if g != nil {
+		return &g.ready
+	}
+	return &q.ready
+}
+
+// offer makes an active message available, at its place in sequence order.
+func (q *queue) offer(m *message) {
+	if m.expired(q.ns.now) {
+		q.expire(m)
+		return
+	}
+	q.readyFor(m.group).insert(m)
+	if m.ttl != forever && !q.isDead() {
+		q.ns.clock.set(&m.alarm, m.expiry(), m)
+	}
+	q.stir()
+}
+
+// withdraw undoes offer.
+func (q *queue) withdraw(m *message) {
+	q.readyFor(m.group).remove(m)
+	q.ns.clock.cancel(&m.alarm)
+}
+
+func (q *queue) lock(m *message) {
+	q.withdraw(m)
+	m.token = newLockToken()
+	q.locks[m.token] = m
+	if g := m.group; g != nil && g.owner != nil {
+		// It stays locked for as long as its session does.
+		m.lockedUntil, g.locked[m] = g.lockedUntil, struct{}{}
+		return
+	}
+	q.renew(m)
+}
+
+func (q *queue) renew(m *message) time.Time {
+	m.lockedUntil = q.ns.now.Add(q.entity.lockDuration)
+	q.ns.clock.set(&m.alarm, m.lockedUntil, m)
+	return m.lockedUntil
+}
+
+func (q *queue) unlock(m *message) {
+	if !m.locked() {
+		return
+	}
+	delete(q.locks, m.token)
+	if m.group != nil {
+		delete(m.group.locked, m)
+	}
+	m.lockedUntil = time.Time{}
+	q.ns.clock.cancel(&m.alarm)
+}
+
+// giveBack ends a lock and leaves the message in the queue.
+func (q *queue) giveBack(m *message, failed bool) {
+	q.unlock(m)
+	if failed {
+		m.failures++
+	}
+	switch {
+	case m.state == deferred:
+	case !q.isDead() && int64(m.failures) >= q.entity.maxDeliveryCount:
+		q.deadLetter(m, "MaxDeliveryCountExceeded", "The message was delivered too many times.")
+	default:
+		q.offer(m)
+	}
+}
+
+func (q *queue) setAside(m *message) {
+	q.unlock(m)
+	q.inState[m.state]--
+	m.state = deferred
+	q.inState[m.state]++
+}
+
+func (q *queue) expire(m *message) {
+	if q.entity.deadLetterExpired {
+		q.deadLetter(m, "TTLExpiredException", "The message expired.")
+	} else {
+		q.remove(m)
+	}
+}
+
+var (
+	keyDeadLetterReason      = frame.String("DeadLetterReason")
+	keyDeadLetterDescription = frame.String("DeadLetterErrorDescription")
+)
+
+func (q *queue) deadLetter(m *message, reason, description string) {
+	m.modify(frame.Pairs{keyDeadLetterReason, frame.String(reason), keyDeadLetterDescription, frame.String(description)})
+	q.bury(m)
+}
+
+// bury moves a message to the dead-letter queue, where it keeps its number.
+func (q *queue) bury(m *message) {
+	q.remove(m)
+	m.state = active
+	q.entity.counts.DeadLettered++
+	q.entity.deadLetters.add(m)
+}
+
+// dispatch hands ready messages to the receivers with credit, in turn.
+func (q *queue) dispatch() {
+	if !q.entity.canReceive() {
+		return
+	}
+	q.serveSeekers()
+	for unserved := 0; unserved < len(q.receivers); {
+		q.turn = (q.turn + 1) % len(q.receivers)
+		l := q.receivers[q.turn]
+		if m := q.readyFor(l.group).first(); m != nil && l.credit > 0 {
+			l.deliver(m)
+			unserved = 0
+		} else {
+			unserved++
+		}
+	}
+}
