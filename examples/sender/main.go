@@ -1,0 +1,60 @@
+// Sender sends each line of its standard input to a queue, and goes on sending when the primary
+// namespace is down. Run it with nothing set to see which environment variables it needs.
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/examples/internal/environment"
+)
+
+func main() {
+	if err := run(context.Background()); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context) (err error) {
+	settings, err := environment.Load()
+	if err != nil {
+		return err
+	}
+	pair, err := pairedns.PairNamespace(ctx, settings.Primary, pairedns.SendAvailabilityOptions{
+		Secondary:        settings.Secondary,
+		FailoverInterval: 10 * time.Second,
+		ParkAfter:        2 * time.Second,
+	})
+	if err != nil {
+		return err
+	}
+	defer func() {
+		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		err = errors.Join(err, pair.Close(ctx))
+	}()
+
+	sender, err := pair.Entity(settings.Queue)
+	if err != nil {
+		return err
+	}
+	lines := bufio.NewScanner(os.Stdin)
+	for n := 1; lines.Scan(); n++ {
+		ctx, cancel := context.WithTimeout(ctx, time.Minute)
+		err := sender.SendMessage(ctx, &azservicebus.Message{Body: lines.Bytes()}, nil)
+		cancel()
+		if err != nil {
+			return fmt.Errorf("line %d: %w", n, err)
+		}
+		fmt.Println("sent line", n)
+	}
+	return lines.Err()
+}
