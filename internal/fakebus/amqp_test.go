@@ -18,10 +18,10 @@ import (
 
 // These tests use go-amqp or bare frames, for what the SDK never does.
 
-func (b *bench) put(entity string, body []byte) {
+func (b *bench) put(body []byte) {
 	encoded, err := amqp.NewMessage(body).MarshalBinary()
 	require.NoError(b, err)
-	require.NoError(b, b.ns.Put(entity, encoded))
+	require.NoError(b, b.ns.Put("q", encoded))
 }
 
 func keyOf(ns *fakebus.Namespace) string {
@@ -69,7 +69,7 @@ func (b *bench) node(s *amqp.Session, address string) func(properties map[string
 func TestRequestWithALostLockStillAppliesToTheRest(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b")
-		held := b.receive(b.receiver("q", nil), 2)
+		held := b.receive(b.receiver(nil), 2)
 		tokens := []amqp.UUID{held[0].LockToken, {1}, held[1].LockToken}
 		manage := b.node(b.session(), "q/$management")
 
@@ -87,7 +87,7 @@ func TestRequestWithALostLockStillAppliesToTheRest(t *testing.T) {
 
 func TestDrainDeliversWhatThereIsAndEndsTheCredit(t *testing.T) {
 	run(t, nil, func(b *bench) {
-		b.put("q", nil)
+		b.put(nil)
 		r, err := b.session().NewReceiver(b.ctx, "q", prefetch(-1))
 		require.NoError(b, err)
 		require.NoError(b, r.IssueCredit(5))
@@ -189,7 +189,7 @@ func TestMessageThatGoAMQPCannotDecodeIsDeliveredAndDeadLettered(t *testing.T) {
 func TestTransfersWaitForTheSessionWindowAndSettleByRange(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		for range 3 {
-			b.put("q", nil)
+			b.put(nil)
 		}
 		p := b.peer(1)
 		p.attach(true)

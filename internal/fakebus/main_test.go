@@ -76,8 +76,8 @@ func (b *bench) sender(entity string) *azservicebus.Sender {
 	return s
 }
 
-func (b *bench) receiver(queue string, o *azservicebus.ReceiverOptions) *azservicebus.Receiver {
-	r, err := b.client.NewReceiverForQueue(queue, o)
+func (b *bench) receiver(o *azservicebus.ReceiverOptions) *azservicebus.Receiver {
+	r, err := b.client.NewReceiverForQueue("q", o)
 	require.NoError(b, err)
 	return r
 }
@@ -95,8 +95,8 @@ func (b *bench) send(entity string, bodies ...string) {
 	}
 }
 
-func (b *bench) tryBatch(entity string, messages ...*message) error {
-	s := b.sender(entity)
+func (b *bench) tryBatch(messages ...*message) error {
+	s := b.sender("q")
 	batch, err := s.NewMessageBatch(b.ctx, nil)
 	require.NoError(b, err)
 	for _, m := range messages {

@@ -22,7 +22,7 @@ func TestDeliveredMessageCarriesItsFieldsAndTheBrokersStamps(t *testing.T) {
 		body := bytes.Repeat([]byte("several frames "), 15000)
 		require.NoError(b, b.try("Q", &message{Body: body, Subject: new("s"), ApplicationProperties: map[string]any{"n": int32(1)}}))
 
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		m := b.receive(r, 1)[0]
 		assert.Equal(b, body, m.Body)
 		assert.Equal(b, "s", *m.Subject)
@@ -47,7 +47,7 @@ func TestDeliveredMessageCarriesItsFieldsAndTheBrokersStamps(t *testing.T) {
 func TestAbandonedMessageReturnsToItsPlace(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b", "c")
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		first := b.receive(r, 2)[0]
 		require.NoError(b, r.AbandonMessage(b.ctx, first, &azservicebus.AbandonMessageOptions{PropertiesToModify: map[string]any{"k": "v"}}))
 		again := b.receive(r, 2)
@@ -61,12 +61,12 @@ func TestLockOutlivesItsConnectionUntilItExpires(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b")
 		start := time.Now()
-		held := b.receive(b.receiver("q", nil), 2)
+		held := b.receive(b.receiver(nil), 2)
 		b.ns.DropConnections()
 		synctest.Wait()
 
 		b.connect(b.ns.ConnectionString())
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		require.NoError(b, r.CompleteMessage(b.ctx, &received{LockToken: held[0].LockToken}, nil))
 		assert.Equal(b, []string{"b"}, bodies(b.receive(r, 1)))
 		assert.Equal(b, time.Minute, time.Since(start))
@@ -76,7 +76,7 @@ func TestLockOutlivesItsConnectionUntilItExpires(t *testing.T) {
 func TestRenewalExtendsALockAndAnExpiredOneIsLost(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b")
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		held := b.receive(r, 2)
 		time.Sleep(50 * time.Second)
 		require.NoError(b, r.RenewMessageLock(b.ctx, held[0], nil))
@@ -91,14 +91,14 @@ func TestDeadLettersKeepTheirReasonAndCanBeReceived(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.ns.CreateQueue("q", &fakebus.QueueOptions{MaxDeliveryCount: 1})
 		b.send("q", "a", "b")
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		held := b.receive(r, 2)
 		require.NoError(b, r.AbandonMessage(b.ctx, held[1], nil))
 		require.NoError(b, r.DeadLetterMessage(b.ctx, held[0], &azservicebus.DeadLetterOptions{Reason: new("why"), ErrorDescription: new("how")}))
 		assert.Zero(b, b.ns.Depth("q"))
 		assert.Len(b, b.ns.DeadLetters("q"), 2)
 
-		dlq := b.receiver("q", &azservicebus.ReceiverOptions{SubQueue: azservicebus.SubQueueDeadLetter})
+		dlq := b.receiver(&azservicebus.ReceiverOptions{SubQueue: azservicebus.SubQueueDeadLetter})
 		peeked, err := dlq.PeekMessages(b.ctx, 10, nil)
 		require.NoError(b, err)
 		assert.Equal(b, []string{"a", "b"}, bodies(peeked))
@@ -114,7 +114,7 @@ func TestDeadLettersKeepTheirReasonAndCanBeReceived(t *testing.T) {
 func TestDeferredMessageStaysDeferredUntilSettled(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b")
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		require.NoError(b, r.DeferMessage(b.ctx, b.receive(r, 1)[0], nil))
 		recall := func(numbers ...int64) ([]*received, error) { return r.ReceiveDeferredMessages(b.ctx, numbers, nil) }
 
@@ -141,7 +141,7 @@ func TestDeferredMessageStaysDeferredUntilSettled(t *testing.T) {
 func TestReceiveAndDeleteRemovesOnDelivery(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a", "b")
-		b.receive(b.receiver("q", &azservicebus.ReceiverOptions{ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete}), 1)
+		b.receive(b.receiver(&azservicebus.ReceiverOptions{ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete}), 1)
 		assert.Equal(b, 1, b.ns.Depth("q"))
 	})
 }
@@ -149,12 +149,12 @@ func TestReceiveAndDeleteRemovesOnDelivery(t *testing.T) {
 func TestPeekPagesAreBoundedByCountAndSize(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		for range 300 {
-			b.put("q", []byte("small"))
+			b.put([]byte("small"))
 		}
 		for range 6 {
-			b.put("q", make([]byte, 250<<10))
+			b.put(make([]byte, 250<<10))
 		}
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		b.receive(r, 1)
 		for _, want := range []int{250, 54, 2, 0} {
 			page, err := r.PeekMessages(b.ctx, 1000, nil)
@@ -191,7 +191,7 @@ func TestScheduledMessagesArriveOnTimeAndInOrderUnlessCancelled(t *testing.T) {
 		require.NoError(b, err)
 		require.NoError(b, s.CancelScheduledMessages(b.ctx, numbers[1:2], nil))
 		b.requireCode(s.CancelScheduledMessages(b.ctx, numbers[1:2], nil), azservicebus.CodeNotFound)
-		assert.Equal(b, []string{"a", "c", "d", "e"}, bodies(b.receive(b.receiver("q", nil), 4)))
+		assert.Equal(b, []string{"a", "c", "d", "e"}, bodies(b.receive(b.receiver(nil), 4)))
 		assert.WithinDuration(b, due, time.Now(), 0)
 	})
 }
@@ -233,7 +233,7 @@ func TestSessionIsHeldByOneReceiverAtATime(t *testing.T) {
 func TestWaitingReceiverIsNeverIdleButASenderIs(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		b.send("q", "a")
-		r := b.receiver("q", nil)
+		r := b.receiver(nil)
 		require.NoError(b, r.CompleteMessage(b.ctx, b.receive(r, 1)[0], nil))
 		_, err := r.ReceiveMessages(b.within(5*time.Hour), 1, nil)
 		require.ErrorIs(b, err, context.DeadlineExceeded)
@@ -248,7 +248,7 @@ func TestMoreMessagesThanTheSessionWindowArriveInOrder(t *testing.T) {
 	run(t, nil, func(b *bench) {
 		const n = 12000
 		for range n {
-			b.put("q", nil)
+			b.put(nil)
 		}
 		r, err := b.session().NewReceiver(b.ctx, "q", prefetch(n))
 		require.NoError(b, err)

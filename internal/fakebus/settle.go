@@ -18,7 +18,7 @@ const (
 	complete   verdict = "completed"
 	abandon    verdict = "abandoned"
 	release    verdict = "released"
-	postpone   verdict = "defered" //nolint:misspell // the service's spelling
+	postpone   verdict = "defered" // the service's spelling
 	deadLetter verdict = "suspended"
 )
 

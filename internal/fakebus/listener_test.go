@@ -1,0 +1,49 @@
+package fakebus_test
+
+import (
+	"context"
+	"net/http"
+	"testing"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+func TestOnePortServesAMQPWithAndWithoutTLSAndTheAdminAPI(t *testing.T) {
+	b := &bench{T: t, ctx: context.Background(), ns: fakebus.New("test", nil)}
+	t.Cleanup(b.ns.Close)
+	l, err := b.ns.Listen()
+	require.NoError(t, err)
+
+	transport := &http.Transport{TLSClientConfig: l.TLSConfig()}
+	defer transport.CloseIdleConnections()
+	options := &admin.ClientOptions{}
+	options.Transport, options.Retry.MaxRetries = &http.Client{Transport: transport}, -1
+	b.admin, err = admin.NewClientFromConnectionString(l.ConnectionString(), options)
+	require.NoError(t, err)
+	require.NoError(t, b.create("q", admin.QueueProperties{}))
+	b.requireStatus(b.create("q", admin.QueueProperties{}), 409)
+
+	plain, err := azservicebus.NewClientFromConnectionString(l.ConnectionString(), nil)
+	require.NoError(t, err)
+	b.use(plain)
+	b.send("q", "a")
+
+	secure, err := azservicebus.NewClient(b.ns.Host(), b.ns.Credential(),
+		&azservicebus.ClientOptions{CustomEndpoint: l.Addr(), TLSConfig: l.TLSConfig()})
+	require.NoError(t, err)
+	b.use(secure)
+	assert.Equal(t, []string{"a"}, bodies(b.receive(b.receiver(nil), 1)))
+
+	b.ns.Break("", fakebus.Fault{Refuse: true})
+	_, err = b.admin.GetQueue(b.ctx, "q", nil)
+	require.Error(t, err)
+
+	b.ns.Close()
+	_, err = b.ns.Listen()
+	require.Error(t, err)
+}
