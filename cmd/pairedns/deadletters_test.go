@@ -1,0 +1,54 @@
+//go:build unix && !darwin
+
+package main_test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestDeadLettersAreListedWithDestinationAndReasonAndLeftAlone(t *testing.T) {
+	w := newWorld(t)
+	assert.Contains(t, w.run(0, "dead-letters").stderr.String(), "No dead letters")
+	w.park(queue0, "orders", 300)
+	w.park(queue1, "invoices", 1)
+	w.put(queue1, parked("no/", "odd"))
+	w.buryAll()
+	w.secondary.DenyManage(true)
+	delivered := w.secondary.Counts("").Delivered
+
+	assert.Len(t, w.deadLetters(), 302)
+	assert.Len(t, w.deadLetters("--reason=InvalidDestination"), 1)
+	found := w.deadLetters("--entity=INVOICES")
+	require.Len(t, found, 1)
+	assert.NotZero(t, found[0].Enqueued)
+	assert.Equal(t, deadLetter{
+		Queue: queue1, Entity: "invoices", MessageID: "invoices-1-0", Reason: "DestinationNotAllowed",
+		Description: "invoices is not among the syphon's AllowedEntities", Sequence: 1, Enqueued: found[0].Enqueued,
+	}, found[0])
+	assert.Regexp(t, ` invoices +invoices-1-0 +DestinationNotAllowed `, w.run(0, "dead-letters").stdout.String())
+	assert.Equal(t, delivered, w.secondary.Counts("").Delivered)
+}
+
+func TestTextFromMessagesIsEscapedEverywhere(t *testing.T) {
+	w := newWorld(t)
+	const text = "a\x1b[2J\r\n\t\u009b\u202ez"
+	m := parked(text, text)
+	m.Data = nil
+	w.put(queue0, m, decimalBody...)
+
+	for _, p := range []*process{
+		w.run(3, "syphon", "--until-empty"),
+		w.run(0, "dead-letters"), w.run(0, "dead-letters", "--json"),
+		w.run(3, "redrive"), w.run(3, "redrive", "--json"),
+	} {
+		printed := p.stdout.String() + p.stderr.String()
+		assert.False(t, strings.ContainsFunc(printed, func(r rune) bool { return r != '\n' && !strconv.IsPrint(r) }), "%q", printed)
+	}
+	assert.Contains(t, w.run(0, "dead-letters").stdout.String(), `a\x1b[2J\r\n\t\u009b\u202ez`)
+	assert.Equal(t, text, w.deadLetters()[0].MessageID)
+}

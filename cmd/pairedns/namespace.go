@@ -1,0 +1,72 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/endpoint"
+)
+
+const (
+	primaryVariable   = "PAIREDNS_PRIMARY_CONNECTION_STRING"
+	secondaryVariable = "PAIREDNS_SECONDARY_CONNECTION_STRING"
+)
+
+// A namespace is one side of the pair, as its flag or its variable gives it.
+type namespace struct {
+	role, variable string
+	host           string
+}
+
+func (n namespace) given() bool { return n.host != "" || os.Getenv(n.variable) != "" }
+
+func (n namespace) endpoint() (*endpoint.Endpoint, error) {
+	switch secret := os.Getenv(n.variable); {
+	case !n.given():
+		return nil, fmt.Errorf("the %[1]s is needed: give --%[1]s, or set %[2]s", n.role, n.variable)
+	case n.host != "" && secret != "":
+		return nil, fmt.Errorf("both --%s and %s are set; use one", n.role, n.variable)
+	case secret != "":
+		e, err := endpoint.FromConnectionString(secret, nil)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", n.variable, err)
+		}
+		return e, nil
+	}
+	e, err := endpoint.New(n.host, lazyCredential{}, nil)
+	if err != nil {
+		return nil, fmt.Errorf("--%s is not a host name such as shop.servicebus.windows.net", n.role)
+	}
+	return e, nil
+}
+
+// factory is for a namespace that endpoint has accepted.
+func (n namespace) factory(options *pairedns.FactoryOptions) (*pairedns.Factory, error) {
+	if n.host != "" {
+		return pairedns.NewFactory(n.host, lazyCredential{}, options)
+	}
+	return pairedns.NewFactoryFromConnectionString(os.Getenv(n.variable), options)
+}
+
+// A lazyCredential sets up DefaultAzureCredential when a token is first wanted, which for a
+// namespace that only lends its name is never.
+type lazyCredential struct{}
+
+var defaultCredential = sync.OnceValues(func() (*azidentity.DefaultAzureCredential, error) {
+	return azidentity.NewDefaultAzureCredential(nil)
+})
+
+func (lazyCredential) GetToken(ctx context.Context, options policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	credential, err := defaultCredential()
+	if err != nil {
+		return azcore.AccessToken{}, err
+	}
+	return credential.GetToken(ctx, options)
+}

@@ -1,0 +1,246 @@
+//go:build unix && !darwin
+
+package main_test
+
+import (
+	"encoding/json"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// decimalBody is a value section with a decimal32, which go-amqp cannot decode.
+var decimalBody = []byte{0x00, 0x53, 0x77, 0x74, 0, 0, 0, 1}
+
+type redriveReport struct {
+	DryRun            bool
+	Redriven, Skipped int
+	Stuck             []deadLetter
+}
+
+func (w *world) redrive(code int, arguments ...string) (report redriveReport) {
+	w.Helper()
+	require.NoError(w, json.Unmarshal([]byte(w.run(code, "redrive", append(arguments, "--json")...).stdout.String()), &report))
+	return report
+}
+
+// lockFirst locks the first message of a queue, as another receiver would.
+func (w *world) lockFirst(path string) (*reader.Reader, []reader.Lock) {
+	e, err := endpoint.FromConnectionString(w.env[secondaryVariable], nil)
+	require.NoError(w, err)
+	r, err := reader.Open(w.Context(), e, path, patience)
+	require.NoError(w, err)
+	w.Cleanup(r.Close)
+	link, err := r.Attach()
+	require.NoError(w, err)
+	require.NoError(w, link.Grant(1))
+	deliveries, err := link.Receive(w.Context())
+	require.NoError(w, err)
+	return r, []reader.Lock{deliveries[0].Lock}
+}
+
+// stallSend keeps the backlog queue from answering the send of one message until resume is called.
+func (w *world) stallSend(id string) (reached <-chan struct{}, resume func()) {
+	arrived, resumed := make(chan struct{}), make(chan struct{})
+	arrive, resume := sync.OnceFunc(func() { close(arrived) }), sync.OnceFunc(func() { close(resumed) })
+	w.Cleanup(resume)
+	w.secondary.Break(queue0, fakebus.Fault{Error: amqp.ErrCondInternalError, Match: func(m *amqp.Message) bool {
+		if m.Properties.MessageID == id {
+			arrive()
+			<-resumed
+		}
+		return false
+	}})
+	return arrived, resume
+}
+
+func TestARedrivenMessageGoesHomeAsItWasSent(t *testing.T) {
+	w := newWorld(t)
+	m := parked("orders", "one")
+	m.ApplicationProperties["x-ms-sessionid"], m.ApplicationProperties["colour"] = "cart", "green"
+	m.ApplicationProperties["x-ms-timetolive"] = int64(time.Hour / 100)
+	w.put(queue1, m)
+	w.buryAll()
+	w.secondary.DenyManage(true)
+
+	assert.Equal(t, "Put back 1 dead letter; 0 skipped, 0 stuck.\n", w.run(0, "redrive").stdout.String())
+	assert.Empty(t, w.secondary.DeadLetters(queue1))
+	assert.Equal(t, m.ApplicationProperties, w.secondary.Messages(queue1)[0].ApplicationProperties)
+
+	w.run(0, "syphon", "--until-empty", "--skip-provisioning")
+	home := w.primary.Messages("orders")
+	require.Len(t, home, 1)
+	assert.Equal(t, body, string(home[0].GetData()))
+	assert.Equal(t, "cart", *home[0].Properties.GroupID)
+	assert.Equal(t, time.Hour, home[0].Header.TTL)
+	assert.Equal(t, map[string]any{"colour": "green"}, home[0].ApplicationProperties)
+}
+
+func TestADryRunOnlyPeeks(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 3)
+	w.park(queue1, "invoices", 2)
+	w.buryAll()
+	before := w.secondary.Counts("")
+
+	assert.JSONEq(t, `{"dryRun": true, "redriven": 3, "skipped": 2, "stuck": []}`,
+		w.run(0, "redrive", "--dry-run", "--entity=orders", "--json").stdout.String())
+	after := w.secondary.Counts("")
+	before.Dials, before.Peeks = after.Dials, after.Peeks
+	assert.Equal(t, before, after)
+}
+
+func TestRedriveGetsPastThousandsOfSkippedAndLeavesThemFree(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "invoices", 5500)
+	w.park(queue0, "orders", 600)
+	w.park(queue0, "refunds", 300)
+	w.buryAll()
+
+	assert.Equal(t, redriveReport{Redriven: 600, Skipped: 5800, Stuck: []deadLetter{}}, w.redrive(0, "--entity=orders"))
+	assert.Equal(t, 600, w.secondary.Depth(queue0))
+	assert.Len(t, w.deadLetters("--entity=refunds"), 300)
+	assert.Equal(t, 5800, w.redrive(0).Redriven)
+	assert.Equal(t, 6400, w.secondary.Depth(queue0))
+	assert.Empty(t, w.secondary.DeadLetters(queue0))
+}
+
+func TestRedriveRenewsItsLocksWhileItWaits(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "invoices", 3)
+	w.park(queue0, "orders", 1)
+	w.buryAll()
+	renewals := w.secondary.Counts(queue0).Renewals
+	_, resume := w.stallSend("orders-0-0")
+
+	p := w.start("redrive", "--entity=orders")
+	w.await("a renewal", func() bool { return w.secondary.Counts(queue0).Renewals > renewals })
+	resume()
+	p.exits(0)
+	assert.Equal(t, 1, w.secondary.Depth(queue0))
+	assert.Len(t, w.secondary.DeadLetters(queue0), 3)
+}
+
+func TestRedriveEndsThoughASyphonDeadLettersTheSameMessagesAgain(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(time.Minute)
+	w.park(queue0, "orders", 800)
+	w.start("syphon", "--allow-entity=nothing")
+	require.NoError(t, w.secondary.WaitDepth(t.Context(), queue0, 0))
+
+	assert.Equal(t, 800, w.redrive(0).Redriven)
+	require.NoError(t, w.secondary.WaitDepth(t.Context(), queue0, 0))
+	assert.Len(t, w.secondary.DeadLetters(queue0), 800)
+	assert.Equal(t, 800, w.secondary.Counts(queue0).Sent)
+}
+
+func TestRedriveReportsWhatCannotBeDecodedOrIsRefusedAndGoesOn(t *testing.T) {
+	w := newWorld(t)
+	poison := parked("orders", "poison")
+	poison.Data = nil
+	w.put(queue0, poison, decimalBody...)
+	w.park(queue0, "orders", 5)
+	w.buryAll()
+	w.secondary.Break(queue0, fakebus.Fault{Error: amqp.ErrCondNotAllowed, Match: func(m *amqp.Message) bool {
+		return m.Properties.MessageID == "orders-0-2"
+	}})
+
+	report := w.redrive(3)
+	assert.Equal(t, 4, report.Redriven)
+	require.Len(t, report.Stuck, 2)
+	assert.Contains(t, report.Stuck[0].Error, "cannot be decoded")
+	assert.Contains(t, report.Stuck[1].Error, "refused it")
+	assert.Equal(t, map[string]bool{"poison": true, "orders-0-2": true}, idSet(w.secondary.DeadLetters(queue0)))
+}
+
+func TestRedriveTakesDeferredDeadLettersAndReportsLockedOnes(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "orders", 3)
+	w.buryAll()
+	r, locks := w.lockFirst(reader.DeadLetterPath(queue0))
+	require.NoError(t, r.Settle(locks, reader.Defer))
+	w.lockFirst(reader.DeadLetterPath(queue0))
+
+	report := w.redrive(3, "--attempt-timeout=2s")
+	assert.Equal(t, map[string]bool{"orders-0-0": true, "orders-0-2": true}, idSet(w.secondary.Messages(queue0)))
+	require.Len(t, report.Stuck, 1)
+	assert.Contains(t, report.Stuck[0].Error, "another receiver has it locked")
+}
+
+func TestRedriveKeepsAndUnlocksWhatTheBacklogDoesNotAccept(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "orders", 10)
+	w.buryAll()
+	w.secondary.Break(queue0, fakebus.Fault{Error: amqp.ErrCondResourceLimitExceeded, Match: func(*amqp.Message) bool { return true }})
+	assert.Contains(t, w.run(1, "redrive").stderr.String(), "resource-limit-exceeded")
+
+	w.secondary.Mend(queue0)
+	assert.Equal(t, 10, w.redrive(0).Redriven)
+}
+
+func TestAnInterruptedRedriveCanBeFinishedAtOnceWithNoneLostOrRepeated(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	ids := w.park(queue0, "orders", 2000)
+	w.buryAll()
+	reached, resume := w.stallSend(ids[300])
+	p := w.start("redrive")
+	<-reached
+	w.secondary.SetLatency(50 * time.Millisecond)
+	p.signal(syscall.SIGINT)
+	resume()
+	assert.Contains(t, p.exits(4).stdout.String(), "Put back")
+
+	w.secondary.SetLatency(0)
+	w.redrive(0)
+	assert.Equal(t, len(ids), w.secondary.Depth(queue0))
+	assert.Len(t, idSet(w.secondary.Messages(queue0)), len(ids))
+}
+
+func TestAKilledRedriveLosesNone(t *testing.T) {
+	w := newWorld(t)
+	ids := w.park(queue0, "orders", 600)
+	w.buryAll()
+	reached, resume := w.stallSend(ids[300])
+	p := w.start("redrive")
+	<-reached
+	p.signal(syscall.SIGKILL).exits(killed)
+	assert.NotEmpty(t, w.secondary.DeadLetters(queue0))
+	assert.Len(t, idSet(w.secondary.Messages(queue0), w.secondary.DeadLetters(queue0)), len(ids))
+	resume()
+
+	w.redrive(0)
+	assert.Empty(t, w.secondary.DeadLetters(queue0))
+	assert.Len(t, idSet(w.secondary.Messages(queue0)), len(ids))
+}
+
+func TestALockThatRunsOutDuringTheSendDoesNotRepeatTheMessage(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(time.Second)
+	ids := w.park(queue0, "orders", 1)
+	w.buryAll()
+	reached, resume := w.stallSend(ids[0])
+	p := w.start("redrive")
+	<-reached
+	delivered := w.secondary.Counts(queue0).Delivered
+	w.secondary.Break("", fakebus.Fault{Error: amqp.ErrCondInternalError, OnSend: true}) // fails renewals
+	w.await("a second delivery", func() bool { return w.secondary.Counts(queue0).Delivered > delivered })
+	w.secondary.Mend("")
+	resume()
+
+	p.exits(0)
+	assert.Equal(t, 1, w.secondary.Depth(queue0))
+	assert.Empty(t, w.secondary.DeadLetters(queue0))
+}

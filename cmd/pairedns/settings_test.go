@@ -1,0 +1,99 @@
+//go:build unix && !darwin
+
+package main_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+var commands = []string{"provision", "syphon", "status", "dead-letters", "redrive"}
+
+func TestEveryCommandHasHelpWithExamples(t *testing.T) {
+	w := newWorld(t)
+	for _, command := range commands {
+		assert.Contains(t, w.run(0, command, "--help").stdout.String(), "Examples:\n  pairedns "+command)
+	}
+}
+
+func TestAWrongCommandLineIsNamedAndContactsNothing(t *testing.T) {
+	w := newWorld(t)
+	for line, want := range map[string]string{
+		"drain":                              `unknown command "drain"`,
+		"status now":                         `unknown command "now"`,
+		"status --verbose":                   "unknown flag: --verbose",
+		"status --backlog-queues=0":          "--backlog-queues is 0",
+		"status --attempt-timeout=0":         "--attempt-timeout is 0s",
+		"status --primary-name=a*b":          "--primary-name",
+		"status --secondary=127.0.0.1":       "both --secondary and " + secondaryVariable,
+		"syphon --buffer-mib=0":              "--buffer-mib is 0",
+		"syphon --missing-entity-grace=0":    "--missing-entity-grace is 0s",
+		"syphon --ping-interval=-1s":         "--ping-interval is -1s",
+		"syphon --allow-entity=":             "--allow-entity is empty",
+		"syphon --listen=9090":               "--listen must be",
+		"redrive --entity=":                  "--entity is empty",
+		"redrive --reason=":                  "--reason is empty",
+		"dead-letters --entity=orders,/":     "--entity: the name must start",
+		"status " + w.env[secondaryVariable]: "holds a connection string",
+	} {
+		arguments := strings.Fields(line)
+		assert.Contains(t, w.run(2, arguments[0], arguments[1:]...).stderr.String(), want)
+	}
+	assert.Zero(t, w.secondary.Counts(""))
+}
+
+func TestAWrongEnvironmentIsNamed(t *testing.T) {
+	w := newWorld(t)
+	w.env[primaryVariable] = w.env[secondaryVariable]
+	assert.Contains(t, w.run(2, "syphon").stderr.String(), "the primary and the secondary are both")
+
+	delete(w.env, primaryVariable)
+	assert.Contains(t, w.run(2, "syphon").stderr.String(), "give --primary, or set "+primaryVariable)
+	assert.Contains(t, w.run(2, "status", "--primary-name=").stderr.String(), "give --primary-name")
+
+	w.env[secondaryVariable] = strings.Replace(w.env[secondaryVariable], "Endpoint", "Host", 1)
+	assert.Contains(t, w.run(2, "status").stderr.String(), secondaryVariable+": the connection string has no Endpoint")
+
+	delete(w.env, secondaryVariable)
+	assert.Contains(t, w.run(2, "status").stderr.String(), "give --secondary, or set "+secondaryVariable)
+	assert.Contains(t, w.run(2, "status", "--secondary=a b").stderr.String(), "--secondary is not a host name")
+}
+
+func TestThePrimaryLendsItsNameWithoutBeingContacted(t *testing.T) {
+	w := newWorld(t)
+	w.flags = []string{"--backlog-queues=1"}
+	w.run(0, "provision")
+	assert.Contains(t, w.secondary.Queues(), "127/x-servicebus-transfer/0")
+	assert.Zero(t, w.primary.Counts(""))
+
+	delete(w.env, primaryVariable)
+	w.run(0, "provision", "--primary=LocalHost")
+	assert.Contains(t, w.secondary.Queues(), "localhost/x-servicebus-transfer/0")
+}
+
+func TestANamespaceGivenByFlagSignsInWithAzidentity(t *testing.T) {
+	w := newWorld(t)
+	listener, err := w.secondary.Listen()
+	require.NoError(t, err)
+	delete(w.env, secondaryVariable)
+	assert.Contains(t, w.run(1, "provision", "--secondary", listener.Addr()).stderr.String(), "invalid AZURE_TOKEN_CREDENTIALS")
+}
+
+func TestAWrongPrimaryNameDoesNotLookLikeAnEmptyBacklog(t *testing.T) {
+	w := newWorld(t)
+	for _, line := range [][]string{{"status"}, {"dead-letters"}, {"redrive"}, {"syphon", "--until-empty", "--skip-provisioning"}} {
+		p := w.run(1, line[0], append(line[1:], "--primary-name=shoq")...)
+		assert.Contains(t, p.stderr.String(), "has no backlog queue such as shoq/x-servicebus-transfer/0")
+	}
+}
+
+func TestRefusedCredentialsFailEveryCommand(t *testing.T) {
+	w := newWorld(t)
+	w.secondary.DenyAuth(true)
+	for _, command := range commands {
+		assert.Contains(t, w.run(1, command).stderr.String(), "401", command)
+	}
+}

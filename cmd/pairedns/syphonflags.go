@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pairedns/pairedns"
+)
+
+// maxBufferMiB is a tebibyte, far from overflowing a count of bytes.
+const maxBufferMiB = 1 << 20
+
+// A syphon is the command of that name, with its flags.
+type syphon struct {
+	*settings
+	options    pairedns.SendAvailabilityOptions
+	bufferMiB  int64
+	listen     string
+	untilEmpty bool
+}
+
+func newSyphon(shared *settings) *cobra.Command {
+	s := &syphon{settings: shared}
+	command := action(shared, &cobra.Command{
+		Use:   "syphon",
+		Short: "Carry parked messages home to the primary",
+		Long: `Carry parked messages home to the primary, until SIGTERM or SIGINT. Any number
+of syphons may run at once.
+
+With --until-empty it ends when no backlog queue holds a parked message, however
+long the primary takes to recover, and exits with 3 if it dead-lettered any.
+
+Needs Send on the primary, and Manage on the secondary, or just Listen there
+with --skip-provisioning.`,
+		Example: `  pairedns syphon --primary shop.servicebus.windows.net \
+    --secondary shop-dr.servicebus.windows.net --listen :9090
+  pairedns syphon --until-empty --allow-entity orders,invoices`,
+	}, s.run)
+
+	flags, o := command.Flags(), &s.options
+	flags.BoolVar(&s.untilEmpty, "until-empty", false, "drain the backlog, then exit")
+	flags.StringVar(&s.listen, "listen", "", "serve /healthz and /metrics on this `address`, such as :9090")
+	flags.StringSliceVar(&o.Syphon.AllowedEntities, "allow-entity", nil, "deliver only to these queues or topics (`names`, repeated or with commas), and dead-letter the rest")
+	flags.BoolVar(&o.Syphon.DeductBacklogTime, "deduct-backlog-time", false, "take time in the backlog off TimeToLive, and dead-letter what has expired")
+	flags.DurationVar(&o.Syphon.MissingEntityGrace, "missing-entity-grace", time.Hour, "how long an entity may be missing before its messages are dead-lettered")
+	flags.Int64Var(&s.bufferMiB, "buffer-mib", 64, "the most `MiB` of messages to hold in memory")
+	flags.DurationVar(&o.PingPrimaryInterval, "ping-interval", time.Minute, "how often to probe an entity that is down")
+	flags.BoolVar(&o.ProbeWithoutPings, "no-pings", false, "probe with a link and a real message, so that receivers never see a ping")
+	flags.BoolVar(&o.SkipProvisioning, "skip-provisioning", false, "take the backlog queues to exist, and need no Manage right")
+	return command
+}
+
+// check refuses zeros, which the library would read as its defaults.
+func (s *syphon) check(b *backlog) error {
+	primary, err := s.primary.endpoint()
+	switch {
+	case err != nil:
+		return err
+	case primary.Host() == b.secondary.Host():
+		return fmt.Errorf("the primary and the secondary are both %s", primary.Host())
+	case s.bufferMiB < 1 || s.bufferMiB > maxBufferMiB:
+		return fmt.Errorf("--buffer-mib is %d, and must be from 1 to %d", s.bufferMiB, maxBufferMiB)
+	}
+	if _, _, err := net.SplitHostPort(s.listen); err != nil && s.listen != "" {
+		return fmt.Errorf("--listen must be host:port or :port: %w", err)
+	}
+	return cmp.Or(
+		checkEntities("--allow-entity", s.options.Syphon.AllowedEntities),
+		positive("--missing-entity-grace", s.options.Syphon.MissingEntityGrace),
+		positive("--ping-interval", s.options.PingPrimaryInterval),
+	)
+}
