@@ -73,6 +73,7 @@ func (p *progress) follow(sender *pairedns.Sender) (stop func()) {
 	p.mu.Lock()
 	p.bar = progressbar.NewOptions64(p.total,
 		progressbar.OptionSetWriter(p.out), progressbar.OptionSetWidth(20), progressbar.OptionShowCount(),
+		progressbar.OptionSetPredictTime(false),       // deliveries come in bursts, which make it wild
 		progressbar.OptionSetSpinnerChangeInterval(0), // or it starts a goroutine that cannot be waited for
 	)
 	p.mu.Unlock()

@@ -25,8 +25,9 @@ func TestProvisionAsksForAttentionWhenAQueueIsUnfit(t *testing.T) {
 	assert.Regexp(t, queue1+` +unusable +it requires sessions`, w.run(3, "provision").stdout.String())
 }
 
-func TestProvisionNamesTheRightThatItLacks(t *testing.T) {
+func TestProvisionAndStatusNameTheRightThatTheyLack(t *testing.T) {
 	w := newWorld(t)
 	w.secondary.DenyManage(true)
 	assert.Contains(t, w.run(1, "provision").stderr.String(), "needs the Manage right")
+	assert.Contains(t, w.run(1, "status").stderr.String(), "needs the Manage right")
 }

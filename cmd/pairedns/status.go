@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
 )
@@ -34,6 +35,9 @@ missing or if messages are stranded in one past --backlog-queues.`,
   pairedns status --json | jq .parked`,
 	}, func(ctx context.Context, b *backlog) error {
 		report, needed, err := b.status(ctx)
+		if failure.KindOf(err) == failure.Denied {
+			return fmt.Errorf("status needs the Manage right: %w", err)
+		}
 		if err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ package escape
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf16"
@@ -20,9 +21,10 @@ func Text(text string) string {
 	return strings.Join(parts, `"`)
 }
 
-// Error is Text for an error, on one line: the SDK spreads some over many.
+// Error is Text for an error, on one line: the SDK spreads some over many, with rules between.
 func Error(err error) string {
-	return Text(strings.Join(strings.Fields(err.Error()), " "))
+	words := slices.DeleteFunc(strings.Fields(err.Error()), func(word string) bool { return strings.HasPrefix(word, "--------") })
+	return Text(strings.Join(words, " "))
 }
 
 // JSON escapes what encoding/json leaves raw, such as DEL and the C1 and bidirectional controls.

@@ -26,7 +26,7 @@ func TestTextShowsControlsAndKeepsWhatIsReadable(t *testing.T) {
 }
 
 func TestAnErrorTakesOneLine(t *testing.T) {
-	assert.Equal(t, `GET failed: \x1b`, escape.Error(errors.New("GET\n  failed:\r\n\x1b")))
+	assert.Equal(t, `GET failed: \x1b`, escape.Error(errors.New("GET\n------------\n  failed:\r\n\x1b")))
 }
 
 func TestJSONKeepsItsValueAndHoldsOnlyVisibleCharacters(t *testing.T) {
