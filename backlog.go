@@ -125,7 +125,11 @@ func (s *Sender) parkSome(ctx context.Context, choice *failover.Choice, messages
 			ctx, cancel = context.WithTimeout(ctx, max(timeout-time.Since(begun), 0)+timeout/4)
 			defer cancel()
 		}
-		tried, last = append(tried, index), fmt.Errorf("%s: %w", b.usable[index], err)
+		// With no other queue to move to, a timeout still earns a try on a new connection.
+		if last != nil || len(b.usable) > 1 || failure.KindOf(err) != failure.TimedOut {
+			tried = append(tried, index)
+		}
+		last = fmt.Errorf("%s: %w", b.usable[index], err)
 	}
 }
 

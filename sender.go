@@ -136,8 +136,11 @@ func (s *Sender) fitsPrimary(path string, l load) error {
 	if !known {
 		return nil
 	}
-	for _, m := range l.messages {
-		if err := limits.Admit(m); err != nil {
+	if l.batchSize > limits.Batch {
+		return invalidMessage(message.TooLarge("the batch", l.batchSize, limits.Batch))
+	}
+	if l.batchSize == 0 {
+		if err := limits.Admit(l.messages[0]); err != nil {
 			return invalidMessage(err)
 		}
 	}

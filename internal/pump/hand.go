@@ -55,9 +55,9 @@ func (s *shift) deadLetter(p *parcel, reason string, cause error) {
 	s.settle(p, reader.DeadLetter(reason, string(description[:min(len(description), maxDescription)])))
 }
 
-// giveBack returns a parcel to where it was found.
+// giveBack returns a parcel to the queue, where the next shift will find it in its turn.
 func (s *shift) giveBack(l *lane, p *parcel) {
-	if p.recalled {
+	if p.recalled || l.deferred.some() {
 		s.setAside(l, p)
 	} else {
 		s.settle(p, reader.Abandon)

@@ -1,0 +1,211 @@
+package pairedns_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+type credentialFunc func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error)
+
+func (f credentialFunc) GetToken(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	return f(ctx, o)
+}
+
+func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
+	cases(t, map[string]func(string) string{
+		"as given":       func(s string) string { return s },
+		"last semicolon": func(s string) string { return s + ";" },
+		"newline":        func(s string) string { return s + "\r\n" },
+		"padded":         func(s string) string { return " \t" + s + "; \n" },
+		"double quotes":  func(s string) string { return `"` + s + `"` + "\n" },
+		"single quotes":  func(s string) string { return "'" + s + ";'" },
+		"curly quotes":   func(s string) string { return "\ufeff“" + s + "”" },
+		"spaced parts":   strings.NewReplacer(";", " ;\n  ", "Endpoint=", "Endpoint = ", "Key=", "Key= ").Replace,
+		"keys' case":     strings.NewReplacer("Endpoint", "ENDPOINT", ";SharedAccessKey", ";sharedaccesskey", "primary.", "Primary.").Replace,
+		"entity path":    func(s string) string { return s + ";EntityPath=orders" },
+	}, func(r *rig, paste func(string) string) {
+		pasted := func(ns *fakebus.Namespace) *pairedns.Factory {
+			return r.own(pairedns.NewFactoryFromConnectionString(paste(ns.KeyConnectionString()), factoryOptions(ns)))
+		}
+		primary, secondary := pasted(r.primary), pasted(r.secondary)
+		require.Zero(r, r.primary.Counts(""), "constructors do no I/O")
+		r.pairWith(primary, options{Secondary: secondary, EnableSyphon: true, BacklogQueueCount: 1})
+		require.Equal(r, []string{queue0}, r.secondary.Queues())
+		r.fill("orders", 1)
+		r.drained()
+	})
+}
+
+func TestABrokenConnectionStringGetsAnErrorThatDoesNotEchoTheKey(t *testing.T) {
+	const key = "c2VjcmV0S2V5"
+	for text, want := range map[string]string{
+		" \n":      "empty",
+		key:        "part 1",
+		key + "==": "no Endpoint",
+		"Endpoint=sb://a.invalid/SharedAccessKeyName=n;SharedAccessKey=" + key:                           "semicolon",
+		"Endpoint=sb://a.invalid/SharedAccessKey=" + key:                                                 "semicolon",
+		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n SharedAccessKey=" + key:                          "no SharedAccessKey",
+		"Endpoint=sb://a.invalid/;SharedAccessKey=" + key:                                                "no SharedAccessKeyName",
+		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=":                                "no SharedAccessKey",
+		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=" + key + " " + key:              "space",
+		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=k;UseDevelopmentEmulator=" + key: "neither",
+		"Endpoint=sb://a.invalid/;Endpoint=sb://b.invalid/;SharedAccessKey=" + key:                       "repeats",
+	} {
+		_, err := pairedns.NewFactoryFromConnectionString(text, nil)
+		require.ErrorContains(t, err, want)
+		require.NotContains(t, strings.ToLower(err.Error()), strings.ToLower(key))
+
+		_, err = pairedns.NewFactory(text+";", credentialFunc(nil), nil)
+		require.ErrorContains(t, err, "fullyQualifiedNamespace")
+		require.NotContains(t, err.Error(), key)
+	}
+}
+
+func TestPrintingAFactoryShowsNoKey(t *testing.T) {
+	f, err := pairedns.NewFactoryFromConnectionString("Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=hush", nil)
+	require.NoError(t, err)
+	require.NotContains(t, fmt.Sprintf("%v %+v %#v", f, f, f), "hush")
+	require.NoError(t, f.Close(t.Context()))
+}
+
+func TestNewFactoryChecksItsArguments(t *testing.T) {
+	_, err := pairedns.NewFactory("a.invalid", nil, nil)
+	require.ErrorContains(t, err, "credential")
+	_, err = pairedns.NewFactory("a.invalid", credentialFunc(nil), &pairedns.FactoryOptions{Name: "a b"})
+	require.ErrorContains(t, err, "Name")
+}
+
+func TestThePrimarysNameStartsTheBacklogQueuesNames(t *testing.T) {
+	type named struct{ host, name, want string }
+	cases(t, map[string]named{
+		"host":   {"Contoso.servicebus.invalid", "", "contoso"},
+		"URL":    {"https://contoso.servicebus.invalid:443/", "", "contoso"},
+		"option": {"contoso.servicebus.invalid", "shop", "shop"},
+	}, func(r *rig, c named) {
+		o := factoryOptions(r.primary)
+		o.Name = c.name
+		r.pairWith(r.own(pairedns.NewFactory(c.host, r.primary.Credential(), o)), options{BacklogQueueCount: 1})
+		require.Equal(r, []string{c.want + "/x-servicebus-transfer/0"}, r.secondary.Queues())
+	})
+}
+
+func TestACredentialThatGivesNoTokenIsReturnedAndNeverFailsOver(t *testing.T) {
+	offline := &net.OpError{Op: "dial", Err: errors.New("no route to the identity service")}
+	cases(t, map[string]credentialFunc{
+		"error": func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
+			return azcore.AccessToken{}, offline
+		},
+		"empty": func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
+			return azcore.AccessToken{}, nil
+		},
+		"hangs": func(ctx context.Context, _ policy.TokenRequestOptions) (azcore.AccessToken, error) {
+			<-ctx.Done()
+			return azcore.AccessToken{}, ctx.Err()
+		},
+	}, func(r *rig, credential credentialFunc) {
+		s := r.pairWith(r.own(pairedns.NewFactory(r.primary.Host(), credential, factoryOptions(r.primary))), options{})
+		var err error
+		require.LessOrEqual(r, took(func() { err = s.Send(r.ctx, "orders", text("x")) }), attemptTimeout)
+		require.ErrorContains(r, err, "the credential gave no token")
+		require.Equal(r, strings.HasSuffix(r.Name(), "error"), errors.Is(err, offline))
+		r.requireState(s, "orders", pairedns.StateHealthy)
+
+		secondary := r.own(pairedns.NewFactory(r.secondary.Host(), credential, factoryOptions(r.secondary)))
+		_, err = r.tryPair(r.factory(r.primary), options{Secondary: secondary})
+		require.ErrorContains(r, err, "the credential gave no token")
+	})
+}
+
+func TestTheSDKsTokenRefresherNeitherSpinsNorStrandsALink(t *testing.T) {
+	cases(t, map[string]bool{"the credential fails": true, "the connection is lost": false}, func(r *rig, credentialFails bool) {
+		var calls atomic.Int32
+		var failing atomic.Bool
+		credential := credentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+			if calls.Add(1); failing.Load() {
+				return azcore.AccessToken{}, errors.New("not now")
+			}
+			return r.primary.Credential().GetToken(ctx, o)
+		})
+		s := r.pairWith(r.own(pairedns.NewFactory(r.primary.Host(), credential, factoryOptions(r.primary))), options{})
+		r.send(s, "orders", "x")
+		if failing.Store(credentialFails); !credentialFails {
+			r.primary.Break("", refuse)
+		}
+		pass(2 * time.Hour)
+		require.Less(r, calls.Load(), int32(10))
+		require.Equal(r, 1, r.primary.Counts("").Dials)
+
+		failing.Store(false)
+		r.primary.Mend("")
+		r.send(s, "orders", "y")
+		require.Len(r, r.arrived("orders"), 2)
+	})
+}
+
+func TestTLSAndCustomEndpointAreHonouredOnEveryConnection(t *testing.T) {
+	r := newRig(t, nil, nil)
+	overTLS := func(ns *fakebus.Namespace, trusted bool) *pairedns.Factory {
+		listener, err := ns.Listen()
+		require.NoError(t, err)
+		client := &azservicebus.ClientOptions{CustomEndpoint: listener.Addr()}
+		if trusted {
+			client.TLSConfig = listener.TLSConfig()
+		}
+		return r.own(pairedns.NewFactory(ns.Host(), ns.Credential(), &pairedns.FactoryOptions{Client: client, Admin: ns.AdminOptions()}))
+	}
+	primary := overTLS(r.primary, true)
+	s := r.pairWith(primary, options{Secondary: overTLS(r.secondary, true), EnableSyphon: true, BacklogQueueCount: 1})
+	require.NoError(t, s.FailOver("orders"))
+	r.send(s, "orders", "x")
+	require.NoError(t, s.FailBack("orders"))
+	receiver, err := primary.Client().NewReceiverForQueue("orders", nil)
+	require.NoError(t, err)
+	received, err := receiver.ReceiveMessages(r.ctx, 1, nil)
+	require.NoError(t, err)
+	require.Equal(t, "x", string(received[0].Body))
+
+	wary := r.pairWith(overTLS(r.primary, false), options{BacklogQueueCount: 1})
+	r.send(wary, "invoices", "y")
+	require.ErrorContains(t, entityStatus(wary, "invoices").Cause, "certificate")
+}
+
+func TestAnEmulatorsConnectionStringSpeaksPlainAMQPAndTheAdminClientTakesTheTLSConfig(t *testing.T) {
+	r := newRig(t, nil, nil)
+	listener, err := r.secondary.Listen()
+	require.NoError(t, err)
+	secondary := r.own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), &pairedns.FactoryOptions{
+		Client: &azservicebus.ClientOptions{TLSConfig: listener.TLSConfig()},
+	}))
+	s := r.failedOver(options{Secondary: secondary, BacklogQueueCount: 2})
+	r.send(s, "orders", "x")
+	require.Len(t, r.parked(), 1)
+}
+
+func TestTheApplicationsClientKeepsItsOwnRetries(t *testing.T) {
+	bubble(t, func(r *rig) {
+		o := factoryOptions(r.primary)
+		o.Client.RetryOptions = azservicebus.RetryOptions{MaxRetries: 5, RetryDelay: time.Millisecond}
+		primary := r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o))
+		sdk, err := primary.Client().NewSender("orders", nil)
+		require.NoError(r, err)
+		r.primary.Break("", refuse)
+		require.Error(r, sdk.SendMessage(r.ctx, text("x"), nil))
+		require.Equal(r, 6, r.primary.Counts("").Dials)
+		r.send(r.pairWith(primary, options{}), "orders", "x")
+		require.Equal(r, 7, r.primary.Counts("").Dials)
+	})
+}

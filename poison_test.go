@@ -1,0 +1,181 @@
+package pairedns_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+func poisonous(m *amqp.Message) bool { return strings.HasPrefix(string(m.GetData()), "poison") }
+
+// poisonWith returns a message for "orders" with one property set, or removed by a nil value.
+func poisonWith(key string, value any) []byte {
+	m := parkedFor("orders", "poison")
+	if m.ApplicationProperties[key] = value; value == nil {
+		delete(m.ApplicationProperties, key)
+	}
+	encoded, _ := m.MarshalBinary()
+	return encoded
+}
+
+// retyped returns a message whose property has a type that go-amqp can neither write nor read.
+func retyped(constructor byte) []byte {
+	encoded := poisonWith("price", float32(0))
+	return []byte(strings.Replace(string(encoded), "price\x72", "price"+string([]byte{constructor}), 1))
+}
+
+func TestPoisonIsDeadLetteredWithAReasonAndItsNeighboursGoHome(t *testing.T) {
+	type poison struct {
+		encoded []byte
+		reason  string
+		fault   fault
+	}
+	tooLarge := parkedFor("orders", "poison")
+	tooLarge.Data = append(tooLarge.Data, make([]byte, 300<<10))
+	oversize, _ := tooLarge.MarshalBinary()
+	plain := poisonWith("plain", true)
+
+	cases(t, map[string]poison{
+		"no path":           {encoded: poisonWith("x-ms-path", nil), reason: "NoDestination"},
+		"numeric path":      {encoded: poisonWith("x-ms-path", 7), reason: "MalformedMessage"},
+		"management path":   {encoded: poisonWith("x-ms-path", "orders/$management"), reason: "InvalidDestination"},
+		"URL":               {encoded: poisonWith("x-ms-path", "amqps://elsewhere.invalid/orders"), reason: "InvalidDestination"},
+		"subscription":      {encoded: poisonWith("x-ms-path", "events/Subscriptions/audit"), reason: "InvalidDestination"},
+		"numeric session":   {encoded: poisonWith("x-ms-sessionid", 7), reason: "MalformedMessage"},
+		"textual TTL":       {encoded: poisonWith("x-ms-timetolive", "soon"), reason: "MalformedMessage"},
+		"negative TTL":      {encoded: poisonWith("x-ms-timetolive", -1), reason: "MalformedMessage"},
+		"textual schedule":  {encoded: poisonWith("x-ms-scheduledenqueuetimeutc", "noon"), reason: "MalformedMessage"},
+		"later format":      {encoded: poisonWith("x-pairedns-format", 2), reason: "MalformedMessage"},
+		"oversize property": {encoded: poisonWith("big", strings.Repeat("x", 40<<10)), reason: "MalformedMessage"},
+		"decimal":           {encoded: retyped(0x74), reason: "MalformedMessage"},
+		"char":              {encoded: retyped(0x73), reason: "MalformedMessage"},
+		"not allowed":       {encoded: poisonWith("x-ms-path", "invoices"), reason: "DestinationNotAllowed"},
+		"too large":         {encoded: oversize, reason: "RefusedByPrimary"},
+		"refused":           {plain, "RefusedByPrimary", fault{Error: "com.microsoft:argument-error", Match: poisonous}},
+		"keeps failing":     {plain, "KeepsFailing", fault{Error: amqp.ErrCondInternalError, Match: poisonous}},
+		"keeps timing out":  {plain, "KeepsFailing", fault{Silent: true, Match: poisonous}},
+	}, func(r *rig, p poison) {
+		sent := r.fill("orders", 30)
+		r.putEncoded(p.encoded)
+		sent = append(sent, r.fill("Orders", 30)...)
+		r.primary.Break("orders", p.fault)
+		r.primary.SetLatency(time.Millisecond)
+		events := make(chan pairedns.Event, 10)
+		s := r.pair(options{
+			BacklogQueueCount: 1, EnableSyphon: true, Syphon: syphonOptions{AllowedEntities: []string{"ORDERS"}},
+			OnEvent: func(e pairedns.Event) { events <- e },
+		})
+		r.drained()
+		require.ElementsMatch(r, sent, r.arrived("orders"))
+		require.Equal(r, map[string]any{"poison": p.reason}, r.reasons())
+		require.NotEmpty(r, r.secondary.DeadLetters(queue0)[0].ApplicationProperties["DeadLetterErrorDescription"])
+
+		event := <-events
+		require.Equal(r, pairedns.EventDeadLettered, event.Kind, "and the entity never failed over")
+		require.Equal(r, []string{p.reason, queue0}, []string{event.Reason, event.BacklogQueue})
+		require.EqualValues(r, 1, s.Status().Syphon.DeadLettered)
+		require.Zero(r, r.primary.Counts("invoices"))
+
+		before := r.primary.Counts("orders").Transfers
+		r.fill("orders", 200)
+		r.drained()
+		require.Less(r, r.primary.Counts("orders").Transfers-before, 15, "it goes on batching")
+	})
+}
+
+func TestAMessageThatPanicsTheSDKsReceiverGoesHomeDisarmed(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.putEncoded(poisonWith("DeadLetterReason", 7))
+		r.syphon(syphonOptions{})
+		r.drained()
+		require.Empty(r, r.primary.Messages("orders")[0].ApplicationProperties)
+	})
+}
+
+func TestMessagesThatKeepFailingAreFoundWhereverTheyLie(t *testing.T) {
+	cases(t, map[string][]int{"alone": {0, 1, 0}, "last": {20, 1, 0}, "a run": {5, 6, 40}}, func(r *rig, layout []int) {
+		sent := r.fill("orders", layout[0])
+		for _, body := range numbered("poison", layout[1]) {
+			r.put(parkedFor("orders", body))
+		}
+		sent = append(sent, r.fill("Orders", layout[2])...)
+		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
+		r.syphon(syphonOptions{})
+		r.drained()
+		require.ElementsMatch(r, sent, r.arrived("orders"))
+		require.Len(r, r.reasons(), layout[1])
+	})
+}
+
+func TestAMessageWithoutASessionForASessionQueueIsDeadLettered(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.primary.CreateQueue("orders", &fakebus.QueueOptions{RequiresSession: true})
+		s := r.failedOver(options{EnableSyphon: true})
+		r.send(s, "orders", "poison")
+		require.NoError(r, s.Send(r.ctx, "orders", &msg{Body: []byte("fine"), SessionID: new("a")}))
+		require.NoError(r, s.FailBack("orders"))
+		r.drained()
+		require.Equal(r, map[string]any{"poison": "RefusedByPrimary"}, r.reasons())
+		require.Equal(r, []string{"fine"}, r.arrived("orders"))
+	})
+}
+
+func TestAMissingEntityGetsItsGraceBeforeItsMessagesAreDeadLettered(t *testing.T) {
+	cases(t, map[string]bool{"never seen": false, "deleted": true}, func(r *rig, known bool) {
+		s := r.syphon(syphonOptions{MissingEntityGrace: 10 * time.Minute})
+		if known {
+			r.send(s, "orders", "known")
+		}
+		r.primary.Delete("orders")
+		r.fill("orders", 300)
+		r.fill("invoices", 1)
+		pass(10*time.Minute - time.Second)
+		require.Empty(r, r.reasons())
+		require.Len(r, r.arrived("invoices"), 1)
+		require.Less(r, took(r.drained), 2*pingInterval)
+		require.Len(r, r.reasons(), 300)
+		require.Equal(r, "DestinationNotFound", r.reasons()["orders 299"])
+
+		r.primary.CreateQueue("orders", nil)
+		pass(pingInterval)
+		r.fill("orders", 1)
+		r.drained()
+		require.Len(r, r.arrived("orders"), 1)
+	})
+}
+
+func TestTimeInTheBacklogIsDeductedOnlyOnRequest(t *testing.T) {
+	cases(t, map[string]bool{"deducted": true, "restored in full": false}, func(r *rig, deduct bool) {
+		s := r.failedOver(options{BacklogQueueCount: 1})
+		for _, m := range []*msg{
+			{Body: []byte("long"), TimeToLive: new(3 * time.Hour)},
+			{Body: []byte("short"), TimeToLive: new(time.Hour)},
+			{Body: []byte("scheduled"), TimeToLive: new(time.Hour), ScheduledEnqueueTime: new(time.Now().Add(90 * time.Minute))},
+			{Body: []byte("not yet due"), TimeToLive: new(time.Hour), ScheduledEnqueueTime: new(time.Now().Add(5 * time.Hour))},
+			{Body: []byte("none")},
+		} {
+			require.NoError(r, s.Send(r.ctx, "orders", m))
+		}
+		pass(2 * time.Hour)
+		r.syphon(syphonOptions{DeductBacklogTime: deduct})
+		r.drained()
+
+		got := map[string]time.Duration{}
+		for _, m := range r.asSent("orders") {
+			got[string(m.GetData())] = m.Header.TTL
+		}
+		want := map[string]time.Duration{"long": 3 * time.Hour, "short": time.Hour, "scheduled": time.Hour, "not yet due": time.Hour, "none": 0}
+		if deduct {
+			want["long"], want["scheduled"] = time.Hour, 30*time.Minute
+			delete(want, "short")
+			require.Equal(r, map[string]any{"short": "ExpiredInBacklog"}, r.reasons())
+		}
+		require.Equal(r, want, got)
+	})
+}
