@@ -1,0 +1,181 @@
+package simulation
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+var (
+	schedules = flag.Int("schedules", 24, "how many schedules to run")
+	firstSeed = flag.Uint64("seed", 1, "the first schedule's seed")
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const (
+	storm        = 4 * time.Minute // with the calm after it, inside the duplicate detection window
+	calm         = 30 * time.Second
+	backlogCount = 3
+	// attemptTimeout is short, so that many timeouts fit in a storm.
+	attemptTimeout = 2 * time.Second
+)
+
+var entities = map[string]fakebus.QueueOptions{
+	"plain":       {},
+	"deduped":     {DuplicateDetection: true},
+	"sessions":    {DuplicateDetection: true, RequiresSession: true},
+	"partitioned": {DuplicateDetection: true, Partitioned: true},
+}
+
+func TestNothingAcknowledgedIsLostOrAltered(t *testing.T) {
+	var total tally
+	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
+		passed := t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { total.add(simulate(t, seed)) })
+		})
+		if !passed {
+			t.Logf("to repeat: go test ./internal/simulation -seed %d -schedules 1 -count 20", seed)
+		}
+	}
+	t.Logf("%d schedules: %+v", *schedules, total)
+	if *schedules >= 10 && !t.Failed() {
+		require.Positive(t, min(total.Parked, total.SetAside, total.Crashes, total.Failed), "the schedules must bite")
+	}
+}
+
+// A world is one schedule's namespaces and processes.
+type world struct {
+	t                  *testing.T
+	primary, secondary *fakebus.Namespace
+	// oneAtATime keeps one namespace up at all times, and sets ParkAfter: no send may then fail.
+	oneAtATime bool
+	ledger     ledger
+}
+
+func simulate(t *testing.T, seed uint64) tally {
+	w := &world{t: t, primary: fakebus.New("primary", nil), secondary: fakebus.New("secondary", nil), oneAtATime: seed%3 == 0}
+	defer w.primary.Close()
+	defer w.secondary.Close()
+	for name, options := range entities {
+		w.primary.CreateQueue(name, &options)
+	}
+	for _, queue := range names.Backlog("primary", backlogCount) {
+		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: 20 * time.Second, MaxDeliveryCount: 1 << 30})
+	}
+	stream := uint64(0)
+	dice := func() *rand.Rand {
+		stream++
+		return rand.New(rand.NewPCG(seed, stream))
+	}
+
+	ctx, cancel := context.WithTimeout(t.Context(), storm)
+	defer cancel()
+	var actors sync.WaitGroup
+	act := func(actor func(context.Context, *rand.Rand)) {
+		r := dice()
+		actors.Go(func() { actor(ctx, r) })
+	}
+	if w.oneAtATime {
+		act(w.strikeInTurn)
+	} else {
+		act(func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.primary, entityNames()) })
+		act(func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
+	}
+	for range 3 {
+		s := w.start(dice(), false)
+		defer func() { require.NoError(t, s.Close(t.Context())) }()
+		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
+		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
+	}
+	act(w.keepSyphoning)
+	act(w.keepSyphoning)
+	actors.Wait()
+
+	time.Sleep(calm)
+	last := w.start(dice(), true)
+	patience, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+	for _, queue := range w.secondary.Queues() {
+		require.NoError(t, w.secondary.WaitDepth(patience, queue, 0), "%s never drained: %+v", queue, last.Status().Syphon)
+	}
+	require.NoError(t, last.Close(t.Context()))
+	return w.audit()
+}
+
+// start begins a process with settings of its own.
+func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
+	factory := func(ns *fakebus.Namespace) *pairedns.Factory {
+		f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions()})
+		require.NoError(w.t, err)
+		return f
+	}
+	options := pairedns.SendAvailabilityOptions{
+		Secondary: factory(w.secondary), BacklogQueueCount: backlogCount, SkipProvisioning: true,
+		FailoverInterval:    pick(r, 0, time.Second, 10*time.Second),
+		PingPrimaryInterval: pick(r, time.Second, 5*time.Second, 20*time.Second),
+		AttemptTimeout:      attemptTimeout,
+		ParkAfter:           pick(r, 0, 300*time.Millisecond),
+		ProbeWithoutPings:   r.IntN(3) == 0,
+		EnableSyphon:        syphon,
+		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10)},
+		Logger:              slog.New(slog.DiscardHandler),
+	}
+	if w.oneAtATime {
+		options.ParkAfter = pick(r, 300*time.Millisecond, 3*time.Second)
+	}
+	s, err := pairedns.PairNamespace(w.t.Context(), factory(w.primary), options)
+	require.NoError(w.t, err)
+	return s
+}
+
+// keepSyphoning starts syphons one after another, and crashes most of them in mid-transfer.
+func (w *world) keepSyphoning(ctx context.Context, r *rand.Rand) {
+	for sleep(ctx, upTo(r, 20*time.Second)) {
+		s := w.start(r, true)
+		sleep(ctx, upTo(r, 40*time.Second))
+		for range 200 {
+			if s.Status().Syphon.Held > 0 || !sleep(ctx, 20*time.Millisecond) {
+				break
+			}
+		}
+		crash := r.IntN(4) > 0
+		if crash && s.Status().Syphon.Held > 0 {
+			w.ledger.update(func(t *tally) { t.Crashes++ })
+		}
+		closing, cut := context.WithCancel(w.t.Context())
+		if crash {
+			cut()
+		}
+		_ = s.Close(closing) // a crash reports that it ran out of time
+		cut()
+	}
+}
+
+func pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func upTo(r *rand.Rand, limit time.Duration) time.Duration {
+	return time.Duration(r.Int64N(int64(limit)))
+}
+
+func sleep(ctx context.Context, d time.Duration) (completed bool) {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
