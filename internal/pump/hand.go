@@ -77,6 +77,8 @@ func (s *shift) flush() {
 
 func (s *shift) settled(parcels []*parcel, outcome reader.Outcome, err error) {
 	s.checkLocks(err)
+	// One lost lock among several must not hide the others' dead-lettering.
+	done := err == nil || failure.KindOf(err) == failure.LockLost && len(parcels) > 1
 	var dead, aside uint64
 	for _, p := range parcels {
 		delete(s.hand.parcels, p)
@@ -85,7 +87,7 @@ func (s *shift) settled(parcels []*parcel, outcome reader.Outcome, err error) {
 		case outcome == reader.Defer:
 			aside++
 			s.lanes.byKey[names.Key(p.entity)].deferring--
-		case p.cause != nil && err == nil:
+		case p.cause != nil && done:
 			dead++
 			s.DeadLettered(DeadLetter{s.queue, p.entity, p.MessageID, p.reason, p.cause})
 		}
