@@ -32,6 +32,7 @@ func kill(s *pairedns.Sender) {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	_ = s.Close(ctx) // it reports that it ran out of time
+	pass(0)
 }
 
 // touches is what the syphon has done to the backlog's messages.

@@ -143,7 +143,7 @@ func (a *attempt) leaveOpening() *failure.Error {
 func (a *attempt) run() {
 	l := a.link
 	watchdog := time.AfterFunc(l.pool.timeout, l.timeOut)
-	err := a.call.Run(l.ctx, l)
+	err := a.call.Run(l.sdk, l)
 	watchdog.Stop()
 
 	var failed *failure.Error

@@ -13,18 +13,25 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// maxInFlight bounds one link's attempts, which go on after their callers have given up.
-const maxInFlight = 1024
+const (
+	// maxInFlight bounds one link's attempts, which go on after their callers have given up.
+	maxInFlight = 1024
+	// sdkDelay lets frames on their way out reach the socket, or die with it.
+	sdkDelay = 50 * time.Millisecond
+)
 
 // A Link is one SDK sender.
 type Link struct {
 	pool        *Pool
 	entity, key string
-	// ctx is what the SDK is given, and ends with the link. A caller's context would not do:
-	// go-amqp makes its deadline that of the shared socket, and on cancellation can leave half a
-	// message on the link.
-	ctx        context.Context
-	cancel     context.CancelCauseFunc
+	ctx         context.Context // ends with the link
+	cancel      context.CancelCauseFunc
+	// sdk is the context that the SDK is given. A caller's would not do: go-amqp makes its
+	// deadline that of the shared socket, and on cancellation can leave half a message on the link.
+	// It ends a moment after ctx, as go-amqp can block for good in a send whose context and
+	// connection end together.
+	sdk context.Context
+
 	opened     chan struct{}
 	slots      chan struct{}
 	unused     chan struct{} // closed when the link has ended and its last user has gone
@@ -83,6 +90,9 @@ func (l *Link) cause() *failure.Error {
 // own opens the link, and closes it when it has ended.
 func (l *Link) own() {
 	p := l.pool
+	var cancelSDK context.CancelFunc
+	l.sdk, cancelSDK = context.WithCancel(context.Background())
+	context.AfterFunc(l.ctx, func() { time.AfterFunc(sdkDelay, cancelSDK) })
 	sender := l.open()
 	<-l.ctx.Done()
 	p.fail(l, l.cause())
@@ -124,7 +134,7 @@ func (l *Link) open() *azservicebus.Sender {
 	sender, err := c.client.NewSender(l.entity, nil)
 	var batch *azservicebus.MessageBatch
 	if err == nil {
-		batch, err = sender.NewMessageBatch(l.ctx, nil) // the one call that opens a link and sends nothing
+		batch, err = sender.NewMessageBatch(l.sdk, nil) // the one call that opens a link and sends nothing
 	}
 	if err != nil {
 		l.failOpen(failure.Judge(err))

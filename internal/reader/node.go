@@ -126,8 +126,6 @@ func (x *exchange) request(ctx context.Context, request *amqp.Message) (*amqp.Me
 		return reply, statusError(reply.ApplicationProperties)
 	case <-x.done:
 		return nil, x.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
 	}
 }
 

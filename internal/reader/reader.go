@@ -77,11 +77,13 @@ func (r *Reader) Close() {
 	}
 }
 
-// bounded runs one request, and ends the reader if no answer comes in time.
+// bounded runs one request, and ends the reader if no answer comes in time. That cuts the socket,
+// which ends the request. Its context never ends, as go-amqp can block for good in a send whose
+// context and connection end together.
 func (r *Reader) bounded(request func(context.Context) error) error {
 	watchdog := time.AfterFunc(r.timeout, r.timeOut)
 	defer watchdog.Stop()
-	return r.explain(request(r.life))
+	return r.explain(request(context.Background()))
 }
 
 func (r *Reader) timeOut() {

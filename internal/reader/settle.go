@@ -41,7 +41,7 @@ func (r *Reader) Settle(locks []Lock, outcome Outcome) error {
 			}
 		}
 		settling.Wait()
-		return ctx.Err()
+		return r.life.Err()
 	})
 	var byToken []Lock
 	throttled := false
