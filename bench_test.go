@@ -1,0 +1,245 @@
+package pairedns_test
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"runtime/metrics"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+// Each benchmark takes turns between the library and the plain SDK, in real time, so that both
+// meet the same noise. docs/performance.md has the method and the figures.
+
+var kibibyte = make([]byte, 1024)
+
+// A sendFunc sends one message, with a context that could be cancelled.
+type sendFunc func(m *msg) error
+
+// sink makes a queue that drops what it is sent after a moment, so that the fake's heap stays level.
+func (r *rig) sink(ns *fakebus.Namespace, queue string) {
+	ns.CreateQueue(queue, &fakebus.QueueOptions{DefaultTTL: 100 * time.Millisecond})
+}
+
+func (r *rig) sdkSender(ns *fakebus.Namespace, queue string) *azservicebus.Sender {
+	sender, err := r.factory(ns).Client().NewSender(queue, nil)
+	require.NoError(r, err)
+	return sender
+}
+
+func (r *rig) warm(sender interface {
+	SendMessage(context.Context, *msg, *azservicebus.SendMessageOptions) error
+}) sendFunc {
+	send := func(m *msg) error { return sender.SendMessage(r.ctx, m, nil) }
+	require.NoError(r, send(&msg{Body: kibibyte}))
+	return send
+}
+
+func median[T ~int64 | ~float64](values []T) T {
+	slices.Sort(values)
+	return values[len(values)/2]
+}
+
+func compareLatency(b *testing.B, ours, sdk sendFunc) {
+	var times [2][]time.Duration
+	for b.Loop() {
+		for i, send := range []sendFunc{ours, sdk} {
+			var err error
+			times[i] = append(times[i], took(func() { err = send(&msg{Body: kibibyte}) }))
+			require.NoError(b, err)
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(median(times[0]).Microseconds()), "ours-µs")
+	b.ReportMetric(float64(median(times[1]).Microseconds()), "sdk-µs")
+	b.ReportMetric(float64(median(times[0]))/float64(median(times[1])), "ratio")
+}
+
+func BenchmarkHealthySend(b *testing.B) {
+	r := newRig(b, nil, nil)
+	r.latency(2 * time.Millisecond)
+	compareLatency(b, r.warm(r.entity(r.pair(options{}), "orders")), r.warm(r.sdkSender(r.primary, "invoices")))
+}
+
+func BenchmarkParkedSend(b *testing.B) {
+	r := newRig(b, nil, nil)
+	r.latency(2 * time.Millisecond)
+	r.secondary.CreateQueue("plain", nil)
+	compareLatency(b, r.warm(r.entity(r.failedOver(options{}), "orders")), r.warm(r.sdkSender(r.secondary, "plain")))
+}
+
+// BenchmarkHealthyThroughput runs in memory, where a send costs least and so the library's share
+// is largest, and over TLS on loopback, which is nearer to use. A message without a MessageID
+// gets one from the library and none from the SDK.
+func BenchmarkHealthyThroughput(b *testing.B) {
+	for _, transport := range []string{"memory", "tls"} {
+		for _, ids := range []bool{false, true} {
+			b.Run(fmt.Sprintf("%s/ids=%t", transport, ids), func(b *testing.B) {
+				r := newRig(b, nil, nil)
+				r.sink(r.primary, "orders")
+				o := factoryOptions(r.primary)
+				if transport == "tls" {
+					listener, err := r.primary.Listen()
+					require.NoError(b, err)
+					o.Client = &azservicebus.ClientOptions{CustomEndpoint: listener.Addr(), TLSConfig: listener.TLSConfig()}
+				}
+				primary := r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o))
+				sdk, err := primary.Client().NewSender("orders", nil)
+				require.NoError(b, err)
+				compareThroughput(b, ids, r.warm(r.entity(r.pairWith(primary, options{}), "orders")), r.warm(sdk))
+			})
+		}
+	}
+}
+
+func compareThroughput(b *testing.B, ids bool, ours, sdk sendFunc) {
+	const goroutines, each = 64, 100
+	var seconds, allocations [2]float64
+	for b.Loop() {
+		for i, send := range []sendFunc{ours, sdk} {
+			before := readMetric("/gc/heap/allocs:objects")
+			var senders errgroup.Group
+			seconds[i] += took(func() {
+				for range goroutines {
+					senders.Go(func() (err error) {
+						m := &msg{Body: kibibyte}
+						if ids {
+							m.MessageID = new("5d1f2a3c-0b7e-4c59-9a64-7e1d0c2b3a4f")
+						}
+						for n := 0; n < each && err == nil; n++ {
+							err = send(m)
+						}
+						return err
+					})
+				}
+				require.NoError(b, senders.Wait())
+			}).Seconds()
+			allocations[i] += readMetric("/gc/heap/allocs:objects") - before
+		}
+	}
+	sends := float64(b.N * goroutines * each)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(sends/seconds[0], "ours/s")
+	b.ReportMetric(sends/seconds[1], "sdk/s")
+	b.ReportMetric(seconds[1]/seconds[0], "ratio")
+	b.ReportMetric((allocations[0]-allocations[1])/sends, "extra-allocs/send")
+}
+
+func readMetric(name string) float64 {
+	sample := []metrics.Sample{{Name: name}}
+	metrics.Read(sample)
+	return float64(sample[0].Value.Uint64())
+}
+
+// A drainer starts to empty the first backlog queue, and returns a function that stops it.
+type drainer func(r *rig) (stop func())
+
+// drainRate is messages a second, from the start of connecting until the backlog is empty.
+func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) float64 {
+	r := newRig(b, nil, nil)
+	r.sink(r.primary, "orders")
+	defer r.primary.Close()
+	defer r.secondary.Close()
+	for i := range count {
+		m := parkedFor("orders", string(kibibyte))
+		m.ApplicationProperties["n"] = strconv.Itoa(i)
+		r.put(m)
+	}
+	r.latency(roundTrip)
+	runtime.GC()
+	var stop func()
+	elapsed := took(func() {
+		stop = drain(r)
+		r.drained()
+	})
+	stop()
+	require.Equal(b, count, r.primary.Counts("orders").Sent)
+	return float64(count) / elapsed.Seconds()
+}
+
+func bySyphon(watch func(*pairedns.Sender)) drainer {
+	return func(r *rig) func() {
+		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+		if watch != nil {
+			watch(s)
+		}
+		return func() { require.NoError(r, s.Close(r.ctx)) }
+	}
+}
+
+// byLoop receives up to size messages, sends them as one, and completes them in parallel.
+func byLoop(size int) drainer {
+	return func(r *rig) func() {
+		sender := r.sdkSender(r.primary, "orders")
+		receiver, err := r.factory(r.secondary).Client().NewReceiverForQueue(queue0, nil)
+		require.NoError(r, err)
+		for r.secondary.Depth(queue0) > 0 {
+			received, err := receiver.ReceiveMessages(r.ctx, size, nil)
+			require.NoError(r, err)
+			batch, err := sender.NewMessageBatch(r.ctx, nil)
+			require.NoError(r, err)
+			for _, m := range received {
+				require.NoError(r, batch.AddMessage(&msg{Body: m.Body, ApplicationProperties: m.ApplicationProperties}, nil))
+			}
+			require.NoError(r, sender.SendMessageBatch(r.ctx, batch, nil))
+			var completions errgroup.Group
+			for _, m := range received {
+				completions.Go(func() error { return receiver.CompleteMessage(r.ctx, m, nil) })
+			}
+			require.NoError(r, completions.Wait())
+		}
+		return func() {}
+	}
+}
+
+const drainRoundTrip = 20 * time.Millisecond
+
+func BenchmarkDrain(b *testing.B) {
+	var ours, batched, single, unhindered []float64
+	for b.Loop() {
+		ours = append(ours, drainRate(b, 10_000, drainRoundTrip, bySyphon(nil)))
+		batched = append(batched, drainRate(b, 10_000, drainRoundTrip, byLoop(200)))
+		single = append(single, drainRate(b, 300, drainRoundTrip, byLoop(1))) // 10,000 would take ten minutes
+		unhindered = append(unhindered, drainRate(b, 10_000, 0, bySyphon(nil)))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(ours), "ours/s")
+	b.ReportMetric(median(batched), "batched/s")
+	b.ReportMetric(median(single), "single/s")
+	b.ReportMetric(median(unhindered), "no-latency/s")
+	b.ReportMetric(median(ours)/median(batched), "x-batched")
+	b.ReportMetric(median(ours)/median(single), "x-single")
+}
+
+// BenchmarkDrainScaling also reports the most that the syphon held, by its own account.
+func BenchmarkDrainScaling(b *testing.B) {
+	var seconds, held [2]float64
+	for b.Loop() {
+		for i, count := range []int{10_000, 100_000} {
+			seconds[i] += float64(count) / drainRate(b, count, drainRoundTrip, func(r *rig) func() {
+				return bySyphon(func(s *pairedns.Sender) {
+					for r.secondary.Depth(queue0) > 0 {
+						held[i] = max(held[i], float64(s.Status().Syphon.HeldBytes))
+						time.Sleep(2 * time.Millisecond)
+					}
+				})(r)
+			})
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(seconds[0]/float64(b.N), "10k-s")
+	b.ReportMetric(seconds[1]/float64(b.N), "100k-s")
+	b.ReportMetric(seconds[1]/seconds[0], "ratio")
+	b.ReportMetric(held[0]/(1<<20), "10k-held-MiB")
+	b.ReportMetric(held[1]/(1<<20), "100k-held-MiB")
+}
