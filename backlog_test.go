@@ -19,10 +19,10 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
-func (r *rig) queueProperties(queue string) admin.QueueProperties {
+func (r *rig) firstQueueProperties() admin.QueueProperties {
 	client, err := admin.NewClientFromConnectionString(r.secondary.ConnectionString(), r.secondary.AdminOptions())
 	require.NoError(r, err)
-	found, err := client.GetQueue(r.ctx, queue, nil)
+	found, err := client.GetQueue(r.ctx, queue0, nil)
 	require.NoError(r, err)
 	return found.QueueProperties
 }
@@ -72,7 +72,7 @@ func TestPairingCreatesTheBacklogQueuesWithoutThePrimary(t *testing.T) {
 		require.Equal(r, 10, s.BacklogQueueCount())
 		require.Len(r, r.secondary.Queues(), 10)
 		require.Equal(r, "primary/x-servicebus-transfer/9", r.secondary.Queues()[9])
-		got := r.queueProperties(queue0)
+		got := r.firstQueueProperties()
 		require.Equal(r, int32(5120), *got.MaxSizeInMegabytes)
 		require.Equal(r, int32(2147483647), *got.MaxDeliveryCount)
 		require.Equal(r, "P10675199DT2H48M5.4775807S", *got.DefaultMessageTimeToLive)
@@ -91,7 +91,7 @@ func TestExistingQueuesAreUsedAsTheyAreAndThosePastTheCountLeftAlone(t *testing.
 		s := r.failedOver(options{BacklogQueueCount: 1, EnableSyphon: true})
 		r.send(s, "orders", "x")
 		require.Zero(r, r.secondary.Counts("").AdminPuts)
-		require.Equal(r, int32(7), *r.queueProperties(queue0).MaxDeliveryCount)
+		require.Equal(r, int32(7), *r.firstQueueProperties().MaxDeliveryCount)
 		require.Equal(r, []string{queue0, past}, r.secondary.Queues())
 		require.Zero(r, r.secondary.Counts(past))
 	})
@@ -169,7 +169,7 @@ func TestABasicSecondaryGetsQueuesItAcceptsAndAWarning(t *testing.T) {
 	bubbleWith(t, nil, &fakebus.Options{Tier: fakebus.Basic}, func(r *rig) {
 		var log logbook
 		require.Equal(r, 10, r.pair(options{Logger: log.logger()}).BacklogQueueCount())
-		require.True(r, *r.queueProperties(queue0).DeadLetteringOnMessageExpiration)
+		require.True(r, *r.firstQueueProperties().DeadLetteringOnMessageExpiration)
 		require.Equal(r, 1, strings.Count(log.String(), "Basic tier"))
 	})
 }
@@ -303,7 +303,7 @@ func TestADeletedBacklogQueueIsCreatedAgain(t *testing.T) {
 		pass(time.Second)
 		require.Equal(r, syphon, len(r.secondary.Queues()) == 1)
 		r.send(s, "orders", "x")
-		require.Equal(r, int32(5120), *r.queueProperties(queue0).MaxSizeInMegabytes)
+		require.Equal(r, int32(5120), *r.firstQueueProperties().MaxSizeInMegabytes)
 		if syphon {
 			require.NoError(r, s.FailBack("orders"))
 			r.drained()

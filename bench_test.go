@@ -3,10 +3,12 @@ package pairedns_test
 import (
 	"context"
 	"fmt"
+	"math"
 	"runtime"
 	"runtime/metrics"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -167,14 +169,9 @@ func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) 
 	return float64(count) / elapsed.Seconds()
 }
 
-func bySyphon(watch func(*pairedns.Sender)) drainer {
-	return func(r *rig) func() {
-		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
-		if watch != nil {
-			watch(s)
-		}
-		return func() { require.NoError(r, s.Close(r.ctx)) }
-	}
+func bySyphon(r *rig) func() {
+	s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+	return func() { require.NoError(r, s.Close(r.ctx)) }
 }
 
 // byLoop receives up to size messages, sends them as one, and completes them in parallel.
@@ -207,10 +204,10 @@ const drainRoundTrip = 20 * time.Millisecond
 func BenchmarkDrain(b *testing.B) {
 	var ours, batched, single, unhindered []float64
 	for b.Loop() {
-		ours = append(ours, drainRate(b, 10_000, drainRoundTrip, bySyphon(nil)))
+		ours = append(ours, drainRate(b, 10_000, drainRoundTrip, bySyphon))
 		batched = append(batched, drainRate(b, 10_000, drainRoundTrip, byLoop(200)))
 		single = append(single, drainRate(b, 300, drainRoundTrip, byLoop(1))) // 10,000 would take ten minutes
-		unhindered = append(unhindered, drainRate(b, 10_000, 0, bySyphon(nil)))
+		unhindered = append(unhindered, drainRate(b, 10_000, 0, bySyphon))
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(ours), "ours/s")
@@ -221,25 +218,61 @@ func BenchmarkDrain(b *testing.B) {
 	b.ReportMetric(median(ours)/median(single), "x-single")
 }
 
-// BenchmarkDrainScaling also reports the most that the syphon held, by its own account.
 func BenchmarkDrainScaling(b *testing.B) {
-	var seconds, held [2]float64
+	var seconds [2]float64
 	for b.Loop() {
 		for i, count := range []int{10_000, 100_000} {
-			seconds[i] += float64(count) / drainRate(b, count, drainRoundTrip, func(r *rig) func() {
-				return bySyphon(func(s *pairedns.Sender) {
-					for r.secondary.Depth(queue0) > 0 {
-						held[i] = max(held[i], float64(s.Status().Syphon.HeldBytes))
-						time.Sleep(2 * time.Millisecond)
-					}
-				})(r)
-			})
+			seconds[i] += float64(count) / drainRate(b, count, drainRoundTrip, bySyphon)
 		}
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(seconds[0]/float64(b.N), "10k-s")
 	b.ReportMetric(seconds[1]/float64(b.N), "100k-s")
 	b.ReportMetric(seconds[1]/seconds[0], "ratio")
-	b.ReportMetric(held[0]/(1<<20), "10k-held-MiB")
-	b.ReportMetric(held[1]/(1<<20), "100k-held-MiB")
+}
+
+// BenchmarkDrainMemory reports the most live heap that the syphon had at nine points of a drain.
+// Its MaxBytes is one queue's share of the default.
+func BenchmarkDrainMemory(b *testing.B) {
+	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
+	runtime.MemProfileRate = 16 << 10
+	var most [2]float64
+	for b.Loop() {
+		for i, count := range []int{10_000, 100_000} {
+			drainRate(b, count, drainRoundTrip, func(r *rig) func() {
+				before := liveHeap()
+				s := r.syphon(syphonOptions{MaxBytes: 64 << 20 / 10})
+				for tenth := 9; tenth > 0; tenth-- {
+					for r.secondary.Depth(queue0) > count*tenth/10 {
+						time.Sleep(time.Millisecond)
+					}
+					most[i] = max(most[i], liveHeap()-before)
+				}
+				return func() { require.NoError(b, s.Close(r.ctx)) }
+			})
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(most[0]/(1<<20), "10k-MiB")
+	b.ReportMetric(most[1]/(1<<20), "100k-MiB")
+}
+
+// liveHeap estimates from the heap profile the bytes in use that neither the fake nor the
+// benchmark allocated.
+func liveHeap() (bytes float64) {
+	runtime.GC()
+	n, _ := runtime.MemProfile(nil, false)
+	records := make([]runtime.MemProfileRecord, n+100)
+	n, _ = runtime.MemProfile(records, false)
+	for _, record := range records[:n] {
+		foreign := slices.ContainsFunc(record.Stack(), func(pc uintptr) bool {
+			name := runtime.FuncForPC(pc).Name()
+			return strings.Contains(name, "fakebus") || strings.Contains(name, "pairedns_test")
+		})
+		if inUse := float64(record.InUseBytes()); !foreign && inUse > 0 {
+			size := inUse / float64(record.InUseObjects())
+			bytes += inUse / (1 - math.Exp(-size/float64(runtime.MemProfileRate))) // undoes the sampling
+		}
+	}
+	return bytes
 }

@@ -3,15 +3,19 @@ package pairedns_test
 import (
 	"context"
 	"fmt"
+	"net"
 	"runtime"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
 func TestEveryCallReturnsWithItsContextWhileAnotherDialsASilentHost(t *testing.T) {
@@ -69,6 +73,48 @@ func TestALinkThatGetsNoCreditFailsOver(t *testing.T) {
 		r.primary.WithholdCredit("orders", true)
 		require.Equal(r, attemptTimeout, took(func() { r.send(s, "orders", "x") }))
 		require.Len(r, r.parked(), 1)
+	})
+}
+
+// A cloggedConn stops taking writes, as a socket does whose peer has stopped reading.
+type cloggedConn struct {
+	net.Conn
+	clogged *atomic.Bool
+	closed  context.Context
+	close   func()
+}
+
+func (c cloggedConn) Write(p []byte) (int, error) {
+	if c.clogged.Load() {
+		<-c.closed.Done()
+	}
+	return c.Conn.Write(p)
+}
+
+func (c cloggedConn) Close() error {
+	c.close()
+	return c.Conn.Close()
+}
+
+func TestASocketThatTakesNoMoreHoldsUpNeitherTheCallerNorFailover(t *testing.T) {
+	premium := &fakebus.Options{Tier: fakebus.Premium}
+	bubbleWith(t, premium, premium, func(r *rig) {
+		var clogged atomic.Bool
+		o := factoryOptions(r.primary)
+		o.Client.NewWebSocketConn = func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
+			conn, err := r.primary.Dial(ctx)
+			closed, cancel := context.WithCancel(context.Background())
+			return cloggedConn{conn, &clogged, closed, cancel}, err
+		}
+		s := r.pairWith(r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o)), options{})
+		r.send(s, "orders", "warm-up")
+		clogged.Store(true)
+		require.Equal(r, time.Second, took(func() {
+			require.ErrorIs(r, s.Send(r.within(time.Second), "orders", &msg{Body: make([]byte, 900<<10)}), context.DeadlineExceeded)
+		}))
+		pass(attemptTimeout)
+		r.requireState(s, "orders", pairedns.StateFailedOver)
+		require.Zero(r, took(func() { require.NoError(r, s.Close(r.ctx)) }))
 	})
 }
 

@@ -61,7 +61,10 @@ type Label struct {
 
 // ReadLabel reads as much as it can of a message that may not decode as a whole.
 func ReadLabel(encoded []byte) (l Label) {
-	for section := range message.Sections(encoded) {
+	for section, err := range message.Sections(encoded) {
+		if err != nil {
+			break
+		}
 		items, _ := section.Value.Items()
 		switch section.Code {
 		case wire.Header:

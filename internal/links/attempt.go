@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
-	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -77,7 +76,7 @@ func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
 	}
 
 	a.done = make(chan *failure.Error, 1)
-	go a.run()
+	p.workers.run(a)
 	state, result := orphaned, errLeft
 	select {
 	case failed := <-a.done:
@@ -140,12 +139,9 @@ func (a *attempt) leaveOpening() *failure.Error {
 	return errLeft
 }
 
-func (a *attempt) run() {
+// finish hands the result of Run to whoever is to record it.
+func (a *attempt) finish(err error) {
 	l := a.link
-	watchdog := time.AfterFunc(l.pool.timeout, l.timeOut)
-	err := a.call.Run(l.sdk, l)
-	watchdog.Stop()
-
 	var failed *failure.Error
 	switch {
 	case err == nil:
@@ -167,8 +163,6 @@ func (a *attempt) run() {
 		a.recordLate(failed)
 	}
 }
-
-func (l *Link) timeOut() { l.pool.fail(l, l.pool.timedOut()) }
 
 // recordLate records a failure that nobody is left to try again.
 func (a *attempt) recordLate(err error) {

@@ -38,7 +38,7 @@ func (p *Pool) newConnection() (*connection, error) {
 			return nil, err
 		}
 		c.socket.Store(socket)
-		return socket, nil
+		return socket.Coalesce(), nil
 	}
 	var err error
 	if c.client, err = p.endpoint.NewClient(c.tokens, dial, &azservicebus.RetryOptions{MaxRetries: -1}); err != nil {

@@ -25,6 +25,7 @@ type Pool struct {
 	capacity int
 	life     context.Context
 	owners   sync.WaitGroup
+	workers  workers
 
 	mu       sync.Mutex
 	links    map[string]*Link
@@ -51,6 +52,7 @@ func (p *Pool) Wait() {
 	p.current = nil
 	p.mu.Unlock()
 	p.owners.Wait()
+	p.workers.stop()
 }
 
 // Limits returns an entity's size limits as last seen, if they have been.

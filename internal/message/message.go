@@ -6,9 +6,11 @@ package message
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -104,7 +106,7 @@ func finish(m *Message, c *copier) (*Message, error) {
 		return nil, c.err
 	}
 	if id := m.Properties.MessageID; id == nil || id == "" {
-		m.Properties.MessageID = uuid.NewString()
+		m.Properties.MessageID = newID()
 	}
 	if m.Header != nil {
 		if m.Header.TTL < 0 {
@@ -116,6 +118,15 @@ func finish(m *Message, c *copier) (*Message, error) {
 		return nil, err
 	}
 	return m, nil
+}
+
+// newID returns a version 4 UUID. The runtime's generator, ChaCha8 seeded by the system, is
+// several times quicker than crypto/rand and as unlikely to repeat.
+func newID() string {
+	var id uuid.UUID
+	binary.BigEndian.PutUint64(id[:], rand.Uint64()&^0xf000|0x4000)
+	binary.BigEndian.PutUint64(id[8:], rand.Uint64()>>2|1<<63)
+	return id.String()
 }
 
 // FitTTL brings a TimeToLive into the range that the header holds. Zero, for none, stays zero.

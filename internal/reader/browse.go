@@ -38,9 +38,9 @@ func (r *Reader) Recall(sequenceNumbers []int64) ([]Delivery, error) {
 
 // annotatedToken finds the lock token where the SDK looks for it.
 func annotatedToken(encoded []byte) (token amqp.UUID) {
-	for section := range message.Sections(encoded) {
+	for section, err := range message.Sections(encoded) {
 		var m amqp.Message
-		if section.Code == wire.DeliveryAnnotations && message.Unmarshal(&m, section.Whole) == nil {
+		if err == nil && section.Code == wire.DeliveryAnnotations && message.Unmarshal(&m, section.Whole) == nil {
 			token, _ = m.DeliveryAnnotations["x-opt-lock-token"].(amqp.UUID)
 		}
 	}

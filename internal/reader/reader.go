@@ -44,7 +44,7 @@ func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.
 		if err != nil {
 			return err
 		}
-		r.conn, err = amqp.NewConn(ctx, seal(socket), &amqp.ConnOptions{
+		r.conn, err = amqp.NewConn(ctx, seal(socket.Coalesce()), &amqp.ConnOptions{
 			SASLType: amqp.SASLTypeAnonymous(), HostName: e.Host(), MaxFrameSize: maxFrameSize,
 			Properties: map[string]any{"product": "pairedns"},
 		})

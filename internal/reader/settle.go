@@ -21,7 +21,7 @@ type Outcome struct {
 var (
 	Complete = Outcome{status: "completed"}
 	Abandon  = Outcome{status: "abandoned"}
-	Defer    = Outcome{status: "defered"} //nolint:misspell // the protocol's spelling
+	Defer    = Outcome{status: "defered"} // the protocol's spelling
 )
 
 // DeadLetter is the outcome that moves a message to the dead-letter queue.
