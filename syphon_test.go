@@ -379,6 +379,20 @@ func TestBatchesRespectThePrimarysRules(t *testing.T) {
 	}
 }
 
+func TestOneRefusedBatchDoesNotEndBatching(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.fill("orders", 1000)
+		r.primary.SetLatency(time.Millisecond)
+		r.primary.Break("orders", fault{Error: amqp.ErrCondNotAllowed, Times: 1, Match: func(m *amqp.Message) bool {
+			return string(m.GetData()) == "orders 50"
+		}})
+		r.syphon(syphonOptions{})
+		r.drained()
+		require.Len(r, r.arrived("orders"), 1000)
+		require.Less(r, r.primary.Counts("orders").Transfers, 20)
+	})
+}
+
 func TestTheSyphonRenewsItsTokens(t *testing.T) {
 	bubble(t, func(r *rig) {
 		byToken := func(ns *fakebus.Namespace) *pairedns.Factory {

@@ -206,10 +206,11 @@ func (s *search) narrow(batch []*parcel, kind failure.Kind) {
 	case failure.TimedOut:
 		s.limit = 1 // each further try could take as long
 	case failure.Refused:
-		s.suspects, s.stricter = len(batch), singly
 		first := message.Partition(batch[0].message)
 		if slices.ContainsFunc(batch, func(p *parcel) bool { return message.Partition(p.message) != first }) {
-			s.stricter = onePartition
+			s.suspects, s.stricter = len(batch), onePartition
+		} else if s.limit == 1 { // single sends are slow, so only the smallest batch proves the need
+			s.suspects, s.stricter = len(batch), singly
 		}
 	}
 }
