@@ -229,6 +229,45 @@ func TestWhatWasSetAsideIsFoundBehindADeadProcesssLocks(t *testing.T) {
 	})
 }
 
+func TestNothingIsSetAsideInAPartitionedBacklogQueue(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.secondary.CreateQueue(queue0, &fakebus.QueueOptions{Partitioned: true, MaxDeliveryCount: 1 << 30})
+		r.primary.Break("orders", disabled)
+		sent := r.fill("orders", 20)
+		s := r.syphon(syphonOptions{})
+		pass(10 * time.Minute)
+		require.Zero(r, r.secondary.Counts(queue0).Deferred)
+		require.Less(r, r.secondary.Counts("").Dials, 40, "it backs off")
+		require.ErrorContains(r, s.Status().Syphon.Blocked, "partitioned")
+		r.primary.Mend("orders")
+		r.drained()
+		require.Equal(r, sent, r.arrived("orders"))
+	})
+}
+
+func TestARecallThatKeepsFailingIsReported(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.primary.Break("orders", disabled)
+		r.fill("orders", 1)
+		s := r.syphon(syphonOptions{})
+		pass(time.Second)
+		require.NoError(r, s.Close(r.ctx))
+		r.primary.Mend("orders")
+
+		other, err := r.factory(r.secondary).Client().NewReceiverForQueue(queue0, nil)
+		require.NoError(r, err)
+		held, err := other.ReceiveDeferredMessages(r.ctx, []int64{1}, nil)
+		require.NoError(r, err)
+		s = r.syphon(syphonOptions{})
+		for range 6 {
+			pass(30 * time.Second)
+			require.NoError(r, other.RenewMessageLock(r.ctx, held[0], nil))
+		}
+		require.ErrorContains(r, s.Status().Syphon.Blocked, "recalling")
+		r.drained()
+	})
+}
+
 func TestTwoSyphonsDeliverEverythingOnce(t *testing.T) {
 	cases(t, map[string]fault{"active messages": {}, "deferred messages": disabled}, func(r *rig, f fault) {
 		r.latency(20 * time.Millisecond)

@@ -147,6 +147,9 @@ func (e *entity) size() int64 {
 
 func (e *entity) nextSeq() int64 {
 	e.lastSeq++
+	if e.partitioned { // the top 16 bits name the partition, and the fake has only one
+		return 1<<48 | e.lastSeq
+	}
 	return e.lastSeq
 }
 

@@ -2,6 +2,8 @@ package pump
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -26,7 +28,16 @@ func (l *lane) cover(s span) {
 	l.deferred, l.lowest = l.deferred.join(s), min(l.lowest, s.from)
 }
 
+var errPartitioned = errors.New("the queue is partitioned, so what cannot be delivered cannot be set aside either")
+
 func (s *shift) setAside(l *lane, p *parcel) {
+	// A peek at a partitioned queue need not show every message, so one that was deferred might
+	// never be found again. The pump backs off instead, and all its entities wait together.
+	if s.partitioned && !p.recalled {
+		s.settle(p, reader.Abandon)
+		s.fail(errors.Join(errPartitioned, l.cause))
+		return
+	}
 	l.cover(span{p.Sequence, p.Sequence})
 	l.deferring++
 	s.settle(p, reader.Defer)
@@ -177,8 +188,10 @@ func (s *shift) recall() {
 			for _, c := range claims {
 				l := c.lane
 				l.inStep = false
-				if contended {
-					s.postpone(l)
+				if contended != nil {
+					if s.postpone(l); l.retry == s.MaxRetry && l.entity != nil {
+						s.trouble(l, contended)
+					}
 				} else if l.deferred.from = min(c.from, l.lowest); !l.deferred.some() {
 					l.deferred = emptySpan
 				}
@@ -191,12 +204,12 @@ func (s *shift) recall() {
 	})
 }
 
-// step moves each claim past what it has recalled. contended means that another process holds
-// or has taken one of the messages, so that the page must be looked at again.
-func (s *shift) step(from int64, size int, claims map[string]*claim) (parcels []*parcel, contended bool, err error) {
+// step moves each claim past what it has recalled. contended is set if the page must be looked at
+// again, which is usually because another process holds or has taken one of its messages.
+func (s *shift) step(from int64, size int, claims map[string]*claim) (parcels []*parcel, contended, err error) {
 	page, err := s.reader.Peek(from, size)
 	if err != nil {
-		return nil, false, err
+		return nil, nil, err
 	}
 	var wanted []int64
 	end := int64(math.MaxInt64 - 1)
@@ -215,11 +228,14 @@ func (s *shift) step(from int64, size int, claims map[string]*claim) (parcels []
 		}
 	}
 	if len(wanted) == 0 {
-		return nil, false, nil
+		return nil, nil, nil
 	}
 	deliveries, err := s.reader.Recall(wanted)
-	if kind := failure.KindOf(err); kind == failure.Missing || kind == failure.LockLost || err == nil && len(deliveries) < len(wanted) {
-		contended, err = true, nil
+	switch kind := failure.KindOf(err); {
+	case kind == failure.Missing, kind == failure.LockLost, kind == failure.Failed: // the service has been seen to use each
+		contended, err = fmt.Errorf("recalling what was set aside: %w", err), nil
+	case err == nil && len(deliveries) < len(wanted):
+		contended = errors.New("only part of what was set aside could be recalled")
 	}
 	parcels = s.unpack(deliveries, true)
 	slices.SortFunc(parcels, func(a, b *parcel) int { return cmp.Compare(a.Sequence, b.Sequence) })

@@ -19,7 +19,7 @@ type hand struct {
 
 	renewEvery time.Duration
 	renewedAt  time.Time
-	renewing   bool
+	renewing   int // requests under way
 }
 
 func newHand() hand {
@@ -33,6 +33,7 @@ func (s *shift) hold(p *parcel) {
 	}
 	h.parcels[p] = struct{}{}
 	h.bytes += p.cost
+	s.partitioned = s.partitioned || p.partition() != 0
 	// An existing queue may have a shorter lock. The two clocks may differ, so only a span
 	// that makes sense is believed.
 	if lock := p.LockedUntil.Sub(s.now); lock > 0 {
@@ -65,12 +66,14 @@ func (s *shift) giveBack(l *lane, p *parcel) {
 }
 
 func (s *shift) flush() {
-	for outcome, parcels := range s.hand.outbox {
-		locks := locksOf(parcels)
-		s.task(func() func() {
-			err := s.reader.Settle(locks, outcome)
-			return func() { s.settled(parcels, outcome, err) }
-		})
+	for outcome, all := range s.hand.outbox {
+		for _, parcels := range byPartition(all) {
+			locks := locksOf(parcels)
+			s.task(func() func() {
+				err := s.reader.Settle(locks, outcome)
+				return func() { s.settled(parcels, outcome, err) }
+			})
+		}
 	}
 	clear(s.hand.outbox)
 }
@@ -111,7 +114,7 @@ func (s *shift) checkLocks(err error) {
 // renew extends the locks that have been held for a while.
 func (s *shift) renew() {
 	h := &s.hand
-	if h.renewing || len(h.parcels) == 0 || !s.due(h.renewedAt.Add(h.renewEvery)) {
+	if h.renewing > 0 || len(h.parcels) == 0 || !s.due(h.renewedAt.Add(h.renewEvery)) {
 		return
 	}
 	var old []*parcel
@@ -120,15 +123,28 @@ func (s *shift) renew() {
 			old, p.lockedAt = append(old, p), s.now
 		}
 	}
-	locks := locksOf(old)
-	h.renewedAt, h.renewing = s.now, true
-	s.task(func() func() {
-		err := s.reader.Renew(locks)
-		return func() {
-			h.renewing = false
-			s.checkLocks(err)
-		}
-	})
+	h.renewedAt = s.now
+	s.due(s.now.Add(h.renewEvery))
+	for _, parcels := range byPartition(old) {
+		locks := locksOf(parcels)
+		h.renewing++
+		s.task(func() func() {
+			err := s.reader.Renew(locks)
+			return func() {
+				h.renewing--
+				s.checkLocks(err)
+			}
+		})
+	}
+}
+
+// byPartition groups parcels for the service, which refuses a request that spans partitions.
+func byPartition(parcels []*parcel) map[int64][]*parcel {
+	groups := map[int64][]*parcel{}
+	for _, p := range parcels {
+		groups[p.partition()] = append(groups[p.partition()], p)
+	}
+	return groups
 }
 
 func locksOf(parcels []*parcel) []reader.Lock {

@@ -81,6 +81,8 @@ func (p *parcel) restore(encoded []byte) (reason string, err error) {
 	return "", nil
 }
 
+func (p *parcel) partition() int64 { return p.Sequence >> 48 }
+
 // aged returns the message with its time in the backlog taken off its TimeToLive, or nil if
 // none is left.
 func (p *parcel) aged(now time.Time) *message.Message {

@@ -29,6 +29,8 @@ type pump struct {
 	budget int64
 	// failing is set from a failed shift until one gets as far as receiving.
 	failing bool
+	// partitioned is set once a sequence number has shown that the queue is.
+	partitioned bool
 
 	// Under the syphon's lock.
 	held      int
