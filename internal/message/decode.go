@@ -55,17 +55,18 @@ func Decode(encoded []byte) (*Message, error) {
 }
 
 func decodeSection(m *Message, s Section) (err error) {
+	const outermost = -1 // the depth of a section's map, so that its values count from zero as the copier's do
 	switch s.Code {
 	case wire.Header, wire.Properties:
 		return decodeFields(m, s.Whole)
 	case wire.DeliveryAnnotations:
-		m.DeliveryAnnotations, err = decodeMap(s.Value, annotationKey, 0)
+		m.DeliveryAnnotations, err = decodeMap(s.Value, annotationKey, outermost)
 	case wire.MessageAnnotations:
-		m.MessageAnnotations, err = decodeMap(s.Value, annotationKey, 0)
+		m.MessageAnnotations, err = decodeMap(s.Value, annotationKey, outermost)
 	case wire.Footer:
-		m.Footer, err = decodeMap(s.Value, annotationKey, 0)
+		m.Footer, err = decodeMap(s.Value, annotationKey, outermost)
 	case wire.ApplicationProperties:
-		m.ApplicationProperties, err = decodeMap(s.Value, propertyKey, 0)
+		m.ApplicationProperties, err = decodeMap(s.Value, propertyKey, outermost)
 	case wire.Data:
 		data, ok := s.Value.Bytes()
 		if !ok && !s.Value.IsNull() {
