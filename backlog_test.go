@@ -269,17 +269,8 @@ func TestASilentSecondaryCostsASendAboutOneTimeout(t *testing.T) {
 }
 
 func TestAHalfDeadConnectionToTheSecondaryIsReplacedInTheSameCall(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.failedOver(options{})
-		r.send(s, "orders", "warm-up")
-		r.secondary.FreezeConnections()
-		require.Equal(r, attemptTimeout, took(func() { r.send(s, "orders", "x") }))
-	})
-}
-
-func TestAHalfDeadConnectionToTheOnlyBacklogQueueIsReplacedInTheSameCall(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.failedOver(options{BacklogQueueCount: 1})
+	cases(t, map[string]int{"one queue": 1, "ten queues": 10}, func(r *rig, count int) {
+		s := r.failedOver(options{BacklogQueueCount: count})
 		r.send(s, "orders", "warm-up")
 		r.secondary.FreezeConnections()
 		require.Equal(r, attemptTimeout, took(func() { r.send(s, "orders", "x") }))
