@@ -8,15 +8,18 @@ import (
 )
 
 const (
+	// sparse is the gap after which a frame is written at once, as it is unlikely to have company.
+	sparse = 200 * time.Microsecond
 	// maxPending is how much may wait for the socket before Write blocks.
 	maxPending = 256 << 10
 	// writeTimeout is go-amqp's own.
 	writeTimeout = 30 * time.Second
 )
 
-// Coalesce returns a connection that writes to s in the background, as many frames at a time as
-// have gathered. go-amqp makes a system call for each frame while it holds a link's send lock,
-// which bounds a link's throughput. What is still pending at Close is dropped.
+// Coalesce returns a connection that, when frames come close together, writes them to s in the
+// background, as many at a time as have gathered. go-amqp makes a system call for each frame while
+// it holds a link's send lock, which bounds a link's throughput. It takes one Write at a time, and
+// drops what is pending at Close.
 func (s *Socket) Coalesce() net.Conn {
 	c := &coalescer{Socket: s, flushed: make(chan struct{})}
 	c.changed.L = &c.mu
@@ -26,16 +29,25 @@ func (s *Socket) Coalesce() net.Conn {
 
 type coalescer struct {
 	*Socket
-	flushed chan struct{}
+	flushed   chan struct{}
+	lastWrite time.Time
 
-	mu      sync.Mutex
-	changed sync.Cond
-	pending []byte
-	err     error
+	mu       sync.Mutex
+	changed  sync.Cond
+	pending  []byte
+	flushing bool // from when something is pending until all is written
+	err      error
 }
 
 func (c *coalescer) Write(p []byte) (int, error) {
+	now := time.Now()
+	alone := now.Sub(c.lastWrite) > sparse
+	c.lastWrite = now
 	c.mu.Lock()
+	if alone && !c.flushing {
+		c.mu.Unlock()
+		return c.write(p)
+	}
 	defer c.mu.Unlock()
 	for len(c.pending) >= maxPending && c.err == nil {
 		c.changed.Wait()
@@ -43,12 +55,17 @@ func (c *coalescer) Write(p []byte) (int, error) {
 	if c.err != nil {
 		return 0, c.err
 	}
-	c.pending = append(c.pending, p...)
+	c.pending, c.flushing = append(c.pending, p...), true
 	c.changed.Broadcast()
 	return len(p), nil
 }
 
-// SetWriteDeadline does nothing, as flush sets the deadline of each real write.
+func (c *coalescer) write(p []byte) (int, error) {
+	_ = c.Socket.SetWriteDeadline(time.Now().Add(writeTimeout)) // a dead socket shows in the write
+	return c.Socket.Write(p)
+}
+
+// SetWriteDeadline does nothing, as each real write has a deadline of its own.
 func (*coalescer) SetWriteDeadline(time.Time) error { return nil }
 
 func (c *coalescer) Close() error {
@@ -69,26 +86,25 @@ func (c *coalescer) stop(cause error) {
 
 func (c *coalescer) flush() {
 	defer close(c.flushed)
-	var batch []byte
-	for {
-		c.mu.Lock()
-		for len(c.pending) == 0 && c.err == nil {
-			c.changed.Wait()
-		}
-		c.mu.Unlock()
+	for batch := []byte(nil); c.await(); {
 		runtime.Gosched() // senders that are ready to run add their frames first
 		c.mu.Lock()
-		stopped := c.err != nil
 		batch, c.pending = c.pending, batch[:0]
 		c.changed.Broadcast()
 		c.mu.Unlock()
-		if stopped {
-			return
-		}
-		_ = c.Socket.SetWriteDeadline(time.Now().Add(writeTimeout))
-		if _, err := c.Socket.Write(batch); err != nil {
+		if _, err := c.write(batch); err != nil {
 			c.stop(err)
-			return
 		}
 	}
+}
+
+// await reports true once something is pending, or false once the connection has stopped.
+func (c *coalescer) await() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for len(c.pending) == 0 && c.err == nil {
+		c.flushing = false
+		c.changed.Wait()
+	}
+	return c.err == nil
 }
