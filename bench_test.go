@@ -218,6 +218,32 @@ func BenchmarkDrain(b *testing.B) {
 	b.ReportMetric(median(ours)/median(single), "x-single")
 }
 
+// BenchmarkDrainBehindADeadEntity times 10,000 messages that lie behind 10,000 for a disabled
+// entity, beside a drain of 20,000 with no fault.
+func BenchmarkDrainBehindADeadEntity(b *testing.B) {
+	var behind, unhindered []float64
+	for b.Loop() {
+		r := newRig(b, nil, nil)
+		for _, entity := range []string{"invoices", "orders"} {
+			for range 10_000 {
+				r.put(parkedFor(entity, string(kibibyte)))
+			}
+		}
+		r.latency(drainRoundTrip)
+		r.primary.Break("invoices", disabled)
+		var stop func()
+		behind = append(behind, took(func() {
+			stop = bySyphon(r)
+			r.awaitArrivals("orders", 10_000)
+		}).Seconds())
+		stop()
+		unhindered = append(unhindered, 20_000/drainRate(b, 20_000, drainRoundTrip, bySyphon))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(behind), "behind-s")
+	b.ReportMetric(median(unhindered), "no-fault-s")
+}
+
 func BenchmarkDrainScaling(b *testing.B) {
 	var seconds [2]float64
 	for b.Loop() {
