@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -115,6 +116,52 @@ func TestASocketThatTakesNoMoreHoldsUpNeitherTheCallerNorFailover(t *testing.T) 
 		pass(attemptTimeout)
 		r.requireState(s, "orders", pairedns.StateFailedOver)
 		require.Zero(r, took(func() { require.NoError(r, s.Close(r.ctx)) }))
+	})
+}
+
+// A narrowConn carries ten kilobytes a second towards the broker, behind a buffer without limit.
+type narrowConn struct {
+	net.Conn
+	free *time.Time // when all that was written will have passed
+}
+
+func (narrowConn) SetWriteDeadline(time.Time) error { return nil }
+
+func (c narrowConn) Write(p []byte) (int, error) {
+	p = slices.Clone(p)
+	*c.free = time.Now().Add(max(time.Until(*c.free), 0) + time.Duration(len(p))*time.Second/10_000)
+	time.AfterFunc(time.Until(*c.free), func() { _, _ = c.Conn.Write(p) })
+	return len(p), nil
+}
+
+func TestAbandonedSendsQueueingOnASlowLinkAreNoOutage(t *testing.T) {
+	bubble(t, func(r *rig) {
+		o := factoryOptions(r.primary)
+		o.Client.NewWebSocketConn = func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
+			conn, err := r.primary.Dial(ctx)
+			return narrowConn{conn, new(time.Now())}, err
+		}
+		s := r.pairWith(r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o)), options{})
+		r.send(s, "orders", "warm-up")
+		for range 40 {
+			require.ErrorIs(r, s.Send(r.within(10*time.Millisecond), "orders", &msg{Body: make([]byte, 10_000)}), context.DeadlineExceeded)
+		}
+		require.Greater(r, took(func() { r.awaitArrivals("orders", 41) }), 3*attemptTimeout)
+		r.requireState(s, "orders", pairedns.StateHealthy)
+	})
+}
+
+func TestALostAcknowledgementTimesOutThoughLaterSendsAreAnswered(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{FailoverInterval: time.Hour})
+		r.send(s, "orders", "warm-up")
+		r.primary.Break("orders", fault{LoseAck: true, Times: 1})
+		unanswered := later(func() error { return r.sendWithin(s, "orders", attemptTimeout+time.Second) })
+		for range 30 {
+			pass(time.Second / 2)
+			r.send(s, "orders", "answered")
+		}
+		require.NoError(r, unanswered())
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -57,6 +58,8 @@ type attempt struct {
 	call  Call
 	link  *Link
 	warm  bool
+	turn  uint64 // its place among the link's attempts
+	over  atomic.Bool
 	state atomic.Int32
 	done  chan *failure.Error
 }
@@ -76,6 +79,7 @@ func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
 	}
 
 	a.done = make(chan *failure.Error, 1)
+	a.turn = l.turns.Add(1)
 	p.workers.run(a)
 	state, result := orphaned, errLeft
 	select {
@@ -139,9 +143,26 @@ func (a *attempt) leaveOpening() *failure.Error {
 	return errLeft
 }
 
+// expire fails the link of an attempt that has had no answer, unless it only waits behind
+// earlier ones that are still being answered.
+func (a *attempt) expire() {
+	l := a.link
+	wait := l.pool.timeout - (time.Since(l.born) - time.Duration(l.answeredAt.Load()))
+	switch {
+	case a.over.Load():
+	case wait > 0 && l.answered.Load() < a.turn:
+		time.AfterFunc(wait, a.expire)
+	default:
+		l.pool.fail(l, l.pool.timedOut())
+	}
+}
+
 // finish hands the result of Run to whoever is to record it.
 func (a *attempt) finish(err error) {
 	l := a.link
+	a.over.Store(true)
+	l.answeredAt.Store(int64(time.Since(l.born)))
+	l.answered.Store(a.turn)
 	var failed *failure.Error
 	switch {
 	case err == nil:
@@ -181,7 +202,7 @@ func (a *attempt) stale(failed *failure.Error) bool {
 		return false
 	}
 	// A dead link goes on giving the error that ended it, and its token may have run out.
-	return a.warm && (failed.Kind == failure.Denied || detached(failed) || a.link.conn.closed())
+	return detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.conn.closed())
 }
 
 // sound reports whether a link is still good after a failure.

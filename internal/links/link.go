@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -37,6 +38,11 @@ type Link struct {
 	unused     chan struct{} // closed when the link has ended and its last user has gone
 	markUnused func()
 
+	// turns numbers the attempts. answered is the last to finish, and answeredAt when, since born.
+	turns, answered atomic.Uint64
+	answeredAt      atomic.Int64
+	born            time.Time
+
 	// Under the pool's lock. sender and limits do not change once opened is closed.
 	conn   *connection
 	sender *azservicebus.Sender
@@ -49,7 +55,7 @@ type Link struct {
 
 func newLink(p *Pool, entity, key string) *Link {
 	l := &Link{
-		pool: p, entity: entity, key: key,
+		pool: p, entity: entity, key: key, born: time.Now(),
 		opened: make(chan struct{}), slots: make(chan struct{}, maxInFlight), unused: make(chan struct{}),
 	}
 	l.ctx, l.cancel = context.WithCancelCause(p.life)

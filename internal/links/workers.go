@@ -33,19 +33,20 @@ func (w *workers) run(a *attempt) {
 }
 
 func (w *workers) work(jobs chan *attempt) {
-	var link atomic.Pointer[Link]
+	var current atomic.Pointer[attempt]
 	watchdog := time.AfterFunc(time.Hour, func() {
-		if l := link.Load(); l != nil {
-			l.pool.fail(l, l.pool.timedOut())
+		if a := current.Load(); a != nil {
+			a.expire()
 		}
 	})
 	defer watchdog.Stop()
 	for a := range jobs {
-		link.Store(a.link)
+		current.Store(a)
 		watchdog.Reset(a.link.pool.timeout)
 		err := a.call.Run(a.link.sdk, a.link)
-		// A watchdog that has fired might yet strike the next attempt's link.
+		// A watchdog that has fired might yet strike the next attempt.
 		kept := watchdog.Stop() && w.rest(jobs)
+		current.Store(nil)
 		if a.finish(err); !kept {
 			return
 		}
