@@ -78,10 +78,14 @@ func (s *Sender) park(ctx context.Context, choice *failover.Choice, path string,
 			return &failure.Error{Kind: failure.TooLarge, Err: err}
 		}
 	}
-	for round := 1; len(parked) > 0; {
-		n, err := s.parkSome(ctx, choice, parked)
+	for round, most := 1, len(parked); len(parked) > 0; {
+		n, err := s.parkSome(ctx, choice, parked[:min(most, len(parked))])
 		if err == nil {
 			parked = parked[n:]
+			continue
+		}
+		if failure.BadMessage(err) && n > 1 { // a partitioned queue wants them one by one
+			most = 1
 			continue
 		}
 		deadline, set := ctx.Deadline()
@@ -95,28 +99,29 @@ func (s *Sender) park(ctx context.Context, choice *failover.Choice, path string,
 }
 
 // parkSome parks as many of the first messages as fit in one transfer, trying each queue in turn.
+// If they are at fault, n tells how many were tried.
 func (s *Sender) parkSome(ctx context.Context, choice *failover.Choice, messages []*message.Message) (n int, err error) {
 	b, timeout := s.backlog, s.options.AttemptTimeout
 	begun := time.Now()
 	var tried []int
 	var last error
 	for {
-		index, ok := b.rotation.Pick(choice.Get(), tried)
+		chosen := choice.Get()
+		index, ok := b.rotation.Pick(chosen, tried)
 		if !ok {
 			return 0, last
 		}
+		if index != chosen && !choice.Swap(chosen, index) {
+			continue // another send has chosen for this sender
+		}
 		n, err := s.parkIn(ctx, index, messages)
-		switch {
-		case err == nil:
-			choice.Set(index)
-			return n, nil
-		case failure.KindOf(err) == failure.Abandoned:
+		switch kind := failure.KindOf(err); {
+		case err == nil, failure.BadMessage(err):
+			return n, err
+		case kind == failure.Abandoned:
 			return 0, cmp.Or(last, err)
-		case failure.BadMessage(err) && n > 1: // a partitioned queue wants them one by one
-			messages = messages[:1]
-			continue
-		case failure.BadMessage(err):
-			return 0, err
+		case kind == failure.Throttled && failure.KindOf(last) == kind: // so it is the whole namespace
+			return 0, last
 		}
 		if last == nil {
 			// A silent secondary must not cost a timeout for each queue. After one, the others

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"log/slog"
+	"math"
 	"net/http"
 	"strings"
 	"sync"
@@ -13,6 +14,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
@@ -279,7 +281,7 @@ func TestAHalfDeadConnectionToTheSecondaryIsReplacedInTheSameCall(t *testing.T) 
 
 func TestParkingWaitsOutABusySecondary(t *testing.T) {
 	bubble(t, func(r *rig) {
-		s := r.failedOver(options{BacklogQueueCount: 2})
+		s := r.failedOver(options{})
 		r.secondary.Break("", fault{Error: busy.Error, OnSend: true, Times: 2})
 		require.Equal(r, 10*time.Second, took(func() { r.send(s, "orders", "x") }))
 	})
@@ -313,5 +315,33 @@ func TestACopyWhoseAcknowledgementWasLostIsDroppedAsADuplicate(t *testing.T) {
 		r.drained()
 		require.Equal(r, 2, r.primary.Counts("orders").Sent)
 		require.Equal(r, []string{"once"}, r.arrived("orders"))
+	})
+}
+
+func TestConcurrentSendsOfOneSenderShareItsQueue(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.failedOver(options{})
+		r.secondary.SetLatency(time.Millisecond)
+		var sends errgroup.Group
+		for range 32 {
+			sends.Go(func() error { return s.Send(r.ctx, "orders", text("x")) })
+		}
+		require.NoError(r, sends.Wait())
+		require.Len(r, r.queuesInUse(), 1)
+	})
+}
+
+func TestTheLargestOptionValuesDoNotOverflow(t *testing.T) {
+	bubble(t, func(r *rig) {
+		const most = math.MaxInt64
+		s := r.failedOver(options{
+			BacklogQueueCount: 2, AttemptTimeout: most, FailoverInterval: most, PingPrimaryInterval: most, ParkAfter: most,
+			EnableSyphon: true, Syphon: syphonOptions{MaxBytes: most, MissingEntityGrace: most},
+		})
+		r.secondary.Break("", fault{Error: full.Error, Times: 1, Match: poisonous})
+		r.send(s, "orders", "poison for one queue")
+		require.NoError(r, s.FailBack("orders"))
+		r.drained()
+		require.Len(r, r.arrived("orders"), 1)
 	})
 }

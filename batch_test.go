@@ -186,3 +186,14 @@ func TestSchedulingWaitsOutThrottling(t *testing.T) {
 		}))
 	})
 }
+
+func TestAMessageWithNoRoomForItsScheduleIsTooLarge(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{})
+		e, m := r.entity(s, "orders"), &msg{Body: make([]byte, 256<<10-100)}
+		require.NoError(r, e.SendMessage(r.ctx, m, nil))
+		_, err := e.ScheduleMessages(r.ctx, []*msg{m}, time.Now(), nil)
+		require.ErrorIs(r, err, pairedns.ErrMessageTooLarge)
+		r.requireState(s, "orders", pairedns.StateHealthy)
+	})
+}

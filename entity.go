@@ -81,6 +81,7 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 		if copies[i], err = copyOf(m); err != nil {
 			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
 		}
+		message.Schedule(copies[i], at) // as the SDK will, so that its size is right
 	}
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
 	err := e.manage(ctx, func(ctx context.Context, link *links.Link) error {

@@ -352,3 +352,26 @@ func TestParkAfterFallsBackOnThePrimaryWhenTheBacklogFails(t *testing.T) {
 		r.requireState(s, "orders", pairedns.StateHealthy)
 	})
 }
+
+func TestParkAfterFallsBackOnThePrimaryPastAHalfDeadConnection(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{ParkAfter: time.Second})
+		r.send(s, "orders", "warm-up")
+		r.primary.FreezeConnections()
+		r.secondary.Break("", refuse)
+		r.send(s, "orders", "direct")
+		require.Contains(r, r.arrived("orders"), "direct")
+	})
+}
+
+func TestParkAfterKeepsTryingTheBacklogWhileThePrimaryThrottles(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{ParkAfter: time.Second})
+		r.primary.Break("orders", busy)
+		r.secondary.Break("", refuse)
+		sending := later(func() error { return r.sendWithin(s, "orders", time.Minute) })
+		pass(25 * time.Second)
+		r.secondary.Mend("")
+		require.LessOrEqual(r, took(func() { require.NoError(r, sending()) }), time.Second)
+	})
+}

@@ -148,7 +148,7 @@ func notNegative[T ~int | ~int64](field string, value T) error {
 func (o *SendAvailabilityOptions) setDefaults() {
 	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, time.Minute)
-	o.AttemptTimeout = cmp.Or(o.AttemptTimeout, 10*time.Second)
+	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, 10*time.Second), 24*time.Hour) // so that sums of it do not overflow
 	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
 	o.Syphon.MissingEntityGrace = cmp.Or(o.Syphon.MissingEntityGrace, time.Hour)
 	o.Syphon.MaxBytes = cmp.Or(o.Syphon.MaxBytes, 64<<20)

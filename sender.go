@@ -3,6 +3,7 @@ package pairedns
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"sync"
@@ -123,7 +124,8 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 		if err = s.park(ctx, choice, path, l); err == nil {
 			return true, nil
 		}
-		if s.options.ParkAfter == 0 || try.lastResort || ctx.Err() != nil {
+		// With ParkAfter the primary gets another chance, and more while it is only throttling.
+		if s.options.ParkAfter == 0 || try.lastResort && !errors.Is(unavailable, ErrThrottled) || ctx.Err() != nil {
 			return true, s.notParked(ctx, path, unavailable, err)
 		}
 		try.lastResort, try.patience = true, 0
@@ -154,7 +156,7 @@ type primaryTry struct {
 	run    func(context.Context, *links.Link) error
 	// patience, if set, is how long the primary has to accept.
 	patience time.Duration
-	// lastResort makes one attempt, even on an entity that is failed over.
+	// lastResort tries even an entity that is failed over, and does not wait for it to recover.
 	lastResort bool
 }
 
@@ -181,10 +183,15 @@ func (t *primaryTry) do(ctx context.Context) (unavailable, err error) {
 				return cmp.Or(view.Cause, errNotInTime), nil
 			}
 			last = fmt.Errorf("%w %s: %w", ErrThrottled, t.entity.Name, cmp.Or(view.Cause, last, errNotInTime))
-			if deadline, set := window.Deadline(); set && deadline.Before(view.ThrottledUntil) {
-				if t.patience > 0 {
-					return last, nil
-				}
+			deadline, set := window.Deadline()
+			outlasts := set && deadline.Before(view.ThrottledUntil)
+			switch {
+			case t.lastResort:
+				t.sleep(ctx, min(time.Until(view.ThrottledUntil), time.Second), nil)
+				return last, nil
+			case outlasts && t.patience > 0:
+				return last, nil
+			case outlasts:
 				return nil, last
 			}
 			t.sleep(window, time.Until(view.ThrottledUntil), view.FailsOver)
@@ -199,6 +206,8 @@ func (t *primaryTry) do(ctx context.Context) (unavailable, err error) {
 		case kind == failure.Abandoned, kind == failure.Throttled:
 		case !now.Qualifies(err):
 			return nil, fmt.Errorf("pairedns: sending to %s: %w", t.entity.Name, err)
+		case t.lastResort && kind == failure.TimedOut && last == nil:
+			last = err // it may have been an old connection that is half dead
 		case t.lastResort, now.Phase == failover.FailedOver:
 			return err, nil
 		default:

@@ -120,10 +120,7 @@ func Restore(m *message.Message) (path string, err error) {
 	m.DeliveryAnnotations = renameAnnotations(m.DeliveryAnnotations, unescape)
 	m.MessageAnnotations = renameAnnotations(m.MessageAnnotations, unescape)
 	if at := take[time.Time](&r, scheduledAlias); at != nil {
-		if m.MessageAnnotations == nil {
-			m.MessageAnnotations = map[any]any{}
-		}
-		m.MessageAnnotations[message.ScheduledTime] = *at
+		message.Schedule(m, *at)
 	}
 	if ttl := r.takeTTL(); ttl > 0 {
 		if m.Header == nil {

@@ -33,8 +33,10 @@ type Choice struct{ plusOne atomic.Int32 }
 // Get returns the index, or -1.
 func (c *Choice) Get() int { return int(c.plusOne.Load()) - 1 }
 
-// Set stores the index.
-func (c *Choice) Set(index int) { c.plusOne.Store(int32(index) + 1) }
+// Swap stores index, unless the choice is no longer old.
+func (c *Choice) Swap(old, index int) bool {
+	return c.plusOne.CompareAndSwap(int32(old)+1, int32(index)+1)
+}
 
 // A View is an entity's state at one moment.
 type View struct {

@@ -61,14 +61,11 @@ func FromPlain(m *azservicebus.Message) (*Message, error) {
 	if len(m.ApplicationProperties) > 0 {
 		out.ApplicationProperties = m.ApplicationProperties
 	}
-	if m.PartitionKey != nil || m.ScheduledEnqueueTime != nil {
-		out.MessageAnnotations = map[any]any{}
-	}
 	if m.PartitionKey != nil {
-		out.MessageAnnotations[PartitionKey] = *m.PartitionKey
+		out.MessageAnnotations = map[any]any{PartitionKey: *m.PartitionKey}
 	}
 	if m.ScheduledEnqueueTime != nil {
-		out.MessageAnnotations[ScheduledTime] = *m.ScheduledEnqueueTime
+		Schedule(out, *m.ScheduledEnqueueTime)
 	}
 	return finish(out, &copier{})
 }
@@ -118,6 +115,14 @@ func finish(m *Message, c *copier) (*Message, error) {
 		return nil, err
 	}
 	return m, nil
+}
+
+// Schedule sets the ScheduledEnqueueTime of a message that is still being built.
+func Schedule(m *Message, at time.Time) {
+	if m.MessageAnnotations == nil {
+		m.MessageAnnotations = map[any]any{}
+	}
+	m.MessageAnnotations[ScheduledTime] = at
 }
 
 // newID returns a version 4 UUID. The runtime's generator, ChaCha8 seeded by the system, is
