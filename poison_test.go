@@ -179,3 +179,81 @@ func TestTimeInTheBacklogIsDeductedOnlyOnRequest(t *testing.T) {
 		require.Equal(r, want, got)
 	})
 }
+
+func TestAPassingFaultOnSomeMessagesDeadLettersNone(t *testing.T) {
+	bubble(t, func(r *rig) {
+		sent := r.fill("orders", 300)
+		r.primary.SetLatency(time.Millisecond)
+		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: func(m *amqp.Message) bool {
+			return strings.HasSuffix(string(m.GetData()), "7") // as if one partition were down
+		}})
+		s := r.syphon(syphonOptions{})
+		pass(time.Minute)
+		require.Len(r, r.arrived("orders"), 270)
+		r.requireState(s, "orders", pairedns.StateHealthy)
+		r.primary.Mend("orders")
+		r.drained()
+		require.ElementsMatch(r, sent, r.arrived("orders"))
+	})
+}
+
+func TestLonePoisonDoesNotFailOverAnEntityThatTakesOtherMessages(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.put(parkedFor("orders", "poison"))
+		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
+		s := r.syphon(syphonOptions{})
+		for range 120 {
+			pass(time.Second)
+			r.send(s, "orders", "live")
+		}
+		require.Zero(r, r.secondary.Counts("").Sent, "nothing was parked")
+		require.Equal(r, map[string]any{"poison": "KeepsFailing"}, r.reasons())
+	})
+}
+
+func TestWithoutPingsPoisonAtTheHeadStrandsNothing(t *testing.T) {
+	type layout struct {
+		poison   int
+		maxBytes int64
+		live     bool
+	}
+	cases(t, map[string]layout{
+		"trials reach past it":     {poison: 20},
+		"a sender makes the trial": {poison: 1, maxBytes: 1, live: true},
+	}, func(r *rig, c layout) {
+		for _, body := range numbered("poison", c.poison) {
+			r.put(parkedFor("orders", body))
+		}
+		sent := r.fill("orders", 20)
+		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
+		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, ProbeWithoutPings: true, Syphon: syphonOptions{MaxBytes: c.maxBytes}})
+		if pass(5 * time.Minute); c.live {
+			r.send(s, "orders", "live")
+		}
+		r.drained()
+		require.Subset(r, r.arrived("orders"), sent)
+		require.Len(r, r.reasons(), c.poison)
+	})
+}
+
+func TestAnEntityThatIsBackIsNotGivenUpOnAnOldAnswer(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.syphon(syphonOptions{MissingEntityGrace: 10 * time.Minute})
+		require.Error(r, s.Send(r.ctx, "late", text("before it exists")))
+		pass(24 * time.Hour)
+		r.fill("late", 1)
+		pass(5 * time.Minute)
+		r.primary.CreateQueue("late", nil)
+		r.drained()
+		require.Len(r, r.arrived("late"), 1)
+
+		r.send(s, "orders", "known")
+		r.primary.Delete("orders")
+		r.send(s, "orders", "given up")
+		r.drained()
+		r.primary.CreateQueue("orders", nil)
+		r.send(s, "orders", "parked before the next ping")
+		r.drained()
+		require.Equal(r, map[string]any{"given up": "DestinationNotFound"}, r.reasons())
+	})
+}

@@ -447,3 +447,29 @@ func TestTheSyphonRenewsItsTokens(t *testing.T) {
 		require.Equal(r, 1, r.secondary.Counts("").Dials)
 	})
 }
+
+func TestManySilentDestinationsHoldUpNoOther(t *testing.T) {
+	bubble(t, func(r *rig) {
+		for i := range 100 {
+			entity := fmt.Sprint("silent", i)
+			r.primary.CreateQueue(entity, nil)
+			r.primary.Break(entity, silent)
+			r.fill(entity, 25)
+		}
+		r.fill("orders", 10)
+		r.syphon(syphonOptions{})
+		require.Less(r, took(func() { r.awaitArrivals("orders", 10) }), attemptTimeout*3/2, "one timeout, not one for each")
+	})
+}
+
+func TestAnEntityThatOnlyAMessageCanTestCostsOneRecallAnInterval(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.fill("orders", 100)
+		r.primary.Break("orders", full)
+		r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, FailoverInterval: 24 * time.Hour})
+		pass(10 * time.Minute)
+		before := r.touches().Delivered
+		pass(time.Hour)
+		require.Equal(r, 60, r.touches().Delivered-before)
+	})
+}

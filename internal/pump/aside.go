@@ -141,7 +141,7 @@ func (s *shift) look(from int64, patience int, typical int64) (findings, error) 
 // pageSize is how many messages of a typical cost, if known, may be peeked at once.
 func (p *pump) pageSize(typical int64) int {
 	if typical == 0 {
-		return sample
+		return 16
 	}
 	return int(min(max(p.budget/4/typical, 1), reader.PageSize))
 }
@@ -169,7 +169,7 @@ func (s *shift) recall() {
 		case !l.probation:
 			claims[l.key], from = &claim{l, l.deferred, reader.PageSize}, min(from, l.deferred.from)
 		case len(l.queue) == 0 && l.busyAt.IsZero():
-			claims[l.key], from = &claim{l, l.deferred, sample}, min(from, l.deferred.from)
+			claims[l.key], from = &claim{l, l.deferred, 1}, min(from, l.deferred.from)
 		}
 	}
 	window, room := s.window()

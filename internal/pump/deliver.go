@@ -1,9 +1,7 @@
 package pump
 
 import (
-	"context"
 	"errors"
-	"math/rand/v2"
 	"slices"
 
 	"github.com/pairedns/pairedns/internal/failover"
@@ -13,13 +11,9 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-const (
-	// maxStrikes is how often a message may fail alone, with the entity taking another in
-	// between each time, before it is dead-lettered.
-	maxStrikes = 5
-	// sample is how many messages are enough to tell a bad message from a bad entity.
-	sample       = 16
-	maxWitnesses = 3
+var (
+	errExpired      = errors.New("its TimeToLive ran out in the backlog")
+	errInconclusive = failure.Abandon(errors.New("the attempt says nothing of the entity"))
 )
 
 // batching is what an entity has shown that it accepts.
@@ -38,45 +32,38 @@ type search struct {
 	// through, the fault was in batching them, and stricter is what to do instead.
 	suspects int
 	stricter batching
-	strikes  map[int64]strike // by sequence number
 }
 
-type strike struct {
-	count    int
-	accepted uint64 // the entity's count at the last failure
-}
-
-// An outcome is what a send did.
-type outcome struct {
-	tried    int // how many of the first messages it carried
-	err      error
-	accepted uint64 // the entity's count just after
-	witness  int    // the index of another message that went through after it failed, or zero
-}
-
-// send starts to deliver the head of a lane's queue.
-func (s *shift) send(l *lane, ticket failover.Ticket) {
-	parcels, messages, batch := s.load(l)
+// send starts to deliver the head of a lane's queue. trial is set if the entity is failed over.
+func (s *shift) send(l *lane, ticket failover.Ticket, trial bool) {
+	parcels, messages := s.load(l)
 	if len(parcels) == 0 {
 		l.entity.Record(ticket, errInconclusive)
 		return
 	}
 	s.call(l, func() func() {
-		result := s.deliver(s.ctx, l.entity, ticket, messages, batch)
-		return func() { s.delivered(l, parcels, result) }
+		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: l.entity.Name}, messages)
+		return func() {
+			verdict, stuck := s.judge(l, parcels[:tried], err, trial)
+			l.entity.Record(ticket, verdict)
+			unsent := slices.DeleteFunc(parcels, func(p *parcel) bool { return p.message == nil || slices.Contains(l.bench, p) })
+			l.queue = append(unsent, l.queue...)
+			s.carryOn(l, err, stuck)
+		}
 	})
 }
 
-// load takes from a lane's queue the next batch, and a few more messages to serve as witnesses.
-func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message, batch int) {
+// load takes the next batch from a lane's queue.
+func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message) {
 	limits, known := s.Primary.Limits(l.key)
 	if !known {
 		limits.Batch = message.StandardSize
 	}
 	stored, _ := s.batching.Load(l.key)
 	mode, _ := stored.(batching)
-	most := message.MaxBatchCount
-	if mode == singly {
+	window, _ := s.window()
+	most := max(window/2, 1) // so that one call that hangs leaves room for other lanes
+	if mode == singly || l.doubts.has(l.queue[0]) {
 		most = 1
 	}
 	for _, limit := range []int{l.search.limit, l.search.suspects} {
@@ -85,9 +72,12 @@ func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message, b
 		}
 	}
 
-	var size uint64
-	for len(l.queue) > 0 && (batch == len(parcels) || batch == 1 && len(parcels) < sample) {
+	for size := uint64(0); len(l.queue) > 0 && len(parcels) < most; {
 		p := l.queue[0]
+		if len(parcels) > 0 && (size+p.size > limits.Batch || l.doubts.has(p) ||
+			mode == onePartition && message.Partition(p.message) != message.Partition(messages[0])) {
+			break
+		}
 		l.queue[0], l.queue = nil, l.queue[1:]
 		m := p.message
 		if s.DeductTime {
@@ -97,107 +87,84 @@ func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message, b
 				continue
 			}
 		}
-		size += p.size
-		if batch == 0 || batch == len(parcels) && batch < most && size <= limits.Batch &&
-			(mode == mixed || message.Partition(m) == message.Partition(messages[0])) {
-			batch++
-		}
-		parcels, messages = append(parcels, p), append(messages, m)
+		parcels, messages, size = append(parcels, p), append(messages, m), size+p.size
 	}
-	return parcels, messages, batch
+	return parcels, messages
 }
 
-var (
-	errExpired      = errors.New("its TimeToLive ran out in the backlog")
-	errInconclusive = failure.Abandon(errors.New("the attempt says nothing of the entity"))
-)
-
-// deliver sends the first batch of the messages. A failure that one message could have caused
-// counts against the entity only once others have failed too, or there are none.
-func (s *Syphon) deliver(ctx context.Context, e *failover.Entity, ticket failover.Ticket, messages []*message.Message, batch int) (o outcome) {
-	call := links.Call{Entity: e.Name}
-	o.tried, o.err = s.Primary.SendSome(ctx, call, messages[:batch])
-	o.accepted = e.View().Accepted
-	verdict := o.err
-	if failure.Ambiguous(o.err) && o.tried > 1 {
-		verdict = errInconclusive
-	} else if failure.Ambiguous(o.err) {
-		for n, i := range rand.Perm(len(messages) - 1) {
-			if _, verdict = s.Primary.SendSome(ctx, call, messages[i+1:i+2]); verdict == nil {
-				o.witness = i + 1
-			}
-			if n+1 == maxWitnesses || !failure.Ambiguous(verdict) || failure.KindOf(verdict) == failure.TimedOut {
-				break
-			}
-		}
-	}
-	e.Record(ticket, verdict)
-	return o
-}
-
-// delivered settles what went through, and puts the rest back at the head of the lane.
-func (s *shift) delivered(l *lane, parcels []*parcel, o outcome) {
-	kind, search := failure.KindOf(o.err), &l.search
-	bad, ambiguous, stuck := failure.BadMessage(o.err), failure.Ambiguous(o.err), false
+// judge deals with the messages of one transfer. It returns what that showed of the entity, and
+// whether the lane must wait for it.
+func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (verdict error, stuck bool) {
+	bad, ambiguous := failure.BadMessage(err), failure.Ambiguous(err)
 	switch {
-	case o.err == nil:
-		s.complete(l, parcels[:o.tried])
-		if search.limit *= 2; search.limit > message.MaxBatchCount {
-			search.limit = 0
+	case err == nil:
+		s.complete(l, sent)
+		if l.search.widen(len(sent)) {
+			s.batching.Store(l.key, l.search.stricter)
 		}
-		if search.suspects > 0 {
-			if search.suspects -= o.tried; search.suspects == 0 {
-				s.batching.Store(l.key, search.stricter)
-			}
-		}
-	case o.tried > 1 && (bad || ambiguous):
-		search.narrow(parcels[:o.tried], kind)
+	case len(sent) > 1 && (bad || ambiguous):
+		l.search.narrow(sent, failure.KindOf(err))
+		return errInconclusive, false
 	case bad:
-		s.deadLetter(parcels[0], ReasonRefused, o.err)
-		search.suspects = 0
+		s.deadLetter(sent[0], ReasonRefused, err)
+		l.search.suspects = 0
 	case ambiguous:
-		search.suspects, search.limit = 0, 1
-		if search.strike(parcels[0].Sequence, o.accepted) >= maxStrikes {
-			s.deadLetter(parcels[0], ReasonKeepsFailing, o.err)
-			delete(search.strikes, parcels[0].Sequence)
+		l.search = search{limit: 1}
+		// A trial is left open for a sender, whose message may fare better.
+		if stuck = s.doubt(l, sent[0], err, trial); trial || !stuck {
+			return errInconclusive, stuck
 		}
-		if stuck = o.witness == 0; !stuck {
-			s.complete(l, parcels[o.witness:o.witness+1])
-		}
-	case kind == failure.Throttled:
+	case failure.KindOf(err) == failure.Throttled:
 		l.throttles++
-		s.trouble(l, o.err)
+		s.trouble(l, err)
 	default:
 		stuck = true
 	}
+	return err, stuck
+}
 
-	unsent := slices.DeleteFunc(parcels, func(p *parcel) bool { return p.message == nil })
-	l.queue = append(unsent, l.queue...)
-	switch {
+func (s *shift) carryOn(l *lane, err error, stuck bool) {
+	switch kind := failure.KindOf(err); {
 	case s.ending():
 	case kind == failure.Unreachable:
 		s.pause(l)
-	case kind == failure.Missing && s.gone(l.entity.View()):
-		s.giveUp(l, o.err)
+	case kind == failure.Missing && s.gone(l):
+		s.giveUp(l, err)
 	case stuck:
-		s.wait(l, o.err)
+		s.wait(l, err)
+	case kind == failure.TimedOut && len(l.queue) > slowRun:
+		// Telling a silent entity from a bad message takes more timeouts, and only a few messages.
+		for _, p := range l.queue[slowRun:] {
+			s.setAside(l, p)
+		}
+		l.queue, l.probation = slices.Clone(l.queue[:slowRun]), true
 	}
 }
 
 func (s *shift) complete(l *lane, parcels []*parcel) {
 	for _, p := range parcels {
 		s.settle(p, reader.Complete)
-		delete(l.search.strikes, p.Sequence)
+		delete(l.doubts.bySequence, p.Sequence)
 		if s.Delivered != nil {
 			s.Delivered(p.entity, max(s.now.Sub(p.Enqueued), 0))
 		}
 	}
-	l.cause, l.probation, l.retry, l.throttles = nil, false, 0, 0
+	l.cause, l.probation, l.retry, l.throttles, l.doubts.run = nil, false, 0, 0, 0
 	delete(s.lanes.troubled, l)
 	s.account(func(stats *Stats) {
 		stats.Delivered += uint64(len(parcels))
 		stats.LastProgress = s.now
 	})
+}
+
+// widen notes that n messages went through, and reports whether they were the last suspects.
+func (s *search) widen(n int) (cleared bool) {
+	if s.limit *= 2; s.limit > message.MaxBatchCount {
+		s.limit = 0
+	}
+	cleared = s.suspects == n
+	s.suspects = max(s.suspects-n, 0)
+	return cleared
 }
 
 func (s *search) narrow(batch []*parcel, kind failure.Kind) {
@@ -213,17 +180,4 @@ func (s *search) narrow(batch []*parcel, kind failure.Kind) {
 			s.suspects, s.stricter = len(batch), singly
 		}
 	}
-}
-
-// strike notes that a message failed alone, and returns its strikes.
-func (s *search) strike(sequence int64, accepted uint64) int {
-	if s.strikes == nil {
-		s.strikes = map[int64]strike{}
-	}
-	last := s.strikes[sequence]
-	if last.count == 0 || accepted != last.accepted {
-		last.count++
-	}
-	s.strikes[sequence] = strike{last.count, accepted}
-	return last.count
 }

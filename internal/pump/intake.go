@@ -38,7 +38,7 @@ func (in *intake) observe(cost int64) {
 // window is how many messages of the typical size the shift may hold, and room how many more.
 // A quarter of the budget is kept for messages that turn out larger.
 func (s *shift) window() (window, room int) {
-	typical, budget := s.intake.typical, s.budget*3/4
+	typical, budget := s.intake.typical, s.budget-s.budget/4
 	if typical == 0 {
 		typical = message.StandardSize
 	}

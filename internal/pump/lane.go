@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	// maxBusy bounds the entities that one pump calls at a time.
-	maxBusy = 32
+	// maxBusy bounds the entities that one pump calls at a time, and maxChecks how many of those
+	// may be ones that it is waiting for.
+	maxBusy   = 256
+	maxChecks = 32
 	// maxThrottles is how many spells of throttling in a row a lane sits out with its messages
 	// in hand. Throttling is usually brief and hits every entity, so moving aside helps nobody.
 	maxThrottles = 3
@@ -23,6 +25,8 @@ type lane struct {
 	key    string
 	entity *failover.Entity // nil for the lane of deferred messages that have nowhere to go
 	queue  []*parcel
+	bench  []*parcel // those that failed alone, and wait for another try while the rest go on
+	born   time.Time
 	busyAt time.Time // when the call under way began; zero if there is none
 
 	deferred  span
@@ -40,6 +44,7 @@ type lane struct {
 	throttles          int
 
 	search search
+	doubts doubts
 }
 
 // lanes is a shift's lanes. One is active unless all it does is wait, and the sets overlap.
@@ -70,7 +75,7 @@ func (s *shift) lane(entity string) *lane {
 	key := names.Key(entity)
 	l := s.lanes.byKey[key]
 	if l == nil {
-		l = &lane{key: key, deferred: emptySpan}
+		l = &lane{key: key, deferred: emptySpan, born: s.now}
 		if entity != "" {
 			l.entity = s.Entities.Acquire(entity)
 		}
@@ -101,24 +106,26 @@ func (s *shift) serve(l *lane) {
 	if l.waiting && l.deferring > 0 && !s.ending() && namespaceDown(l.entity.View()) {
 		s.pause(l)
 	}
+	if l.busyAt.IsZero() {
+		s.unbench(l)
+	}
 	switch {
 	case !l.busyAt.IsZero():
 		// A silent entity must not keep the shift's hand full until its call times out.
-		if !l.waiting && !s.ending() && s.due(l.busyAt.Add(s.Timeout/4)) {
+		if window, room := s.window(); !l.waiting && !s.ending() && s.due(l.busyAt.Add(s.Timeout/4)) && room <= window/2 {
 			s.wait(l, errSlow)
 		}
 	case len(l.queue) > 0 && s.ending():
 		if s.intake.link == nil { // or they would come straight back
-			for _, p := range l.queue {
+			for _, p := range l.takeAll() {
 				s.giveBack(l, p)
 			}
-			l.queue = nil
 		}
 	case len(l.queue) > 0:
 		if s.lanes.busy < maxBusy {
 			s.dispatch(l)
 		}
-	case l.deferring > 0, l.inStep:
+	case l.deferring > 0, l.inStep, len(l.bench) > 0:
 	case !l.deferred.some():
 		s.dropLane(l)
 	case l.waiting:
@@ -130,16 +137,15 @@ var errSlow = errors.New("the primary is slow to answer")
 
 // dispatch sends the head of a lane's queue, if the entity's health allows.
 func (s *shift) dispatch(l *lane) {
-	ticket, view, ok := l.entity.Begin(false)
+	// Before giving up on an entity, it is asked once more.
+	ticket, view, ok := l.entity.Begin(s.gone(l))
 	switch {
 	case ok:
-		s.send(l, ticket)
+		s.send(l, ticket, view.Phase == failover.FailedOver)
 	case view.Phase != failover.FailedOver && l.throttles <= maxThrottles && view.Throttled(s.now):
 		s.due(view.ThrottledUntil)
 	case namespaceDown(view):
 		s.pause(l)
-	case s.gone(view):
-		s.giveUp(l, view.Cause)
 	default:
 		s.wait(l, view.Cause)
 	}
@@ -156,16 +162,25 @@ func (s *shift) pause(l *lane) {
 	s.windDown()
 }
 
-// gone reports whether an entity has been missing for the whole grace period.
-func (s *shift) gone(view failover.View) bool {
-	return failure.KindOf(view.Cause) == failure.Missing && view.MissingFor >= s.MissingGrace
+// gone reports whether an entity has been missing for the whole grace period. Only the lane's own
+// time counts, as before it nobody may have been asking.
+func (s *shift) gone(l *lane) bool {
+	view := l.entity.View()
+	return failure.KindOf(view.Cause) == failure.Missing && min(view.MissingFor, s.now.Sub(l.born)) >= s.MissingGrace
 }
 
 func (s *shift) giveUp(l *lane, cause error) {
-	for _, p := range l.queue {
+	for _, p := range l.takeAll() {
 		s.deadLetter(p, ReasonNotFound, cause)
 	}
-	l.queue, l.probation = nil, false
+	l.probation = false
+}
+
+// takeAll empties the lane of what it has in hand and is not sending.
+func (l *lane) takeAll() []*parcel {
+	all := append(l.bench, l.queue...)
+	l.bench, l.queue = nil, nil
+	return all
 }
 
 // call runs a task that uses the lane's entity.

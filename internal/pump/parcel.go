@@ -22,6 +22,9 @@ type parcel struct {
 	recalled bool
 	cost     int64
 
+	failures     int // alone, since it was taken in hand
+	benchedUntil time.Time
+
 	entity  string           // empty if it names none that it may go to
 	message *message.Message // restored; nil once it is being settled
 	size    uint64           // in a batch

@@ -12,13 +12,12 @@ import (
 func (s *shift) wait(l *lane, cause error) {
 	s.trouble(l, cause)
 	if !s.ending() {
-		for _, p := range l.queue {
+		for _, p := range l.takeAll() {
 			s.setAside(l, p)
 		}
-		l.queue = nil
 	}
 	s.postpone(l)
-	l.probation = true
+	l.probation, l.doubts.run = true, 0
 }
 
 // postpone makes a lane wait a little longer than it last did.
@@ -69,7 +68,7 @@ func (s *shift) review(l *lane) (again time.Time) {
 	switch {
 	case view.Throttled(s.now):
 		return view.ThrottledUntil
-	case failedOver && !view.Open(s.now) && !s.gone(view):
+	case failedOver && !view.Open(s.now) && !s.gone(l):
 		if l.cause == nil {
 			s.trouble(l, view.Cause)
 		}
@@ -77,13 +76,13 @@ func (s *shift) review(l *lane) (again time.Time) {
 		return l.retryAt
 	case failedOver || l.entity == nil:
 		s.wake(l)
-	case s.lanes.busy >= maxBusy:
+	case s.lanes.busy >= maxChecks:
 		s.lanes.review = true
 	default:
 		s.call(l, func() func() {
 			err := s.attach(s.winding, l.entity)
 			return func() {
-				if err == nil || s.gone(l.entity.View()) {
+				if err == nil || s.gone(l) {
 					s.wake(l)
 				} else if !s.ending() {
 					s.wait(l, err)
