@@ -44,7 +44,7 @@ func (s *shift) send(l *lane, ticket failover.Ticket, trial bool) {
 	s.call(l, func() func() {
 		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: l.entity.Name}, messages)
 		return func() {
-			verdict, stuck := s.judge(l, parcels[:tried], err, trial)
+			stuck, verdict := s.judge(l, parcels[:tried], err, trial)
 			l.entity.Record(ticket, verdict)
 			unsent := slices.DeleteFunc(parcels, func(p *parcel) bool { return p.message == nil || slices.Contains(l.bench, p) })
 			l.queue = append(unsent, l.queue...)
@@ -92,9 +92,9 @@ func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message) {
 	return parcels, messages
 }
 
-// judge deals with the messages of one transfer. It returns what that showed of the entity, and
-// whether the lane must wait for it.
-func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (verdict error, stuck bool) {
+// judge deals with the messages of one transfer. It returns whether the lane must wait for its
+// entity, and what the transfer showed of that.
+func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (stuck bool, verdict error) {
 	bad, ambiguous := failure.BadMessage(err), failure.Ambiguous(err)
 	switch {
 	case err == nil:
@@ -104,7 +104,7 @@ func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (verdict e
 		}
 	case len(sent) > 1 && (bad || ambiguous):
 		l.search.narrow(sent, failure.KindOf(err))
-		return errInconclusive, false
+		return false, errInconclusive
 	case bad:
 		s.deadLetter(sent[0], ReasonRefused, err)
 		l.search.suspects = 0
@@ -112,7 +112,7 @@ func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (verdict e
 		l.search = search{limit: 1}
 		// A trial is left open for a sender, whose message may fare better.
 		if stuck = s.doubt(l, sent[0], err, trial); trial || !stuck {
-			return errInconclusive, stuck
+			return stuck, errInconclusive
 		}
 	case failure.KindOf(err) == failure.Throttled:
 		l.throttles++
@@ -120,7 +120,7 @@ func (s *shift) judge(l *lane, sent []*parcel, err error, trial bool) (verdict e
 	default:
 		stuck = true
 	}
-	return err, stuck
+	return stuck, err
 }
 
 func (s *shift) carryOn(l *lane, err error, stuck bool) {
