@@ -29,16 +29,15 @@ type MessageBatch struct {
 // NewMessageBatch returns an empty batch, during an outage too. Unless options sets MaxBytes, its
 // limit is the entity's, or 256 KB, the least of any tier, while the primary has not told that.
 func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebus.MessageBatchOptions) (*MessageBatch, error) {
-	batch := &MessageBatch{maxBytes: message.StandardSize}
+	batch := &MessageBatch{}
 	err := e.with(func(entity *failover.Entity) error {
 		if options != nil && options.MaxBytes != 0 {
 			batch.maxBytes = options.MaxBytes
 			return nil
 		}
 		err := e.pair.learnLimits(ctx, entity)
-		if limits, known := e.pair.links.Limits(e.path); known {
-			batch.maxBytes = limits.Batch
-		}
+		limits, _ := e.pair.links.Limits(e.path)
+		batch.maxBytes = limits.Batch
 		return err
 	})
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strconv"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -102,9 +103,6 @@ type SyphonOptions struct {
 	MaxBytes int64
 }
 
-// maxBacklogQueues is the most queues that a Premium messaging unit holds.
-const maxBacklogQueues = 1000
-
 func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	switch {
 	case primary == nil || primary.gate == nil:
@@ -113,8 +111,8 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		return errors.New("the option Secondary is required")
 	case o.Secondary.endpoint.Host() == primary.endpoint.Host():
 		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
-	case o.BacklogQueueCount > maxBacklogQueues:
-		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, maxBacklogQueues)
+	case o.BacklogQueueCount > names.MaxBacklogCount:
+		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, names.MaxBacklogCount)
 	case o.Syphon.AllowedEntities != nil && len(o.Syphon.AllowedEntities) == 0:
 		return errors.New("the list Syphon.AllowedEntities is empty, which would dead-letter everything; nil allows all")
 	}
@@ -123,7 +121,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 			return fmt.Errorf("entry %d of Syphon.AllowedEntities: %w", i, err)
 		}
 	}
-	if err := names.Check(names.BacklogPrefix(primary.name) + "999"); err != nil {
+	if err := names.Check(names.BacklogPrefix(primary.name) + strconv.Itoa(names.MaxBacklogCount-1)); err != nil {
 		return fmt.Errorf("the primary's Name cannot start a backlog queue's: %w", err)
 	}
 	return cmp.Or(

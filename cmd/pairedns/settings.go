@@ -9,9 +9,6 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
-// maxQueues is the library's limit on BacklogQueueCount.
-const maxQueues = 1000
-
 // settings are the flags that all commands share.
 type settings struct {
 	primary, secondary namespace
@@ -35,8 +32,8 @@ func (s *settings) addFlags(root *cobra.Command) {
 
 // backlog checks the settings, and returns what they point to. It does no I/O.
 func (s *settings) backlog() (*backlog, error) {
-	if s.queueCount < 1 || s.queueCount > maxQueues {
-		return nil, fmt.Errorf("--backlog-queues is %d, and must be from 1 to %d", s.queueCount, maxQueues)
+	if s.queueCount < 1 || s.queueCount > names.MaxBacklogCount {
+		return nil, fmt.Errorf("--backlog-queues is %d, and must be from 1 to %d", s.queueCount, names.MaxBacklogCount)
 	}
 	if err := positive("--attempt-timeout", s.timeout); err != nil {
 		return nil, err

@@ -3,6 +3,7 @@ package failure
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"regexp"
 	"strconv"
@@ -53,6 +54,11 @@ func (e *Error) Unwrap() error { return e.Err }
 
 // Abandon marks an attempt that ended, for the given reason, without showing anything.
 func Abandon(reason error) *Error { return &Error{Kind: Abandoned, Err: reason} }
+
+// NoAnswer is the failure of a request that host left unanswered for the whole timeout.
+func NoAnswer(host string, timeout time.Duration) *Error {
+	return &Error{Kind: TimedOut, Err: fmt.Errorf("no answer from %s within %s", host, timeout)}
+}
 
 // BadMessage reports whether err is the fault of what was sent.
 func BadMessage(err error) bool {

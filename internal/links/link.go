@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -183,8 +182,6 @@ func (l *Link) failOpen(cause *failure.Error) {
 	p.fail(l, cause)
 }
 
-func (p *Pool) timedOut() *failure.Error {
-	return &failure.Error{Kind: failure.TimedOut, Err: fmt.Errorf("no answer from %s within %s", p.endpoint.Host(), p.timeout)}
-}
+func (p *Pool) timedOut() *failure.Error { return failure.NoAnswer(p.endpoint.Host(), p.timeout) }
 
 var errLeft = failure.Abandon(errors.New("the caller did not wait for the result"))

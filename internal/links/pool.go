@@ -55,14 +55,17 @@ func (p *Pool) Wait() {
 	p.workers.stop()
 }
 
-// Limits returns an entity's size limits as last seen, if they have been.
+// Limits returns an entity's size limits as last seen. If they have not been, Batch is the least
+// of any tier's.
 func (p *Pool) Limits(entity string) (limits Limits, known bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.standard {
 		return Limits{Message: message.StandardSize, Batch: message.StandardSize}, true
 	}
-	limits, known = p.limits[names.Key(entity)]
+	if limits, known = p.limits[names.Key(entity)]; !known {
+		limits.Batch = message.StandardSize
+	}
 	return limits, known
 }
 

@@ -55,6 +55,15 @@ func Check(m *Message) error {
 	return nil
 }
 
+// Measure returns the size of a decoded message, or why it cannot be sent again.
+func Measure(m *Message) (uint64, error) {
+	size, err := Size(m)
+	if err != nil {
+		return 0, err
+	}
+	return size, Check(m)
+}
+
 // checkAnnotations checks the annotations whose type the SDK asserts without looking.
 func checkAnnotations(annotations map[any]any) error {
 	if len(annotations) == 0 {

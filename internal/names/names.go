@@ -13,6 +13,9 @@ const maxLength = 260
 // DefaultBacklogCount is how many backlog queues a pair has unless it is told otherwise.
 const DefaultBacklogCount = 10
 
+// MaxBacklogCount is the most queues that a Premium messaging unit holds.
+const MaxBacklogCount = 1000
+
 // Check reports why path is not the plain path of a queue or topic, or nil if it is.
 // The error quotes one character at most, as what was passed may be a misplaced secret.
 func Check(path string) error {

@@ -232,7 +232,7 @@ func (s *shift) step(from int64, size int, claims map[string]*claim) (parcels []
 	}
 	deliveries, err := s.reader.Recall(wanted)
 	switch kind := failure.KindOf(err); {
-	case kind == failure.Missing, kind == failure.LockLost, kind == failure.Failed: // the service has been seen to use each
+	case kind == failure.Missing, kind == failure.LockLost, kind == failure.Failed: // users report 500 for a locked one
 		contended, err = fmt.Errorf("recalling what was set aside: %w", err), nil
 	case err == nil && len(deliveries) < len(wanted):
 		contended = errors.New("only part of what was set aside could be recalled")

@@ -55,10 +55,7 @@ func (s *shift) send(l *lane, ticket failover.Ticket, trial bool) {
 
 // load takes the next batch from a lane's queue.
 func (s *shift) load(l *lane) (parcels []*parcel, messages []*message.Message) {
-	limits, known := s.Primary.Limits(l.key)
-	if !known {
-		limits.Batch = message.StandardSize
-	}
+	limits, _ := s.Primary.Limits(l.key)
 	stored, _ := s.batching.Load(l.key)
 	mode, _ := stored.(batching)
 	window, _ := s.window()

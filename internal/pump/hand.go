@@ -8,9 +8,6 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// maxRenewal is a third of a backlog queue's usual lock.
-const maxRenewal = 20 * time.Second
-
 // A hand is the locks that a shift holds.
 type hand struct {
 	parcels map[*parcel]struct{}
@@ -23,22 +20,18 @@ type hand struct {
 }
 
 func newHand() hand {
-	return hand{parcels: map[*parcel]struct{}{}, outbox: map[reader.Outcome][]*parcel{}, renewEvery: maxRenewal}
+	return hand{parcels: map[*parcel]struct{}{}, outbox: map[reader.Outcome][]*parcel{}, renewEvery: reader.MaxRenewal}
 }
 
 func (s *shift) hold(p *parcel) {
 	h := &s.hand
 	if len(h.parcels) == 0 {
-		h.renewedAt, h.renewEvery = s.now, maxRenewal
+		h.renewedAt, h.renewEvery = s.now, reader.MaxRenewal
 	}
 	h.parcels[p] = struct{}{}
 	h.bytes += p.cost
 	s.partitioned = s.partitioned || p.partition() != 0
-	// An existing queue may have a shorter lock. The two clocks may differ, so only a span
-	// that makes sense is believed.
-	if lock := p.LockedUntil.Sub(s.now); lock > 0 {
-		h.renewEvery = min(h.renewEvery, max(lock/3, 100*time.Millisecond))
-	}
+	h.renewEvery = min(h.renewEvery, reader.RenewEvery(p.LockedUntil.Sub(s.now)))
 }
 
 // settle lets go of a parcel's content now, and of its lock at the next flush.

@@ -73,10 +73,7 @@ func (p *parcel) restore(encoded []byte) (reason string, err error) {
 	case p.entity == "":
 		return ReasonNotAllowed, fmt.Errorf("%s is not among the syphon's AllowedEntities", path)
 	}
-	size, err := message.Size(m)
-	if err == nil {
-		err = message.Check(m)
-	}
+	size, err := message.Measure(m)
 	if err != nil {
 		return ReasonMalformed, err
 	}

@@ -4,7 +4,7 @@
 // goroutine that owns all the state and leaves the I/O to tasks. A shift sorts messages into a lane
 // for each entity, and a lane sends one batch at a time, in order, while the next arrives and the
 // last is completed. Messages for an entity that cannot take them are deferred, which sets them
-// aside in their queue, and recalled when it can. Nothing is remembered from shift to shift: a new
+// aside in their queue, and recalled when it can. No lane outlives its shift: a new
 // one finds what was set aside, by any process, by peeking.
 package pump
 

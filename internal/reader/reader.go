@@ -8,7 +8,6 @@ package reader
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strconv"
 	"sync"
 	"time"
@@ -86,9 +85,7 @@ func (r *Reader) bounded(request func(context.Context) error) error {
 	return r.explain(request(context.Background()))
 }
 
-func (r *Reader) timeOut() {
-	r.end(&failure.Error{Kind: failure.TimedOut, Err: fmt.Errorf("no answer from %s within %s", r.endpoint.Host(), r.timeout)})
-}
+func (r *Reader) timeOut() { r.end(failure.NoAnswer(r.endpoint.Host(), r.timeout)) }
 
 // explain replaces an error that only follows from the reader's end with the reason for that.
 func (r *Reader) explain(err error) error {

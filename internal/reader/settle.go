@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -75,6 +76,22 @@ func (l Lock) settle(ctx context.Context, outcome Outcome) error {
 		Condition: "com.microsoft:dead-letter",
 		Info:      map[string]any{"DeadLetterReason": outcome.reason, "DeadLetterErrorDescription": outcome.description},
 	})
+}
+
+// The bounds of the time between renewals. The longer is a third of a backlog queue's usual lock.
+const (
+	MinRenewal = 100 * time.Millisecond
+	MaxRenewal = 20 * time.Second
+)
+
+// RenewEvery is how often to renew a lock that had so long left when it came. An existing queue
+// may have a shorter lock than usual. The two clocks may differ, so only a span that makes sense
+// is believed.
+func RenewEvery(left time.Duration) time.Duration {
+	if left <= 0 {
+		return MaxRenewal
+	}
+	return min(max(left/3, MinRenewal), MaxRenewal)
 }
 
 // Renew extends the locks. Its errors are those of Settle.

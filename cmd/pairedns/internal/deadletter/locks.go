@@ -13,12 +13,6 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// The bounds of the time between renewals, which is a third of the queue's lock.
-const (
-	minRenewal = 100 * time.Millisecond
-	maxRenewal = 20 * time.Second
-)
-
 // locks are the dead letters that a redrive holds. A queue offers its oldest message first, so
 // those that are to stay are held to the end: given back sooner, they would hide the rest.
 // Deferring them would hide them from other tools for good.
@@ -32,7 +26,7 @@ type locks struct {
 }
 
 func newLocks(r *reader.Reader) *locks {
-	return &locks{reader: r, held: map[int64]reader.Lock{}, renewEvery: maxRenewal}
+	return &locks{reader: r, held: map[int64]reader.Lock{}, renewEvery: reader.MaxRenewal}
 }
 
 // hold reports whether the message is new, and not one whose lock ran out.
@@ -41,9 +35,7 @@ func (l *locks) hold(label alias.Label, lock reader.Lock) (fresh bool) {
 	defer l.mu.Unlock()
 	_, known := l.held[label.Sequence]
 	l.held[label.Sequence] = lock
-	if left := time.Until(label.LockedUntil); left > 0 { // the two clocks may differ
-		l.renewEvery = min(l.renewEvery, left/3)
-	}
+	l.renewEvery = min(l.renewEvery, reader.RenewEvery(time.Until(label.LockedUntil)))
 	return !known
 }
 
@@ -53,7 +45,7 @@ func (l *locks) keep(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(minRenewal):
+		case <-time.After(reader.MinRenewal):
 		}
 		l.mu.Lock()
 		if time.Since(renewed) >= l.renewEvery {

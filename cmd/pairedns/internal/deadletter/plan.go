@@ -81,10 +81,7 @@ func asParked(encoded []byte) (*message.Message, error) {
 		return nil, fmt.Errorf("it cannot be decoded: %w", err)
 	}
 	alias.Unstamp(m)
-	if _, err = message.Size(m); err == nil {
-		err = message.Check(m)
-	}
-	if err != nil {
+	if _, err := message.Measure(m); err != nil {
 		return nil, fmt.Errorf("it cannot be sent: %w", err)
 	}
 	return m, nil
