@@ -71,7 +71,7 @@ func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err 
 	}
 	f.life, f.kill = context.WithCancelCause(context.Background())
 	if f.client, err = e.NewClient(nil, f.dial, nil); err == nil {
-		f.admin, f.closeIdle, err = e.NewAdmin(f.life, options.Admin)
+		f.admin, f.closeIdle, err = e.NewAdmin(options.Admin)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("pairedns: %w", err)

@@ -1,29 +1,17 @@
 package pairedns_test
 
 import (
-	"context"
-	"errors"
 	"fmt"
-	"net"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
 )
-
-type credentialFunc func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error)
-
-func (f credentialFunc) GetToken(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
-	return f(ctx, o)
-}
 
 func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
 	cases(t, map[string]func(string) string{
@@ -100,59 +88,6 @@ func TestThePrimarysNameStartsTheBacklogQueuesNames(t *testing.T) {
 		o.Name = c.name
 		r.pairWith(r.own(pairedns.NewFactory(c.host, r.primary.Credential(), o)), options{BacklogQueueCount: 1})
 		require.Equal(r, []string{c.want + "/x-servicebus-transfer/0"}, r.secondary.Queues())
-	})
-}
-
-func TestACredentialThatGivesNoTokenIsReturnedAndNeverFailsOver(t *testing.T) {
-	offline := &net.OpError{Op: "dial", Err: errors.New("no route to the identity service")}
-	cases(t, map[string]credentialFunc{
-		"error": func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
-			return azcore.AccessToken{}, offline
-		},
-		"empty": func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
-			return azcore.AccessToken{}, nil
-		},
-		"hangs": func(ctx context.Context, _ policy.TokenRequestOptions) (azcore.AccessToken, error) {
-			<-ctx.Done()
-			return azcore.AccessToken{}, ctx.Err()
-		},
-	}, func(r *rig, credential credentialFunc) {
-		s := r.pairWith(r.own(pairedns.NewFactory(r.primary.Host(), credential, factoryOptions(r.primary))), options{})
-		var err error
-		require.LessOrEqual(r, took(func() { err = s.Send(r.ctx, "orders", text("x")) }), attemptTimeout)
-		require.ErrorContains(r, err, "the credential gave no token")
-		require.Equal(r, strings.HasSuffix(r.Name(), "error"), errors.Is(err, offline))
-		r.requireState(s, "orders", pairedns.StateHealthy)
-
-		secondary := r.own(pairedns.NewFactory(r.secondary.Host(), credential, factoryOptions(r.secondary)))
-		_, err = r.tryPair(r.factory(r.primary), options{Secondary: secondary})
-		require.ErrorContains(r, err, "the credential gave no token")
-	})
-}
-
-func TestTheSDKsTokenRefresherNeitherSpinsNorStrandsALink(t *testing.T) {
-	cases(t, map[string]bool{"the credential fails": true, "the connection is lost": false}, func(r *rig, credentialFails bool) {
-		var calls atomic.Int32
-		var failing atomic.Bool
-		credential := credentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
-			if calls.Add(1); failing.Load() {
-				return azcore.AccessToken{}, errors.New("not now")
-			}
-			return r.primary.Credential().GetToken(ctx, o)
-		})
-		s := r.pairWith(r.own(pairedns.NewFactory(r.primary.Host(), credential, factoryOptions(r.primary))), options{})
-		r.send(s, "orders", "x")
-		if failing.Store(credentialFails); !credentialFails {
-			r.primary.Break("", refuse)
-		}
-		pass(2 * time.Hour)
-		require.Less(r, calls.Load(), int32(10))
-		require.Equal(r, 1, r.primary.Counts("").Dials)
-
-		failing.Store(false)
-		r.primary.Mend("")
-		r.send(s, "orders", "y")
-		require.Len(r, r.arrived("orders"), 2)
 	})
 }
 

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
-
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -19,10 +17,6 @@ type backlog struct {
 	primaryName string
 	queues      []string
 	timeout     time.Duration
-}
-
-func (b *backlog) admin(ctx context.Context) (client *admin.Client, closeIdle func(), err error) {
-	return b.secondary.NewAdmin(ctx, nil)
 }
 
 func (b *backlog) open(ctx context.Context, queue string) (*reader.Reader, error) {

@@ -52,7 +52,7 @@ func (p *progress) measure(ctx context.Context, b *backlog) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, b.timeout)
 	defer cancel()
-	client, closeIdle, err := b.admin(ctx)
+	client, closeIdle, err := b.secondary.NewAdmin(nil)
 	if err != nil {
 		return
 	}

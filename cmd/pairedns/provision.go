@@ -33,7 +33,7 @@ Needs Manage on the secondary. Exits with 3 if only some queues can be used.`,
 }
 
 func runProvision(ctx context.Context, b *backlog, asJSON bool) error {
-	client, closeIdle, err := b.admin(ctx)
+	client, closeIdle, err := b.secondary.NewAdmin(nil)
 	if err != nil {
 		return err
 	}

@@ -71,7 +71,7 @@ const (
 
 // status also returns the queue count that would leave nothing stranded.
 func (b *backlog) status(ctx context.Context) (report statusReport, needed int, err error) {
-	client, closeIdle, err := b.admin(ctx)
+	client, closeIdle, err := b.secondary.NewAdmin(nil)
 	if err != nil {
 		return report, 0, err
 	}

@@ -5,13 +5,11 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/http"
 	"regexp"
 	"strings"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
 // An Endpoint is one namespace's address and credentials. It does not change once it is built.
@@ -94,25 +92,4 @@ func (e *Endpoint) NewClient(tokens *Tokens, dial DialFunc, retry *azservicebus.
 		return azservicebus.NewClient(e.host, tokens, &options)
 	}
 	return azservicebus.NewClient(e.host, e.credential, &options)
-}
-
-// NewAdmin returns a management client that gives up on its credential when life ends, and a
-// function that closes its idle connections.
-func (e *Endpoint) NewAdmin(life context.Context, options *admin.ClientOptions) (client *admin.Client, closeIdle func(), err error) {
-	var own admin.ClientOptions
-	if options != nil {
-		own = *options
-	}
-	closeIdle = func() {}
-	if own.Transport == nil {
-		// The SDK's default transport is shared by the process, and would outlive Close.
-		transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: e.options.TLSConfig.Clone()}
-		own.Transport, closeIdle = &http.Client{Transport: transport}, transport.CloseIdleConnections
-	}
-	if e.secret != nil {
-		client, err = admin.NewClientFromConnectionString(e.secret.canonical(), &own)
-	} else {
-		client, err = admin.NewClient(e.host, e.Tokens(life), &own)
-	}
-	return client, closeIdle, err
 }

@@ -21,12 +21,33 @@ import (
 // tokenTimeout bounds a call to the application's credential.
 const tokenTimeout = 30 * time.Second
 
-// Tokens stands between the SDK and the application's credential. The SDK asks for tokens with
-// a context that never ends, and reports their failure as a lost connection.
+func serviceBusScope() policy.TokenRequestOptions {
+	return policy.TokenRequestOptions{Scopes: []string{"https://servicebus.azure.net//.default"}}
+}
+
+// getToken asks the application's credential. Every error is a [failure.NoToken].
+func getToken(ctx context.Context, credential azcore.TokenCredential, options policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	ctx, cancel := context.WithTimeout(ctx, tokenTimeout)
+	defer cancel()
+	token, err := credential.GetToken(ctx, options)
+	switch ended := ctx.Err(); {
+	case err == nil && token.Token != "":
+		return token, nil
+	case err == nil:
+		err = errors.New("the token is empty")
+	case ended != nil && !errors.Is(err, ended):
+		err = fmt.Errorf("%w: %w", ended, err)
+	}
+	return azcore.AccessToken{}, failure.NoToken{Cause: err}
+}
+
+// Tokens stands between one SDK client and the application's credential. The SDK asks for tokens
+// with a context that never ends, and reports their failure as a lost connection.
 type Tokens struct {
 	credential azcore.TokenCredential
 	life       context.Context
 	waiting    atomic.Int32
+	failed     atomic.Bool
 }
 
 // Tokens returns the endpoint's credential, bound to life.
@@ -34,24 +55,18 @@ func (e *Endpoint) Tokens(life context.Context) *Tokens {
 	return &Tokens{credential: e.credential, life: life}
 }
 
-// GetToken asks the application's credential. Every error is a [failure.NoToken].
+// GetToken asks the application's credential within life.
 func (t *Tokens) GetToken(_ context.Context, options policy.TokenRequestOptions) (azcore.AccessToken, error) {
 	t.waiting.Add(1)
 	defer t.waiting.Add(-1)
-	ctx, cancel := context.WithTimeout(t.life, tokenTimeout)
-	defer cancel()
-	token, err := t.credential.GetToken(ctx, options)
-	if err == nil && token.Token == "" {
-		err = errors.New("the token is empty")
-	}
-	if err != nil {
-		return azcore.AccessToken{}, failure.NoToken{Cause: err}
-	}
-	return token, nil
+	token, err := getToken(t.life, t.credential, options)
+	t.failed.Store(err != nil)
+	return token, err
 }
 
-// Waiting reports whether the credential is being asked at this moment.
-func (t *Tokens) Waiting() bool { return t.waiting.Load() > 0 }
+// Lacking reports whether the credential is being asked, or gave no token when it last was. The
+// second covers the time that its error takes to come back through the SDK.
+func (t *Tokens) Lacking() bool { return t.waiting.Load() > 0 || t.failed.Load() }
 
 // A Claim is what the service's $cbs node wants before it lets a link attach to a path.
 type Claim struct {
@@ -67,9 +82,7 @@ func (e *Endpoint) Claim(ctx context.Context, path string) (Claim, error) {
 	}
 	switch {
 	case e.secret == nil:
-		token, err := e.Tokens(ctx).GetToken(ctx, policy.TokenRequestOptions{
-			Scopes: []string{"https://servicebus.azure.net//.default"},
-		})
+		token, err := getToken(ctx, e.credential, serviceBusScope())
 		c.Type, c.Token, c.Expires = "jwt", token.Token, token.ExpiresOn
 		return c, err
 	case e.secret.signature != "":

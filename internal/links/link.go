@@ -175,7 +175,7 @@ func (l *Link) failOpen(cause *failure.Error) {
 
 	if _, heard := c.quiet(); !heard {
 		cause.Kind = failure.Unreachable
-	} else if cause.Kind == failure.TimedOut && c.tokens.Waiting() {
+	} else if cause.Kind == failure.TimedOut && c.tokens.Lacking() {
 		cause = failure.Judge(failure.NoToken{Cause: cause.Err})
 	}
 	cause.Opening = true

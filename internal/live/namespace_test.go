@@ -39,7 +39,7 @@ func (r *rig) connect(a address) *namespace {
 	n.endpoint, err = endpoint.FromConnectionString(a.connectionString, options.Client)
 	require.NoError(r, err)
 	var closeIdle func()
-	n.admin, closeIdle, err = n.endpoint.NewAdmin(context.Background(), options.Admin)
+	n.admin, closeIdle, err = n.endpoint.NewAdmin(options.Admin)
 	require.NoError(r, err)
 	r.Cleanup(closeIdle)
 	n.factory, err = pairedns.NewFactoryFromConnectionString(a.connectionString, options)

@@ -1,0 +1,59 @@
+package endpoint
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"sync/atomic"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+)
+
+// NewAdmin returns a management client, and a function that closes its idle connections.
+func (e *Endpoint) NewAdmin(options *admin.ClientOptions) (client *admin.Client, closeIdle func(), err error) {
+	var own admin.ClientOptions
+	if options != nil {
+		own = *options
+	}
+	closeIdle = func() {}
+	if own.Transport == nil {
+		// The SDK's default transport is shared by the process, and would outlive Close.
+		transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: e.options.TLSConfig.Clone()}
+		own.Transport, closeIdle = &http.Client{Transport: transport}, transport.CloseIdleConnections
+	}
+	if e.secret != nil {
+		client, err = admin.NewClientFromConnectionString(e.secret.canonical(), &own)
+	} else {
+		signIn := &signIn{credential: e.credential}
+		own.PerCallPolicies = append(slices.Clip(own.PerCallPolicies), signIn)
+		client, err = admin.NewClient(e.host, signIn, &own)
+	}
+	return client, closeIdle, err
+}
+
+// signIn is a management client's credential, and a step of its pipeline that gets the token ahead
+// of each call. Left to itself the SDK would ask without the call's context, and its retry loop
+// would replace the credential's error with the context's.
+type signIn struct {
+	credential azcore.TokenCredential
+	token      atomic.Pointer[azcore.AccessToken]
+}
+
+func (s *signIn) Do(request *policy.Request) (*http.Response, error) {
+	ctx := request.Raw().Context()
+	if err := ctx.Err(); err != nil { // no fault of the credential's
+		return nil, err
+	}
+	token, err := getToken(ctx, s.credential, serviceBusScope())
+	if err != nil {
+		return nil, err
+	}
+	s.token.Store(&token)
+	return request.Next()
+}
+
+func (s *signIn) GetToken(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	return *s.token.Load(), nil // the SDK asks further down the pipeline than Do
+}
