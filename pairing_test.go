@@ -66,6 +66,19 @@ func TestTheContextBoundsThePairingCallOnly(t *testing.T) {
 	})
 }
 
+func TestASilentManagementAPIIsNamedWhenTheCallerSetNoDeadline(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{})
+		r.secondary.Break("", silent)
+		_, pairing := r.tryPair(r.factory(r.primary), options{})
+		_, measuring := s.BacklogDepths(r.ctx)
+		for _, err := range []error{pairing, measuring} {
+			require.ErrorContains(r, err, "no answer from the management API within 30s")
+			require.NotErrorIs(r, err, context.DeadlineExceeded)
+		}
+	})
+}
+
 // ends are the ways in which one factory of a pair can end.
 var ends = map[string]func(primary, secondary *pairedns.Factory) (other *pairedns.Factory){
 	"primary closed": func(p, s *pairedns.Factory) *pairedns.Factory {

@@ -26,6 +26,8 @@ const (
 	queueTimeout = 30 * time.Second
 )
 
+var errNoAnswer = failure.NoAnswer("the management API", queueTimeout)
+
 // A Provisioner works on the queues of one namespace.
 type Provisioner struct {
 	admin     *admin.Client
@@ -85,13 +87,13 @@ func (p *Provisioner) EnsureAll(ctx context.Context, queues []string) ([]Result,
 // Ensure creates the queue if it is missing, and never updates it. It refuses one whose settings
 // would lose or turn away parked messages.
 func (p *Provisioner) Ensure(ctx context.Context, queue string) (created bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, queueTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 	defer cancel()
 	const tries = 5
 	for try := 1; ; try++ {
 		found, err := p.admin.GetQueue(ctx, queue, nil)
 		if err != nil {
-			return false, failure.Judge(err)
+			return false, judge(ctx, err)
 		}
 		if found != nil {
 			return false, unfit(found.QueueProperties)
@@ -101,7 +103,7 @@ func (p *Provisioner) Ensure(ctx context.Context, queue string) (created bool, e
 		}
 		// A conflict is another process at work on this queue, or on one beside it.
 		if status(err) != http.StatusConflict || try == tries {
-			return false, failure.Judge(err)
+			return false, judge(ctx, err)
 		}
 		select {
 		case <-time.After(time.Duration(try-1) * time.Second / 2):
@@ -168,6 +170,15 @@ func unfit(queue admin.QueueProperties) error {
 	return nil
 }
 
+// judge keeps the end of queueTimeout from passing for the caller's own deadline.
+func judge(ctx context.Context, err error) error {
+	judged := failure.Judge(err)
+	if judged.Kind == failure.Dropped && errors.Is(context.Cause(ctx), errNoAnswer) {
+		return errNoAnswer
+	}
+	return judged
+}
+
 func status(err error) int {
 	if response, ok := errors.AsType[*azcore.ResponseError](err); ok {
 		return response.StatusCode
@@ -190,11 +201,11 @@ func (p *Provisioner) Depths(ctx context.Context, queues []string) ([]Depth, err
 	group.SetLimit(parallel)
 	for i, queue := range queues {
 		group.Go(func() error {
-			ctx, cancel := context.WithTimeout(ctx, queueTimeout)
+			ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 			defer cancel()
 			found, err := p.admin.GetQueueRuntimeProperties(ctx, queue, nil)
 			if err != nil {
-				return fmt.Errorf("reading the depth of %s: %w", queue, failure.Judge(err))
+				return fmt.Errorf("reading the depth of %s: %w", queue, judge(ctx, err))
 			}
 			depths[i] = Depth{Queue: queue, Missing: true}
 			if found != nil {
