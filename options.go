@@ -11,6 +11,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
+	"github.com/pairedns/pairedns/internal/defaults"
 	"github.com/pairedns/pairedns/internal/names"
 )
 
@@ -144,11 +145,11 @@ func notNegative[T ~int | ~int64](field string, value T) error {
 }
 
 func (o *SendAvailabilityOptions) setDefaults() {
-	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
-	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, time.Minute)
-	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, 10*time.Second), 24*time.Hour) // so that sums of it do not overflow
+	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, defaults.BacklogQueueCount)
+	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, defaults.PingPrimaryInterval)
+	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, defaults.AttemptTimeout), 24*time.Hour) // so that sums of it do not overflow
 	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
-	o.Syphon.MissingEntityGrace = cmp.Or(o.Syphon.MissingEntityGrace, time.Hour)
-	o.Syphon.MaxBytes = cmp.Or(o.Syphon.MaxBytes, 64<<20)
+	o.Syphon.MissingEntityGrace = cmp.Or(o.Syphon.MissingEntityGrace, defaults.MissingEntityGrace)
+	o.Syphon.MaxBytes = cmp.Or(o.Syphon.MaxBytes, defaults.MaxBytes)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 }

@@ -10,9 +10,6 @@ import (
 
 const maxLength = 260
 
-// DefaultBacklogCount is how many backlog queues a pair has unless it is told otherwise.
-const DefaultBacklogCount = 10
-
 // MaxBacklogCount is the most queues that a Premium messaging unit holds.
 const MaxBacklogCount = 1000
 
