@@ -154,12 +154,20 @@ type process struct {
 }
 
 func (w *world) start(command string, arguments ...string) *process {
+	return w.startOn(nil, command, arguments...)
+}
+
+// startOn sends the command's stderr to a terminal, unless that is nil.
+func (w *world) startOn(terminal *os.File, command string, arguments ...string) *process {
 	ctx, cancel := context.WithTimeout(w.Context(), patience)
 	p := &process{world: w, cmd: exec.CommandContext(ctx, binary, append(append([]string{command}, w.flags...), arguments...)...)}
 	for name, value := range w.env {
 		p.cmd.Env = append(p.cmd.Env, name+"="+value)
 	}
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
+	if terminal != nil {
+		p.cmd.Stderr = terminal
+	}
 	require.NoError(w, p.cmd.Start())
 	w.Cleanup(func() {
 		cancel()
