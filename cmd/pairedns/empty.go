@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // The time between looks at a backlog that is not empty. It grows, since each look is billed.
@@ -36,7 +37,7 @@ func (b *backlog) awaitEmpty(ctx context.Context, log *slog.Logger) error {
 			if !failing {
 				log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
 			}
-			pause(ctx, maxLook)
+			sleep.For(ctx, maxLook)
 		}
 		failing = err != nil
 	}
@@ -53,13 +54,6 @@ func (b *backlog) awaitQueue(ctx context.Context, queue string) (waited bool, er
 			return waited, err
 		}
 		waited = true
-		pause(ctx, interval)
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
+		sleep.For(ctx, interval)
 	}
 }

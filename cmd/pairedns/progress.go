@@ -13,6 +13,7 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -81,7 +82,7 @@ func (p *progress) follow(sender *pairedns.Sender) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var drawing sync.WaitGroup
 	drawing.Go(func() {
-		for ; ctx.Err() == nil; pause(ctx, redraw) {
+		for ; ctx.Err() == nil; sleep.For(ctx, redraw) {
 			p.draw(sender.Status().Syphon)
 		}
 	})

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -105,10 +106,7 @@ func (p *Provisioner) Ensure(ctx context.Context, queue string) (created bool, e
 		if status(err) != http.StatusConflict || try == tries {
 			return false, judge(ctx, err)
 		}
-		select {
-		case <-time.After(time.Duration(try-1) * time.Second / 2):
-		case <-ctx.Done():
-		}
+		sleep.For(ctx, time.Duration(try-1)*time.Second/2)
 	}
 }
 

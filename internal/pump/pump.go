@@ -10,6 +10,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -70,10 +71,7 @@ func (p *pump) run(life, stop context.Context) {
 				}
 			}
 		}
-		select {
-		case <-time.After(retry):
-		case <-stop.Done():
-		}
+		sleep.For(stop, retry)
 	}
 }
 

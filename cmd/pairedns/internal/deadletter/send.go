@@ -3,11 +3,11 @@ package deadletter
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // maxThrottles is how many spells of throttling in a row a send sits out.
@@ -62,10 +62,7 @@ func (d *redrive) send(ctx context.Context, messages []*message.Message) (int, e
 		if failure.KindOf(err) != failure.Throttled || throttles == maxThrottles {
 			return n, fmt.Errorf("sending: %w", err)
 		}
-		select {
-		case <-time.After(failure.ThrottlePause):
-		case <-ctx.Done():
-		}
+		sleep.For(ctx, failure.ThrottlePause)
 	}
 	return 0, ctx.Err()
 }
