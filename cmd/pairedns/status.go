@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/internal/alias"
@@ -19,9 +18,6 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
 )
-
-// listTimeout bounds the call for one page of the secondary's queues, the SDK's retries included.
-const listTimeout = 30 * time.Second
 
 func newStatus(s *settings) *cobra.Command {
 	return action(s, &cobra.Command{
@@ -76,11 +72,12 @@ func (b *backlog) status(ctx context.Context) (report statusReport, needed int, 
 		return report, 0, err
 	}
 	defer closeIdle()
-	depths, err := provision.New(client, newLogger(os.Stderr)).Depths(ctx, b.queues)
+	queues := provision.New(client, newLogger(os.Stderr))
+	depths, err := queues.Depths(ctx, b.queues)
 	if err != nil {
 		return report, 0, err
 	}
-	stranded, err := b.stranded(ctx, client)
+	stranded, err := b.stranded(ctx, queues)
 	if err != nil {
 		return report, 0, fmt.Errorf("listing the secondary's queues: %w", err)
 	}
@@ -110,20 +107,14 @@ func (b *backlog) status(ctx context.Context) (report statusReport, needed int, 
 
 // stranded finds the queues past the count that hold anything. Their numbers may have gaps, so
 // it lists all of the secondary's queues.
-func (b *backlog) stranded(ctx context.Context, client *admin.Client) (found []provision.Depth, err error) {
-	for pager := client.NewListQueuesRuntimePropertiesPager(nil); pager.More(); {
-		ctx, cancel := context.WithTimeout(ctx, listTimeout)
-		page, err := pager.NextPage(ctx)
-		cancel()
-		if err != nil {
-			return nil, err
-		}
-		for _, queue := range page.QueueRuntimeProperties {
-			if b.index(queue.QueueName) >= len(b.queues) && queue.TotalMessageCount > 0 {
-				found = append(found, provision.DepthOf(queue.QueueName, queue.QueueRuntimeProperties))
-			}
-		}
+func (b *backlog) stranded(ctx context.Context, queues *provision.Provisioner) ([]provision.Depth, error) {
+	all, err := queues.List(ctx)
+	if err != nil {
+		return nil, err
 	}
+	found := slices.DeleteFunc(all, func(d provision.Depth) bool {
+		return b.index(d.Queue) < len(b.queues) || d.Parked+d.DeadLetters == 0
+	})
 	slices.SortFunc(found, func(x, y provision.Depth) int { return cmp.Compare(b.index(x.Queue), b.index(y.Queue)) })
 	return found, nil
 }

@@ -23,7 +23,7 @@ const (
 	forever = "P10675199DT2H48M5.4775807S"
 	// parallel is how many management calls run at once: each costs ten of Standard's credits.
 	parallel = 5
-	// queueTimeout bounds the work on one queue, the SDK's retries included.
+	// queueTimeout bounds the work on one queue, or on one page of a list, the SDK's retries included.
 	queueTimeout = 30 * time.Second
 )
 
@@ -207,7 +207,7 @@ func (p *Provisioner) Depths(ctx context.Context, queues []string) ([]Depth, err
 			}
 			depths[i] = Depth{Queue: queue, Missing: true}
 			if found != nil {
-				depths[i] = DepthOf(queue, found.QueueRuntimeProperties)
+				depths[i] = depthOf(queue, found.QueueRuntimeProperties)
 			}
 			return nil
 		})
@@ -218,8 +218,23 @@ func (p *Provisioner) Depths(ctx context.Context, queues []string) ([]Depth, err
 	return depths, nil
 }
 
-// DepthOf reads a queue's depth from its runtime properties.
-func DepthOf(queue string, counts admin.QueueRuntimeProperties) Depth {
+// List measures every queue of the namespace.
+func (p *Provisioner) List(ctx context.Context) (depths []Depth, err error) {
+	for pager := p.admin.NewListQueuesRuntimePropertiesPager(nil); pager.More(); {
+		ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
+		page, err := pager.NextPage(ctx)
+		cancel()
+		if err != nil {
+			return nil, judge(ctx, err)
+		}
+		for _, queue := range page.QueueRuntimeProperties {
+			depths = append(depths, depthOf(queue.QueueName, queue.QueueRuntimeProperties))
+		}
+	}
+	return depths, nil
+}
+
+func depthOf(queue string, counts admin.QueueRuntimeProperties) Depth {
 	dead := int64(counts.DeadLetterMessageCount)
 	return Depth{Queue: queue, Parked: max(counts.TotalMessageCount-dead, 0), DeadLetters: dead}
 }

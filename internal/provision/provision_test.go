@@ -1,0 +1,26 @@
+package provision_test
+
+import (
+	"log/slog"
+	"testing"
+	"testing/synctest"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+func TestListingNamesASilentManagementAPI(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ns := fakebus.New("secondary", nil)
+		defer ns.Close()
+		client, err := admin.NewClientFromConnectionString(ns.ConnectionString(), ns.AdminOptions())
+		require.NoError(t, err)
+		ns.Break("", fakebus.Fault{Silent: true})
+
+		_, err = provision.New(client, slog.New(slog.DiscardHandler)).List(t.Context())
+		require.EqualError(t, err, "no answer from the management API within 30s")
+	})
+}
