@@ -8,8 +8,8 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/feed"
-	"github.com/pairedns/pairedns/internal/pump"
 	"github.com/pairedns/pairedns/internal/rotation"
+	"github.com/pairedns/pairedns/internal/syphon"
 )
 
 // EventKind tells what an [Event] is about. Later releases may add kinds.
@@ -107,7 +107,7 @@ func (r *reporter) rotationChanged(queue rotation.Queue) {
 	}
 }
 
-func (r *reporter) deadLettered(dead pump.DeadLetter) {
+func (r *reporter) deadLettered(dead syphon.DeadLetter) {
 	r.emit(Event{
 		Kind: EventDeadLettered, Entity: dead.Entity, BacklogQueue: dead.Queue,
 		MessageID: dead.MessageID, Reason: dead.Reason, Cause: dead.Cause,
@@ -118,5 +118,18 @@ func (r *reporter) deadLettered(dead pump.DeadLetter) {
 		r.deadLetterLine = time.Now()
 		r.log.Warn("the syphon is dead-lettering messages (logged once a minute at most)",
 			"entity", dead.Entity, "queue", dead.Queue, "reason", dead.Reason, "cause", dead.Cause)
+	}
+}
+
+func (s *Sender) syphoned(d syphon.Delivery) {
+	if s.hooks.Syphoned != nil {
+		s.hooks.Syphoned(d.Entity, max(d.Accepted.Sub(d.Parked), 0))
+	}
+}
+
+func (s *Sender) deadLettered(dead syphon.DeadLetter) {
+	s.reporter.deadLettered(dead)
+	if s.hooks.DeadLettered != nil {
+		s.hooks.DeadLettered(dead.Entity, dead.Reason)
 	}
 }

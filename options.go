@@ -11,7 +11,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
-	"github.com/pairedns/pairedns/internal/defaults"
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/names"
 )
 
@@ -83,27 +84,6 @@ type SendAvailabilityOptions struct {
 	Logger *slog.Logger
 }
 
-// SyphonOptions are the settings of the syphon.
-type SyphonOptions struct {
-	// AllowedEntities are the queues and topics that it may deliver to; a message for any other is
-	// dead-lettered. Whoever can write to the backlog chooses a message's destination.
-	// Defaults to nil, which allows all.
-	AllowedEntities []string
-
-	// DeductBacklogTime takes a message's time in the backlog off its TimeToLive, counting from
-	// its scheduled time if that is later, and dead-letters it if none is left. Defaults to false,
-	// which restores TimeToLive in full.
-	DeductBacklogTime bool
-
-	// MissingEntityGrace is how long the primary may answer that an entity does not exist before
-	// its messages are dead-lettered. Defaults to 1 hour.
-	MissingEntityGrace time.Duration
-
-	// MaxBytes bounds the messages that it holds in memory. The backlog queues share it evenly,
-	// and each may always hold one message. Defaults to 64 MiB.
-	MaxBytes int64
-}
-
 func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	switch {
 	case primary == nil || primary.gate == nil:
@@ -114,13 +94,6 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
 	case o.BacklogQueueCount > names.MaxBacklogCount:
 		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, names.MaxBacklogCount)
-	case o.Syphon.AllowedEntities != nil && len(o.Syphon.AllowedEntities) == 0:
-		return errors.New("the list Syphon.AllowedEntities is empty, which would dead-letter everything; nil allows all")
-	}
-	for i, entity := range o.Syphon.AllowedEntities {
-		if err := names.Check(entity); err != nil {
-			return fmt.Errorf("entry %d of Syphon.AllowedEntities: %w", i, err)
-		}
 	}
 	if err := names.Check(names.BacklogPrefix(primary.name) + strconv.Itoa(names.MaxBacklogCount-1)); err != nil {
 		return fmt.Errorf("the primary's Name cannot start a backlog queue's: %w", err)
@@ -132,8 +105,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		notNegative("AttemptTimeout", o.AttemptTimeout),
 		notNegative("ParkAfter", o.ParkAfter),
 		notNegative("MaxOpenLinks", o.MaxOpenLinks),
-		notNegative("Syphon.MissingEntityGrace", o.Syphon.MissingEntityGrace),
-		notNegative("Syphon.MaxBytes", o.Syphon.MaxBytes),
+		o.Syphon.validate(),
 	)
 }
 
@@ -145,11 +117,10 @@ func notNegative[T ~int | ~int64](field string, value T) error {
 }
 
 func (o *SendAvailabilityOptions) setDefaults() {
-	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, defaults.BacklogQueueCount)
-	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, defaults.PingPrimaryInterval)
-	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, defaults.AttemptTimeout), 24*time.Hour) // so that sums of it do not overflow
+	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
+	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
+	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
 	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
-	o.Syphon.MissingEntityGrace = cmp.Or(o.Syphon.MissingEntityGrace, defaults.MissingEntityGrace)
-	o.Syphon.MaxBytes = cmp.Or(o.Syphon.MaxBytes, defaults.MaxBytes)
+	o.Syphon.setDefaults()
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 }

@@ -18,7 +18,7 @@ import (
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/observe"
-	"github.com/pairedns/pairedns/internal/pump"
+	"github.com/pairedns/pairedns/internal/syphon"
 )
 
 // The backoff between tries on the primary while an entity's timer runs.
@@ -34,7 +34,7 @@ type Sender struct {
 	links    *links.Pool // the primary's
 	entities *failover.Table
 	backlog  *backlog
-	syphon   *pump.Syphon // nil unless enabled
+	syphon   *syphon.Syphon // nil unless enabled
 	reporter *reporter
 	hooks    observe.Hooks
 

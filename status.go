@@ -54,22 +54,6 @@ type BacklogQueueStatus struct {
 	Cause      error // why it is out
 }
 
-// SyphonStatus is the work of this process's syphon since pairing.
-type SyphonStatus struct {
-	Delivered    uint64 // messages that the primary accepted
-	SetAside     uint64 // times that a message was left in its queue for later
-	DeadLettered uint64
-	Held         int   // messages in hand
-	HeldBytes    int64 // what they count towards [SyphonOptions.MaxBytes]
-	// LastProgress is when a message last went home. It is old for an idle syphon too.
-	LastProgress time.Time
-	LastError    error
-	LastErrorAt  time.Time
-	// Blocked tells why some parked messages cannot move now. It is nil only while every backlog
-	// queue is being read and no entity is being waited for.
-	Blocked error
-}
-
 // Status returns a snapshot. It does no I/O, and works after Close.
 func (s *Sender) Status() Status {
 	var status Status
@@ -85,9 +69,7 @@ func (s *Sender) Status() Status {
 			Name: q.Name, InRotation: q.Cause == nil, OutSince: q.OutSince, Cause: q.Cause,
 		})
 	}
-	if s.syphon != nil {
-		status.Syphon = new(SyphonStatus(s.syphon.Stats()))
-	}
+	status.Syphon = s.syphonStatus()
 	if s.reporter.events != nil {
 		status.DroppedEvents = s.reporter.events.Dropped()
 	}

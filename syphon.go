@@ -1,18 +1,85 @@
 package pairedns
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/pump"
+	"github.com/pairedns/pairedns/internal/syphon"
 )
+
+// SyphonOptions are the settings of the syphon.
+type SyphonOptions struct {
+	// AllowedEntities are the queues and topics that it may deliver to; a message for any other is
+	// dead-lettered. Whoever can write to the backlog chooses a message's destination.
+	// Defaults to nil, which allows all.
+	AllowedEntities []string
+
+	// DeductBacklogTime takes a message's time in the backlog off its TimeToLive, counting from
+	// its scheduled time if that is later, and dead-letters it if none is left. Defaults to false,
+	// which restores TimeToLive in full.
+	DeductBacklogTime bool
+
+	// MissingEntityGrace is how long the primary may answer that an entity does not exist before
+	// its messages are dead-lettered. Defaults to 1 hour.
+	MissingEntityGrace time.Duration
+
+	// MaxBytes bounds the messages that it holds in memory. The backlog queues share it evenly,
+	// and each may always hold one message. Defaults to 64 MiB.
+	MaxBytes int64
+}
+
+func (o *SyphonOptions) validate() error {
+	if o.AllowedEntities != nil && len(o.AllowedEntities) == 0 {
+		return errors.New("the list Syphon.AllowedEntities is empty, which would dead-letter everything; nil allows all")
+	}
+	for i, entity := range o.AllowedEntities {
+		if err := names.Check(entity); err != nil {
+			return fmt.Errorf("entry %d of Syphon.AllowedEntities: %w", i, err)
+		}
+	}
+	return cmp.Or(
+		notNegative("Syphon.MissingEntityGrace", o.MissingEntityGrace),
+		notNegative("Syphon.MaxBytes", o.MaxBytes),
+	)
+}
+
+func (o *SyphonOptions) setDefaults() {
+	o.MissingEntityGrace = cmp.Or(o.MissingEntityGrace, syphon.DefaultMissingEntityGrace)
+	o.MaxBytes = cmp.Or(o.MaxBytes, syphon.DefaultMaxBytes)
+}
+
+// SyphonStatus is the work of this process's syphon since pairing.
+type SyphonStatus struct {
+	Delivered    uint64 // messages that the primary accepted
+	SetAside     uint64 // times that a message was left in its queue for later
+	DeadLettered uint64
+	Held         int   // messages in hand
+	HeldBytes    int64 // what they count towards [SyphonOptions.MaxBytes]
+	// LastProgress is when a message last went home. It is old for an idle syphon too.
+	LastProgress time.Time
+	LastError    error
+	LastErrorAt  time.Time
+	// Blocked tells why some parked messages cannot move now. It is nil only while every backlog
+	// queue is being read and no entity is being waited for.
+	Blocked error
+}
+
+func (s *Sender) syphonStatus() *SyphonStatus {
+	if s.syphon == nil {
+		return nil
+	}
+	return new(SyphonStatus(s.syphon.Stats()))
+}
 
 // startSyphon runs the syphon until either factory is closed or faulted. It counts as a user of
 // both, so that a close waits for it to finish or release what it holds.
 func (s *Sender) startSyphon() {
 	primary, secondary := s.primary, s.options.Secondary
-	s.syphon = pump.New(s.syphonConfig())
+	s.syphon = syphon.New(s.syphonConfig())
 	if primary.gate.Enter() != nil {
 		return
 	}
@@ -37,9 +104,9 @@ func (s *Sender) startSyphon() {
 	})
 }
 
-func (s *Sender) syphonConfig() pump.Config {
+func (s *Sender) syphonConfig() syphon.Config {
 	options := s.options.Syphon
-	config := pump.Config{
+	config := syphon.Config{
 		// A queue that this pair had to leave out may be in use by another process.
 		Queues:       s.backlog.all,
 		Secondary:    s.options.Secondary.endpoint,
@@ -51,14 +118,9 @@ func (s *Sender) syphonConfig() pump.Config {
 		MaxBytes:     options.MaxBytes,
 		DeductTime:   options.DeductBacklogTime,
 		Recreate:     s.backlog.recreate,
-		Delivered:    s.hooks.Syphoned,
+		Delivered:    s.syphoned,
+		DeadLettered: s.deadLettered,
 		Log:          s.reporter.log,
-		DeadLettered: func(dead pump.DeadLetter) {
-			s.reporter.deadLettered(dead)
-			if s.hooks.DeadLettered != nil {
-				s.hooks.DeadLettered(dead.Entity, dead.Reason)
-			}
-		},
 	}
 	if options.AllowedEntities != nil {
 		config.Allowed = map[string]bool{}

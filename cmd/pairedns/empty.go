@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // The time between looks at a backlog that is not empty. It grows, since each look is billed.
@@ -37,7 +36,7 @@ func (b *backlog) awaitEmpty(ctx context.Context, log *slog.Logger) error {
 			if !failing {
 				log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
 			}
-			sleep.For(ctx, maxLook)
+			failure.Wait(ctx, maxLook)
 		}
 		failing = err != nil
 	}
@@ -54,6 +53,6 @@ func (b *backlog) awaitQueue(ctx context.Context, queue string) (waited bool, er
 			return waited, err
 		}
 		waited = true
-		sleep.For(ctx, interval)
+		failure.Wait(ctx, interval)
 	}
 }

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/provision"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -82,7 +82,7 @@ func (p *progress) follow(sender *pairedns.Sender) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var drawing sync.WaitGroup
 	drawing.Go(func() {
-		for ; ctx.Err() == nil; sleep.For(ctx, redraw) {
+		for ; ctx.Err() == nil; failure.Wait(ctx, redraw) {
 			p.draw(sender.Status().Syphon)
 		}
 	})

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/defaults"
+	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/names"
 )
 
@@ -26,8 +26,8 @@ func (s *settings) addFlags(root *cobra.Command) {
 	flags.StringVar(&s.primary.host, "primary", "", "the primary's `host`, such as shop.servicebus.windows.net")
 	flags.StringVar(&s.secondary.host, "secondary", "", "the secondary's `host`")
 	flags.StringVar(&s.primaryName, "primary-name", "", "the `name` that the backlog queues are named after (default: the first label of the primary's host)")
-	flags.IntVar(&s.queueCount, "backlog-queues", defaults.BacklogQueueCount, "the `number` of backlog queues; no fewer than any sender uses")
-	flags.DurationVar(&s.timeout, "attempt-timeout", defaults.AttemptTimeout, "how long to wait for the answer to one AMQP request")
+	flags.IntVar(&s.queueCount, "backlog-queues", names.DefaultBacklogCount, "the `number` of backlog queues; no fewer than any sender uses")
+	flags.DurationVar(&s.timeout, "attempt-timeout", links.DefaultTimeout, "how long to wait for the answer to one AMQP request")
 	flags.BoolVar(&s.json, "json", false, "report in JSON")
 }
 

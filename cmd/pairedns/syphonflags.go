@@ -8,7 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/internal/defaults"
+	"github.com/pairedns/pairedns/internal/failover"
+	carrier "github.com/pairedns/pairedns/internal/syphon"
 )
 
 // maxBufferMiB is a tebibyte, far from overflowing a count of bytes.
@@ -46,9 +47,9 @@ with --skip-provisioning.`,
 	flags.StringVar(&s.listen, "listen", "", "serve /healthz and /metrics on this `address`, such as :9090")
 	flags.StringSliceVar(&o.Syphon.AllowedEntities, "allow-entity", nil, "deliver only to these queues or topics (`names`, repeated or with commas), and dead-letter the rest")
 	flags.BoolVar(&o.Syphon.DeductBacklogTime, "deduct-backlog-time", false, "take time in the backlog off TimeToLive, and dead-letter what has expired")
-	flags.DurationVar(&o.Syphon.MissingEntityGrace, "missing-entity-grace", defaults.MissingEntityGrace, "how long an entity may be missing before its messages are dead-lettered")
-	flags.Int64Var(&s.bufferMiB, "buffer-mib", defaults.MaxBytes>>20, "the most `MiB` of messages to hold in memory")
-	flags.DurationVar(&o.PingPrimaryInterval, "ping-interval", defaults.PingPrimaryInterval, "how often to probe an entity that is down")
+	flags.DurationVar(&o.Syphon.MissingEntityGrace, "missing-entity-grace", carrier.DefaultMissingEntityGrace, "how long an entity may be missing before its messages are dead-lettered")
+	flags.Int64Var(&s.bufferMiB, "buffer-mib", carrier.DefaultMaxBytes>>20, "the most `MiB` of messages to hold in memory")
+	flags.DurationVar(&o.PingPrimaryInterval, "ping-interval", failover.DefaultProbeInterval, "how often to probe an entity that is down")
 	flags.BoolVar(&o.ProbeWithoutPings, "no-pings", false, "probe with a link and a real message, so that receivers never see a ping")
 	flags.BoolVar(&o.SkipProvisioning, "skip-provisioning", false, "take the backlog queues to exist, and need no Manage right")
 	return command

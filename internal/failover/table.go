@@ -11,6 +11,9 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
+// DefaultProbeInterval is how often a failed-over entity is probed unless it is told.
+const DefaultProbeInterval = time.Minute
+
 // Config is what a Table's entities have in common. Its functions must not block.
 type Config struct {
 	FailoverInterval time.Duration

@@ -17,6 +17,17 @@ import (
 // ThrottlePause is how long everyone leaves an entity alone after the service says it is busy.
 const ThrottlePause = 10 * time.Second
 
+// Pause is how long to leave the service alone after an error of kind Throttled.
+func Pause(err error) time.Duration {
+	if found := pauseInText.FindStringSubmatch(err.Error()); found != nil {
+		seconds, _ := strconv.Atoi(found[1]) // three digits at most
+		return max(time.Duration(seconds), 1) * time.Second
+	}
+	return ThrottlePause
+}
+
+var pauseInText = regexp.MustCompile(`(?i)\bwait (\d{1,3}) seconds?\b`)
+
 // Kind is the meaning of an error. The zero Kind is that of success.
 type Kind int
 

@@ -18,6 +18,9 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
+// DefaultTimeout is how long an attempt waits unless it is told.
+const DefaultTimeout = 10 * time.Second
+
 // A Pool opens links on demand, and closes the least recently used beyond its capacity.
 type Pool struct {
 	endpoint *endpoint.Endpoint

@@ -10,6 +10,9 @@ import (
 
 const maxLength = 260
 
+// DefaultBacklogCount is how many backlog queues a pair has unless it is told.
+const DefaultBacklogCount = 10
+
 // MaxBacklogCount is the most queues that a Premium messaging unit holds.
 const MaxBacklogCount = 1000
 
@@ -51,6 +54,9 @@ func Key(path string) string { return strings.ToLower(path) }
 
 // BacklogPrefix is what the names of all of a primary's backlog queues start with.
 func BacklogPrefix(primary string) string { return primary + "/x-servicebus-transfer/" }
+
+// Lease names the queue whose session lock elects one of a primary's syphons.
+func Lease(primary string) string { return primary + "/x-pairedns-lease" }
 
 // Backlog names the first count backlog queues of a primary.
 func Backlog(primary string, count int) []string {

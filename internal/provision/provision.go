@@ -15,7 +15,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -106,7 +105,7 @@ func (p *Provisioner) Ensure(ctx context.Context, queue string) (created bool, e
 		if status(err) != http.StatusConflict || try == tries {
 			return false, judge(ctx, err)
 		}
-		sleep.For(ctx, time.Duration(try-1)*time.Second/2)
+		failure.Wait(ctx, time.Duration(try-1)*time.Second/2)
 	}
 }
 

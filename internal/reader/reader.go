@@ -16,7 +16,6 @@ import (
 
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // A Reader has one connection of its own. It does not reconnect: after an error that is not about
@@ -119,7 +118,7 @@ func (r *Reader) authorize() (expires time.Time, err error) {
 // stayAuthorized renews the claims at half their life. If it cannot, the service ends the links
 // when they run out, and that is the error the reader's user sees.
 func (r *Reader) stayAuthorized(expires time.Time) {
-	for !expires.IsZero() && sleep.For(r.life, max(time.Until(expires)/2, 30*time.Second)) {
+	for !expires.IsZero() && failure.Wait(r.life, max(time.Until(expires)/2, 30*time.Second)) {
 		if renewed, err := r.authorize(); err == nil {
 			expires = renewed
 		}
@@ -152,4 +151,4 @@ func (r *Reader) manage(operation string, arguments map[string]any) (map[string]
 	}
 }
 
-func (r *Reader) pause() { sleep.For(r.life, failure.ThrottlePause) }
+func (r *Reader) pause() { failure.Wait(r.life, failure.ThrottlePause) }

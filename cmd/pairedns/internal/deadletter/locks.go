@@ -11,7 +11,6 @@ import (
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/reader"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // locks are the dead letters that a redrive holds. A queue offers its oldest message first, so
@@ -42,7 +41,7 @@ func (l *locks) hold(label alias.Label, lock reader.Lock) (fresh bool) {
 
 // keep renews the locks until ctx ends.
 func (l *locks) keep(ctx context.Context) {
-	for renewed := time.Now(); sleep.For(ctx, reader.MinRenewal); {
+	for renewed := time.Now(); failure.Wait(ctx, reader.MinRenewal); {
 		l.mu.Lock()
 		if time.Since(renewed) >= l.renewEvery {
 			renewed = time.Now()

@@ -7,7 +7,6 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 // maxThrottles is how many spells of throttling in a row a send sits out.
@@ -62,7 +61,7 @@ func (d *redrive) send(ctx context.Context, messages []*message.Message) (int, e
 		if failure.KindOf(err) != failure.Throttled || throttles == maxThrottles {
 			return n, fmt.Errorf("sending: %w", err)
 		}
-		sleep.For(ctx, failure.ThrottlePause)
+		failure.Wait(ctx, failure.ThrottlePause)
 	}
 	return 0, ctx.Err()
 }

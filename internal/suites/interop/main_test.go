@@ -70,7 +70,7 @@ func (b *bench) start(name string) (namespace, *pairedns.Factory) {
 // node runs a script against a namespace, and returns what it printed.
 func (b *bench) node(ns namespace, script string, arguments ...string) string {
 	b.Helper()
-	require.DirExists(b, "node_modules", "run npm ci in internal/interop first")
+	require.DirExists(b, "node_modules", "run npm ci in internal/suites/interop first")
 	// Go's test cache knows only of files that the test process itself has looked at.
 	for _, input := range []string{script, "client.js", "describe.js", "package-lock.json"} {
 		require.FileExists(b, input)

@@ -1,4 +1,4 @@
-package pump
+package syphon
 
 import (
 	"context"
@@ -10,7 +10,6 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/reader"
-	"github.com/pairedns/pairedns/internal/sleep"
 )
 
 const (
@@ -71,7 +70,7 @@ func (p *pump) run(life, stop context.Context) {
 				}
 			}
 		}
-		sleep.For(stop, retry)
+		failure.Wait(stop, retry)
 	}
 }
 

@@ -1,4 +1,4 @@
-package pump
+package syphon
 
 import (
 	"context"

@@ -48,7 +48,7 @@ func TestNothingAcknowledgedIsLostOrAltered(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) { total.add(simulate(t, seed)) })
 		})
 		if !passed {
-			t.Logf("to repeat: go test ./internal/simulation -seed %d -schedules 1 -count 20", seed)
+			t.Logf("to repeat: go test ./internal/suites/simulation -seed %d -schedules 1 -count 20", seed)
 		}
 	}
 	t.Logf("%d schedules: %+v", *schedules, total)

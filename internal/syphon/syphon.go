@@ -1,4 +1,4 @@
-// Package pump carries parked messages from the backlog queues to the primary.
+// Package syphon carries parked messages from the backlog queues to the primary.
 //
 // Each queue has one pump, which works in shifts: one connection to the secondary, and one
 // goroutine that owns all the state and leaves the I/O to tasks. A shift sorts messages into a lane
@@ -6,7 +6,7 @@
 // last is completed. Messages for an entity that cannot take them are deferred, which sets them
 // aside in their queue, and recalled when it can. No lane outlives its shift: a new
 // one finds what was set aside, by any process, by peeking.
-package pump
+package syphon
 
 import (
 	"cmp"
@@ -18,6 +18,7 @@ import (
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
 )
 
 // Config is what a Syphon works with. Its functions must not block, except for Recreate.
@@ -36,7 +37,7 @@ type Config struct {
 
 	// Recreate, if set, is called for a queue that turns out not to exist.
 	Recreate     func(ctx context.Context, queue string) error
-	Delivered    func(entity string, inBacklog time.Duration) // may be nil
+	Delivered    func(Delivery)
 	DeadLettered func(DeadLetter)
 	Log          *slog.Logger
 }
@@ -52,6 +53,19 @@ const (
 	ReasonKeepsFailing       = "KeepsFailing"
 	ReasonExpired            = "ExpiredInBacklog"
 )
+
+// The defaults that the library's options and the command's flags share.
+const (
+	DefaultMissingEntityGrace = time.Hour
+	DefaultMaxBytes           = 64 << 20
+)
+
+// A Delivery is a parked message that the primary has accepted.
+type Delivery struct {
+	Queue, Entity          string
+	Message                *message.Message // restored; it must not be modified
+	Parked, Sent, Accepted time.Time
+}
 
 // A DeadLetter is a message that was moved to its backlog queue's dead-letter queue.
 type DeadLetter struct {

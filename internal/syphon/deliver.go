@@ -1,4 +1,4 @@
-package pump
+package syphon
 
 import (
 	"errors"
@@ -140,11 +140,9 @@ func (s *shift) carryOn(l *lane, err error, stuck bool) {
 
 func (s *shift) complete(l *lane, parcels []*parcel) {
 	for _, p := range parcels {
+		s.Delivered(Delivery{Queue: s.queue, Entity: p.entity, Message: p.message, Parked: p.Enqueued, Sent: s.now, Accepted: s.now})
 		s.settle(p, reader.Complete)
 		delete(l.doubts.bySequence, p.Sequence)
-		if s.Delivered != nil {
-			s.Delivered(p.entity, max(s.now.Sub(p.Enqueued), 0))
-		}
 	}
 	l.cause, l.probation, l.retry, l.throttles, l.doubts.run = nil, false, 0, 0, 0
 	delete(s.lanes.troubled, l)
