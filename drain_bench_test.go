@@ -1,0 +1,174 @@
+package pairedns_test
+
+import (
+	"math"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+)
+
+// A drainer starts to empty the first backlog queue, and returns a function that stops it.
+type drainer func(r *rig) (stop func())
+
+// drainRate is messages a second, from the start of connecting until the backlog is empty.
+func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) float64 {
+	r := newRig(b, nil, nil)
+	r.sink(r.primary, "orders")
+	defer r.primary.Close()
+	defer r.secondary.Close()
+	for i := range count {
+		m := parkedFor("orders", string(kibibyte))
+		m.ApplicationProperties["n"] = strconv.Itoa(i)
+		r.put(m)
+	}
+	r.latency(roundTrip)
+	runtime.GC()
+	var stop func()
+	elapsed := took(func() {
+		stop = drain(r)
+		r.drained()
+	})
+	stop()
+	require.Equal(b, count, r.primary.Counts("orders").Sent)
+	return float64(count) / elapsed.Seconds()
+}
+
+func bySyphon(r *rig) func() {
+	s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+	return func() { require.NoError(r, s.Close(r.ctx)) }
+}
+
+// byLoop receives up to size messages, sends them as one, and completes them in parallel.
+func byLoop(size int) drainer {
+	return func(r *rig) func() {
+		sender := r.sdkSender(r.primary, "orders")
+		receiver, err := r.factory(r.secondary).Client().NewReceiverForQueue(queue0, nil)
+		require.NoError(r, err)
+		for r.secondary.Depth(queue0) > 0 {
+			received, err := receiver.ReceiveMessages(r.ctx, size, nil)
+			require.NoError(r, err)
+			batch, err := sender.NewMessageBatch(r.ctx, nil)
+			require.NoError(r, err)
+			for _, m := range received {
+				require.NoError(r, batch.AddMessage(&msg{Body: m.Body, ApplicationProperties: m.ApplicationProperties}, nil))
+			}
+			require.NoError(r, sender.SendMessageBatch(r.ctx, batch, nil))
+			var completions errgroup.Group
+			for _, m := range received {
+				completions.Go(func() error { return receiver.CompleteMessage(r.ctx, m, nil) })
+			}
+			require.NoError(r, completions.Wait())
+		}
+		return func() {}
+	}
+}
+
+const drainRoundTrip = 20 * time.Millisecond
+
+func BenchmarkDrain(b *testing.B) {
+	var ours, batched, single, unhindered []float64
+	for b.Loop() {
+		ours = append(ours, drainRate(b, 10_000, drainRoundTrip, bySyphon))
+		batched = append(batched, drainRate(b, 10_000, drainRoundTrip, byLoop(200)))
+		single = append(single, drainRate(b, 300, drainRoundTrip, byLoop(1))) // 10,000 would take ten minutes
+		unhindered = append(unhindered, drainRate(b, 10_000, 0, bySyphon))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(ours), "ours/s")
+	b.ReportMetric(median(batched), "batched/s")
+	b.ReportMetric(median(single), "single/s")
+	b.ReportMetric(median(unhindered), "no-latency/s")
+	b.ReportMetric(median(ours)/median(batched), "x-batched")
+	b.ReportMetric(median(ours)/median(single), "x-single")
+}
+
+// BenchmarkDrainBehindADeadEntity times 10,000 messages that lie behind 10,000 for a disabled
+// entity, beside a drain of 20,000 with no fault.
+func BenchmarkDrainBehindADeadEntity(b *testing.B) {
+	var behind, unhindered []float64
+	for b.Loop() {
+		r := newRig(b, nil, nil)
+		for _, entity := range []string{"invoices", "orders"} {
+			for range 10_000 {
+				r.put(parkedFor(entity, string(kibibyte)))
+			}
+		}
+		r.latency(drainRoundTrip)
+		r.primary.Break("invoices", disabled)
+		var stop func()
+		behind = append(behind, took(func() {
+			stop = bySyphon(r)
+			r.awaitArrivals("orders", 10_000)
+		}).Seconds())
+		stop()
+		unhindered = append(unhindered, 20_000/drainRate(b, 20_000, drainRoundTrip, bySyphon))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(behind), "behind-s")
+	b.ReportMetric(median(unhindered), "no-fault-s")
+}
+
+func BenchmarkDrainScaling(b *testing.B) {
+	var seconds [2]float64
+	for b.Loop() {
+		for i, count := range []int{10_000, 100_000} {
+			seconds[i] += float64(count) / drainRate(b, count, drainRoundTrip, bySyphon)
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(seconds[0]/float64(b.N), "10k-s")
+	b.ReportMetric(seconds[1]/float64(b.N), "100k-s")
+	b.ReportMetric(seconds[1]/seconds[0], "ratio")
+}
+
+// BenchmarkDrainMemory reports the most live heap that the syphon had at nine points of a drain.
+// Its MaxBytes is one queue's share of the default.
+func BenchmarkDrainMemory(b *testing.B) {
+	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
+	runtime.MemProfileRate = 16 << 10
+	var most [2]float64
+	for b.Loop() {
+		for i, count := range []int{10_000, 100_000} {
+			drainRate(b, count, drainRoundTrip, func(r *rig) func() {
+				before := liveHeap()
+				s := r.syphon(syphonOptions{MaxBytes: 64 << 20 / 10})
+				for tenth := 9; tenth > 0; tenth-- {
+					for r.secondary.Depth(queue0) > count*tenth/10 {
+						time.Sleep(time.Millisecond)
+					}
+					most[i] = max(most[i], liveHeap()-before)
+				}
+				return func() { require.NoError(b, s.Close(r.ctx)) }
+			})
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(most[0]/(1<<20), "10k-MiB")
+	b.ReportMetric(most[1]/(1<<20), "100k-MiB")
+}
+
+// liveHeap estimates from the heap profile the bytes in use that neither the fake nor the
+// benchmark allocated.
+func liveHeap() (bytes float64) {
+	runtime.GC()
+	n, _ := runtime.MemProfile(nil, false)
+	records := make([]runtime.MemProfileRecord, n+100)
+	n, _ = runtime.MemProfile(records, false)
+	for _, record := range records[:n] {
+		foreign := slices.ContainsFunc(record.Stack(), func(pc uintptr) bool {
+			name := runtime.FuncForPC(pc).Name()
+			return strings.Contains(name, "fakebus") || strings.Contains(name, "pairedns_test")
+		})
+		if inUse := float64(record.InUseBytes()); !foreign && inUse > 0 {
+			size := inUse / float64(record.InUseObjects())
+			bytes += inUse / (1 - math.Exp(-size/float64(runtime.MemProfileRate))) // undoes the sampling
+		}
+	}
+	return bytes
+}
