@@ -6,7 +6,7 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
+	semconv "go.opentelemetry.io/otel/semconv/v1.30.0"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -23,7 +23,7 @@ const (
 // attributes adds to own what every metric has, and the entity if there is one.
 func (p *pair) attributes(entity string, own ...attribute.KeyValue) metric.MeasurementOption {
 	<-p.ready
-	all := append(make([]attribute.KeyValue, 0, len(own)+3), semconv.MessagingSystemServiceBus, pairKey.String(p.name))
+	all := append(make([]attribute.KeyValue, 0, len(own)+3), semconv.MessagingSystemServicebus, pairKey.String(p.name))
 	if entity != "" {
 		all = append(all, semconv.MessagingDestinationName(names.Key(entity)))
 	}

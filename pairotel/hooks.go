@@ -7,8 +7,7 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.44.0"
-	"go.opentelemetry.io/otel/semconv/v1.44.0/messagingconv"
+	semconv "go.opentelemetry.io/otel/semconv/v1.30.0"
 
 	"github.com/pairedns/pairedns/internal/observe"
 )
@@ -23,8 +22,11 @@ var (
 
 // newHooks returns hooks that record what happens to each message.
 func newHooks(meter metric.Meter, p *pair) (observe.Hooks, error) {
-	sent, sentErr := messagingconv.NewClientSentMessages(meter)
-	latency, latencyErr := messagingconv.NewClientOperationDuration(meter, metric.WithExplicitBucketBoundaries(sendBounds...))
+	sent, sentErr := meter.Int64Counter("messaging.client.sent.messages", metric.WithUnit("{message}"),
+		metric.WithDescription("Number of messages producer attempted to send to the broker."))
+	latency, latencyErr := meter.Float64Histogram("messaging.client.operation.duration", metric.WithUnit("s"),
+		metric.WithDescription("Duration of messaging operation initiated by a producer or consumer client."),
+		metric.WithExplicitBucketBoundaries(sendBounds...))
 	delivered, deliveredErr := meter.Int64Counter("pairedns.syphon.delivered.messages", metric.WithUnit("{message}"),
 		metric.WithDescription("Parked messages that the primary accepted from the syphon."))
 	dead, deadErr := meter.Int64Counter("pairedns.syphon.dead_lettered.messages", metric.WithUnit("{message}"),
@@ -36,8 +38,8 @@ func newHooks(meter metric.Meter, p *pair) (observe.Hooks, error) {
 	return observe.Hooks{
 		Sent: func(ctx context.Context, send observe.Send) {
 			attributes := p.attributes(send.Entity, describe(send)...)
-			sent.Inst().Add(ctx, int64(send.Messages), attributes)
-			latency.Inst().Record(ctx, send.Duration.Seconds(), attributes)
+			sent.Add(ctx, int64(send.Messages), attributes)
+			latency.Record(ctx, send.Duration.Seconds(), attributes)
 		},
 		Syphoned: func(entity string, inBacklog time.Duration) {
 			attributes := p.attributes(entity)
