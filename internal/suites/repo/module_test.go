@@ -23,7 +23,8 @@ func read(t *testing.T, path string) string {
 
 func goTool(t *testing.T, dir string, args ...string) string {
 	cmd := exec.Command("go", args...)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOPROXY=off", "GOWORK=off")
+	// GOFLAGS is replaced, as a -modfile in it would stand in for the go.mod of dir.
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOPROXY=off", "GOWORK=off", "GOFLAGS=-buildvcs=false")
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%s", out)
 	return string(out)
