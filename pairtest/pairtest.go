@@ -17,16 +17,31 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
-// A Pair is two fake namespaces of the Standard tier. It is safe for concurrent use.
+// A Pair is two fake namespaces. It is safe for concurrent use.
 type Pair struct {
 	Primary, Secondary *Namespace
 }
 
-// NewPair starts a pair with no entities.
-func NewPair() *Pair {
+// Options configure both namespaces of a pair.
+type Options struct {
+	// Credits holds each namespace to the Standard tier's 1,000 credits a second: 1 for a message
+	// sent, received or peeked, and 10 for a management call. Beyond that it answers server-busy,
+	// and refuses whole a batch that costs more than is left. Defaults to no limit.
+	Credits bool
+}
+
+// NewPair starts a pair of the Standard tier, with no entities and no throttling.
+func NewPair() *Pair { return NewPairWithOptions(nil) }
+
+// NewPairWithOptions starts a pair with no entities. options may be nil.
+func NewPairWithOptions(options *Options) *Pair {
+	var settings fakebus.Options
+	if options != nil && options.Credits {
+		settings.Credits = fakebus.StrictCredits
+	}
 	return &Pair{
-		Primary:   &Namespace{bus: fakebus.New("primary", nil)},
-		Secondary: &Namespace{bus: fakebus.New("secondary", nil)},
+		Primary:   &Namespace{bus: fakebus.New("primary", &settings)},
+		Secondary: &Namespace{bus: fakebus.New("secondary", &settings)},
 	}
 }
 

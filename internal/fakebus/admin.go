@@ -129,6 +129,9 @@ func (ns *Namespace) answerAdmin(req *http.Request, body []byte) (adminReply, er
 	if ns.denyManage {
 		return adminRefusal(unauthorized("the Manage claim is required")), nil
 	}
+	if f := ns.charge(ns.countsOf(key), adminCallCost); f != nil {
+		return adminRefusal(f), nil
+	}
 	if status := ns.intercepted(req.Method, path); status != 0 {
 		return adminError(status, "The fake broker was told to answer with this status."), nil
 	}

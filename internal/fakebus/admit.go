@@ -28,6 +28,9 @@ func (e *entity) admit(messages []*content) ([]int64, *failure) {
 	if f := e.check(messages); f != nil {
 		return nil, f
 	}
+	if f := e.ns.charge(e.counts, len(messages)*(1+len(e.subscriptions))); f != nil {
+		return nil, f
+	}
 	numbers := make([]int64, len(messages))
 	for i, c := range messages {
 		if !c.ping {

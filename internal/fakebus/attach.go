@@ -28,7 +28,7 @@ func (s *session) onAttach(a frame.Attach) {
 		return
 	}
 	if fault := ns.attachFault(l.address.entity); fault != nil {
-		if !fault.Silent {
+		if !fault.swallows(l) {
 			l.detach(fault.failure())
 		}
 		return

@@ -161,8 +161,12 @@ func (c *conn) close(f *failure) {
 	c.deafen()
 }
 
-// freeze leaves the connection open and useless.
+// freeze leaves the connection open and useless. Nobody has given up its
+// session locks, so they last until they run out.
 func (c *conn) freeze() {
+	for l := range c.links() {
+		l.group = nil
+	}
 	c.deafen()
 	c.outbox.stop()
 }
@@ -178,4 +182,5 @@ func (c *conn) deafen() {
 	for _, s := range c.sessions {
 		s.release()
 	}
+	clear(c.sessions)
 }

@@ -116,6 +116,9 @@ func (ns *Namespace) delete(key string) {
 		for m := range q.all.from(0) {
 			ns.clock.cancel(&m.alarm)
 		}
+		for _, g := range q.groups {
+			ns.clock.cancel(&g.alarm)
+		}
 	}
 	delete(ns.entities, key)
 }

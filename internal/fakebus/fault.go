@@ -1,6 +1,7 @@
 package fakebus
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -21,6 +22,11 @@ type Fault struct {
 	// Error is the answer to attaches, transfers and management requests and,
 	// for the namespace, to admin requests. Tokens are still accepted.
 	Error amqp.ErrCond
+	// Description is the text that comes with Error.
+	Description string
+	// Closes makes Error come as the end of a link, a session or a connection,
+	// and leaves the attach, transfer or request that met it unanswered.
+	Closes Scope
 	// OnSend narrows Error and Silent to transfers and management requests.
 	OnSend bool
 	// LoseAck stores what is sent but does not say so.
@@ -31,6 +37,16 @@ type Fault struct {
 	// Times, if positive, mends the fault after so many hits.
 	Times int
 }
+
+// A Scope is what a fault closes.
+type Scope int
+
+// The scopes. The zero value closes nothing.
+const (
+	Link Scope = iota + 1
+	Session
+	Connection
+)
 
 // controls is what a test has done to the namespace.
 type controls struct {
@@ -208,5 +224,26 @@ func (ns *Namespace) matches(f *Fault, messages []*content) bool {
 }
 
 func (f *Fault) failure() *failure {
-	return fail(f.Error, "The fake broker was told to answer with this error.")
+	return &failure{f.Error, cmp.Or(f.Description, "The fake broker was told to answer with this error.")}
+}
+
+// swallows acts on a fault that leaves what came on l without an answer of its
+// own, and reports whether f, which may be nil, is one.
+func (f *Fault) swallows(l *link) bool {
+	switch {
+	case f == nil:
+		return false
+	case f.Silent:
+	case f.Error == "":
+		return false
+	case f.Closes == Link:
+		l.detach(f.failure())
+	case f.Closes == Session:
+		l.session.end(f.failure())
+	case f.Closes == Connection:
+		l.session.conn.close(f.failure())
+	default:
+		return false
+	}
+	return true
 }

@@ -196,3 +196,25 @@ func TestCloseEndsWaitsAndCanBeRepeated(t *testing.T) {
 		require.Error(b, err)
 	})
 }
+
+func TestFaultCanCloseALinkASessionOrAConnection(t *testing.T) {
+	for scope, kind := range map[fakebus.Scope]error{
+		fakebus.Link: &amqp.LinkError{}, fakebus.Session: &amqp.SessionError{}, fakebus.Connection: &amqp.ConnError{},
+	} {
+		run(t, nil, func(b *bench) {
+			fault := fakebus.Fault{Error: amqp.ErrCondNotAllowed, Description: "It is closing.", Closes: scope, Times: 1}
+			b.ns.Break("q", fault)
+			_, err := b.session().NewSender(b.ctx, "q", nil)
+			require.ErrorContains(b, err, "It is closing.")
+
+			sender, err := b.session().NewSender(b.ctx, "q", nil)
+			require.NoError(b, err)
+			b.ns.Break("q", fault)
+			err = sender.Send(b.ctx, amqp.NewMessage(nil), nil)
+			require.ErrorContains(b, err, "It is closing.")
+			b.requireCondition(err, amqp.ErrCondNotAllowed)
+			assert.IsType(b, kind, err)
+			assert.Zero(b, b.ns.Depth("q"))
+		})
+	}
+}

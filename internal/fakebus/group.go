@@ -26,7 +26,7 @@ type group struct {
 	ready index
 	state wire.Value
 
-	owner       *link
+	owner       *link // detached already, if its connection was lost
 	lockedUntil time.Time
 	locked      map[*message]struct{}
 	alarm       alarm
@@ -114,6 +114,10 @@ func (g *group) renew() {
 
 func (g *group) wake() {
 	g.giveBackAll(true)
+	if g.owner.state == detached {
+		g.release()
+		return
+	}
 	g.owner.detach(fail(condSessionLockLost, "The lock on session '%s' has expired.", g.id))
 }
 
@@ -144,7 +148,8 @@ func (l *link) serveGroup(r *request) response {
 		g.renew()
 		return result("expiration", frame.Timestamp(g.lockedUntil))
 	case opSetSessionState:
-		if g.state = r.arguments.Get("session-state"); g.state.IsNull() {
+		g.state = r.arguments.Get("session-state")
+		if state, _ := g.state.Bytes(); len(state) == 0 {
 			g.state = nil
 		}
 		return success()

@@ -26,6 +26,8 @@ type Counts struct {
 	DeadLettered int // by a client or by the broker
 	Renewals     int // requests
 	Peeks        int // requests
+	Peeked       int // messages
+	Throttled    int // refusals for want of credits, or under ThrottleSettlements
 	AdminGets    int // failed ones too
 	AdminPuts    int // failed ones too
 }
@@ -44,6 +46,8 @@ func (c *Counts) add(o *Counts) {
 	c.DeadLettered += o.DeadLettered
 	c.Renewals += o.Renewals
 	c.Peeks += o.Peeks
+	c.Peeked += o.Peeked
+	c.Throttled += o.Throttled
 	c.AdminGets += o.AdminGets
 	c.AdminPuts += o.AdminPuts
 }

@@ -54,13 +54,35 @@ type link struct {
 func (ns *Namespace) links() iter.Seq[*link] {
 	return func(yield func(*link) bool) {
 		for c := range ns.conns {
-			for _, s := range c.sessions {
-				for _, l := range s.links {
-					if l.state != detached && !yield(l) {
-						return
-					}
+			for l := range c.links() {
+				if !yield(l) {
+					return
 				}
 			}
+		}
+	}
+}
+
+func (c *conn) links() iter.Seq[*link] {
+	return func(yield func(*link) bool) {
+		for _, s := range c.sessions {
+			for _, l := range s.links {
+				if l.state != detached && !yield(l) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// keepInUse saves the link that a management request names from idling out.
+func (c *conn) keepInUse(name string) {
+	if name == "" {
+		return
+	}
+	for l := range c.links() {
+		if l.request.Name == name {
+			l.lastUsed = c.ns.now
 		}
 	}
 }

@@ -54,6 +54,8 @@ type Options struct {
 	// DeliverPings stores pings like other messages. By default they are
 	// accepted and dropped.
 	DeliverPings bool
+	// Credits meters a Basic or Standard namespace. Premium has no credits.
+	Credits CreditRule
 }
 
 var errClosed = errors.New("fakebus: the namespace is closed")
@@ -72,6 +74,7 @@ type Namespace struct {
 	now       time.Time // when mu was taken
 	closed    bool
 	clock     clock
+	meter     meter
 	entities  map[string]*entity
 	conns     map[*conn]struct{}
 	listeners []*Listener
@@ -108,6 +111,9 @@ func New(name string, o *Options) *Namespace {
 		if ns.options.Tier == Premium {
 			ns.options.MaxMessageSize = premiumMessageSize
 		}
+	}
+	if ns.options.Tier != Premium {
+		ns.meter = meter{rule: ns.options.Credits, refill: ns.created}
 	}
 	ns.workers.Go(ns.keepTime)
 	return ns

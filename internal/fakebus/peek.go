@@ -37,6 +37,10 @@ func (l *link) peek(r *request) response {
 		l.ns.scratch = m.appendStamped(l.ns.scratch[:0], false)
 		page = append(page, frame.Map(keyMessage, frame.Binary(l.ns.scratch)))
 	}
+	if f := l.ns.charge(l.counts, max(len(page), 1)); f != nil {
+		return refusal(f)
+	}
+	l.counts.Peeked += len(page)
 	if len(page) == 0 {
 		return response{status: http.StatusNoContent}
 	}

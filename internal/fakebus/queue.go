@@ -187,6 +187,9 @@ func (q *queue) dispatch() {
 		q.turn = (q.turn + 1) % len(q.receivers)
 		l := q.receivers[q.turn]
 		if m := q.readyFor(l.group).first(); m != nil && l.credit > 0 {
+			if !q.payForDelivery() {
+				return
+			}
 			l.deliver(m)
 			unserved = 0
 		} else {

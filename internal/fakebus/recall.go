@@ -11,6 +11,9 @@ func (l *link) recall(r *request) response {
 	if f != nil {
 		return refusal(f)
 	}
+	if f := l.ns.charge(l.counts, len(numbers)); f != nil {
+		return refusal(f)
+	}
 	q := l.queue
 	asked := make(map[int64]bool, len(numbers))
 	for _, seq := range numbers {

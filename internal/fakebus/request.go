@@ -67,9 +67,10 @@ func (l *link) onRequest(d *delivery) {
 	if l.queue == nil {
 		resp = l.session.conn.putToken(r)
 	} else {
+		l.session.conn.keepInUse(frame.Text(r.properties.Get("associated-link-name")))
 		messages, _ := r.messages()
 		switch fault := l.ns.sendFault(l, messages); {
-		case l.state != attached || back.state != attached || fault != nil && fault.Silent:
+		case l.state != attached || back.state != attached || fault.swallows(l):
 			return
 		case fault != nil:
 			resp = refusal(fault.failure())

@@ -14,6 +14,7 @@ type session struct {
 	conn    *conn
 	channel uint16
 	links   map[uint32]*link // the broker answers with the client's handle
+	ended   bool             // by the broker; the channel is in use until the client agrees
 
 	nextIncomingID uint32
 	nextOutgoingID uint32 // counts held transfers too
@@ -42,6 +43,9 @@ func (c *conn) onBegin(channel uint16, begin frame.Begin) {
 }
 
 func (s *session) onFrame(f frame.Frame) {
+	if s.ended && f.Code != frame.CodeEnd {
+		return
+	}
 	switch f.Code {
 	case frame.CodeAttach:
 		s.onAttach(frame.ParseAttach(f.Fields))
@@ -54,19 +58,25 @@ func (s *session) onFrame(f frame.Frame) {
 	case frame.CodeDetach:
 		s.onDetach(frame.ParseDetach(f.Fields))
 	case frame.CodeEnd:
-		s.release()
-		s.send(frame.CodeEnd, nil)
+		s.end(nil)
+		delete(s.conn.sessions, s.channel)
 	default:
 		s.conn.close(fail(amqp.ErrCondIllegalState, "Performative %#x has no place in a session.", f.Code))
 	}
 }
 
+func (s *session) end(f *failure) {
+	if !s.ended {
+		s.release()
+		s.send(frame.CodeEnd, frame.Fields{f.encode()})
+	}
+}
+
 func (s *session) release() {
-	s.held, s.unsettled = nil, nil
+	s.ended, s.held, s.unsettled = true, nil, nil
 	for _, l := range s.links {
 		l.release()
 	}
-	delete(s.conn.sessions, s.channel)
 }
 
 // link returns the link with a handle, or closes the connection and returns nil.

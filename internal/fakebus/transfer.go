@@ -111,7 +111,7 @@ func (l *link) onSend(d *delivery) {
 	}
 	fault := l.ns.sendFault(l, messages)
 	switch {
-	case l.state != attached || fault != nil && fault.Silent:
+	case l.state != attached || fault.swallows(l):
 		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()
