@@ -6,11 +6,22 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.30.0"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
+)
+
+// OpenTelemetry's messaging conventions. They are spelled out because importing a recent semconv
+// package would force a recent otel on every service that uses the module.
+const (
+	schemaURL = "https://opentelemetry.io/schemas/1.44.0"
+
+	systemKey        = attribute.Key("messaging.system")
+	destinationKey   = attribute.Key("messaging.destination.name")
+	operationNameKey = attribute.Key("messaging.operation.name")
+	operationTypeKey = attribute.Key("messaging.operation.type")
+	errorTypeKey     = attribute.Key("error.type")
 )
 
 const (
@@ -23,9 +34,9 @@ const (
 // attributes adds to own what every metric has, and the entity if there is one.
 func (p *pair) attributes(entity string, own ...attribute.KeyValue) metric.MeasurementOption {
 	<-p.ready
-	all := append(make([]attribute.KeyValue, 0, len(own)+3), semconv.MessagingSystemServicebus, pairKey.String(p.name))
+	all := append(make([]attribute.KeyValue, 0, len(own)+3), systemKey.String("servicebus"), pairKey.String(p.name))
 	if entity != "" {
-		all = append(all, semconv.MessagingDestinationName(names.Key(entity)))
+		all = append(all, destinationKey.String(names.Key(entity)))
 	}
 	return metric.WithAttributeSet(attribute.NewSet(append(all, own...)...))
 }
@@ -58,5 +69,5 @@ func errorType(err error) string {
 	case judged.Kind == failure.Missing:
 		return "not_found"
 	}
-	return semconv.ErrorTypeOther.Value.AsString()
+	return "_OTHER"
 }

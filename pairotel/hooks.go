@@ -7,7 +7,6 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.30.0"
 
 	"github.com/pairedns/pairedns/internal/observe"
 )
@@ -57,9 +56,9 @@ func describe(send observe.Send) []attribute.KeyValue {
 	if send.Parked {
 		route = "backlog"
 	}
-	attributes := []attribute.KeyValue{semconv.MessagingOperationName("send"), semconv.MessagingOperationTypeSend, routeKey.String(route)}
+	attributes := []attribute.KeyValue{operationNameKey.String("send"), operationTypeKey.String("send"), routeKey.String(route)}
 	if send.Err != nil {
-		attributes = append(attributes, semconv.ErrorTypeKey.String(errorType(send.Err)))
+		attributes = append(attributes, errorTypeKey.String(errorType(send.Err)))
 	}
 	return attributes
 }

@@ -12,7 +12,6 @@ import (
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.30.0"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/names"
@@ -39,7 +38,7 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 	if provider == nil {
 		provider = otel.GetMeterProvider()
 	}
-	meter := provider.Meter(scope, metric.WithSchemaURL(semconv.SchemaURL))
+	meter := provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 
 	// Whatever can fail comes before pairing, which cannot be undone.
 	p := &pair{primary: primary, ready: make(chan struct{})}
