@@ -30,6 +30,9 @@ func parseAddress(s string) address {
 // keyOf returns the form in which entity names compare.
 func keyOf(path string) string { return strings.ToLower(strings.Trim(path, "/")) }
 
+// parentOf returns a key without its last segment.
+func parentOf(key string) string { return key[:max(strings.LastIndexByte(key, '/'), 0)] }
+
 // pathOf returns the path of a URL whose scheme may be missing.
 func pathOf(url string) string {
 	url, _, _ = strings.Cut(url, "?")

@@ -123,11 +123,12 @@ func (ns *Namespace) answerAdmin(req *http.Request, body []byte) (adminReply, er
 	if fault := ns.attachFault(""); fault != nil {
 		return adminRefusal(fault.failure()), nil
 	}
-	if _, f := ns.verify(req.Header.Get("Authorization"), key); f != nil {
+	granted, f := ns.verify(req.Header.Get("Authorization"), key)
+	if f != nil {
 		return adminRefusal(f), nil
 	}
-	if ns.denyManage {
-		return adminRefusal(unauthorized("the Manage claim is required")), nil
+	if ns.denyManage || !granted.rights.allow(Manage) {
+		return ns.withoutManage(req.Method, key), nil
 	}
 	if f := ns.charge(ns.countsOf(key), adminCallCost); f != nil {
 		return adminRefusal(f), nil
@@ -135,20 +136,25 @@ func (ns *Namespace) answerAdmin(req *http.Request, body []byte) (adminReply, er
 	if status := ns.intercepted(req.Method, path); status != 0 {
 		return adminError(status, "The fake broker was told to answer with this status."), nil
 	}
+	return ns.administer(req, path, body), nil
+}
 
-	switch req.Method {
-	case http.MethodGet:
-		return adminReply{http.StatusOK, ns.adminGet(key, req.URL.Query())}, nil
-	case http.MethodPut:
-		return ns.adminPut(path, body, req.Header.Get("If-Match") != ""), nil
-	case http.MethodDelete:
-		if ns.entities[key] == nil {
-			return adminRefusal(notFound(path)), nil
-		}
-		ns.delete(key)
-		return adminReply{status: http.StatusOK}, nil
+func (ns *Namespace) administer(req *http.Request, path string, body []byte) adminReply {
+	key, update := keyOf(path), req.Header.Get("If-Match") != ""
+	switch sub, name, isRule := ns.ruleAt(path); {
+	case req.Method != http.MethodGet && req.Method != http.MethodPut && req.Method != http.MethodDelete:
+		return adminError(http.StatusMethodNotAllowed, "The method is not supported.")
+	case sub != nil:
+		return sub.serveRule(req.Method, name, req.URL.Query(), body, update)
+	case isRule || req.Method == http.MethodDelete && ns.entities[key] == nil:
+		return adminRefusal(notFound(path))
+	case req.Method == http.MethodGet:
+		return adminReply{http.StatusOK, ns.adminGet(key, req.URL.Query())}
+	case req.Method == http.MethodPut:
+		return ns.adminPut(path, body, update)
 	default:
-		return adminError(http.StatusMethodNotAllowed, "The method is not supported."), nil
+		ns.delete(key)
+		return adminReply{status: http.StatusOK}
 	}
 }
 
@@ -168,28 +174,27 @@ func (ns *Namespace) adminGet(key string, query url.Values) string {
 	case key == "$namespaceinfo":
 		return ns.namespaceInfo()
 	case key == "$resources/queues":
-		return feedPage("Queues", ns.entitiesOf(queueEntity), query)
+		return feedPage("Queues", ns.entitiesOf(queueEntity), (*entity).atomEntry, query)
 	case key == "$resources/topics":
-		return feedPage("Topics", ns.entitiesOf(topicEntity), query)
+		return feedPage("Topics", ns.entitiesOf(topicEntity), (*entity).atomEntry, query)
 	case ns.entities[key] != nil:
 		return ns.entities[key].atomEntry()
 	case listing && ns.entities[topicKey] != nil:
-		return feedPage("Subscriptions", ns.entities[topicKey].subscriptions, query)
+		return feedPage("Subscriptions", ns.entities[topicKey].subscriptions, (*entity).atomEntry, query)
 	default:
-		// The service answers for a missing entity with this, and status 200.
-		return atomFeed("Publicly Listed Services")
+		return noSuchEntity
 	}
 }
 
-func feedPage(title string, entities []*entity, query url.Values) string {
+func feedPage[T any](title string, items []T, entry func(T) string, query url.Values) string {
 	skip, _ := strconv.Atoi(query.Get("$skip"))
 	top, err := strconv.Atoi(query.Get("$top"))
 	if err != nil {
 		top = defaultPageSize
 	}
 	var entries []string
-	for i := max(skip, 0); i < len(entities) && len(entries) < top; i++ {
-		entries = append(entries, entities[i].atomEntry())
+	for i := max(skip, 0); i < len(items) && len(entries) < top; i++ {
+		entries = append(entries, entry(items[i]))
 	}
 	return atomFeed(title, entries...)
 }
@@ -220,7 +225,7 @@ func (ns *Namespace) adminCreate(kind entityKind, path string, s settings) admin
 		return adminRefusal(fail(condArgument, "'%s' is not a valid entity name.", path))
 	}
 	if ns.entities[keyOf(path)] != nil {
-		return adminRefusal(fail(condAlreadyExists, "The messaging entity '%s' already exists.", path))
+		return adminRefusal(alreadyExists(path))
 	}
 	if kind != subscriptionEntity {
 		return adminReply{http.StatusCreated, ns.create(kind, path, s).atomEntry()}
@@ -246,8 +251,6 @@ func (ns *Namespace) adminUpdate(kind entityKind, path string, s settings) admin
 	if s.description["MaxSizeInMegabytes"] == e.description["MaxSizeInMegabytes"] {
 		s.maxSize = e.maxSize // QueueOptions can set it more finely than it reads back
 	}
-	e.settings, e.updated = s, ns.now
-	e.queue.stir()
-	e.deadLetters.stir()
+	e.configure(s)
 	return adminReply{http.StatusOK, e.atomEntry()}
 }

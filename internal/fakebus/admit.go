@@ -1,6 +1,7 @@
 package fakebus
 
 import (
+	"slices"
 	"strconv"
 	"time"
 	"unicode/utf16"
@@ -16,6 +17,7 @@ const (
 	standardMessageSize = 256 << 10
 	premiumMessageSize  = 1 << 20
 	premiumBatchSize    = 1 << 20
+	largestMessageSize  = 100 << 20
 	maxPropertySize     = 32 << 10
 	maxPropertiesSize   = 64 << 10
 	maxBatchCount       = 4500
@@ -28,7 +30,7 @@ func (e *entity) admit(messages []*content) ([]int64, *failure) {
 	if f := e.check(messages); f != nil {
 		return nil, f
 	}
-	if f := e.ns.charge(e.counts, len(messages)*(1+len(e.subscriptions))); f != nil {
+	if f := e.ns.charge(e.counts, len(messages)*(1+e.filterCount())); f != nil {
 		return nil, f
 	}
 	numbers := make([]int64, len(messages))
@@ -57,23 +59,19 @@ func (e *entity) check(messages []*content) *failure {
 		if f := e.checkMessage(c); f != nil {
 			return f
 		}
-		if e.partitioned && e.partitionOf(c) != e.partitionOf(messages[0]) {
-			return fail(amqp.ErrCondNotAllowed, "A batch for a partitioned entity cannot mix values of SessionId, "+
-				"PartitionKey or, with duplicate detection, MessageId.")
-		}
 		size += int64(len(c.raw))
 	}
 	if size > e.maxSize {
 		return fail(amqp.ErrCondResourceLimitExceeded, "The entity '%s' has reached its size of %d bytes.", e.path, e.maxSize)
 	}
-	return nil
+	return e.checkPartition(messages)
 }
 
 func (e *entity) checkMessage(c *content) *failure {
 	switch {
 	case len(c.raw) > e.maxMessageSize:
 		return tooLarge(len(c.raw), e.maxMessageSize)
-	case !propertiesFit(frame.PairsOf(c.applicationProperties)):
+	case !c.propertiesFit():
 		return misleadingFailure()
 	case tooLong(c.id) || tooLong(c.sessionID) || tooLong(c.replyToSessionID) || tooLong(c.partitionKey):
 		return fail(condOutOfRange, "A MessageId, SessionId or PartitionKey is longer than %d characters.", maxIDLength)
@@ -99,9 +97,14 @@ func misleadingFailure() *failure {
 	return fail(amqp.ErrCondInternalError, "The service was unable to process the request; please retry the operation.")
 }
 
-// propertiesFit counts a property as its key and its value.
-func propertiesFit(properties frame.Pairs) bool {
+// propertiesFit counts a property as its key and its value. The limit on them
+// all includes the system's.
+func (c *content) propertiesFit() bool {
 	total := 0
+	for _, v := range slices.Concat([]wire.Value(frame.FieldsOf(c.properties)), []wire.Value(frame.PairsOf(c.annotations))) {
+		total += max(contentSize(v), 0)
+	}
+	properties := frame.PairsOf(c.applicationProperties)
 	for i := 0; i < len(properties); i += 2 {
 		size := contentSize(properties[i]) + contentSize(properties[i+1])
 		if size > maxPropertySize {
@@ -138,22 +141,6 @@ func identity(id wire.Value) string {
 	return string(id)
 }
 
-// partitionOf returns the key that picks a message's partition; "" if any will do.
-func (e *entity) partitionOf(c *content) string {
-	switch {
-	case !e.partitioned:
-		return ""
-	case c.sessionID != nil:
-		return identity(c.sessionID)
-	case c.partitionKey != nil:
-		return identity(c.partitionKey)
-	case e.duplicateDetection:
-		return identity(c.id)
-	default:
-		return ""
-	}
-}
-
 // history is what duplicate detection remembers.
 type history struct {
 	seen  map[historyKey]time.Time
@@ -172,7 +159,7 @@ func (e *entity) isDuplicate(c *content) bool {
 		delete(h.seen, h.order[0])
 		h.order = h.order[1:]
 	}
-	key := historyKey{e.partitionOf(c), identity(c.id)}
+	key := historyKey{e.partitionKey(c), identity(c.id)}
 	if _, seen := h.seen[key]; seen {
 		return true
 	}

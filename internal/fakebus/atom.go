@@ -22,16 +22,39 @@ var runtimeElements = []string{
 	"SizeInBytes", "MessageCount", "SubscriptionCount", "CountDetails", "CreatedAt", "UpdatedAt", "AccessedAt",
 }
 
+// noSuchEntity is the service's answer for a missing entity, with status 200.
+var noSuchEntity = atomFeed("Publicly Listed Services")
+
+type xmlElement struct {
+	XMLName xml.Name
+	Inner   string `xml:",innerxml"`
+	Text    string `xml:",chardata"`
+}
+
+// A typedElement is a filter or an action, kept as written so that it reads back the same.
+type typedElement struct {
+	Type       string     `xml:"type,attr"`
+	Attributes []xml.Attr `xml:",any,attr"`
+	Inner      string     `xml:",innerxml"`
+}
+
+func (e typedElement) encode(name string) string {
+	var prefixes strings.Builder // which Inner may use
+	for _, a := range e.Attributes {
+		if a.Name.Space == "xmlns" {
+			fmt.Fprintf(&prefixes, ` xmlns:%s="%s"`, a.Name.Local, html.EscapeString(a.Value))
+		}
+	}
+	return fmt.Sprintf(`<%s i:type="%s"%s>%s</%[1]s>`, name, html.EscapeString(e.Type), prefixes.String(), e.Inner)
+}
+
 // parseEntry reads the entity that a client has put.
 func parseEntry(body []byte) (entityKind, description, *failure) {
 	var entry struct {
 		Content struct {
 			Description struct {
 				XMLName  xml.Name
-				Elements []struct {
-					XMLName xml.Name
-					Inner   string `xml:",innerxml"`
-				} `xml:",any"`
+				Elements []xmlElement `xml:",any"`
 			} `xml:",any"`
 		} `xml:"content"`
 	}

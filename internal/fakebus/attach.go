@@ -23,8 +23,8 @@ func (s *session) onAttach(a frame.Attach) {
 	if !l.address.management {
 		l.counts.Attaches++
 	}
-	if !s.conn.claims.expiry(l.address.path).After(ns.now) {
-		l.detach(unauthorized("no token was put for this entity"))
+	if !s.conn.claims.on(l.address.path).expiry.After(ns.now) {
+		l.detach(unauthorized("Unauthorized access. No token was put for this entity."))
 		return
 	}
 	if fault := ns.attachFault(l.address.entity); fault != nil {
@@ -64,7 +64,9 @@ func newLink(s *session, a frame.Attach) *link {
 }
 
 func (l *link) attachSender() {
-	switch e := l.queue.entity; {
+	switch e, f := l.queue.entity, l.require(Send); {
+	case f != nil:
+		l.detach(f)
 	case e.kind == subscriptionEntity || l.queue.isDead():
 		l.detach(fail(amqp.ErrCondNotAllowed, "Messages cannot be sent to '%s'.", l.address.path))
 	case !e.canSend():
@@ -82,7 +84,11 @@ func (l *link) attachSender() {
 
 func (l *link) attachReceiver() {
 	filter := frame.Filters(l.request.Source).Get(sessionFilter)
-	switch e := l.queue.entity; {
+	switch e, f := l.queue.entity, l.require(Listen); {
+	case f != nil:
+		l.detach(f)
+	case l.queue.forwardsTo() != "":
+		l.detach(fail(amqp.ErrCondNotAllowed, "Messages cannot be received from an entity that forwards them."))
 	case e.kind == topicEntity:
 		l.detach(fail(amqp.ErrCondNotAllowed, "Messages cannot be received from a topic."))
 	case !e.canReceive():

@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	keyName      = "RootManageSharedAccessKey"
+	rootKeyName  = "RootManageSharedAccessKey"
 	sasPrefix    = "SharedAccessSignature "
 	bearerPrefix = "fakebus."
 	bearerLife   = time.Hour
@@ -29,19 +29,26 @@ const (
 // ConnectionString returns a connection string with a signature that is good
 // for a century. Prefer it under testing/synctest: with a key the SDK starts
 // token refreshers, whose mutex can keep virtual time from advancing.
-func (ns *Namespace) ConnectionString() string {
-	resource := url.QueryEscape("sb://" + ns.Host() + "/")
+func (ns *Namespace) ConnectionString() string { return ns.ConnectionStringWith(Manage) }
+
+// ConnectionStringWith is like ConnectionString, but grants only some rights.
+func (ns *Namespace) ConnectionStringWith(rights Rights) string {
+	resource := url.QueryEscape(ns.urlOf(""))
 	expiry := strconv.FormatInt(ns.created.Add(longLife).Unix(), 10)
 	return fmt.Sprintf("Endpoint=sb://%s/;SharedAccessSignature=%ssr=%s&sig=%s&se=%s&skn=%s",
-		ns.Host(), sasPrefix, resource, url.QueryEscape(ns.sign(resource, expiry)), expiry, keyName)
+		ns.Host(), sasPrefix, resource, url.QueryEscape(ns.sign(rights, resource, expiry)), expiry, rights.keyName())
 }
 
 // KeyConnectionString returns a connection string with the namespace's key.
-func (ns *Namespace) KeyConnectionString() string { return ns.keyConnectionString(ns.Host() + "/") }
-
-func (ns *Namespace) keyConnectionString(endpoint string) string {
-	return fmt.Sprintf("Endpoint=sb://%s;SharedAccessKeyName=%s;SharedAccessKey=%s", endpoint, keyName, ns.key)
+func (ns *Namespace) KeyConnectionString() string {
+	return ns.keyConnectionString(ns.Host()+"/", Manage)
 }
+
+func (ns *Namespace) keyConnectionString(endpoint string, rights Rights) string {
+	return fmt.Sprintf("Endpoint=sb://%s;SharedAccessKeyName=%s;SharedAccessKey=%s", endpoint, rights.keyName(), ns.keyFor(rights))
+}
+
+func (ns *Namespace) keyFor(rights Rights) string { return ns.key + rights.keyName() }
 
 // Credential returns a credential whose tokens last an hour. No other
 // namespace accepts them.
@@ -52,20 +59,21 @@ type credential struct{ ns *Namespace }
 func (c credential) GetToken(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
 	expires := time.Now().Add(bearerLife).Truncate(time.Second)
 	expiry := strconv.FormatInt(expires.Unix(), 10)
-	return azcore.AccessToken{Token: bearerPrefix + expiry + "." + c.ns.sign(bearerPrefix, expiry), ExpiresOn: expires}, nil
+	return azcore.AccessToken{Token: bearerPrefix + expiry + "." + c.ns.sign(Manage, bearerPrefix, expiry), ExpiresOn: expires}, nil
 }
 
 // sign needs no mutex.
-func (ns *Namespace) sign(resource, expiry string) string {
-	mac := hmac.New(sha256.New, []byte(ns.key))
+func (ns *Namespace) sign(rights Rights, resource, expiry string) string {
+	mac := hmac.New(sha256.New, []byte(ns.keyFor(rights)))
 	mac.Write([]byte(resource + "\n" + expiry))
 	return base64.StdEncoding.EncodeToString(mac.Sum(nil))
 }
 
 // verify checks that a token grants access to the path with the given key, and
-// returns until when. Hosts are not compared: the key already ties a token to
+// returns its claim. Hosts are not compared: the key already ties a token to
 // its namespace, which is reached under several names.
-func (ns *Namespace) verify(token, key string) (time.Time, *failure) {
+func (ns *Namespace) verify(token, key string) (claim, *failure) {
+	rights := Manage
 	var resource, expiry, signature, scope string
 	if rest, ok := strings.CutPrefix(strings.TrimPrefix(token, "Bearer "), bearerPrefix); ok {
 		resource = bearerPrefix
@@ -77,8 +85,8 @@ func (ns *Namespace) verify(token, key string) (time.Time, *failure) {
 			name, value, _ := strings.Cut(field, "=")
 			fields[name] = value
 		}
-		if fields["skn"] != keyName {
-			return time.Time{}, unauthorized("the key name is unknown")
+		if rights, ok = rightsOf(fields["skn"]); !ok {
+			return claim{}, wrongKey()
 		}
 		resource, expiry, signature = fields["sr"], fields["se"], unescape(fields["sig"])
 		scope = keyOf(unescape(pathOf(unescape(resource))))
@@ -86,16 +94,14 @@ func (ns *Namespace) verify(token, key string) (time.Time, *failure) {
 
 	seconds, err := strconv.ParseInt(expiry, 10, 64)
 	switch expires := time.Unix(seconds, 0); {
-	case ns.denyAuth:
-		return time.Time{}, unauthorized("the token was revoked")
-	case err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(resource, expiry))):
-		return time.Time{}, unauthorized("the token's signature is invalid")
+	case ns.denyAuth || err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(rights, resource, expiry))):
+		return claim{}, wrongKey()
 	case !expires.After(ns.now):
-		return time.Time{}, unauthorized("the token has expired")
+		return claim{}, expiredToken()
 	case scope != "" && key != scope && !strings.HasPrefix(key, scope+"/"):
-		return time.Time{}, unauthorized("the token is for another audience")
+		return claim{}, unauthorized("InvalidAudience: The token is for another resource.")
 	default:
-		return expires, nil
+		return claim{rights, expires}, nil
 	}
 }
 
@@ -106,32 +112,21 @@ func unescape(s string) string {
 	return s
 }
 
-// claims maps the key of each audience that a connection has put a token for
-// to the token's expiry.
-type claims map[string]time.Time
-
-// expiry returns when the last claim on a path or one of its parents ends.
-func (c claims) expiry(key string) time.Time {
-	last := c[""]
-	for key != "" {
-		if t := c[key]; t.After(last) {
-			last = t
-		}
-		key = key[:max(strings.LastIndexByte(key, '/'), 0)]
-	}
-	return last
-}
-
 // putToken serves the $cbs node.
 func (c *conn) putToken(r *request) response {
 	if r.operation != "put-token" {
 		return refusal(fail(condArgument, "The operation %q is unknown.", r.operation))
 	}
 	audience := keyOf(pathOf(frame.Text(r.properties.Get("name"))))
-	expires, f := c.ns.verify(frame.Text(r.value), audience)
+	granted, f := c.ns.verify(frame.Text(r.value), audience)
 	if f != nil {
 		return refusal(f)
 	}
-	c.claims[audience] = expires
+	// A fault's answer comes at the attach, whether or not its entity exists.
+	entity := parseAddress(audience).entity
+	if entity != "" && c.ns.entities[entity] == nil && c.ns.faults[""] == nil && c.ns.faults[entity] == nil {
+		return refusal(notFound(c.ns.urlOf(entity)))
+	}
+	c.claims[audience] = granted
 	return response{status: http.StatusAccepted}
 }

@@ -106,3 +106,41 @@ func TestDenyManageSparesSendersButDenyAuthDoesNot(t *testing.T) {
 		b.send("q", "a")
 	})
 }
+
+func TestEachRightAllowsItsOperationsAndIsNamedWhenMissing(t *testing.T) {
+	for _, rights := range []fakebus.Rights{fakebus.Send, fakebus.Listen, fakebus.Send | fakebus.Listen, fakebus.Manage} {
+		run(t, nil, func(b *bench) {
+			check := func(needed fakebus.Rights, refusal string, err error) {
+				b.Helper()
+				if rights&(needed|fakebus.Manage) != 0 {
+					require.NoError(b, err)
+				} else {
+					require.ErrorContains(b, err, refusal)
+				}
+			}
+			b.put(nil)
+			b.connect(b.ns.ConnectionStringWith(rights))
+			check(fakebus.Send, "'Send' claim(s) are required", b.try("q", &message{}))
+			_, err := b.sender("q").ScheduleMessages(b.ctx, blanks(1), time.Now().Add(time.Hour), nil)
+			check(fakebus.Send, "'Send' claim(s) are required", err)
+			_, err = b.receiver(nil).ReceiveMessages(b.ctx, 1, nil)
+			check(fakebus.Listen, "'Listen' claim(s) are required", err)
+			_, err = b.admin.GetQueue(b.ctx, "q", nil)
+			check(fakebus.Manage, "Manage,EntityRead claims required", err)
+
+			missing, err := b.admin.GetQueue(b.ctx, "x", nil)
+			require.NoError(b, err, "that needs no right")
+			assert.Nil(b, missing)
+			check(fakebus.Manage, "Manage,EntityWrite", b.create("x", admin.QueueProperties{}))
+		})
+	}
+}
+
+func TestWrongKeyIsCalledAnInvalidSignature(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		b.connect(b.ns.KeyConnectionString() + "x")
+		require.ErrorContains(b, b.try("q", &message{}), "InvalidSignature")
+		_, err := b.admin.GetQueue(b.ctx, "missing", nil)
+		require.ErrorContains(b, err, "InvalidSignature")
+	})
+}

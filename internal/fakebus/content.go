@@ -48,6 +48,17 @@ type content struct {
 	ttl         time.Duration // forever if absent
 	scheduledAt time.Time
 	ping        bool
+	hops        int // how often it has been forwarded
+}
+
+// inherit takes over the TimeToLive and the scheduled time of a batch's envelope.
+func (c *content) inherit(envelope *content) {
+	if envelope.ttl != forever {
+		c.ttl = envelope.ttl
+	}
+	if !envelope.scheduledAt.IsZero() {
+		c.scheduledAt = envelope.scheduledAt
+	}
 }
 
 // parseContent keeps raw.

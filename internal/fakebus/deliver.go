@@ -12,22 +12,22 @@ type unsettled struct {
 // deliver sends a ready message to a receiver that has credit.
 func (l *link) deliver(m *message) {
 	peekLock := l.request.SenderSettleMode != frame.SenderSettled
-	l.ns.scratch = l.queue.take(l.ns.scratch[:0], m, peekLock)
+	l.queue.take(m, peekLock)
+	l.ns.scratch = m.appendStamped(l.ns.scratch[:0], true)
 	id := l.transmit(m.token.deliveryTag(), l.ns.scratch, !peekLock)
 	if peekLock {
 		l.session.unsettled[id] = unsettled{l, m.token}
 	}
 }
 
-// take locks or removes a message for a client, and appends what it gets to b.
-func (q *queue) take(b []byte, m *message, peekLock bool) []byte {
+// take locks or removes a message for a client.
+func (q *queue) take(m *message, peekLock bool) {
 	q.entity.counts.Delivered++
 	if peekLock {
 		q.lock(m)
 	} else {
 		q.remove(m)
 	}
-	return m.appendStamped(b, true)
 }
 
 // transmit spends one of the client's credits, and returns the delivery's ID.

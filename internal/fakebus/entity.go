@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
@@ -20,6 +21,14 @@ type QueueOptions struct {
 	MaxSizeBytes       int64         // defaults to 1 GB
 	MaxDeliveryCount   int           // defaults to 10
 	DefaultTTL         time.Duration // defaults to no limit, or 14 days on Basic
+	MaxMessageSize     int           // in bytes, whole kilobytes, on Premium; defaults to the namespace's
+
+	DeadLetterExpired    bool
+	AutoDeleteOnIdle     time.Duration      // defaults to never
+	ForwardTo            string             // an entity's path
+	ForwardDeadLettersTo string             // likewise
+	Status               admin.EntityStatus // defaults to active
+	Filter               string             // a subscription's, in SQL; defaults to all messages
 }
 
 // An entityKind is spelt as in the admin API.
@@ -39,11 +48,14 @@ type entity struct {
 	settings
 	created, updated time.Time
 	counts           *Counts
+	lastUsed         time.Time
+	alarm            alarm // for AutoDeleteOnIdle
 
 	queue         *queue // a topic keeps only scheduled messages in it
 	deadLetters   *queue
 	topic         *entity
 	subscriptions []*entity
+	rules         []*rule
 	lastSeq       int64
 	history       history
 }
@@ -62,8 +74,8 @@ func (ns *Namespace) CreateTopic(name string, o *QueueOptions) {
 	ns.create(topicEntity, name, ns.settingsFrom(topicEntity, o))
 }
 
-// CreateSubscription creates a subscription to all of a topic's messages, in
-// place of any with that name. It creates the topic too, if that is missing.
+// CreateSubscription creates a subscription, in place of any with that name. It
+// creates the topic too, if that is missing.
 func (ns *Namespace) CreateSubscription(topic, name string, o *QueueOptions) {
 	ns.lock()
 	defer ns.unlock()
@@ -85,15 +97,51 @@ func (ns *Namespace) Delete(entity string) {
 func (ns *Namespace) create(kind entityKind, path string, s settings) *entity {
 	key := keyOf(path)
 	ns.delete(key)
-	e := &entity{ns: ns, kind: kind, path: path, settings: s, created: ns.now, updated: ns.now, counts: ns.countsOf(key)}
+	e := &entity{ns: ns, kind: kind, path: path, created: ns.now, counts: ns.countsOf(key)}
 	e.queue, e.deadLetters = newQueue(e), newQueue(e)
 	ns.entities[key] = e
+	e.configure(s)
 	return e
+}
+
+func (e *entity) configure(s settings) {
+	e.settings, e.updated = s, e.ns.now
+	e.touch()
+	e.wake()
+	e.stir()
+}
+
+func (e *entity) stir() {
+	e.queue.stir()
+	e.deadLetters.stir()
+}
+
+// touch notes a use that keeps the entity from being idle.
+func (e *entity) touch() {
+	e.lastUsed = e.ns.now
+	if e.topic != nil {
+		e.topic.touch()
+	}
+}
+
+// wake deletes an entity that has been idle for too long, messages and all, and
+// otherwise sets when to look again.
+func (e *entity) wake() {
+	if slices.ContainsFunc(e.queue.receivers, func(l *link) bool { return l.credit > 0 }) {
+		e.touch()
+	}
+	switch {
+	case e.autoDelete == 0 || e.autoDelete == forever:
+	case e.ns.now.Sub(e.lastUsed) >= e.autoDelete:
+		e.ns.delete(keyOf(e.path))
+	default:
+		e.ns.clock.set(&e.alarm, e.lastUsed.Add(e.autoDelete), e)
+	}
 }
 
 func (e *entity) subscribe(name string, s settings) *entity {
 	sub := e.ns.create(subscriptionEntity, e.path+"/Subscriptions/"+name, s)
-	sub.topic = e
+	sub.topic, sub.rules = e, []*rule{s.firstRule}
 	e.subscriptions = append(e.subscriptions, sub)
 	return sub
 }
@@ -120,6 +168,7 @@ func (ns *Namespace) delete(key string) {
 			ns.clock.cancel(&g.alarm)
 		}
 	}
+	ns.clock.cancel(&e.alarm)
 	delete(ns.entities, key)
 }
 
@@ -148,17 +197,10 @@ func (e *entity) size() int64 {
 	return n
 }
 
-func (e *entity) nextSeq() int64 {
-	e.lastSeq++
-	if e.partitioned { // the top 16 bits name the partition, and the fake has only one
-		return 1<<48 | e.lastSeq
-	}
-	return e.lastSeq
-}
-
 // store takes in a message that has passed every check, and returns its
 // sequence number.
 func (e *entity) store(c *content) int64 {
+	e.touch()
 	if c.id == nil {
 		random := newLockToken()
 		c.id = frame.String(hex.EncodeToString(random[:]))
@@ -167,9 +209,7 @@ func (e *entity) store(c *content) int64 {
 		return e.publish(c, e.ns.now)
 	}
 	seq := e.nextSeq()
-	e.queue.add(&message{
-		content: c, seq: seq, enqueueSeq: seq, enqueued: c.scheduledAt, ttl: min(c.ttl, e.defaultTTL), state: scheduled,
-	})
+	e.queue.add(&message{content: c, seq: seq, enqueued: c.scheduledAt, ttl: min(c.ttl, e.defaultTTL), state: scheduled})
 	return seq
 }
 
@@ -177,10 +217,10 @@ func (e *entity) store(c *content) int64 {
 func (e *entity) publish(c *content, at time.Time) int64 {
 	seq, ttl := e.nextSeq(), min(c.ttl, e.defaultTTL)
 	if e.kind != topicEntity {
-		e.queue.add(&message{content: c, seq: seq, enqueueSeq: seq, enqueued: at, ttl: ttl})
+		e.queue.add(&message{content: c, seq: seq, enqueued: at, ttl: ttl})
 	}
 	for _, sub := range e.subscriptions {
-		sub.queue.add(&message{content: c, seq: sub.nextSeq(), enqueueSeq: seq, enqueued: at, ttl: min(ttl, sub.defaultTTL)})
+		sub.takeCopies(message{content: c, enqueueSeq: seq, enqueued: at, ttl: ttl})
 	}
 	return seq
 }

@@ -42,9 +42,19 @@ func lockLost() *failure {
 	return fail(condLockLost, "The lock has expired, or the message has left the queue.")
 }
 
-func unauthorized(why string) *failure {
-	return fail(amqp.ErrCondUnauthorizedAccess, "Unauthorized access: %s.", why)
+func alreadyExists(path string) *failure {
+	return fail(condAlreadyExists, "The messaging entity '%s' already exists.", path)
 }
+
+func unauthorized(description string) *failure {
+	return &failure{amqp.ErrCondUnauthorizedAccess, description}
+}
+
+func wrongKey() *failure {
+	return unauthorized("InvalidSignature: The token has an invalid signature.")
+}
+
+func expiredToken() *failure { return unauthorized("ExpiredToken: The token is expired.") }
 
 // encode returns the AMQP error, or null for success.
 func (f *failure) encode() wire.Value {

@@ -50,8 +50,10 @@ const (
 
 // controls is what a test has done to the namespace.
 type controls struct {
-	faults     map[string]*Fault // by entity key; "" is the namespace
-	withheld   map[string]bool   // likewise
+	faults     map[string]*Fault  // by entity key; "" is the namespace
+	withheld   map[string]bool    // likewise
+	outages    map[string]*outage // by entity key
+	manners    Manners
 	latency    time.Duration
 	denyAuth   bool
 	denyManage bool
@@ -74,11 +76,12 @@ func (ns *Namespace) Break(entity string, f Fault) {
 	}
 }
 
-// Mend removes the fault that Break gave to the same name.
+// Mend ends what Break and BreakPartition did to the same name.
 func (ns *Namespace) Mend(entity string) {
 	ns.lock()
 	defer ns.unlock()
 	delete(ns.faults, keyOf(entity))
+	delete(ns.outages, keyOf(entity))
 }
 
 // DropConnections closes every AMQP connection without a word.
@@ -140,8 +143,8 @@ func (ns *Namespace) SetLatency(roundTrip time.Duration) {
 	ns.latency = roundTrip
 }
 
-// DenyAuth refuses every token and detaches the links that relied on one, or
-// ends that.
+// DenyAuth refuses every token, as after a change of keys, and detaches the links
+// that relied on one; or ends that.
 func (ns *Namespace) DenyAuth(on bool) {
 	ns.lock()
 	defer ns.unlock()
@@ -153,11 +156,11 @@ func (ns *Namespace) DenyAuth(on bool) {
 		clear(c.claims)
 	}
 	for l := range ns.linksOf("") {
-		l.detach(unauthorized("the token was revoked"))
+		l.detach(wrongKey())
 	}
 }
 
-// DenyManage answers admin requests with 401, or ends that.
+// DenyManage takes the Manage right from every key and credential, or ends that.
 func (ns *Namespace) DenyManage(on bool) {
 	ns.lock()
 	defer ns.unlock()

@@ -26,6 +26,9 @@ func (s *session) onFlow(f frame.Flow) {
 		return
 	}
 	drain := f.Drain && l.request.Receiver
+	if drain && l.ns.manners.IgnoreDrains {
+		return
+	}
 	if drain {
 		l.deliveryCount += l.credit
 		l.credit = 0
@@ -49,6 +52,7 @@ func (l *link) takeCredit(f frame.Flow) {
 	case l.kind == replyLink:
 		l.sendReplies()
 	default:
+		l.queue.entity.touch()
 		l.queue.dispatch()
 	}
 }

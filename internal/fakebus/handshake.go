@@ -34,9 +34,9 @@ func (c *conn) onSASLInit(init frame.Fields) {
 	case "ANONYMOUS", "MSSBCBS":
 		outcome = saslOK
 	case "PLAIN":
-		if !c.ns.denyAuth && strings.HasSuffix(response, "\x00"+keyName+"\x00"+c.ns.key) {
+		if !c.ns.denyAuth && strings.HasSuffix(response, "\x00"+rootKeyName+"\x00"+c.ns.keyFor(Manage)) {
 			outcome = saslOK
-			c.claims[""] = c.ns.now.Add(longLife)
+			c.claims[""] = claim{Manage, c.ns.now.Add(longLife)}
 		}
 	}
 	c.send(frame.Frame{Code: frame.CodeSASLOutcome, Fields: frame.Fields{frame.Ubyte(outcome)}})

@@ -105,12 +105,12 @@ func (l *link) wake() {
 	if l.kind == receiverLink && l.credit > 0 {
 		l.lastUsed = now
 	}
-	idleAt, expiry := l.lastUsed.Add(idleLinkTimeout), l.session.conn.claims.expiry(l.address.path)
+	idleAt, expiry := l.lastUsed.Add(idleLinkTimeout), l.session.conn.claims.on(l.address.path).expiry
 	switch {
 	case l.state == unanswered:
 		l.detach(fail(condTimeout, "No session became available in time."))
 	case !expiry.After(now):
-		l.detach(unauthorized("the token has expired"))
+		l.detach(expiredToken())
 	case !idleAt.After(now):
 		l.detach(fail(amqp.ErrCondDetachForced, "The link was idle for %v.", idleLinkTimeout))
 	case expiry.Before(idleAt):

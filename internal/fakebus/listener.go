@@ -14,8 +14,9 @@ import (
 // tlsHandshakeRecord is the first byte that a TLS client sends.
 const tlsHandshakeRecord = 0x16
 
-// A Listener serves a namespace on one loopback port: AMQP and the admin API,
-// each with or without TLS. Closing the namespace closes it.
+// A Listener serves a namespace on one loopback port: AMQP, bare or over a
+// WebSocket, and the admin API, each with or without TLS. Closing the namespace
+// closes it.
 //
 // A fault applies once a client has shown its protocol, so even a refusing
 // namespace completes the TCP and TLS handshakes.
@@ -55,8 +56,11 @@ func (l *Listener) Addr() string { return l.socket.Addr().String() }
 
 // ConnectionString returns a connection string with the namespace's key, which
 // makes an SDK speak AMQP without TLS. The Go admin client uses TLS regardless.
-func (l *Listener) ConnectionString() string {
-	return l.ns.keyConnectionString(l.Addr()) + ";UseDevelopmentEmulator=true"
+func (l *Listener) ConnectionString() string { return l.ConnectionStringWith(Manage) }
+
+// ConnectionStringWith is like ConnectionString, but its key has only some rights.
+func (l *Listener) ConnectionStringWith(rights Rights) string {
+	return l.ns.keyConnectionString(l.Addr(), rights) + ";UseDevelopmentEmulator=true"
 }
 
 // CertPEM returns the certificate, which is its own root. It is valid for
@@ -103,8 +107,7 @@ func (l *Listener) serve(socket net.Conn) {
 	}
 	if nc.startsWith('A') { // of "AMQP", and of no HTTP method
 		l.ns.accept(nc)
-	} else {
-		l.serveHTTP(nc)
+	} else if upgraded := l.serveHTTP(nc); !upgraded {
 		_ = nc.Close()
 	}
 	l.ns.lock()
@@ -114,22 +117,25 @@ func (l *Listener) serve(socket net.Conn) {
 
 // serveHTTP does without http.Server, which cannot be made to wait for its
 // goroutines when a request is never answered.
-func (l *Listener) serveHTTP(nc sniffed) {
+func (l *Listener) serveHTTP(nc sniffed) (upgraded bool) {
 	for {
 		req, err := http.ReadRequest(nc.reader)
 		if err != nil {
-			return
+			return false
+		}
+		if req.URL.Path == webSocketPath {
+			return l.upgrade(nc, req)
 		}
 		resp, err := l.ns.serveAdmin(req)
 		if errors.Is(err, errSilent) {
 			_, _ = io.Copy(io.Discard, nc.reader)
 		}
 		if err != nil {
-			return
+			return false
 		}
 		out := bufio.NewWriter(nc)
 		if errors.Join(resp.Write(out), resp.Body.Close(), out.Flush()) != nil || req.Close {
-			return
+			return false
 		}
 	}
 }

@@ -2,11 +2,14 @@ package fakebus_test
 
 import (
 	"context"
+	"net"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"github.com/coder/websocket"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -46,4 +49,32 @@ func TestOnePortServesAMQPWithAndWithoutTLSAndTheAdminAPI(t *testing.T) {
 	b.ns.Close()
 	_, err = b.ns.Listen()
 	require.Error(t, err)
+}
+
+func TestThePortServesAMQPOverAWebSocket(t *testing.T) {
+	b := &bench{T: t, ctx: t.Context(), ns: fakebus.New("test", nil)}
+	t.Cleanup(b.ns.Close)
+	b.ns.CreateQueue("q", nil)
+	l, err := b.ns.Listen()
+	require.NoError(t, err)
+	transport := &http.Transport{TLSClientConfig: l.TLSConfig()}
+	defer transport.CloseIdleConnections()
+
+	for _, url := range []string{l.WebSocketURL(), strings.Replace(l.WebSocketURL(), "ws", "wss", 1)} {
+		client, err := azservicebus.NewClientFromConnectionString(l.ConnectionStringWith(fakebus.Send|fakebus.Listen), &azservicebus.ClientOptions{
+			NewWebSocketConn: func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
+				options := &websocket.DialOptions{Subprotocols: []string{"amqp"}, HTTPClient: &http.Client{Transport: transport}}
+				ws, _, err := websocket.Dial(ctx, url, options) //nolint:bodyclose // the library owns the body
+				if err != nil {
+					return nil, err
+				}
+				return websocket.NetConn(context.WithoutCancel(ctx), ws, websocket.MessageBinary), nil
+			},
+		})
+		require.NoError(t, err)
+		b.use(client)
+		body := strings.Repeat("several frames ", 15000)
+		b.send("q", body)
+		assert.Equal(t, []string{body}, bodies(b.receive(b.receiver(&azservicebus.ReceiverOptions{ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete}), 1)))
+	}
 }

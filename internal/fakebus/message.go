@@ -37,7 +37,7 @@ type message struct {
 	group *group // its session, if the queue requires one
 
 	seq        int64
-	enqueueSeq int64 // the number given by the entity that it was sent to
+	enqueueSeq int64 // the number given by its topic, if any
 	enqueued   time.Time
 	ttl        time.Duration // in effect, unlike the content's
 	state      messageState

@@ -56,6 +56,12 @@ type Options struct {
 	DeliverPings bool
 	// Credits meters a Basic or Standard namespace. Premium has no credits.
 	Credits CreditRule
+	// Partitioned makes every queue and topic partitioned, whatever its creator
+	// asks for, as in a partitioned Premium namespace.
+	Partitioned bool
+	// PartitionsFromZero numbers partitions from 0, so that a sequence number
+	// does not show that its entity is partitioned.
+	PartitionsFromZero bool
 }
 
 var errClosed = errors.New("fakebus: the namespace is closed")
@@ -101,7 +107,7 @@ func New(name string, o *Options) *Namespace {
 		entities: map[string]*entity{},
 		conns:    map[*conn]struct{}{},
 		counts:   map[string]*Counts{},
-		controls: controls{faults: map[string]*Fault{}, withheld: map[string]bool{}},
+		controls: controls{faults: map[string]*Fault{}, withheld: map[string]bool{}, outages: map[string]*outage{}},
 	}
 	if o != nil {
 		ns.options = *o
@@ -138,6 +144,8 @@ func (ns *Namespace) Close() {
 
 // Host returns the namespace's host name, which never resolves.
 func (ns *Namespace) Host() string { return ns.name + ".servicebus.invalid" }
+
+func (ns *Namespace) urlOf(path string) string { return "sb://" + ns.Host() + "/" + path }
 
 // ClientOptions returns new options that connect a client in memory.
 func (ns *Namespace) ClientOptions() *azservicebus.ClientOptions {

@@ -23,11 +23,15 @@ func (l *link) peek(r *request) response {
 		return refusal(fail(condArgument, "A peek needs a sequence number and a positive count."))
 	}
 	sessionID := r.arguments.Get("session-id")
+	if l.ns.manners.StuckPeeks {
+		from = 0
+	}
+	partial := l.ns.manners.PartialPeeks && l.queue.entity.partitioned
 
 	var page []wire.Value
 	size := 0
 	for m := range l.queue.all.from(from) {
-		if frame.IsString(sessionID) && identity(m.sessionID) != identity(sessionID) {
+		if partial && m.seq%2 == 0 || frame.IsString(sessionID) && identity(m.sessionID) != identity(sessionID) {
 			continue
 		}
 		size += len(m.raw)

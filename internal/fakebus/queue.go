@@ -132,7 +132,7 @@ func (q *queue) unlock(m *message) {
 // giveBack ends a lock and leaves the message in the queue.
 func (q *queue) giveBack(m *message, failed bool) {
 	q.unlock(m)
-	if failed {
+	if failed && !q.isDead() {
 		m.failures++
 	}
 	switch {
@@ -151,11 +151,17 @@ func (q *queue) setAside(m *message) {
 	q.inState[m.state]++
 }
 
+// expire ends a message's life, and that of all that wait in its session.
 func (q *queue) expire(m *message) {
-	if q.entity.deadLetterExpired {
-		q.deadLetter(m, "TTLExpiredException", "The message expired.")
-	} else {
-		q.remove(m)
+	for waiting := q.readyFor(m.group); m != nil; m = waiting.first() {
+		if q.entity.deadLetterExpired {
+			q.deadLetter(m, "TTLExpiredException", "The message expired.")
+		} else {
+			q.remove(m)
+		}
+		if !q.requiresSession() {
+			return
+		}
 	}
 }
 
@@ -164,8 +170,12 @@ var (
 	keyDeadLetterDescription = frame.String("DeadLetterErrorDescription")
 )
 
+func deadLetterProperties(reason, description string) frame.Pairs {
+	return frame.Pairs{keyDeadLetterReason, frame.String(reason), keyDeadLetterDescription, frame.String(description)}
+}
+
 func (q *queue) deadLetter(m *message, reason, description string) {
-	m.modify(frame.Pairs{keyDeadLetterReason, frame.String(reason), keyDeadLetterDescription, frame.String(description)})
+	m.modify(deadLetterProperties(reason, description))
 	q.bury(m)
 }
 
@@ -182,7 +192,14 @@ func (q *queue) dispatch() {
 	if !q.entity.canReceive() {
 		return
 	}
+	if q.forwardsTo() != "" {
+		q.forward()
+		return
+	}
 	q.serveSeekers()
+	if q.ns.manners.StallReceivers {
+		return
+	}
 	for unserved := 0; unserved < len(q.receivers); {
 		q.turn = (q.turn + 1) % len(q.receivers)
 		l := q.receivers[q.turn]

@@ -1,6 +1,8 @@
 package fakebus
 
 import (
+	"net/http"
+
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
 	"github.com/pairedns/pairedns/internal/wire"
 )
@@ -25,19 +27,25 @@ func (l *link) recall(r *request) response {
 			available = false
 		}
 		if !available {
-			return refusal(fail(condMessageNotFound, "No unlocked, deferred message has sequence number %d.", seq))
+			resp := refusal(fail(condMessageNotFound, "No unlocked, deferred message has sequence number %d.", seq))
+			if l.ns.manners.RecallGives500 {
+				resp.status = http.StatusInternalServerError
+			}
+			return resp
 		}
 		asked[seq] = true
 	}
 
 	mode, _ := frame.Integer(r.arguments.Get("receiver-settle-mode"))
 	peekLock := mode == 1
+	withToken := peekLock && !l.ns.manners.RecallWithoutToken
 	entries := make([]wire.Value, len(numbers))
 	for i, seq := range numbers {
 		m := q.all.get(seq)
-		l.ns.scratch = q.take(l.ns.scratch[:0], m, peekLock)
+		q.take(m, peekLock)
+		l.ns.scratch = m.appendStamped(l.ns.scratch[:0], withToken)
 		entry := frame.Pairs{keyMessage, frame.Binary(l.ns.scratch)}
-		if peekLock {
+		if withToken {
 			entry = append(entry, frame.String("lock-token"), frame.UUID(m.token))
 		}
 		entries[i] = frame.Map(entry...)

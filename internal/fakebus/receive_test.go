@@ -18,6 +18,7 @@ import (
 
 func TestDeliveredMessageCarriesItsFieldsAndTheBrokersStamps(t *testing.T) {
 	run(t, nil, func(b *bench) {
+		b.ns.SetManners(fakebus.Manners{StampEverything: true})
 		start := time.Now()
 		body := bytes.Repeat([]byte("several frames "), 15000)
 		require.NoError(b, b.try("Q", &message{Body: body, Subject: new("s"), ApplicationProperties: map[string]any{"n": int32(1)}}))

@@ -8,7 +8,7 @@ import (
 // renewLocks renews every lock that is still held, and fails if any is not.
 func (l *link) renewLocks(r *request) response {
 	l.counts.Renewals++
-	tokens, f := r.lockTokens()
+	tokens, f := l.lockTokens(r)
 	if f != nil {
 		return refusal(f)
 	}

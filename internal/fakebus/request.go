@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"net/http"
+	"slices"
 
 	"github.com/Azure/go-amqp"
 
@@ -84,9 +85,17 @@ func (l *link) onRequest(d *delivery) {
 }
 
 func (l *link) manage(r *request) response {
-	if e := l.queue.entity; r.operation != opSchedule && r.operation != opCancelScheduled && !e.canReceive() {
+	e, needed := l.queue.entity, Listen
+	if r.operation == opSchedule || r.operation == opCancelScheduled {
+		needed = Send
+	}
+	if f := l.require(needed); f != nil {
+		return refusal(f)
+	}
+	if needed == Listen && !e.canReceive() {
 		return refusal(e.disabled())
 	}
+	e.touch()
 	switch r.operation {
 	case opRenewLock:
 		return l.renewLocks(r)
@@ -156,8 +165,13 @@ func (r response) encode(correlationID wire.Value, cbs bool) []byte {
 	return frame.AppendSection(b, wire.AMQPValue, r.value)
 }
 
-func (r *request) lockTokens() ([]lockToken, *failure) {
-	return listArgument(r, "lock-tokens", func(v wire.Value) (lockToken, bool) { return frame.UUIDOf(v) })
+// lockTokens returns the tokens of a request, unless none of them is to be applied.
+func (l *link) lockTokens(r *request) ([]lockToken, *failure) {
+	tokens, f := listArgument(r, "lock-tokens", func(v wire.Value) (lockToken, bool) { return frame.UUIDOf(v) })
+	if l.ns.manners.BadTokenFailsAll && slices.ContainsFunc(tokens, func(t lockToken) bool { return l.queue.locks[t] == nil }) {
+		return nil, lockLost()
+	}
+	return tokens, f
 }
 
 func (r *request) sequenceNumbers() ([]int64, *failure) {

@@ -33,6 +33,9 @@ func TestBadMessagesGetTheServicesConditions(t *testing.T) {
 		"large properties": {
 			message: message{ApplicationProperties: map[string]any{"a": large, "b": large, "c": large}}, want: amqp.ErrCondInternalError,
 		},
+		"large with the system's": {
+			message: message{ApplicationProperties: map[string]any{"a": large, "b": large}, Subject: &large}, want: amqp.ErrCondInternalError,
+		},
 		"no SessionID":           {fakebus.QueueOptions{RequiresSession: true}, message{}, amqp.ErrCondNotAllowed},
 		"ping with no SessionID": {fakebus.QueueOptions{RequiresSession: true}, *ping(), amqp.ErrCondNotAllowed},
 		"full queue":             {fakebus.QueueOptions{MaxSizeBytes: 1000}, message{Body: []byte(large)}, amqp.ErrCondResourceLimitExceeded},
@@ -47,8 +50,12 @@ func TestBadMessagesGetTheServicesConditions(t *testing.T) {
 	}
 }
 
-func TestMissingEntityRefusesTheAttach(t *testing.T) {
-	run(t, nil, func(b *bench) { b.requireCondition(b.try("other", &message{}), amqp.ErrCondNotFound) })
+func TestMissingEntityRefusesTheTokenAndTheAttach(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		b.requireCode(b.try("other", &message{}), azservicebus.CodeNotFound)
+		_, err := b.session().NewSender(b.ctx, "other", nil)
+		b.requireCondition(err, amqp.ErrCondNotFound)
+	})
 }
 
 func TestSizeLimitFollowsTheTier(t *testing.T) {

@@ -12,6 +12,7 @@ const (
 	maxTimeSpan     = "P10675199DT2H48M5.4775807S"
 	basicMaxTTL     = 14 * 24 * time.Hour
 	maxLockDuration = 5 * time.Minute
+	minAutoDelete   = 5 * time.Minute
 )
 
 // A description maps the elements of an entity's XML description to their
@@ -33,6 +34,10 @@ type settings struct {
 	maxSize            int64
 	maxDeliveryCount   int64
 	maxMessageSize     int
+	autoDelete         time.Duration // zero on Basic
+
+	forwardTo, forwardDeadLettersTo string // entity keys
+	firstRule                       *rule  // what a subscription is created with
 }
 
 func (s *settings) canSend() bool    { return s.status != "Disabled" && s.status != "SendDisabled" }
@@ -77,8 +82,18 @@ func (ns *Namespace) settingsFrom(kind entityKind, o *QueueOptions) settings {
 	set(o.DefaultTTL > 0, "DefaultMessageTimeToLive", formatDuration(o.DefaultTTL))
 	set(o.MaxDeliveryCount > 0, "MaxDeliveryCount", strconv.Itoa(o.MaxDeliveryCount))
 	set(o.MaxSizeBytes > 0, "MaxSizeInMegabytes", strconv.FormatInt((o.MaxSizeBytes-1)>>20+1, 10))
+	set(o.MaxMessageSize > 0, "MaxMessageSizeInKilobytes", strconv.Itoa(o.MaxMessageSize>>10))
+	set(o.DeadLetterExpired, "DeadLetteringOnMessageExpiration", "true")
+	set(o.AutoDeleteOnIdle > 0, "AutoDeleteOnIdle", formatDuration(o.AutoDeleteOnIdle))
+	set(o.Status != "", "Status", string(o.Status))
+	for name, target := range map[string]string{"ForwardTo": o.ForwardTo, "ForwardDeadLetteredMessagesTo": o.ForwardDeadLettersTo} {
+		if target != "" {
+			d[name] = ns.urlOf(target)
+		}
+	}
 
 	s, _ := ns.parseSettings(d) // every value above is well formed
+	s.firstRule = sqlRule(o.Filter)
 	if o.MaxSizeBytes > 0 {
 		s.maxSize = o.MaxSizeBytes
 	}
@@ -104,6 +119,9 @@ func (ns *Namespace) parseSettings(d description) (settings, *failure) {
 			return n
 		})
 	}
+	if _, applies := d["EnablePartitioning"]; applies && ns.options.Partitioned {
+		d["EnablePartitioning"] = "true"
+	}
 	s := settings{
 		description:        d,
 		status:             d["Status"],
@@ -117,8 +135,16 @@ func (ns *Namespace) parseSettings(d description) (settings, *failure) {
 		maxSize:            number("MaxSizeInMegabytes") << 20,
 		maxDeliveryCount:   number("MaxDeliveryCount"),
 		maxMessageSize:     ns.options.MaxMessageSize,
+		autoDelete:         duration("AutoDeleteOnIdle"),
+
+		forwardTo:            forwardKey(d["ForwardTo"]),
+		forwardDeadLettersTo: forwardKey(d["ForwardDeadLetteredMessagesTo"]),
+		firstRule:            sqlRule(""),
 	}
-	duration("AutoDeleteOnIdle") // checked, but not acted on
+	if content := d["DefaultRuleDescription"]; content != "" && f == nil {
+		delete(d, "DefaultRuleDescription") // it reads back as a rule
+		s.firstRule, f = parseRule(content)
+	}
 	if kb := int(number("MaxMessageSizeInKilobytes")); ns.options.Tier == Premium && kb > 0 && kb != ns.defaultKilobytes() {
 		s.maxMessageSize = kb << 10
 	}
@@ -127,12 +153,28 @@ func (ns *Namespace) parseSettings(d description) (settings, *failure) {
 
 // checkSettings applies the rules of the admin API.
 func (ns *Namespace) checkSettings(kind entityKind, s settings) *failure {
-	if s.lockDuration > maxLockDuration {
+	premium, kilobytes := ns.options.Tier == Premium, s.description["MaxMessageSizeInKilobytes"]
+	ownSize := kilobytes != "" && kilobytes != strconv.Itoa(ns.defaultKilobytes())
+	switch {
+	case s.lockDuration > maxLockDuration:
 		return fail(condOutOfRange, "LockDuration cannot exceed %v.", maxLockDuration)
+	case s.autoDelete != 0 && s.autoDelete < minAutoDelete:
+		return fail(condOutOfRange, "AutoDeleteOnIdle cannot be under %v.", minAutoDelete)
+	case ownSize && (!premium || s.maxMessageSize < premiumMessageSize || s.maxMessageSize > largestMessageSize):
+		return fail(condOutOfRange, "MaxMessageSizeInKilobytes can be set only in the 'Premium' tier, from %d to %d.",
+			premiumMessageSize>>10, largestMessageSize>>10)
+	case premium && s.partitioned && !ns.options.Partitioned:
+		return fail(condArgument, "In the 'Premium' tier, only a partitioned namespace has partitioned entities.")
+	case s.requiresSession && s.forwardTo != "":
+		return fail(condArgument, "An entity that requires sessions cannot forward its messages.")
+	case ns.options.Tier == Basic:
+		return checkBasic(kind, s)
+	default:
+		return ns.checkForwarding(s.description)
 	}
-	if ns.options.Tier != Basic {
-		return nil
-	}
+}
+
+func checkBasic(kind entityKind, s settings) *failure {
 	var refused string
 	switch {
 	case kind != queueEntity:
@@ -145,6 +187,8 @@ func (ns *Namespace) checkSettings(kind entityKind, s settings) *failure {
 		refused = "RequiresSession"
 	case s.duplicateDetection:
 		refused = "RequiresDuplicateDetection"
+	case s.forwardTo != "" || s.forwardDeadLettersTo != "":
+		refused = "Forwarding"
 	default:
 		return nil
 	}

@@ -58,12 +58,17 @@ func (s *session) onDisposition(d frame.Disposition) {
 	}
 	for _, id := range s.unsettledIn(d.First, d.Last) {
 		u := s.unsettled[id]
-		delete(s.unsettled, id)
 		u.link.lastUsed = s.conn.ns.now
-		if v == "" {
-			continue // the lock runs its course
+		var f *failure
+		switch {
+		case v == "":
+			delete(s.unsettled, id) // the lock runs its course
+		case s.conn.ns.manners.ThrottleSettlements:
+			f = throttled(u.link.counts)
+		default:
+			delete(s.unsettled, id)
+			f = u.link.queue.settle(u.token, v, properties)
 		}
-		f := u.link.queue.settle(u.token, v, properties)
 		if d.Settled {
 			continue
 		}
@@ -130,7 +135,10 @@ func (l *link) updateDisposition(r *request) response {
 	if v != complete && v != abandon && v != postpone && v != deadLetter {
 		return refusal(fail(condArgument, "The disposition status %q is unknown.", v))
 	}
-	tokens, f := r.lockTokens()
+	if l.ns.manners.ThrottleSettlements {
+		return refusal(throttled(l.counts))
+	}
+	tokens, f := l.lockTokens(r)
 	if f != nil {
 		return refusal(f)
 	}

@@ -1,6 +1,7 @@
 package fakebus
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -22,12 +23,21 @@ var (
 )
 
 // appendStamped appends m as a receiver sees it. Only the holder of its lock
-// is told the token.
+// is told the token, and a plain message gets no stamp that would say nothing.
 func (m *message) appendStamped(b []byte, withToken bool) []byte {
+	everything := m.queue.ns.manners.StampEverything
+	var ttl, enqueueSeq, state wire.Value
+	if everything || m.ttl != forever {
+		ttl = frame.Uint(uint32(min(m.ttl.Milliseconds(), math.MaxUint32)))
+	}
+	if everything || m.enqueueSeq != 0 {
+		enqueueSeq = frame.Long(cmp.Or(m.enqueueSeq, m.seq))
+	}
+	if everything || m.state != active {
+		state = frame.Int(int32(m.state))
+	}
 	header := frame.FieldsOf(m.header)
-	ttl := uint32(min(m.ttl.Milliseconds(), math.MaxUint32))
-	b = frame.AppendComposite(b, wire.Header,
-		header.At(headerDurable), header.At(headerPriority), frame.Uint(ttl), nil, frame.Uint(m.failures))
+	b = frame.AppendComposite(b, wire.Header, header.At(headerDurable), header.At(headerPriority), ttl, nil, frame.Uint(m.failures))
 
 	var token, lockedUntil wire.Value
 	if m.locked() {
@@ -39,17 +49,19 @@ func (m *message) appendStamped(b []byte, withToken bool) []byte {
 	b = appendOverlaid(b, wire.DeliveryAnnotations, m.deliveryAnnotations, keyLockToken, token)
 	b = appendOverlaid(b, wire.MessageAnnotations, m.annotations,
 		keySequenceNumber, frame.Long(m.seq),
-		keyEnqueueSequence, frame.Long(m.enqueueSeq),
+		keyEnqueueSequence, enqueueSeq,
 		keyEnqueuedTime, frame.Timestamp(m.enqueued),
 		keyLockedUntil, lockedUntil,
-		keyMessageState, frame.Int(int32(m.state)))
+		keyMessageState, state)
 
 	var properties [propCount]wire.Value
 	copy(properties[:], frame.FieldsOf(m.properties))
 	properties[propMessageID] = m.id
-	properties[propAbsoluteExpiry] = frame.Timestamp(m.expiry())
-	if frame.Fields(properties[:]).At(propCreationTime) == nil {
-		properties[propCreationTime] = frame.Timestamp(m.enqueued)
+	if ttl != nil {
+		properties[propAbsoluteExpiry] = frame.Timestamp(m.expiry())
+		if frame.Fields(properties[:]).At(propCreationTime) == nil {
+			properties[propCreationTime] = frame.Timestamp(m.enqueued)
+		}
 	}
 	b = frame.AppendComposite(b, wire.Properties, properties[:]...)
 

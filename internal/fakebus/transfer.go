@@ -95,6 +95,11 @@ func (l *link) unpack(d *delivery) ([]*content, *failure) {
 		return nil, f
 	case d.format == batchFormat:
 		messages, err := parseEnclosed(c.body(wire.Data))
+		if l.ns.manners.EnvelopeApplies {
+			for _, m := range messages {
+				m.inherit(c)
+			}
+		}
 		return messages, malformed(err)
 	default:
 		return []*content{c}, nil
@@ -115,6 +120,10 @@ func (l *link) onSend(d *delivery) {
 		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()
+	case f == nil && fault == nil && l.queue.entity.needsRerouting(messages):
+		r := &reroute{link: l, delivery: d, messages: messages}
+		l.ns.clock.set(&r.alarm, l.ns.now.Add(rerouteTime), r)
+		return
 	case f == nil:
 		_, f = l.queue.entity.admit(messages)
 	}

@@ -1,0 +1,44 @@
+package fakebus
+
+// Manners are ways in which the service has been seen to behave, or might where
+// its behaviour is unknown. The zero value is the best behaviour.
+type Manners struct {
+	// IgnoreDrains never answers a drain.
+	IgnoreDrains bool
+	// StallReceivers keeps receivers' links up, old and new, but delivers nothing on them.
+	StallReceivers bool
+	// ThrottleSettlements answers dispositions and update-disposition with
+	// server-busy, and leaves the messages locked. Renewals still work.
+	ThrottleSettlements bool
+	// BadTokenFailsAll applies nothing of a request to settle or renew that
+	// holds a lost lock. Otherwise it fails too, but the good tokens are applied.
+	BadTokenFailsAll bool
+
+	// StuckPeeks starts every peek at the first message.
+	StuckPeeks bool
+	// PartialPeeks makes peeks at a partitioned entity miss the messages with
+	// even sequence numbers.
+	PartialPeeks bool
+	// RecallWithoutToken locks a recalled message but does not tell the token.
+	RecallWithoutToken bool
+	// RecallGives500 answers for a message that cannot be recalled with status
+	// 500 in place of 404. The condition is com.microsoft:message-not-found in both.
+	RecallGives500 bool
+
+	// EnvelopeApplies gives a batch's messages the TimeToLive and the scheduled
+	// time of its envelope, where that has them.
+	EnvelopeApplies bool
+	// StampEverything gives even a plain message a TimeToLive, an expiry and a
+	// creation time, a state and an enqueue sequence number.
+	StampEverything bool
+}
+
+// SetManners replaces the namespace's manners.
+func (ns *Namespace) SetManners(m Manners) {
+	ns.lock()
+	defer ns.unlock()
+	ns.manners = m
+	for _, e := range ns.entities {
+		e.stir()
+	}
+}
