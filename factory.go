@@ -87,6 +87,9 @@ func (f *Factory) dial(ctx context.Context, _ azservicebus.NewWebSocketConnArgs)
 	return socket, nil
 }
 
+// Name returns [FactoryOptions.Name], or else the first label of the namespace's host.
+func (f *Factory) Name() string { return f.name }
+
 // Client returns a plain SDK client of the namespace, for the application's receivers. It has its
 // own connection and the RetryOptions of [FactoryOptions.Client], and is closed with the factory.
 func (f *Factory) Client() *azservicebus.Client { return f.client }

@@ -86,7 +86,9 @@ func TestThePrimarysNameStartsTheBacklogQueuesNames(t *testing.T) {
 	}, func(r *rig, c named) {
 		o := factoryOptions(r.primary)
 		o.Name = c.name
-		r.pairWith(r.own(pairedns.NewFactory(c.host, r.primary.Credential(), o)), options{BacklogQueueCount: 1})
+		primary := r.own(pairedns.NewFactory(c.host, r.primary.Credential(), o))
+		require.Equal(r, c.want, primary.Name())
+		r.pairWith(primary, options{BacklogQueueCount: 1})
 		require.Equal(r, []string{c.want + "/x-servicebus-transfer/0"}, r.secondary.Queues())
 	})
 }
@@ -143,4 +145,13 @@ func TestTheApplicationsClientKeepsItsOwnRetries(t *testing.T) {
 		r.send(r.pairWith(primary, options{}), "orders", "x")
 		require.Equal(r, 7, r.primary.Counts("").Dials)
 	})
+}
+
+func TestAnEmulatorsConnectionStringIsEnoughForManagementCalls(t *testing.T) {
+	r := newRig(t, nil, nil)
+	listener, err := r.secondary.Listen()
+	require.NoError(t, err)
+	secondary := r.own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), nil))
+	r.pair(options{Secondary: secondary, BacklogQueueCount: 1})
+	require.Equal(t, []string{queue0}, r.secondary.Queues())
 }

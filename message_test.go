@@ -324,7 +324,7 @@ func TestAMessageThatFitsThePrimaryButNotTheBacklog(t *testing.T) {
 		"no room for the aliases": {fakebus.Standard, &msg{Body: make([]byte, 256<<10-80)}, `takes 2621\d\d bytes, and the limit is 262144`},
 		"a smaller tier":          {fakebus.Premium, &msg{Body: make([]byte, 500_000)}, `takes 500\d{3} bytes, and the limit is 262144`},
 		"no room among the properties": {fakebus.Standard, &msg{ApplicationProperties: map[string]any{
-			"a": make([]byte, 32_750), "b": make([]byte, 32_750),
+			"a": make([]byte, 32_730), "b": make([]byte, 32_730),
 		}}, `takes 655\d\d bytes, and the limit is 65536`},
 	} {
 		t.Run(name, func(t *testing.T) {

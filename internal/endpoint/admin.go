@@ -2,6 +2,7 @@ package endpoint
 
 import (
 	"context"
+	"net"
 	"net/http"
 	"slices"
 	"sync/atomic"
@@ -22,6 +23,10 @@ func (e *Endpoint) NewAdmin(options *admin.ClientOptions) (client *admin.Client,
 		// The SDK's default transport is shared by the process, and would outlive Close.
 		transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: e.options.TLSConfig.Clone()}
 		own.Transport, closeIdle = &http.Client{Transport: transport}, transport.CloseIdleConnections
+		if e.plaintext() && e.options.TLSConfig == nil {
+			transport.Proxy = nil // as for AMQP
+			own.Transport = plainHTTP{own.Transport, net.JoinHostPort(splitPort(e.host, emulatorAdminPort))}
+		}
 	}
 	if e.secret != nil {
 		client, err = admin.NewClientFromConnectionString(e.secret.canonical(), &own)
@@ -31,6 +36,21 @@ func (e *Endpoint) NewAdmin(options *admin.ClientOptions) (client *admin.Client,
 		client, err = admin.NewClient(e.host, signIn, &own)
 	}
 	return client, closeIdle, err
+}
+
+// emulatorAdminPort is where Microsoft's emulator serves management calls unless it is told.
+const emulatorAdminPort = "5300"
+
+// plainHTTP sends management calls to an emulator. The SDK's admin client knows only https.
+type plainHTTP struct {
+	next    policy.Transporter
+	address string
+}
+
+func (p plainHTTP) Do(request *http.Request) (*http.Response, error) {
+	request = request.Clone(request.Context())
+	request.URL.Scheme, request.URL.Host = "http", p.address
+	return p.next.Do(request)
 }
 
 // signIn is a management client's credential, and a step of its pipeline that gets the token ahead

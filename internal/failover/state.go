@@ -114,7 +114,9 @@ func (s *State) Record(t Ticket, err error, now time.Time) {
 	case err == nil:
 		s.enter(Healthy, now)
 	case kind == failure.Throttled:
-		s.ThrottledUntil = now.Add(failure.ThrottlePause)
+		if until := now.Add(failure.Pause(err)); until.After(s.ThrottledUntil) {
+			s.ThrottledUntil = until
+		}
 	case s.Qualifies(err):
 		if s.Phase == Healthy {
 			// Attempts under way stay current: any success of theirs stops the timer.

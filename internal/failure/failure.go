@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"regexp"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -14,7 +15,7 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
-// ThrottlePause is how long everyone leaves an entity alone after the service says it is busy.
+// ThrottlePause is how long to leave the service alone when it says that it is busy, but not for how long.
 const ThrottlePause = 10 * time.Second
 
 // Pause is how long to leave the service alone after an error of kind Throttled.
@@ -26,7 +27,7 @@ func Pause(err error) time.Duration {
 	return ThrottlePause
 }
 
-var pauseInText = regexp.MustCompile(`(?i)\bwait (\d{1,3}) seconds?\b`)
+var pauseInText = regexp.MustCompile(`(?i)\bwait\s+'?(\d{1,3})'?\s+seconds?\b`)
 
 // Kind is the meaning of an error. The zero Kind is that of success.
 type Kind int
@@ -39,12 +40,12 @@ const (
 	TimedOut                    // no answer came in time
 	Failed                      // the service reported trouble of its own
 	Blocked                     // the entity is disabled or full
-	Missing                     // the entity does not exist
+	Missing                     // the entity, or the message asked for, does not exist
 	Throttled                   // the service is busy
 	Denied                      // credentials were refused, or gave no token
 	Refused                     // the message or request is at fault
 	TooLarge                    // the message or batch is over the size limit
-	LockLost                    // a received message is no longer ours
+	LockLost                    // a message or session is not ours, or no longer
 )
 
 // Outage reports whether k shows that an entity cannot take messages.
@@ -57,10 +58,12 @@ type Error struct {
 	Kind Kind
 	// Opening is set when the link never attached, so no message was involved.
 	Opening bool
-	Err     error
+	// Host is the namespace that the text is to name, if it is known.
+	Host string
+	Err  error
 }
 
-func (e *Error) Error() string { return e.Err.Error() }
+func (e *Error) Error() string { return describe(e) }
 func (e *Error) Unwrap() error { return e.Err }
 
 // Abandon marks an attempt that ended, for the given reason, without showing anything.
@@ -124,8 +127,11 @@ func KindOf(err error) Kind {
 	if errors.Is(err, azservicebus.ErrMessageTooLarge) {
 		return TooLarge
 	}
+	if Closing(err) {
+		return Dropped
+	}
 	if remote, ok := errors.AsType[*amqp.Error](err); ok && remote != nil {
-		return ofCondition(remote.Condition)
+		return OfCondition(remote.Condition)
 	}
 	if response, ok := errors.AsType[*azcore.ResponseError](err); ok {
 		return OfStatus(response.StatusCode)
@@ -136,7 +142,7 @@ func KindOf(err error) Kind {
 	case found == nil:
 		return Dropped
 	case found[1] != "":
-		return ofCondition(amqp.ErrCond(found[1]))
+		return OfCondition(amqp.ErrCond(found[1]))
 	default:
 		status, _ := strconv.Atoi(found[2]) // three digits
 		return OfStatus(status)
@@ -145,13 +151,36 @@ func KindOf(err error) Kind {
 
 var causeInText = regexp.MustCompile(`\*Error\{Condition: ([^,]+),|rpc: failed, status code (\d{3})`)
 
-func ofCondition(condition amqp.ErrCond) Kind {
+// Closing reports whether err is the amqp:not-allowed of a connection, session or link that is on
+// its way out. The service uses the same condition to refuse a message.
+func Closing(err error) bool {
+	if remote, ok := errors.AsType[*amqp.Error](err); ok && remote != nil {
+		_, connection := errors.AsType[*amqp.ConnError](err)
+		return remote.Condition == amqp.ErrCondNotAllowed && (connection || Detached(err) || closingInText.MatchString(remote.Description))
+	}
+	text := err.Error()
+	return (strings.Contains(text, string(amqp.ErrCondNotAllowed)) || strings.Contains(text, "status code 400")) && closingInText.MatchString(text)
+}
+
+var closingInText = regexp.MustCompile(`(?i)\b(connection|session|link|object)( \S+)? (is|was|has been) (being |already )?(closing|closed|aborted)\b` +
+	`|\bstate:? '?(close|end|detach)`)
+
+// Detached reports whether err is the end of a link or its session, and not the answer to a request.
+func Detached(err error) bool {
+	_, link := errors.AsType[*amqp.LinkError](err)
+	_, session := errors.AsType[*amqp.SessionError](err)
+	return link || session
+}
+
+// OfCondition tells what an AMQP error condition means. Prefer [KindOf] for a whole *amqp.Error,
+// whose description can change that.
+func OfCondition(condition amqp.ErrCond) Kind {
 	switch condition {
 	case amqp.ErrCondDetachForced, amqp.ErrCondConnectionForced, amqp.ErrCondTransferLimitExceeded:
 		return Dropped
 	case "com.microsoft:entity-disabled", amqp.ErrCondResourceLimitExceeded:
 		return Blocked
-	case amqp.ErrCondNotFound, amqp.ErrCondResourceDeleted:
+	case amqp.ErrCondNotFound, amqp.ErrCondResourceDeleted, "com.microsoft:message-not-found":
 		return Missing
 	case "com.microsoft:server-busy":
 		return Throttled
@@ -162,7 +191,7 @@ func ofCondition(condition amqp.ErrCond) Kind {
 		return Refused
 	case amqp.ErrCondMessageSizeExceeded:
 		return TooLarge
-	case "com.microsoft:message-lock-lost":
+	case "com.microsoft:message-lock-lost", "com.microsoft:session-lock-lost", "com.microsoft:session-cannot-be-locked":
 		return LockLost
 	}
 	return Failed

@@ -6,22 +6,28 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/Azure/go-amqp"
-
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
 )
 
 // A Call is one attempt on an entity.
 type Call struct {
 	Entity string
-	// Run uses the link, perhaps after Do has returned. If it is nil the link is only attached.
-	Run func(context.Context, *Link) error
+	// Run uses the link, perhaps after Do has returned. If it is nil, Message is sent; and without
+	// either the link is only attached.
+	Run     func(context.Context, *Link) error
+	Message *message.Message
 	// Record, if set, is told the result exactly once, even when that comes after the caller has
 	// left: this is how impatient callers still show that an entity is silent. It must not block
 	// or use the pool.
 	Record func(error)
 	// GiveUp, when closed, ends the wait as the context does.
 	GiveUp <-chan struct{}
+	// Until, if set, ends the wait as a deadline of the context would, and allocates nothing.
+	Until time.Time
+	// RetryTimeout makes the call once more after a timeout, on a fresh connection, as the first
+	// may only have been half dead. Record is not told of the first, whose Run may still be going.
+	RetryTimeout bool
 }
 
 // Do makes the call, and once more on a new link if the first had gone stale. Its error is a
@@ -30,16 +36,26 @@ func (p *Pool) Do(ctx context.Context, call Call) error {
 	if call.Record == nil {
 		call.Record = func(error) {}
 	}
-	for try := 1; ; try++ {
-		a := &attempt{call: call}
+	for renew, redial := true, call.RetryTimeout; ; {
+		a := p.newAttempt(call)
 		failed := p.try(ctx, a)
-		switch {
-		case a.state.Load() == orphaned:
+		a.until.Stop()
+		switch state := a.state.Load(); {
+		case state == orphaned:
 			return failed
 		case failed == nil:
 			call.Record(nil)
+			p.recycle(a)
 			return nil
-		case try > 1 || a.state.Load() == overtaken || !a.stale(failed): // never two runs at once
+		case redial && failed.Kind == failure.TimedOut:
+			redial = false
+			p.avoid(a.link)
+		case renew && state != overtaken && a.stale(failed): // an overtaken Run is still going
+			renew = false
+			if failure.Closing(failed) {
+				p.avoid(a.link)
+			}
+		default:
 			call.Record(failed)
 			return failed
 		}
@@ -62,10 +78,42 @@ type attempt struct {
 	over  atomic.Bool
 	state atomic.Int32
 	done  chan *failure.Error
+	until *time.Timer
+	// unwatched is set once Run has returned and no watchdog can still look at the attempt.
+	unwatched bool
+}
+
+func (p *Pool) newAttempt(call Call) *attempt {
+	a, ok := p.spare.Get().(*attempt)
+	if !ok {
+		a = &attempt{done: make(chan *failure.Error, 1), until: time.NewTimer(time.Hour)}
+		a.until.Stop()
+	}
+	if a.call = call; !call.Until.IsZero() {
+		a.until.Reset(time.Until(call.Until))
+	}
+	return a
+}
+
+// recycle keeps an attempt that has succeeded for another call.
+func (p *Pool) recycle(a *attempt) {
+	if a.unwatched {
+		*a = attempt{done: a.done, until: a.until}
+		p.spare.Put(a)
+	}
+}
+
+func (c *Call) attachOnly() bool { return c.Run == nil && c.Message == nil }
+
+func (a *attempt) run() error {
+	if a.call.Run == nil {
+		return a.link.Send(a.link.sdk, a.call.Message)
+	}
+	return a.call.Run(a.link.sdk, a.link)
 }
 
 func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || !a.call.Until.IsZero() && time.Until(a.call.Until) <= 0 {
 		return errLeft
 	}
 	l, warm, err := p.acquire(a.call.Entity)
@@ -73,12 +121,11 @@ func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
 		return failure.Judge(err)
 	}
 	a.link, a.warm = l, warm
-	if failed := a.awaitTurn(ctx); failed != nil || a.call.Run == nil {
+	if failed := a.awaitTurn(ctx); failed != nil || a.call.attachOnly() {
 		p.release(l, false)
 		return failed
 	}
 
-	a.done = make(chan *failure.Error, 1)
 	a.turn = l.turns.Add(1)
 	p.workers.run(a)
 	state, result := orphaned, errLeft
@@ -89,6 +136,7 @@ func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
 		state, result = overtaken, l.cause()
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
+	case <-a.until.C:
 	}
 	if a.state.CompareAndSwap(awaited, state) {
 		return result
@@ -108,9 +156,11 @@ func (a *attempt) awaitTurn(ctx context.Context) *failure.Error {
 			return a.leaveOpening()
 		case <-a.call.GiveUp:
 			return a.leaveOpening()
+		case <-a.until.C:
+			return a.leaveOpening()
 		}
 	}
-	if a.call.Run == nil {
+	if a.call.attachOnly() {
 		return nil
 	}
 	select {
@@ -125,6 +175,7 @@ func (a *attempt) awaitTurn(ctx context.Context) *failure.Error {
 		return l.cause()
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
+	case <-a.until.C:
 	}
 	return errLeft
 }
@@ -202,17 +253,11 @@ func (a *attempt) stale(failed *failure.Error) bool {
 		return false
 	}
 	// A dead link goes on giving the error that ended it, and its token may have run out.
-	return detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.conn.closed())
+	return failure.Detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.conn.closed())
 }
 
 // sound reports whether a link is still good after a failure.
 func sound(failed *failure.Error) bool {
 	_, measured := errors.AsType[oversizeError](failed)
-	return measured || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !detached(failed)
-}
-
-func detached(err error) bool {
-	_, link := errors.AsType[*amqp.LinkError](err)
-	_, session := errors.AsType[*amqp.SessionError](err)
-	return link || session
+	return measured || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !failure.Detached(failed)
 }

@@ -16,6 +16,7 @@ type connection struct {
 	client *azservicebus.Client
 	tokens *endpoint.Tokens
 	cut    context.CancelFunc
+	born   time.Time
 	dialed atomic.Bool
 	socket atomic.Pointer[endpoint.Socket]
 
@@ -28,7 +29,7 @@ type connection struct {
 
 func (p *Pool) newConnection() (*connection, error) {
 	life, cut := context.WithCancel(p.life)
-	c := &connection{tokens: p.endpoint.Tokens(life), cut: cut, gate: make(chan struct{}, 1), entered: time.Now()}
+	c := &connection{tokens: p.endpoint.Tokens(life), cut: cut, born: time.Now(), gate: make(chan struct{}, 1), entered: time.Now()}
 	dial := func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
 		if c.dialed.Swap(true) {
 			return nil, spentError{}

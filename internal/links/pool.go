@@ -29,6 +29,7 @@ type Pool struct {
 	life     context.Context
 	owners   sync.WaitGroup
 	workers  workers
+	spare    sync.Pool // of *attempt
 
 	mu       sync.Mutex
 	links    map[string]*Link
@@ -163,6 +164,29 @@ func (p *Pool) condemn(c *connection) {
 		if l.conn == c && l.sender != nil {
 			p.retire(l)
 		}
+	}
+}
+
+// Redial makes the entity's next call open a new link, on a connection dialled after since. It is
+// for an entity that keeps failing: its name may have moved to another host, while the old one
+// goes on answering errors. Calls in flight and other entities' links are left alone.
+func (p *Pool) Redial(entity string, since time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if c := p.current; c != nil && !c.born.After(since) {
+		p.leave(c)
+	}
+	if l := p.links[names.Key(entity)]; l != nil && l.sender != nil && !l.conn.born.After(since) {
+		p.retire(l)
+	}
+}
+
+// avoid keeps new links off the connection of l.
+func (p *Pool) avoid(l *Link) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if l.conn != nil {
+		p.leave(l.conn)
 	}
 }
 

@@ -83,15 +83,19 @@ func (l *Link) SendBatch(ctx context.Context, messages []*message.Message, size 
 // SendSome makes a call that sends as many of the first messages as fit in one transfer, and tells
 // how many it tried.
 func (p *Pool) SendSome(ctx context.Context, call Call, messages []*message.Message) (tried int, err error) {
-	var n atomic.Int64 // an attempt that has timed out may still be running
-	n.Store(int64(len(messages)))
+	var attempted, accepted atomic.Int64 // an attempt that has timed out may still be running
+	attempted.Store(int64(len(messages)))
 	call.Run = func(ctx context.Context, l *Link) error {
-		tried, err := l.sendSome(ctx, messages)
-		n.Store(int64(tried))
+		n, err := l.sendSome(ctx, messages)
+		if attempted.Store(int64(n)); err == nil {
+			accepted.Store(int64(n))
+		}
 		return err
 	}
-	err = p.Do(ctx, call)
-	return int(n.Load()), err
+	if err := p.Do(ctx, call); err != nil {
+		return int(attempted.Load()), err
+	}
+	return int(accepted.Load()), nil
 }
 
 func (l *Link) sendSome(ctx context.Context, messages []*message.Message) (n int, err error) {
@@ -136,7 +140,7 @@ func (l *Link) Schedule(ctx context.Context, messages []*message.Message, at tim
 // Cancel cancels scheduled messages.
 func (l *Link) Cancel(ctx context.Context, sequenceNumbers []int64) error {
 	err := l.sender.CancelScheduledMessages(ctx, sequenceNumbers, nil)
-	if failure.KindOf(err) == failure.Missing && !detached(err) {
+	if failure.KindOf(err) == failure.Missing && !failure.Detached(err) {
 		return &failure.Error{Kind: failure.Refused, Err: err} // it is a message that is not found
 	}
 	return err

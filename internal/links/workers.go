@@ -43,9 +43,10 @@ func (w *workers) work(jobs chan *attempt) {
 	for a := range jobs {
 		current.Store(a)
 		watchdog.Reset(a.link.pool.timeout)
-		err := a.call.Run(a.link.sdk, a.link)
+		err := a.run()
 		// A watchdog that has fired might yet strike the next attempt.
-		kept := watchdog.Stop() && w.rest(jobs)
+		a.unwatched = watchdog.Stop()
+		kept := a.unwatched && w.rest(jobs)
 		current.Store(nil)
 		if a.finish(err); !kept {
 			return

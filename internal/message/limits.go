@@ -17,6 +17,8 @@ const (
 
 	// MaxBatchCount is the most messages that one batch may hold.
 	MaxBatchCount = 4500
+	// MaxSize is the largest message that any tier takes.
+	MaxSize = 100 << 20
 	// StandardSize is the size limit of the Basic and Standard tiers, and so the least of any.
 	StandardSize = 256 << 10
 )
@@ -27,7 +29,10 @@ func TooLarge(what string, size, limit uint64) error {
 }
 
 // Check reports the first of the service's limits on fields and properties that m breaks.
-func Check(m *Message) error {
+func Check(m *Message) error { return check(m, systemSize(m)) }
+
+// check counts system bytes towards the limit on all properties.
+func check(m *Message, system uint64) error {
 	id, _ := m.Properties.MessageID.(string)
 	if err := checkID("MessageID", id); err != nil {
 		return err
@@ -41,7 +46,7 @@ func Check(m *Message) error {
 		return err
 	}
 	const sectionOverhead = 12
-	total := uint64(sectionOverhead)
+	total := sectionOverhead + system
 	for key, v := range m.ApplicationProperties {
 		size := variableSize(len(key)) + valueSize(v)
 		if size > maxProperty {
@@ -50,18 +55,19 @@ func Check(m *Message) error {
 		total += size
 	}
 	if total > maxProperties {
-		return TooLarge("the set of properties", total, maxProperties)
+		return TooLarge("the whole set of properties", total, maxProperties)
 	}
 	return nil
 }
 
-// Measure returns the size of a decoded message, or why it cannot be sent again.
+// Measure returns the size of a decoded message, or why it cannot be sent again. It leaves the
+// system properties for the service to count: earlier releases parked messages without counting them.
 func Measure(m *Message) (uint64, error) {
 	size, err := Size(m)
 	if err != nil {
 		return 0, err
 	}
-	return size, Check(m)
+	return size, check(m, 0)
 }
 
 // checkAnnotations checks the annotations whose type the SDK asserts without looking.

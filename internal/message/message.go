@@ -31,8 +31,14 @@ const MaxTTL = math.MaxUint32 * time.Millisecond
 
 var errNil = errors.New("the message is nil")
 
+// FromPlain is [Bound.FromPlain] where the entity's limit is not known.
+func FromPlain(m *azservicebus.Message) (*Message, error) { return Bound(0).FromPlain(m) }
+
+// FromAnnotated is [Bound.FromAnnotated] where the entity's limit is not known.
+func FromAnnotated(m *Message) (*Message, error) { return Bound(0).FromAnnotated(m) }
+
 // FromPlain returns a checked copy of m, laid out as the SDK would send it, with a MessageID.
-func FromPlain(m *azservicebus.Message) (*Message, error) {
+func (b Bound) FromPlain(m *azservicebus.Message) (*Message, error) {
 	if m == nil {
 		return nil, errNil
 	}
@@ -42,7 +48,7 @@ func FromPlain(m *azservicebus.Message) (*Message, error) {
 		properties azservicebus.AMQPAnnotatedMessageProperties
 		data       [1][]byte
 	}{}
-	parts.data[0] = bytes.Clone(m.Body)
+	parts.data[0] = m.Body
 	parts.properties = azservicebus.AMQPAnnotatedMessageProperties{
 		ContentType: m.ContentType, GroupID: m.SessionID, ReplyTo: m.ReplyTo,
 		ReplyToGroupID: m.ReplyToSessionID, Subject: m.Subject, To: m.To,
@@ -67,14 +73,21 @@ func FromPlain(m *azservicebus.Message) (*Message, error) {
 	if m.ScheduledEnqueueTime != nil {
 		Schedule(out, *m.ScheduledEnqueueTime)
 	}
+	if err := b.admit(out); err != nil {
+		return nil, err
+	}
+	parts.data[0] = bytes.Clone(m.Body)
 	return finish(out, &copier{})
 }
 
 // FromAnnotated returns a checked copy of m with a MessageID. It leaves out the delivery tag,
 // which names one transfer on one link and is no part of the message.
-func FromAnnotated(m *Message) (*Message, error) {
+func (b Bound) FromAnnotated(m *Message) (*Message, error) {
 	if m == nil {
 		return nil, errNil
+	}
+	if err := b.admit(m); err != nil {
+		return nil, err
 	}
 	c := &copier{}
 	out := &Message{

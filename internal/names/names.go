@@ -4,6 +4,8 @@ package names
 import (
 	"errors"
 	"fmt"
+	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -43,6 +45,33 @@ func Check(path string) error {
 		return errors.New("the name is a subscription; send to its topic")
 	}
 	return nil
+}
+
+// Entity returns the plain path of a queue or topic that is given as "orders", as "/orders", or as
+// its URL on host, which may have a port. Its errors quote no more than those of [Check].
+func Entity(text, host string) (path string, err error) {
+	path = strings.TrimPrefix(text, "/")
+	if strings.Contains(text, "://") {
+		u, err := url.Parse(text)
+		switch {
+		case err != nil || !slices.Contains([]string{"sb", "amqp", "amqps", "http", "https"}, u.Scheme):
+			return "", fmt.Errorf("the name is neither a path nor a URL such as sb://%s/orders", host)
+		case !sameHost(u, &url.URL{Host: host}):
+			return "", fmt.Errorf("the name is a URL of another namespace than %s", host)
+		case u.User != nil || u.RawQuery != "" || u.Fragment != "":
+			return "", errors.New("the name is a URL with more in it than a host and a path")
+		}
+		path = strings.TrimSuffix(strings.TrimPrefix(u.Path, "/"), "/")
+	}
+	if err := Check(path); err != nil {
+		return "", err
+	}
+	return path, nil
+}
+
+// sameHost compares ports only if both have one, as a namespace has one for each protocol.
+func sameHost(a, b *url.URL) bool {
+	return strings.EqualFold(a.Hostname(), b.Hostname()) && (a.Port() == b.Port() || a.Port() == "" || b.Port() == "")
 }
 
 func alphanumeric(r rune) bool {

@@ -1,0 +1,69 @@
+package failure
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/stretchr/testify/require"
+)
+
+// The descriptions are the service's, as its documentation and its users' reports quote them.
+func TestThePauseIsTheTimeThatTheServiceNames(t *testing.T) {
+	for description, want := range map[string]time.Duration{
+		"The request was terminated because the namespace shop is being throttled. Error code : 50009. Please wait 2 seconds and try again.": 2 * time.Second,
+		"Error code : 50002. Sub error : 102. Please wait 4 seconds and try again.":                                                          4 * time.Second,
+		"Please wait 10 seconds and try again..TrackingId:e99587b8":                                                                          10 * time.Second,
+		"Please wait 0 seconds and try again.":                                                                                               time.Second,
+		"Please wait 99999999999999999999 seconds":                                                                                           ThrottlePause,
+		"The server is busy.": ThrottlePause,
+	} {
+		rejected := &amqp.Error{Condition: "com.microsoft:server-busy", Description: description}
+		answered := errors.New("rpc: failed, status code 503 and description: " + description)
+		for _, err := range []error{rejected, answered, Judge(rejected), Judge(answered)} {
+			require.Equal(t, Throttled, KindOf(err))
+			require.Equal(t, want, Pause(err), err)
+		}
+	}
+}
+
+func TestConditionsOfReceivingHaveTheirKinds(t *testing.T) {
+	require.Equal(t, Missing, OfCondition("com.microsoft:message-not-found"))
+	require.Equal(t, LockLost, OfCondition("com.microsoft:session-cannot-be-locked"))
+	require.Equal(t, LockLost, OfCondition("com.microsoft:session-lock-lost"))
+}
+
+func TestNotAllowedBlamesTheMessageUnlessSomethingIsClosing(t *testing.T) {
+	notAllowed := func(description string) *amqp.Error {
+		return &amqp.Error{Condition: amqp.ErrCondNotAllowed, Description: description}
+	}
+	for err, want := range map[error]Kind{
+		&amqp.ConnError{RemoteErr: notAllowed("")}:                           Dropped,
+		&amqp.SessionError{RemoteErr: notAllowed("")}:                        Dropped,
+		&amqp.LinkError{RemoteErr: notAllowed("")}:                           Dropped,
+		notAllowed("the link is closing"):                                    Dropped,
+		notAllowed("Can't create session when the connection is closing."):   Dropped,
+		notAllowed("The link 'G2:7' is being closed."):                       Dropped,
+		notAllowed("Operation 'attach' is not valid under state: EndSent."):  Dropped,
+		errors.New("(connlost): " + notAllowed("Link is closed").Error()):    Dropped,
+		errors.New("rpc: failed, status code 400: the session is closing"):   Dropped,
+		notAllowed("The SessionId was not set for the entity closed-orders"): Refused,
+	} {
+		require.Equal(t, want, KindOf(err), err)
+	}
+}
+
+func TestAnErrorNamesItsNamespaceOnceAndHoldsNoDump(t *testing.T) {
+	remote := &amqp.Error{Condition: amqp.ErrCondUnauthorizedAccess, Description: "InvalidSignature: bad.", Info: map[string]any{"a": []int{1}}}
+	inner := Judge(fmt.Errorf("(unauthorized): %w", remote))
+	inner.Host = "shop.invalid"
+	for _, err := range []error{inner, Judge(inner), &Error{Kind: Denied, Host: inner.Host, Err: inner}} {
+		require.EqualError(t, err, "shop.invalid: the key or its name is wrong: InvalidSignature: bad. (amqp:unauthorized-access)")
+		require.ErrorIs(t, err, remote)
+		require.False(t, LacksRight(err))
+	}
+	require.True(t, LacksRight(&amqp.Error{Condition: amqp.ErrCondUnauthorizedAccess, Description: "'Send' claim(s) are required."}))
+	require.False(t, LacksRight(Judge(NoToken{Cause: errors.New("offline")})))
+}
