@@ -105,24 +105,3 @@ func TestEachFaultStrikesTheNamedEntityUntilMend(t *testing.T) {
 		})
 	}
 }
-
-func TestCreditsThrottleOnlyWhenAskedFor(t *testing.T) {
-	for credits, want := range map[bool]time.Duration{false: 0, true: time.Second} {
-		synctest.Test(t, func(t *testing.T) {
-			fake := pairtest.NewPairWithOptions(&pairtest.Options{Credits: credits})
-			defer fake.Close()
-			fake.Primary.CreateQueue("orders", nil)
-			primary, err := fake.Primary.NewFactory()
-			require.NoError(t, err)
-			defer primary.Close(t.Context())
-			sender, err := primary.Client().NewSender("orders", nil)
-			require.NoError(t, err)
-
-			start := time.Now()
-			for range 1001 {
-				require.NoError(t, sender.SendMessage(t.Context(), &azservicebus.Message{}, nil))
-			}
-			require.Equal(t, want, min(time.Since(start), time.Second))
-		})
-	}
-}

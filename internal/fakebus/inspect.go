@@ -97,6 +97,13 @@ func (ns *Namespace) Queues() []string {
 	return names
 }
 
+// Exists reports whether there is an entity at a path.
+func (ns *Namespace) Exists(path string) bool {
+	ns.lock()
+	defer ns.unlock()
+	return ns.queueAt(parseAddress(path)) != nil
+}
+
 // Messages returns what a queue or a subscription ("topic/Subscriptions/name")
 // stores, in sequence order and stamped as a peek shows it: active, locked,
 // deferred and scheduled messages. A topic keeps its scheduled messages itself
