@@ -27,6 +27,16 @@ type SyphonOptions struct {
 	// its messages are dead-lettered. Defaults to 1 hour.
 	MissingEntityGrace time.Duration
 
+	// GiveUpAfter is how long a message may keep failing with errors or timeouts, while its entity
+	// takes others, before it is dead-lettered. Defaults to 24 hours.
+	GiveUpAfter time.Duration
+
+	// MaxRate is the most messages a second that go home, from all backlog queues and all syphons
+	// of the pair together. Each costs a Standard primary at least two of its 1,000 credits a
+	// second: its send, and its consumer's receive. Defaults to 330, or to no limit when both
+	// namespaces show Premium's size limit.
+	MaxRate int
+
 	// MaxBytes bounds the messages that it holds in memory. The backlog queues share it evenly,
 	// and each may always hold one message. Defaults to 64 MiB.
 	MaxBytes int64
@@ -43,12 +53,15 @@ func (o *SyphonOptions) validate() error {
 	}
 	return cmp.Or(
 		notNegative("Syphon.MissingEntityGrace", o.MissingEntityGrace),
+		notNegative("Syphon.GiveUpAfter", o.GiveUpAfter),
+		notNegative("Syphon.MaxRate", o.MaxRate),
 		notNegative("Syphon.MaxBytes", o.MaxBytes),
 	)
 }
 
 func (o *SyphonOptions) setDefaults() {
 	o.MissingEntityGrace = cmp.Or(o.MissingEntityGrace, syphon.DefaultMissingEntityGrace)
+	o.GiveUpAfter = cmp.Or(o.GiveUpAfter, syphon.DefaultGiveUpAfter)
 	o.MaxBytes = cmp.Or(o.MaxBytes, syphon.DefaultMaxBytes)
 }
 
@@ -64,8 +77,16 @@ type SyphonStatus struct {
 	LastError    error
 	LastErrorAt  time.Time
 	// Blocked tells why some parked messages cannot move now. It is nil only while every backlog
-	// queue is being read and no entity is being waited for.
+	// queue is being read and nothing is being waited for, or while Waiting is set.
 	Blocked error
+	// Waiting is set while another syphon holds the lease and does the work. That is healthy.
+	Waiting bool
+	// Rate is the most messages a second that it would send now, which is less than
+	// [SyphonOptions.MaxRate] for a while after throttling. Zero means no limit.
+	Rate float64
+	// Failing counts the messages that failed at their last try and wait for the next. Later ones
+	// with the same SessionID or PartitionKey wait behind them, uncounted.
+	Failing int
 }
 
 func (s *Sender) syphonStatus() *SyphonStatus {

@@ -15,7 +15,8 @@ const (
 	lockedStamp      = "x-opt-locked-until"
 	stateStamp       = "x-opt-message-state"
 
-	stateDeferred = 1
+	stateDeferred  = 1
+	stateScheduled = 2
 )
 
 // What the secondary writes on a message.
@@ -50,10 +51,12 @@ func Unstamp(m *message.Message) {
 type Label struct {
 	Path        string // unchecked; empty if there is none
 	MessageID   string // empty unless the ID is text
+	Key         string // the SessionID or else the PartitionKey: messages that share one have an order
 	Sequence    int64
 	Enqueued    time.Time
 	LockedUntil time.Time
 	Deferred    bool
+	Scheduled   bool // in the backlog queue itself, which only another writer would do
 	Redelivered bool // it has been received before, and given back
 	Reason      string
 	Description string
@@ -76,6 +79,10 @@ func ReadLabel(encoded []byte) (l Label) {
 		case wire.Properties:
 			if len(items) > 0 {
 				l.MessageID = read[string](items[0])
+			}
+			const groupID = 10
+			if len(items) > groupID && !items[groupID].IsNull() {
+				l.Key = read[string](items[groupID])
 			}
 		case wire.MessageAnnotations, wire.ApplicationProperties:
 			for i := 0; i+1 < len(items); i += 2 {
@@ -102,6 +109,9 @@ func (l *Label) readAnnotation(key []byte, v wire.Value) {
 	case stateStamp:
 		state, _ := message.DecodeValue(v)
 		l.Deferred = state == int32(stateDeferred) || state == int64(stateDeferred)
+		l.Scheduled = state == int32(stateScheduled) || state == int64(stateScheduled)
+	case message.PartitionKey:
+		l.Key = read[string](v)
 	}
 }
 
@@ -109,6 +119,8 @@ func (l *Label) readProperty(key []byte, v wire.Value) {
 	switch string(key) {
 	case pathAlias:
 		l.Path = read[string](v)
+	case sessionAlias:
+		l.Key = read[string](v)
 	case reasonStamp:
 		l.Reason = read[string](v)
 	case descriptionStamp:

@@ -2,9 +2,12 @@ package reader
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/Azure/go-amqp"
 
+	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/wire"
 )
@@ -13,11 +16,18 @@ import (
 const PageSize = 250
 
 // Peek returns up to n messages from a sequence number on, in any state, without locking them.
-// Only an empty page marks the end.
+// Only an empty page marks the end. A page with nothing but earlier messages is an error of kind
+// Refused, so a caller that pages on cannot loop.
 func (r *Reader) Peek(from int64, n int) (page [][]byte, err error) {
 	deliveries, err := r.fetch("peek-message", map[string]any{"from-sequence-number": from, "message-count": int32(n)})
 	for _, d := range deliveries {
-		page = append(page, d.Encoded)
+		if alias.ReadLabel(d.Encoded).Sequence >= from {
+			page = append(page, d.Encoded)
+		}
+	}
+	if len(page) == 0 && len(deliveries) > 0 {
+		return nil, &failure.Error{Kind: failure.Refused, Err: fmt.Errorf(
+			"a peek does not advance: asked to start at sequence number %d, the service gave only earlier messages", from)}
 	}
 	return page, err
 }
@@ -31,6 +41,9 @@ func (r *Reader) Recall(sequenceNumbers []int64) ([]Delivery, error) {
 	for i, d := range deliveries {
 		if d.Lock.token == (amqp.UUID{}) {
 			deliveries[i].Lock.token = annotatedToken(d.Encoded)
+		}
+		if deliveries[i].Lock.token == (amqp.UUID{}) {
+			return nil, &failure.Error{Kind: failure.Refused, Err: errors.New("a recalled message has no lock token, so it could not be settled")}
 		}
 	}
 	return deliveries, err

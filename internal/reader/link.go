@@ -3,6 +3,7 @@ package reader
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/Azure/go-amqp"
 )
@@ -13,6 +14,10 @@ type Lock struct {
 	link     *amqp.Receiver // nil for a message that was recalled
 	delivery *amqp.Message
 }
+
+// ByToken returns the lock as a request to the management node names it. That is the one way left
+// once a settlement on the link has failed, or the link has gone.
+func (l Lock) ByToken() Lock { return Lock{token: l.token} }
 
 // A Delivery is a locked message, as the service encoded it.
 type Delivery struct {
@@ -28,21 +33,45 @@ type Link struct {
 }
 
 // Attach opens a link with no credit.
-func (r *Reader) Attach() (*Link, error) {
+func (r *Reader) Attach() (*Link, error) { return r.attach(nil) }
+
+func (r *Reader) attach(filters []amqp.LinkFilter) (*Link, error) {
 	l := &Link{reader: r}
 	err := r.bounded(func(ctx context.Context) (err error) {
 		if l.session, err = r.conn.NewSession(ctx, nil); err != nil {
 			return err
 		}
 		l.receiver, err = l.session.NewReceiver(ctx, r.path, &amqp.ReceiverOptions{
-			SettlementMode: amqp.ReceiverSettleModeSecond.Ptr(), Credit: -1,
+			SettlementMode: amqp.ReceiverSettleModeSecond.Ptr(), Credit: -1, Filters: filters,
 		})
+		if err != nil {
+			_ = l.session.Close(ctx) // the attach's error is the one to report
+		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
+	r.linkName.Store(new(l.receiver.LinkName()))
 	return l, nil
+}
+
+// SizeLimit attaches a sender to learn the largest message that the queue takes, which shows the
+// namespace's tier. It sends nothing, but needs the Send right.
+func (r *Reader) SizeLimit() (limit uint64, err error) {
+	err = r.bounded(func(ctx context.Context) error {
+		session, err := r.conn.NewSession(ctx, nil)
+		if err != nil {
+			return err
+		}
+		sender, err := session.NewSender(ctx, r.path, nil)
+		if err == nil {
+			limit = sender.MaxMessageSize()
+		}
+		_ = session.Close(ctx) // trouble with the connection shows in the next request
+		return err
+	})
+	return limit, err
 }
 
 // Grant lets n more messages come.
@@ -70,10 +99,21 @@ func (l *Link) Receive(ctx context.Context) (deliveries []Delivery, err error) {
 	return deliveries, nil
 }
 
-// Drain takes back the link's credit. Once it returns, whatever was on its way has come.
+// drainPatience is how long a drain's answer is waited for. The service has been seen to give it
+// minutes late, or never.
+const drainPatience = time.Second
+
+// Drain takes back the link's credit. Once it returns, whatever was on its way has come. If the
+// service does not answer it closes the link, which has the same effect.
 // Grant nothing after it: go-amqp does not follow the sender's count through a drain.
 func (l *Link) Drain() error {
-	return l.reader.bounded(func(ctx context.Context) error { return l.receiver.DrainCredit(ctx, nil) })
+	patience, cancel := context.WithTimeout(context.Background(), drainPatience)
+	defer cancel()
+	err := l.receiver.DrainCredit(patience, nil)
+	if patience.Err() != nil {
+		return l.reader.bounded(l.receiver.Close)
+	}
+	return l.reader.explain(err)
 }
 
 // Close detaches the link. The locks that came by it can still be settled.

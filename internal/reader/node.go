@@ -10,6 +10,7 @@ import (
 
 	"github.com/Azure/go-amqp"
 	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
@@ -78,14 +79,20 @@ func (n *node) exchange(ctx context.Context, broken *exchange) (x *exchange, err
 	}
 	x = &exchange{session: session, replyTo: "reply-to-" + uuid.NewString(), done: make(chan struct{})}
 	var receiver *amqp.Receiver
-	if x.sender, err = session.NewSender(ctx, n.address, nil); err == nil {
+	var attaches errgroup.Group
+	attaches.Go(func() (err error) {
+		x.sender, err = session.NewSender(ctx, n.address, nil)
+		return err
+	})
+	attaches.Go(func() (err error) {
 		receiver, err = session.NewReceiver(ctx, n.address, &amqp.ReceiverOptions{
 			TargetAddress: x.replyTo, Credit: 1000,
 			SettlementMode:            amqp.ReceiverSettleModeFirst.Ptr(),
 			RequestedSenderSettleMode: amqp.SenderSettleModeSettled.Ptr(),
 		})
-	}
-	if err != nil {
+		return err
+	})
+	if err := attaches.Wait(); err != nil {
 		_ = session.Close(ctx) // the attach's error is the one to report
 		return nil, err
 	}
@@ -136,5 +143,10 @@ func statusError(properties map[string]any) error {
 		return nil
 	}
 	description, _ := cmp.Or(properties["statusDescription"], properties["status-description"]).(string)
-	return &failure.Error{Kind: failure.OfStatus(int(status)), Err: fmt.Errorf("status %d: %s", status, description)}
+	kind := failure.OfStatus(int(status))
+	// The condition can say more: a message that is not found has been seen with status 500.
+	if condition := cmp.Or(properties["errorCondition"], properties["error-condition"]); condition != nil && kind == failure.Failed {
+		kind = failure.KindOf(&amqp.Error{Condition: amqp.ErrCond(fmt.Sprint(condition))})
+	}
+	return &failure.Error{Kind: kind, Err: fmt.Errorf("status %d: %s", status, description)}
 }

@@ -10,9 +10,11 @@ import (
 	"errors"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Azure/go-amqp"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -21,13 +23,18 @@ import (
 // A Reader has one connection of its own. It does not reconnect: after an error that is not about
 // a single message, close it and open another. It is safe for concurrent use.
 type Reader struct {
+	// Patience is how many spells of throttling a request sits out. Set it before the first.
+	Patience int
+
 	endpoint *endpoint.Endpoint
 	path     string
 	timeout  time.Duration
 
 	life       context.Context
 	end        context.CancelCauseFunc
+	socket     *endpoint.Socket
 	conn       *amqp.Conn
+	linkName   atomic.Pointer[string] // of the latest link
 	cbs        *node
 	management *node
 	renewer    sync.WaitGroup
@@ -36,14 +43,13 @@ type Reader struct {
 // Open connects to a queue, or to its dead-letter queue by that one's path. Every request
 // has timeout to be answered in. The reader stops working when life ends.
 func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.Duration) (*Reader, error) {
-	r := &Reader{endpoint: e, path: path, timeout: timeout}
+	r := &Reader{Patience: 2, endpoint: e, path: path, timeout: timeout}
 	r.life, r.end = context.WithCancelCause(life)
-	err := r.bounded(func(ctx context.Context) error {
-		socket, err := e.Dial(ctx, r.life)
-		if err != nil {
+	err := r.bounded(func(ctx context.Context) (err error) {
+		if r.socket, err = e.Dial(ctx, r.life); err != nil {
 			return err
 		}
-		r.conn, err = amqp.NewConn(ctx, seal(socket.Coalesce()), &amqp.ConnOptions{
+		r.conn, err = amqp.NewConn(ctx, seal(r.socket.Coalesce()), &amqp.ConnOptions{
 			SASLType: amqp.SASLTypeAnonymous(), HostName: e.Host(), MaxFrameSize: maxFrameSize,
 			Properties: map[string]any{"product": "pairedns"},
 		})
@@ -96,23 +102,25 @@ func (r *Reader) explain(err error) error {
 }
 
 func (r *Reader) authorize() (expires time.Time, err error) {
+	var claims []endpoint.Claim
 	for _, path := range []string{r.path, r.management.address} {
 		claim, err := r.endpoint.Claim(r.life, path)
 		if err != nil {
 			return expires, failure.Judge(err)
 		}
-		request := &amqp.Message{Value: claim.Token, ApplicationProperties: map[string]any{
-			"operation": "put-token", "type": claim.Type, "name": claim.Audience,
-			"expiration": strconv.FormatInt(max(claim.Expires.Unix(), 0), 10),
-		}}
-		if _, err := r.request(r.cbs, request); err != nil {
-			return expires, err
-		}
-		if expires.IsZero() {
-			expires = claim.Expires
-		}
+		claims = append(claims, claim)
 	}
-	return expires, nil
+	var puts errgroup.Group
+	for _, claim := range claims {
+		puts.Go(func() error {
+			_, err := r.request(r.cbs, &amqp.Message{Value: claim.Token, ApplicationProperties: map[string]any{
+				"operation": "put-token", "type": claim.Type, "name": claim.Audience,
+				"expiration": strconv.FormatInt(max(claim.Expires.Unix(), 0), 10),
+			}})
+			return err
+		})
+	}
+	return claims[0].Expires, puts.Wait()
 }
 
 // stayAuthorized renews the claims at half their life. If it cannot, the service ends the links
@@ -133,22 +141,23 @@ func (r *Reader) request(n *node, request *amqp.Message) (reply *amqp.Message, e
 	return reply, err
 }
 
-// manage makes a request of the queue's $management node, and waits out a spell of throttling.
+// manage makes a request of the queue's $management node.
 func (r *Reader) manage(operation string, arguments map[string]any) (map[string]any, error) {
-	const tries = 3
-	for try := 1; ; try++ {
-		reply, err := r.request(r.management, &amqp.Message{Value: arguments, ApplicationProperties: map[string]any{
-			"operation": "com.microsoft:" + operation, "com.microsoft:server-timeout": uint32(r.timeout.Milliseconds()),
-		}})
+	properties := map[string]any{
+		"operation": "com.microsoft:" + operation, "com.microsoft:server-timeout": uint32(r.timeout.Milliseconds()),
+	}
+	if name := r.linkName.Load(); name != nil {
+		properties["associated-link-name"] = *name // the service then counts the link as in use
+	}
+	for spells := 0; ; spells++ {
+		reply, err := r.request(r.management, &amqp.Message{Value: arguments, ApplicationProperties: properties})
 		if err == nil {
 			result, _ := reply.Value.(map[string]any)
 			return result, nil
 		}
-		if failure.KindOf(err) != failure.Throttled || try == tries {
+		if failure.KindOf(err) != failure.Throttled || spells >= r.Patience {
 			return nil, err
 		}
-		r.pause()
+		failure.Wait(r.life, failure.Pause(err))
 	}
 }
-
-func (r *Reader) pause() { failure.Wait(r.life, failure.ThrottlePause) }

@@ -3,11 +3,13 @@ package reader
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/Azure/go-amqp"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
 )
@@ -33,36 +35,46 @@ func DeadLetter(reason, description string) Outcome {
 // Settle gives all the locks the same outcome, in about one round trip. An error of kind
 // LockLost means that nothing worse happened than that some had run out.
 func (r *Reader) Settle(locks []Lock, outcome Outcome) error {
+	return worst(r.SettleEach(locks, outcome))
+}
+
+// SettleEach is Settle with a result for each lock. Where the service applies part of a request
+// that it fails, a message may be settled though its lock is reported lost; never a dead letter.
+func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	results := make([]error, len(locks))
-	err := r.bounded(func(ctx context.Context) error {
+	_ = r.bounded(func(ctx context.Context) error { // a timeout shows in each result
 		var settling sync.WaitGroup
 		for i, lock := range locks {
 			if lock.link != nil {
-				settling.Go(func() { results[i] = lock.settle(ctx, outcome) })
+				settling.Go(func() { results[i] = r.explain(lock.settle(ctx, outcome)) })
 			}
 		}
 		settling.Wait()
-		return r.life.Err()
+		return nil
 	})
-	var byToken []Lock
-	throttled := false
+	var byToken []int
+	var pause time.Duration
 	for i, lock := range locks {
 		_, detached := errors.AsType[*amqp.LinkError](results[i])
-		busy := failure.KindOf(results[i]) == failure.Throttled
+		busy := r.Patience > 0 && failure.KindOf(results[i]) == failure.Throttled
+		if busy {
+			pause = failure.Pause(results[i])
+		}
 		if detached || busy || lock.link == nil {
-			byToken, throttled = append(byToken, lock), throttled || busy
-		} else {
-			err = worse(err, results[i])
+			byToken = append(byToken, i)
 		}
 	}
-	if throttled {
-		r.pause()
+	if pause > 0 {
+		failure.Wait(r.life, pause)
 	}
-	arguments := map[string]any{"disposition-status": outcome.status}
+	request := tokenRequest{"update-disposition", map[string]any{"disposition-status": outcome.status}, locks, results}
+	most := PageSize
 	if outcome.reason != "" {
-		arguments["deadletter-reason"], arguments["deadletter-description"] = outcome.reason, outcome.description
+		request.arguments["deadletter-reason"], request.arguments["deadletter-description"] = outcome.reason, outcome.description
+		most = 1
 	}
-	return worse(err, r.withTokens("update-disposition", arguments, byToken))
+	r.inChunks(request, byToken, most)
+	return results
 }
 
 func (l Lock) settle(ctx context.Context, outcome Outcome) error {
@@ -95,26 +107,60 @@ func RenewEvery(left time.Duration) time.Duration {
 }
 
 // Renew extends the locks. Its errors are those of Settle.
-func (r *Reader) Renew(locks []Lock) error {
-	return r.withTokens("renew-lock", map[string]any{}, locks)
+func (r *Reader) Renew(locks []Lock) error { return worst(r.RenewEach(locks)) }
+
+// RenewEach is Renew with a result for each lock.
+func (r *Reader) RenewEach(locks []Lock) []error {
+	all := make([]int, len(locks))
+	for i := range all {
+		all[i] = i
+	}
+	request := tokenRequest{"renew-lock", map[string]any{}, locks, make([]error, len(locks))}
+	r.inChunks(request, all, PageSize)
+	return request.results
 }
 
-func (r *Reader) withTokens(operation string, arguments map[string]any, locks []Lock) (err error) {
-	for chunk := range slices.Chunk(locks, PageSize) {
-		tokens := make([]amqp.UUID, len(chunk))
-		for i, lock := range chunk {
-			tokens[i] = lock.token
+// A tokenRequest is an operation on locks, and the place for each one's result.
+type tokenRequest struct {
+	operation string
+	arguments map[string]any
+	locks     []Lock
+	results   []error
+}
+
+// inChunks makes the request for the chosen locks, so many at a time. One lost lock may fail a
+// whole request, so one that fails that way is made again for each lock alone.
+func (r *Reader) inChunks(request tokenRequest, chosen []int, size int) {
+	var requests errgroup.Group
+	requests.SetLimit(PageSize)
+	for chunk := range slices.Chunk(chosen, size) {
+		requests.Go(func() error {
+			tokens := make([]amqp.UUID, len(chunk))
+			for at, i := range chunk {
+				tokens[at] = request.locks[i].token
+			}
+			arguments := maps.Clone(request.arguments)
+			arguments["lock-tokens"] = tokens
+			_, err := r.manage(request.operation, arguments)
+			if failure.KindOf(err) == failure.LockLost && len(chunk) > 1 {
+				r.inChunks(request, chunk, 1)
+				return nil
+			}
+			for _, i := range chunk {
+				request.results[i] = err
+			}
+			return nil
+		})
+	}
+	_ = requests.Wait() // the errors are in the results
+}
+
+// worst prefers any other error to a lost lock.
+func worst(results []error) (err error) {
+	for _, result := range results {
+		if err == nil || result != nil && failure.KindOf(err) == failure.LockLost {
+			err = result
 		}
-		arguments["lock-tokens"] = tokens
-		_, chunkErr := r.manage(operation, arguments)
-		err = worse(err, chunkErr)
 	}
-	return r.explain(err)
-}
-
-func worse(a, b error) error {
-	if a == nil || b != nil && failure.KindOf(a) == failure.LockLost {
-		return b
-	}
-	return a
+	return err
 }

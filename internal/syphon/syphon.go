@@ -57,6 +57,7 @@ const (
 // The defaults that the library's options and the command's flags share.
 const (
 	DefaultMissingEntityGrace = time.Hour
+	DefaultGiveUpAfter        = 24 * time.Hour
 	DefaultMaxBytes           = 64 << 20
 )
 
@@ -82,6 +83,9 @@ type Stats struct {
 	LastError                         error
 	LastErrorAt                       time.Time
 	Blocked                           error // why some messages cannot move now
+	Waiting                           bool
+	Rate                              float64
+	Failing                           int
 }
 
 // A Syphon is the pumps of all the backlog queues.
