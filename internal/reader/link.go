@@ -107,13 +107,14 @@ const drainPatience = time.Second
 // service does not answer it closes the link, which has the same effect.
 // Grant nothing after it: go-amqp does not follow the sender's count through a drain.
 func (l *Link) Drain() error {
-	patience, cancel := context.WithTimeout(context.Background(), drainPatience)
-	defer cancel()
-	err := l.receiver.DrainCredit(patience, nil)
-	if patience.Err() != nil {
-		return l.reader.bounded(l.receiver.Close)
-	}
-	return l.reader.explain(err)
+	return l.reader.bounded(func(ctx context.Context) error {
+		patience, cancel := context.WithTimeout(ctx, drainPatience)
+		defer cancel()
+		if err := l.receiver.DrainCredit(patience, nil); patience.Err() == nil {
+			return err
+		}
+		return l.receiver.Close(ctx)
+	})
 }
 
 // Close detaches the link. The locks that came by it can still be settled.
