@@ -1,76 +1,159 @@
-//go:build unix && !darwin
-
-// Only there does SSL_CERT_FILE make the programs trust the fake's management API.
+//go:build unix
 
 package examples
 
 import (
-	"bufio"
-	"os"
+	"io"
 	"os/exec"
-	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/creack/pty"
 	"github.com/stretchr/testify/require"
-
-	"github.com/pairedns/pairedns/internal/fakebus"
+	"golang.org/x/term"
 )
 
-func TestTheSenderAndTheReceiver(t *testing.T) {
+func TestThePrograms(t *testing.T) {
 	dir := t.TempDir()
-	out, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s", "-o", dir, "./sender", "./receiver").CombinedOutput()
+	out, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s", "-o", dir,
+		"./local", "./sender", "./receiver", "../cmd/pairedns").CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	program := func(name string, env ...string) *exec.Cmd {
-		cmd := exec.CommandContext(t.Context(), filepath.Join(dir, name))
-		cmd.Env = append([]string{}, env...)
-		return cmd
+
+	for name, test := range map[string]func(*shell){
+		"with nothing configured they say what to set":   sayWhatToSet,
+		"what the sender parks the receiver brings home": parkAndReceive,
+		"every subcommand runs with no account":          runEverySubcommand,
+		"local serves on at the end of its input":        serveOn,
+		"local takes single keys from a terminal":        takeKeys,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(&shell{T: t, dir: dir})
+		})
+	}
+}
+
+// startLocal also exports the variables that it prints.
+func (s *shell) startLocal() *process {
+	local := s.start("local")
+	for range 3 {
+		name, quoted, _ := strings.Cut(strings.TrimPrefix(local.await("export "), "export "), "=")
+		s.variables = append(s.variables, name+"="+strings.Trim(quoted, "'"))
+	}
+	return local
+}
+
+func sayWhatToSet(s *shell) {
+	for _, name := range []string{"sender", "receiver"} {
+		out, err := s.command(name).CombinedOutput()
+		require.Error(s, err)
+		for _, hint := range []string{
+			"PAIREDNS_PRIMARY_NAMESPACE", "PAIREDNS_SECONDARY_CONNECTION_STRING", "PAIREDNS_QUEUE", "go run ./examples/local",
+		} {
+			require.Contains(s, string(out), hint)
+		}
+	}
+}
+
+func parkAndReceive(s *shell) {
+	local := s.startLocal()
+	local.press("c\n", "The primary is cut.")
+	require.Contains(s, s.run("boots\n", "sender"), "sent line 1")
+	require.Equal(s, "On the primary: 0. On the standby: 0. Parked: 1. Dead letters: 0.", local.press("s\n", "On the primary"))
+
+	local.press("m\n", "The primary is mended.")
+	receiver := s.start("receiver")
+	require.Contains(s, receiver.await("received"), `"boots"`)
+	receiver.stop()
+
+	_, err := io.WriteString(local.input, "q\n")
+	require.NoError(s, err)
+	require.NoError(s, local.cmd.Wait())
+}
+
+func runEverySubcommand(s *shell) {
+	local := s.startLocal()
+	_, help, _ := strings.Cut(s.run("", "pairedns", "--help"), "Available Commands:")
+	var untried []string
+	for _, found := range regexp.MustCompile(`(?m)^  ([a-z][a-z-]*) `).FindAllStringSubmatch(help, -1) {
+		untried = append(untried, found[1])
+	}
+	require.Contains(s, untried, "syphon")
+	pairedns := func(arguments ...string) string {
+		s.Helper()
+		untried = slices.DeleteFunc(untried, func(name string) bool { return name == arguments[0] })
+		return s.run("", "pairedns", arguments...)
+	}
+	require.Contains(s, pairedns("help", "status"), "--json")
+	require.Contains(s, pairedns("completion", "bash"), "pairedns")
+	require.Contains(s, pairedns("provision"), "x-servicebus-transfer/0")
+	if slices.Contains(untried, "check") {
+		require.Contains(s, pairedns("check"), "Standard")
 	}
 
-	t.Run("with nothing configured they say what to set", func(t *testing.T) {
-		for _, name := range []string{"sender", "receiver"} {
-			out, err := program(name).CombinedOutput()
-			require.Error(t, err)
-			for _, variable := range []string{"PAIREDNS_PRIMARY_NAMESPACE", "PAIREDNS_SECONDARY_CONNECTION_STRING", "PAIREDNS_QUEUE"} {
-				require.Contains(t, string(out), variable)
-			}
-		}
-	})
+	local.press("c", "The primary is cut.")
+	s.run("boots\nhats\ngloves\n", "sender")
+	backlog := regexp.MustCompile(`(\S+/x-servicebus-transfer/\d+) +ok +3 `).FindStringSubmatch(pairedns("status"))
+	require.NotNil(s, backlog, "one queue holds all three")
+	s.deadLetter(backlog[1], "Passing", "Lasting")
+	require.Contains(s, pairedns("dead-letters"), "Lasting")
+	pairedns("redrive", "--reason", "Passing")
+	require.Contains(s, local.press("s", "On the primary"), "Parked: 2. Dead letters: 1.")
+	if slices.Contains(untried, "discard") {
+		pairedns("discard", "--all", "--yes")
+	} else {
+		pairedns("redrive", "--reason", "Lasting")
+	}
 
-	t.Run("what the sender parks the receiver brings home", func(t *testing.T) {
-		primary, secondary := fakebus.New("primary", nil), fakebus.New("secondary", nil)
-		defer primary.Close()
-		defer secondary.Close()
-		primary.CreateQueue("orders", nil)
-		first, err := primary.Listen()
-		require.NoError(t, err)
-		second, err := secondary.Listen()
-		require.NoError(t, err)
-		certificate := filepath.Join(dir, "secondary.pem")
-		require.NoError(t, os.WriteFile(certificate, second.CertPEM(), 0o600))
-		env := []string{
-			"PAIREDNS_PRIMARY_CONNECTION_STRING=" + first.ConnectionString(),
-			"PAIREDNS_SECONDARY_CONNECTION_STRING=" + second.ConnectionString(),
-			"PAIREDNS_QUEUE=orders", "SSL_CERT_FILE=" + certificate,
-		}
+	local.press("m", "The primary is mended.")
+	pairedns("syphon", "--until-empty")
+	require.Contains(s, local.press("s", "On the primary"), "On the standby: 0. Parked: 0. Dead letters: 0.")
+	require.Empty(s, untried)
+}
 
-		primary.Break("", fakebus.Fault{Refuse: true})
-		sender := program("sender", env...)
-		sender.Stdin = strings.NewReader("boots\n")
-		out, err := sender.CombinedOutput()
-		require.NoError(t, err, "%s", out)
-		require.Equal(t, 1, secondary.Counts("").Sent)
+// deadLetter gives up on one parked message for each reason.
+func (s *shell) deadLetter(queue string, reasons ...string) {
+	_, connectionString, _ := strings.Cut(s.variables[1], "PAIREDNS_SECONDARY_CONNECTION_STRING=")
+	client, err := azservicebus.NewClientFromConnectionString(connectionString, nil)
+	require.NoError(s, err)
+	defer client.Close(s.Context())
+	receiver, err := client.NewReceiverForQueue(queue, nil)
+	require.NoError(s, err)
+	for _, reason := range reasons {
+		messages, err := receiver.ReceiveMessages(s.Context(), 1, nil)
+		require.NoError(s, err)
+		require.NoError(s, receiver.DeadLetterMessage(s.Context(), messages[0], &azservicebus.DeadLetterOptions{Reason: &reason}))
+	}
+}
 
-		primary.Mend("")
-		receiver := program("receiver", env...)
-		printed, err := receiver.StdoutPipe()
-		require.NoError(t, err)
-		require.NoError(t, receiver.Start())
-		line, err := bufio.NewReader(printed).ReadString('\n')
-		require.NoError(t, err)
-		require.Equal(t, "received \"boots\"\n", line)
-		require.NoError(t, receiver.Process.Signal(syscall.SIGTERM))
-		require.NoError(t, receiver.Wait())
-	})
+func serveOn(s *shell) {
+	local := s.startLocal()
+	require.NoError(s, local.input.Close())
+	require.Contains(s, s.run("boots\n", "sender"), "sent line 1")
+	local.stop()
+}
+
+func takeKeys(s *shell) {
+	keyboard, terminal, err := pty.Open()
+	require.NoError(s, err)
+	defer keyboard.Close()
+	defer terminal.Close()
+	before, err := term.GetState(int(terminal.Fd()))
+	require.NoError(s, err)
+	cmd := s.command("local")
+	cmd.Stdin = terminal
+	local := s.launch(cmd, keyboard)
+
+	local.await("Keys:")
+	local.press("C", "The primary is cut.")
+	local.press("?", "Keys:")
+	_, err = io.WriteString(keyboard, "\x03")
+	require.NoError(s, err)
+	require.NoError(s, cmd.Wait())
+	after, err := term.GetState(int(terminal.Fd()))
+	require.NoError(s, err)
+	require.Equal(s, before, after)
 }

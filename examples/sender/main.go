@@ -1,5 +1,8 @@
 // Sender sends each line of its standard input to a queue, and goes on sending when the primary
 // namespace is down. Run it with nothing set to see which environment variables it needs.
+//
+// It needs the Send right on the primary, and Manage on the secondary to create the backlog queues.
+// Send is enough there too, with SkipProvisioning, once "pairedns provision" has created them.
 package main
 
 import (
@@ -29,9 +32,11 @@ func run(ctx context.Context) (err error) {
 		return err
 	}
 	pair, err := pairedns.PairNamespace(ctx, settings.Primary, pairedns.SendAvailabilityOptions{
-		Secondary:        settings.Secondary,
+		Secondary: settings.Secondary,
+		// No send waits longer than this for the primary: it is parked instead.
+		ParkAfter: 2 * time.Second,
+		// After this long without a success, sends skip the primary until it answers a ping.
 		FailoverInterval: 10 * time.Second,
-		ParkAfter:        2 * time.Second,
 	})
 	if err != nil {
 		return err

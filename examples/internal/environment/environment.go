@@ -25,7 +25,10 @@ func Load() (s Settings, err error) {
 	if s.Queue = os.Getenv("PAIREDNS_QUEUE"); s.Queue == "" {
 		queueErr = errors.New("set PAIREDNS_QUEUE to a queue on the primary")
 	}
-	return s, errors.Join(primaryErr, secondaryErr, queueErr)
+	if err := errors.Join(primaryErr, secondaryErr, queueErr); err != nil {
+		return Settings{}, fmt.Errorf("%w\nwith no account, go run ./examples/local prints values for them", err)
+	}
+	return s, nil
 }
 
 func factory(prefix string) (*pairedns.Factory, error) {
