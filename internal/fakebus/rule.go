@@ -6,14 +6,14 @@ import (
 	"html"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 )
 
-const (
-	rulesDir        = "/rules/"
-	defaultRuleName = "$Default"
-)
+const defaultRuleName = "$Default"
+
+var rulePath = regexp.MustCompile(`(?i)^(.+/subscriptions/[^/]+)/rules(?:/([^/]+))?$`)
 
 // A rule picks a topic's messages for a subscription. Its action is kept, but not run.
 type rule struct {
@@ -81,15 +81,11 @@ func (e *entity) filterCount() (n int) {
 // ruleAt splits the path of a rule, or with the name "" of the list of them. The
 // subscription is nil if there is none.
 func (ns *Namespace) ruleAt(path string) (sub *entity, name string, ok bool) {
-	key := keyOf(path) + "/"
-	i := strings.LastIndex(key, rulesDir)
-	if i < 0 || !strings.HasSuffix(parentOf(key[:i])+"/", subscriptionsDir) {
+	found := rulePath.FindStringSubmatch(path)
+	if found == nil {
 		return nil, "", false
 	}
-	if len(key) > i+len(rulesDir) {
-		name = path[strings.LastIndexByte(path, '/')+1:]
-	}
-	return ns.entities[key[:i]], name, true
+	return ns.entities[keyOf(found[1])], found[2], true
 }
 
 // serveRule answers an admin request about a subscription's rules.

@@ -18,7 +18,7 @@ func TestRulesReadBackAsWritten(t *testing.T) {
 			{Name: "None", Filter: &admin.FalseFilter{}},
 			{Name: "sql", Filter: &admin.SQLFilter{Expression: "a < @n", Parameters: map[string]any{"@n": int64(3)}},
 				Action: &admin.SQLAction{Expression: "SET b = 'c'"}},
-			{Name: "like", Filter: &admin.CorrelationFilter{Subject: new("<s>"), ApplicationProperties: map[string]any{"a": true}}},
+			{Name: "rules", Filter: &admin.CorrelationFilter{Subject: new("<s>"), ApplicationProperties: map[string]any{"a": true}}},
 		}
 		for _, r := range want[1:] {
 			options := &admin.CreateRuleOptions{Name: &r.Name, Filter: r.Filter, Action: r.Action}
