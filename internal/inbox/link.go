@@ -1,0 +1,185 @@
+package inbox
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/gate"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+const (
+	// drainWait is how long the answer to a drain is awaited. It can be minutes late, or never come.
+	drainWait = time.Second
+	// patience is how long an answer is awaited that changes nothing for a caller.
+	patience = 2 * time.Second
+	// longestLock is the service's limit on LockDuration.
+	longestLock = 5 * time.Minute
+)
+
+// A link is read until it fails or has been drained.
+type link struct {
+	*reader.Link
+	side      *side
+	unsettled *gate.Gate // counts the deliveries that are still to be settled on it
+
+	// Under the inbox's lock while this is the side's link, and otherwise serve's own.
+	credit    int
+	unwanted  []*receipt
+	interrupt context.CancelFunc
+}
+
+// serve reads the link, and returns its error, or nil once it is of no more use.
+func (l *link) serve() error {
+	s := l.side
+	defer s.work.Go(l.retire)
+	if s.users.Enter() != nil {
+		return nil
+	}
+	defer s.users.Leave()
+	for {
+		ctx, open := l.offer()
+		if !open {
+			return nil
+		}
+		if err := l.read(ctx); err != nil {
+			return err
+		}
+		if l.credit > 0 {
+			l.drain()
+			return nil
+		}
+		l.release(nil)
+	}
+}
+
+// offer makes this the side's link until ctx ends, unless the side has stopped.
+func (l *link) offer() (ctx context.Context, open bool) {
+	s := l.side
+	s.in.mu.Lock()
+	defer s.in.mu.Unlock()
+	if s.users.Err() != nil {
+		return nil, false
+	}
+	ctx, l.interrupt = context.WithCancel(context.Background())
+	s.link, s.asked = l, false
+	s.grant()
+	return ctx, true
+}
+
+// read returns nil once the link has been recalled.
+func (l *link) read(ctx context.Context) error {
+	s := l.side
+	for {
+		deliveries, err := l.Receive(ctx)
+		arrivals := l.sort(deliveries)
+
+		s.in.mu.Lock()
+		l.credit -= len(deliveries)
+		recalled := s.link != l
+		for _, a := range arrivals {
+			if recalled {
+				l.unwanted = append(l.unwanted, a.receipt)
+			} else {
+				s.in.add(a)
+			}
+		}
+		switch {
+		case recalled:
+			s.in.mu.Unlock()
+			return nil
+		case err != nil:
+			s.link = nil
+			s.in.mu.Unlock()
+			l.interrupt()
+			return err
+		}
+		s.grant() // in place of what was not for the application
+		s.in.mu.Unlock()
+	}
+}
+
+// sort returns the deliveries that are for the application, and disposes of the others.
+func (l *link) sort(deliveries []reader.Delivery) []arrival {
+	s, now := l.side, time.Now()
+	arrivals := make([]arrival, 0, len(deliveries))
+	for _, d := range deliveries {
+		switch m, err := message.Received(d.Encoded); {
+		case err != nil:
+			// The decoder's error may quote the message, so it goes nowhere else.
+			s.Log.Warn("pairedns: a message that Go's AMQP client cannot decode is left to the dead-letter queue")
+			if !s.in.options.DeadLetters {
+				s.dispose(l.newReceipt(d), reader.DeadLetter("Undecodable", "go-amqp cannot decode the message."))
+			}
+		case s.in.options.Discard(m):
+			s.dispose(l.newReceipt(d), reader.Complete)
+		default:
+			m.LockToken, m.RawAMQPMessage.DeliveryTag = d.Lock.Token(), d.Lock.Tag()
+			arrivals = append(arrivals, arrival{m, l.newReceipt(d), now})
+		}
+	}
+	return arrivals
+}
+
+func (l *link) newReceipt(d reader.Delivery) *receipt {
+	_ = l.unsettled.Enter() // it is shut only once the link is no longer read
+	return &receipt{side: l.side, link: l, lock: d.Lock}
+}
+
+// drain takes back the link's credit before it releases what came, or that would only come again.
+func (l *link) drain() {
+	ctx, cancel := context.WithTimeout(l.side.life, drainWait)
+	err := l.Revoke(ctx)
+	cancel()
+	late, _ := l.Receive(ctx) // those that have come
+	if l.credit -= len(late); err == nil {
+		l.credit = 0
+	}
+	l.release(late)
+
+	l.side.in.mu.Lock()
+	defer l.side.in.mu.Unlock()
+	if l.side.stopped() == nil {
+		l.side.ask() // so that the next call need not wait for a link
+	}
+}
+
+// release gives back the unwanted messages, and late. If that fails, their locks run out.
+func (l *link) release(late []reader.Delivery) {
+	ctx, cancel := context.WithTimeout(l.side.life, patience)
+	defer cancel()
+	var releases sync.WaitGroup
+	for _, r := range l.unwanted {
+		releases.Go(func() {
+			defer r.link.unsettled.Leave()
+			_ = r.lock.GiveBack(ctx)
+		})
+	}
+	for _, d := range late {
+		releases.Go(func() { _ = d.Lock.GiveBack(ctx) })
+	}
+	releases.Wait()
+	l.unwanted = nil
+}
+
+// retire closes the link, though not while a message may still come by it, or be settled on it.
+func (l *link) retire() {
+	ctx, cancel := context.WithTimeout(l.side.life, longestLock)
+	defer cancel()
+	defer l.Close() //nolint:errcheck // the link is gone either way
+	for l.credit > 0 {
+		late, err := l.Receive(ctx)
+		if err != nil {
+			return
+		}
+		l.credit -= len(late)
+		l.release(late)
+	}
+	l.unsettled.Shut(context.Canceled)
+	select {
+	case <-l.unsettled.Empty():
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,219 @@
+package inbox
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+const (
+	// tries bounds the requests of one settlement or renewal.
+	tries = 4
+	// answerWait is how long a settlement waits on a link whose connection is alive.
+	answerWait = time.Minute
+	// frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp
+	// ends the connection.
+	frameRoom = 16 << 10
+)
+
+// Settle gives a message its outcome, on the side that it came from, and sets properties on it.
+func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome, properties map[string]any) error {
+	r, err := in.receiptOf(m)
+	if err != nil {
+		return err
+	}
+	verdict, size := reader.Verdict{Outcome: outcome}, uint64(outcome.Size())
+	if len(properties) > 0 {
+		// A copy, as the request may outlast the call. And what go-amqp cannot encode ends its connection.
+		carrier, err := message.FromPlain(&azservicebus.Message{ApplicationProperties: properties})
+		var carried uint64
+		if err == nil {
+			carried, err = message.Size(carrier)
+		}
+		if err != nil {
+			return fmt.Errorf("pairedns: invalid PropertiesToModify: %w", err)
+		}
+		verdict.Properties, size = carrier.ApplicationProperties, size+carried
+	}
+	return r.side.use(ctx, func() error { return r.settle(ctx, verdict, size <= frameRoom) })
+}
+
+// Renew extends a message's lock, and sets its LockedUntil.
+func (in *Inbox) Renew(ctx context.Context, m *Message) error {
+	r, err := in.receiptOf(m)
+	if err != nil {
+		return err
+	}
+	var until time.Time
+	err = r.side.use(ctx, func() error {
+		return r.side.request(ctx, nil, func(conn *reader.Reader) (err error) {
+			until, err = conn.Extend(r.lock)
+			return err
+		})
+	})
+	if err == nil {
+		m.LockedUntil = &until
+	}
+	return err
+}
+
+func (in *Inbox) receiptOf(m *Message) (*receipt, error) {
+	switch r := in.receipts.find(m); {
+	case m == nil:
+		return nil, errors.New("pairedns: the message is nil")
+	case r == nil:
+		return nil, errors.New("pairedns: the message did not come from this Receiver's ReceiveMessages; " +
+			"settle it with the receiver that returned it")
+	case in.options.Delete:
+		return nil, errors.New("pairedns: a message received in ReceiveModeReceiveAndDelete has no lock to settle or renew")
+	default:
+		return r, nil
+	}
+}
+
+// use runs an operation for the application, which a side that is stopping waits for.
+func (s *side) use(ctx context.Context, operation func() error) error {
+	if err := cmp.Or(s.stopped(), ctx.Err()); err != nil {
+		return err
+	}
+	if err := s.users.Enter(); err != nil {
+		return err
+	}
+	defer s.users.Leave()
+	switch err := operation(); {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case s.life.Err() != nil:
+		return s.stopped()
+	default:
+		return fmt.Errorf("pairedns: %w", s.describe(err))
+	}
+}
+
+// settle tries the link that brought the message, and then its lock token.
+func (r *receipt) settle(ctx context.Context, verdict reader.Verdict, fitsFrame bool) (err error) {
+	if !r.tried.Swap(true) {
+		defer r.link.unsettled.Leave()
+		if fitsFrame {
+			bounded, cancel := context.WithTimeout(ctx, answerWait)
+			err = r.lock.Decide(bounded, verdict)
+			cancel()
+			if err == nil || ctx.Err() != nil || failure.KindOf(err) == failure.LockLost {
+				return err
+			}
+		}
+	}
+	return r.side.request(ctx, err, func(conn *reader.Reader) error { return conn.DecideByToken(r.lock, verdict) })
+}
+
+// request makes a request of the entity's management node, on whichever connection the side has,
+// until it has an answer that another try would not change. err is that of an earlier try, if any.
+func (s *side) request(ctx context.Context, err error, request func(*reader.Reader) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.life, cancel)()
+	for try := range tries {
+		pause := time.Duration(try) * firstPause
+		if failure.KindOf(err) == failure.Throttled {
+			pause = failure.Pause(err)
+		}
+		if !failure.Wait(ctx, pause) {
+			return ctx.Err()
+		}
+		var conn *reader.Reader
+		if conn, err = s.connection(ctx); err != nil {
+			return err
+		}
+		done := make(chan error, 1)
+		s.work.Go(func() { done <- request(conn) })
+		select {
+		case err = <-done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if kind := failure.KindOf(err); kind != failure.Throttled && kind != failure.Dropped && kind != failure.Failed {
+			break
+		}
+	}
+	return err
+}
+
+// connection returns the side's connection, and has one opened if there is none. A side that is
+// known to be down is not awaited for long, as the caller has the other side's messages to get to.
+func (s *side) connection(ctx context.Context) (*reader.Reader, error) {
+	s.in.mu.Lock()
+	defer s.in.mu.Unlock()
+	for failures := s.failures; s.conn == nil || s.conn.Ended(); {
+		var impatient <-chan time.Time
+		switch left := patience - time.Since(s.trying); {
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
+		case s.err != nil && s.failures > failures:
+			return nil, s.err
+		case s.trying.IsZero():
+			s.ask()
+			signal(s.hurry)
+		case s.err != nil && left <= 0:
+			return nil, s.err
+		case s.err != nil:
+			impatient = time.After(left)
+		}
+		changed := s.changed
+		s.in.mu.Unlock()
+		select {
+		case <-changed:
+		case <-impatient:
+		case <-ctx.Done():
+		}
+		s.in.mu.Lock()
+	}
+	return s.conn, nil
+}
+
+// dispose settles, in the background, a message that the application will not see. If that
+// fails, the message comes again.
+func (s *side) dispose(r *receipt, outcome reader.Outcome) {
+	if s.users.Enter() != nil {
+		return
+	}
+	s.work.Go(func() {
+		defer s.users.Leave()
+		_ = r.settle(s.life, reader.Verdict{Outcome: outcome}, true)
+	})
+}
+
+// deleteAll completes a batch whose sides have been entered, once for each message. The batch is
+// handed over however that ends, as a message whose completion went unanswered may be gone.
+func deleteAll(ctx context.Context, batch []arrival) {
+	var finished atomic.Int32
+	done := make(chan struct{})
+	for _, a := range batch {
+		a.message.LockToken, a.message.LockedUntil = [16]byte{}, nil
+		r, s := a.receipt, a.receipt.side
+		s.work.Go(func() {
+			defer s.users.Leave()
+			if err := r.settle(s.life, reader.Verdict{Outcome: reader.Complete}, true); err != nil {
+				s.Log.Warn("pairedns: a received message may not have been deleted, and may come again", "cause", err)
+			}
+			if int(finished.Add(1)) == len(batch) {
+				close(done)
+			}
+		})
+	}
+	select {
+	case <-done:
+	case <-time.After(drainWait):
+	case <-ctx.Done():
+	}
+}
