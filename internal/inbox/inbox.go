@@ -58,7 +58,8 @@ type Inbox struct {
 	mu      sync.Mutex // guards the sides' state too
 	started bool
 	call    *call
-	held    []arrival // in the order that they came, which is what keeps the sides even
+	called  chan struct{} // closed when the next call begins; nil unless that is awaited
+	held    []arrival     // in the order that they came, which is what keeps the sides even
 	overdue *time.Timer
 	served  []*side // by the last call that returned messages
 }
@@ -121,6 +122,10 @@ func (in *Inbox) begin(want int) *call {
 	defer in.mu.Unlock()
 	c := &call{want: want, failed: map[*side]bool{}, wake: make(chan struct{}, 1)}
 	in.call = c
+	if in.called != nil {
+		close(in.called)
+		in.called = nil
+	}
 	for _, s := range in.sides {
 		if !in.started {
 			s.start()
@@ -206,7 +211,7 @@ func (in *Inbox) failure(ctx context.Context, c *call) error {
 	return nil
 }
 
-// The methods from here to Err are called under the lock.
+// The methods from here to remove are called under the lock.
 
 func (in *Inbox) take(count int) []arrival {
 	batch := slices.Clone(in.held[:count])
@@ -269,16 +274,29 @@ func (in *Inbox) watchHeld() {
 }
 
 // remove takes a side's messages from those that are held.
-func (in *Inbox) remove(s *side) (removed []*receipt) {
+func (in *Inbox) remove(s *side) (removed []arrival) {
 	in.held = slices.DeleteFunc(in.held, func(a arrival) bool {
 		if a.receipt.side == s {
-			removed = append(removed, a.receipt)
+			removed = append(removed, a)
 		}
 		return a.receipt.side == s
 	})
 	s.held = 0
 	in.watchHeld()
 	return removed
+}
+
+// nextCall returns a channel that is closed once a call has been waiting.
+func (in *Inbox) nextCall() <-chan struct{} {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	called := cmp.Or(in.called, make(chan struct{}))
+	if in.call != nil {
+		close(called)
+	} else {
+		in.called = called
+	}
+	return called
 }
 
 // Err tells why the source with that index is not being read, or nil if nothing is known to be wrong.

@@ -27,7 +27,7 @@ type link struct {
 
 	// Under the inbox's lock while this is the side's link, and otherwise serve's own.
 	credit    int
-	unwanted  []*receipt
+	unwanted  []arrival
 	interrupt context.CancelFunc
 }
 
@@ -81,7 +81,7 @@ func (l *link) read(ctx context.Context) error {
 		recalled := s.link != l
 		for _, a := range arrivals {
 			if recalled {
-				l.unwanted = append(l.unwanted, a.receipt)
+				l.unwanted = append(l.unwanted, a)
 			} else {
 				s.in.add(a)
 			}
@@ -146,22 +146,49 @@ func (l *link) drain() {
 	}
 }
 
-// release gives back the unwanted messages, and late. If that fails, their locks run out.
+// release gives back the unwanted messages, and late.
 func (l *link) release(late []reader.Delivery) {
-	ctx, cancel := context.WithTimeout(l.side.life, patience)
+	s := l.side
+	ctx, cancel := context.WithTimeout(s.life, patience)
 	defer cancel()
 	var releases sync.WaitGroup
-	for _, r := range l.unwanted {
+	for _, a := range append(l.unwanted, l.sort(late)...) {
 		releases.Go(func() {
-			defer r.link.unsettled.Leave()
-			_ = r.lock.GiveBack(ctx)
+			if r := a.receipt; !r.tried.Swap(true) {
+				defer r.link.unsettled.Leave()
+				if r.lock.GiveBack(ctx) == nil {
+					return
+				}
+			}
+			s.work.Go(func() { s.keep(a) })
 		})
-	}
-	for _, d := range late {
-		releases.Go(func() { _ = d.Lock.GiveBack(ctx) })
 	}
 	releases.Wait()
 	l.unwanted = nil
+}
+
+// keep renews the lock of a message that could not be released, until a call comes for it. The
+// only other way to give it back is to abandon it, at the price of a delivery count.
+func (s *side) keep(a arrival) {
+	for s.stopped() == nil {
+		// Only this shows that the message is still ours, as a release may have gone unanswered.
+		until, err := a.receipt.renew(s.life)
+		if err != nil {
+			return
+		}
+		a.message.LockedUntil = &until
+		select {
+		case <-s.in.nextCall():
+			s.in.mu.Lock()
+			defer s.in.mu.Unlock()
+			if a.at = time.Now(); s.users.Err() == nil {
+				s.in.add(a)
+			}
+			return
+		case <-time.After(reader.RenewEvery(time.Until(until))):
+		case <-s.life.Done():
+		}
+	}
 }
 
 // retire closes the link, though not while a message may still come by it, or be settled on it.

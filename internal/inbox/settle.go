@@ -54,11 +54,9 @@ func (in *Inbox) Renew(ctx context.Context, m *Message) error {
 		return err
 	}
 	var until time.Time
-	err = r.side.use(ctx, func() error {
-		return r.side.request(ctx, nil, func(conn *reader.Reader) (err error) {
-			until, err = conn.Extend(r.lock)
-			return err
-		})
+	err = r.side.use(ctx, func() (err error) {
+		until, err = r.renew(ctx)
+		return err
 	})
 	if err == nil {
 		m.LockedUntil = &until
@@ -117,6 +115,17 @@ func (r *receipt) settle(ctx context.Context, verdict reader.Verdict, fitsFrame 
 	return r.side.request(ctx, err, func(conn *reader.Reader) error { return conn.DecideByToken(r.lock, verdict) })
 }
 
+func (r *receipt) renew(ctx context.Context) (time.Time, error) {
+	var until time.Time
+	if err := r.side.request(ctx, nil, func(conn *reader.Reader) (err error) {
+		until, err = conn.Extend(r.lock)
+		return err
+	}); err != nil {
+		return time.Time{}, err // the request may still be running
+	}
+	return until, nil
+}
+
 // request makes a request of the entity's management node, on whichever connection the side has,
 // until it has an answer that another try would not change. err is that of an earlier try, if any.
 func (s *side) request(ctx context.Context, err error, request func(*reader.Reader) error) error {
@@ -142,7 +151,7 @@ func (s *side) request(ctx context.Context, err error, request func(*reader.Read
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		if kind := failure.KindOf(err); kind != failure.Throttled && kind != failure.Dropped && kind != failure.Failed {
+		if kind := failure.KindOf(err); kind != failure.Throttled && (!kind.Outage() || kind == failure.Blocked) {
 			break
 		}
 	}

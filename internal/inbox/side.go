@@ -126,9 +126,13 @@ func (s *side) grant() {
 // recall stops the link being read, and has it give back what the side holds.
 func (s *side) recall() {
 	unwanted := s.in.remove(s)
-	if l := s.link; l != nil { // or else they came by a link that has died, and their locks must run out
+	if l := s.link; l != nil {
 		s.link, l.unwanted = nil, unwanted
 		l.interrupt()
+		return
+	}
+	for _, a := range unwanted { // only the link that brought them could have released them
+		s.work.Go(func() { s.keep(a) })
 	}
 }
 
