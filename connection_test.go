@@ -347,3 +347,22 @@ func TestALongOutageLeavesNothingBehind(t *testing.T) {
 		require.LessOrEqual(r, links, 6)
 	})
 }
+
+func TestNotAllowedFromSomethingThatIsClosingIsADroppedConnection(t *testing.T) {
+	cases(t, map[string]fault{
+		"connection": {Closes: fakebus.Connection}, "session": {Closes: fakebus.Session}, "link": {Closes: fakebus.Link},
+		"connection, on a send": {Closes: fakebus.Connection, OnSend: true}, "link, on a send": {Closes: fakebus.Link, OnSend: true},
+		"a refused attach": {}, "a rejection that says so": {OnSend: true, Description: "The link is closing."},
+	}, func(r *rig, f fault) {
+		s := r.pair(options{})
+		f.Error, f.Times = amqp.ErrCondNotAllowed, 1
+		r.primary.Break("orders", f)
+		r.send(s, "orders", "retried")
+		require.Equal(r, []string{"retried"}, r.arrived("orders"))
+
+		f.Times = 0
+		r.primary.Break("invoices", f)
+		r.send(s, "invoices", "parked")
+		require.Equal(r, []string{"parked"}, bodies(r.parked()))
+	})
+}

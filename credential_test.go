@@ -66,7 +66,7 @@ func TestACredentialThatGivesNoTokenIsReturnedAndNeverFailsOver(t *testing.T) {
 			cases(t, barren, func(r *rig, credential credentialFunc) {
 				s := r.pairWith(r.signedIn(r.primary, credential), options{AttemptTimeout: timeout})
 				var err error
-				require.LessOrEqual(r, took(func() { err = s.Send(r.ctx, "orders", text("x")) }), min(timeout, tokenTimeout))
+				require.LessOrEqual(r, took(func() { err = s.Send(r.ctx, "orders", text("x")) }), tokenTimeout)
 				r.requireNoToken(err)
 				r.requireState(s, "orders", pairedns.StateHealthy)
 			})

@@ -53,8 +53,9 @@ func NewFactory(fullyQualifiedNamespace string, credential azcore.TokenCredentia
 }
 
 // NewFactoryFromConnectionString returns the factory of the namespace that a connection string
-// names. Spaces and quotes around the string or its parts are ignored. It does no I/O. options
-// may be nil.
+// names. Spaces, quotes and commas around the string or its parts are ignored, and one copied from
+// JSON is decoded. With TransportType=AmqpWebSockets it connects by WebSocket, through the proxy
+// that HTTPS_PROXY names if there is one. It does no I/O. options may be nil.
 func NewFactoryFromConnectionString(connectionString string, options *FactoryOptions) (*Factory, error) {
 	options = cmp.Or(options, &FactoryOptions{})
 	e, err := endpoint.FromConnectionString(connectionString, options.Client)
@@ -151,6 +152,7 @@ func (f *Factory) tearDown() {
 	defer timer.Stop()
 	_ = f.client.Close(f.life) // it reports nothing: the SDK logs what goes wrong
 	f.kill(f.Err())
-	f.closeIdle()
 	f.background.Wait()
+	f.endpoint.Close()
+	f.closeIdle()
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/require"
 
@@ -24,6 +25,10 @@ func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
 		"curly quotes":   func(s string) string { return "\ufeff“" + s + "”" },
 		"spaced parts":   strings.NewReplacer(";", " ;\n  ", "Endpoint=", "Endpoint = ", "Key=", "Key= ").Replace,
 		"keys' case":     strings.NewReplacer("Endpoint", "ENDPOINT", ";SharedAccessKey", ";sharedaccesskey", "primary.", "Primary.").Replace,
+		"JSON value":     func(s string) string { return `  "` + s + `",` + "\n" },
+		"JSON member":    func(s string) string { return `"primaryConnectionString": "` + s + `",` },
+		"JSON escapes":   func(s string) string { return `"` + strings.NewReplacer("/", `\/`, "=", `\u003d`).Replace(s) + `"` },
+		"list item":      func(s string) string { return "'" + s + "'," },
 		"entity path":    func(s string) string { return s + ";EntityPath=orders" },
 	}, func(r *rig, paste func(string) string) {
 		pasted := func(ns *fakebus.Namespace) *pairedns.Factory {
@@ -47,6 +52,7 @@ func TestABrokenConnectionStringGetsAnErrorThatDoesNotEchoTheKey(t *testing.T) {
 		"Endpoint=sb://a.invalid/SharedAccessKeyName=n;SharedAccessKey=" + key:                           "semicolon",
 		"Endpoint=sb://a.invalid/SharedAccessKey=" + key:                                                 "semicolon",
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n SharedAccessKey=" + key:                          "no SharedAccessKey",
+		"Endpoint=sb://a.invalid:99999/;SharedAccessKeyName=n;SharedAccessKey=" + key:                    "sb://host/",
 		"Endpoint=sb://a.invalid/;SharedAccessKey=" + key:                                                "no SharedAccessKeyName",
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=":                                "no SharedAccessKey",
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=" + key + " " + key:              "space",
@@ -154,4 +160,38 @@ func TestAnEmulatorsConnectionStringIsEnoughForManagementCalls(t *testing.T) {
 	secondary := r.own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), nil))
 	r.pair(options{Secondary: secondary, BacklogQueueCount: 1})
 	require.Equal(t, []string{queue0}, r.secondary.Queues())
+}
+
+func TestAnErrorNamesTheNamespaceAndTheCauseAndHoldsNoDump(t *testing.T) {
+	type denial struct {
+		text         func(*fakebus.Namespace) string
+		want, absent string
+	}
+	cases(t, map[string]denial{
+		"wrong key": {func(ns *fakebus.Namespace) string { return ns.KeyConnectionString() + "x" }, "the key or its name is wrong", "Manage right"},
+		"no right":  {func(ns *fakebus.Namespace) string { return ns.ConnectionStringWith(fakebus.Listen) }, "claim", "key or its name"},
+		"another entity's": {
+			func(ns *fakebus.Namespace) string { return ns.KeyConnectionString() + "x;EntityPath=invoices" },
+			"EntityPath=invoices", "Manage right",
+		},
+	}, func(r *rig, c denial) {
+		denied := func(ns *fakebus.Namespace) *pairedns.Factory {
+			return r.own(pairedns.NewFactoryFromConnectionString(c.text(ns), factoryOptions(ns)))
+		}
+		sending := r.pairWith(denied(r.primary), options{}).Send(r.ctx, "orders", text("x"))
+		var coded *azservicebus.Error
+		require.ErrorAs(r, sending, &coded)
+		require.Equal(r, azservicebus.CodeUnauthorizedAccess, coded.Code)
+
+		_, pairing := r.tryPair(r.factory(r.primary), options{Secondary: denied(r.secondary)})
+		var response *azcore.ResponseError
+		require.ErrorAs(r, pairing, &response)
+
+		for host, err := range map[string]error{r.primary.Host(): sending, r.secondary.Host(): pairing} {
+			require.ErrorContains(r, err, host)
+			require.ErrorContains(r, err, c.want)
+			require.NotContains(r, err.Error(), c.absent)
+			require.NotRegexp(r, `[{}<\n]`, err.Error())
+		}
+	})
 }

@@ -2,22 +2,26 @@ package pairedns
 
 import (
 	"context"
+	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/Azure/go-amqp"
 	"github.com/google/uuid"
 
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/probe"
 )
 
 const (
 	pingContentType = "application/vnd.ms-servicebus-ping"
-	// maxProbes bounds the probes under way, however many entities are failed over.
-	maxProbes = 64
+	// A round begins probesAtOnce probes every probeGap. That is 250 a second, a quarter of what a
+	// Standard namespace allows all its clients.
+	probesAtOnce = 50
+	probeGap     = 200 * time.Millisecond
 )
 
 // IsPing reports whether a received message is a ping, which the receiver should complete and
@@ -27,15 +31,13 @@ func IsPing(m *azservicebus.ReceivedMessage) bool {
 	return m != nil && m.ContentType != nil && *m.ContentType == pingContentType
 }
 
-// sendPing gives the ping a SessionID and a MessageID, since some entities refuse a message without.
-func sendPing(ctx context.Context, link *links.Link) error {
-	ping, err := message.FromPlain(&azservicebus.Message{
-		ContentType: new(pingContentType), TimeToLive: new(time.Second), SessionID: new(uuid.NewString()),
-	})
-	if err != nil {
-		return err
+// newPing gives the ping a SessionID and a MessageID, since some entities refuse a message without.
+func newPing() *amqp.Message {
+	return &amqp.Message{
+		Header:     &amqp.MessageHeader{TTL: time.Second},
+		Properties: &amqp.MessageProperties{MessageID: uuid.NewString(), GroupID: new(uuid.NewString()), ContentType: new(pingContentType)},
+		Data:       [][]byte{{}},
 	}
-	return link.Send(ctx, ping)
 }
 
 // A prober finds out when failed-over entities are back. Each entity's timer queues it for one
@@ -44,85 +46,144 @@ type prober struct {
 	life    context.Context
 	links   *links.Pool
 	options *SendAvailabilityOptions
-	workers sync.WaitGroup
+	rounds  sync.WaitGroup
 
-	mu      sync.Mutex
-	due     []dueProbe
-	running int
+	mu     sync.Mutex
+	latest *round
+}
+
+// A round is the probes that fall due at about the same time. They share a new connection: an old
+// one may be half dead, or lead to a host that the namespace's name has left.
+type round struct {
+	begun, closes time.Time
+	due           []dueProbe    // under the prober's lock
+	joined        chan struct{} // tells of more in due
 }
 
 type dueProbe struct {
 	entity     *failover.Entity
 	generation uint64
+	at         time.Time
 }
 
 func (p *prober) enqueue(e *failover.Entity, generation uint64) {
+	// A trial waits for a message: after a throttle's pause, and for good if there is no ping to send.
+	view := e.View()
+	pause := max(time.Until(view.ThrottledUntil), 0)
+	if view.TrialOpen() && (pause > 0 || p.options.ProbeWithoutPings) {
+		pause += p.options.PingPrimaryInterval
+	}
+	if pause > 0 {
+		e.ProbeAgain(generation, pause)
+		return
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.life.Err() != nil {
 		return
 	}
-	if p.due = append(p.due, dueProbe{e, generation}); p.running < maxProbes {
-		p.running++
-		p.workers.Go(p.work)
+	r, now := p.latest, time.Now()
+	if r == nil || !now.Before(r.closes) {
+		window := min(p.options.PingPrimaryInterval/2, p.options.AttemptTimeout/10)
+		r = &round{begun: now, closes: now.Add(window), joined: make(chan struct{}, 1)}
+		p.latest = r
+		p.rounds.Go(func() { p.run(r) })
+	}
+	r.due = append(r.due, dueProbe{e, generation, now})
+	select {
+	case r.joined <- struct{}{}:
+	default:
 	}
 }
 
-func (p *prober) work() {
-	for {
-		next, ok := p.take()
+// next waits for a probe of the round, until that has closed.
+func (p *prober) next(r *round) (due dueProbe, ok bool) {
+	for p.life.Err() == nil {
+		p.mu.Lock()
+		open := time.Until(r.closes)
+		if ok = len(r.due) > 0; ok {
+			due, r.due = r.due[0], r.due[1:]
+		}
+		p.mu.Unlock()
+		if ok || open <= 0 {
+			break
+		}
+		select {
+		case <-r.joined:
+		case <-time.After(open):
+		case <-p.life.Done():
+		}
+	}
+	return due, ok
+}
+
+func (p *prober) run(r *round) {
+	conn, unreachable := probe.Dial(p.life, p.links.Endpoint(), p.options.AttemptTimeout)
+	if unreachable == nil {
+		defer conn.Close()
+	}
+	var probes sync.WaitGroup
+	defer probes.Wait()
+	for begun := 1; ; begun++ {
+		due, ok := p.next(r)
 		if !ok {
 			return
 		}
-		begun := time.Now()
-		p.probe(next)
-		next.entity.ProbeAgain(next.generation, p.options.PingPrimaryInterval-time.Since(begun))
+		ticket, view, admitted := due.entity.Begin(true)
+		switch {
+		case !admitted || view.Generation != due.generation || due.entity.Forgotten():
+			due.again(p.options.PingPrimaryInterval)
+		case unreachable != nil:
+			due.entity.RecordProbe(ticket, unreachable)
+			due.again(p.options.PingPrimaryInterval)
+		default:
+			probes.Go(func() { due.again(p.probe(r, conn, due.entity, ticket)) })
+			if begun%probesAtOnce == 0 {
+				failure.Wait(p.life, probeGap)
+			}
+		}
 	}
 }
 
-func (p *prober) take() (next dueProbe, ok bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.due) == 0 || p.life.Err() != nil {
-		p.due = nil
-		p.running--
-		return next, false
+// again sets the entity's next probe, so long after this one fell due.
+func (d dueProbe) again(after time.Duration) {
+	d.entity.ProbeAgain(d.generation, after-time.Since(d.at))
+}
+
+// probe makes one probe and records it, and tells how soon the next should follow.
+func (p *prober) probe(r *round, conn *probe.Conn, e *failover.Entity, ticket failover.Ticket) time.Duration {
+	var ping *amqp.Message
+	if !p.options.ProbeWithoutPings {
+		ping = newPing()
 	}
-	next, p.due = p.due[0], p.due[1:]
-	return next, true
+	err := conn.Probe(e.Name, ping)
+	if err != nil {
+		e.RecordProbe(ticket, err)
+	}
+	view := e.View()
+	if err == nil || view.TrialOpen() { // messages will follow, and must go where the probe went
+		p.links.Redial(e.Name, r.begun.Add(-1))
+	}
+	switch interval := p.options.PingPrimaryInterval; {
+	case err == nil && ping == nil:
+		e.OfferTrial(ticket)
+		return interval
+	case err == nil:
+		e.RecordProbe(ticket, nil)
+		return interval
+	case failure.KindOf(err) == failure.Throttled && !view.TrialOpen(): // the namespace is back, only busy
+		return interval / 6
+	case conn.Lost(): // perhaps over another entity, so the round is split up
+		return interval - rand.N(interval/2+1)
+	default:
+		return interval
+	}
 }
 
 // wait is called once life has ended.
 func (p *prober) wait() {
-	p.mu.Lock() // an enqueue that saw life go on has now started its worker
-	p.due = nil
+	p.mu.Lock() // an enqueue that saw life go on has now started its round
+	p.latest = nil
 	p.mu.Unlock()
-	p.workers.Wait()
-}
-
-func (p *prober) probe(due dueProbe) {
-	e := due.entity
-	// A timeout may only have shown that an old connection is half dead, so a new one is tried.
-	for range 2 {
-		ticket, view, ok := e.Begin(true)
-		if !ok || view.Generation != due.generation || e.Forgotten() {
-			return
-		}
-		call := links.Call{Entity: e.Name, Run: sendPing}
-		if p.options.ProbeWithoutPings {
-			if view.Open(time.Now()) {
-				return // the trial is still waiting for a message
-			}
-			call.Run = nil
-		}
-		err := p.links.Do(p.life, call)
-		// An entity that is there but refuses pings can only be tried with a real message too.
-		if err == nil && call.Run == nil || failure.BadMessage(err) {
-			e.OfferTrial(ticket)
-			return
-		}
-		if e.Record(ticket, err); failure.KindOf(err) != failure.TimedOut {
-			return
-		}
-	}
+	p.rounds.Wait()
 }

@@ -1,11 +1,18 @@
 package pairedns_test
 
 import (
+	"context"
+	"fmt"
+	"net"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
@@ -139,14 +146,147 @@ func TestWithoutPingsTheSyphonMakesTheTrial(t *testing.T) {
 	})
 }
 
-func TestAnEntityThatRefusesPingsStillFailsBack(t *testing.T) {
-	bubble(t, func(r *rig) {
+func TestWhateverAnEntityHasAgainstPingsItFailsBack(t *testing.T) {
+	type grudge struct {
+		fault
+		pings time.Duration
+	}
+	cases(t, map[string]grudge{
+		"not allowed": {fault{Error: amqp.ErrCondNotAllowed}, 1}, "internal error": {internal, 1},
+		"unauthorized": {fault{Error: amqp.ErrCondUnauthorizedAccess}, 1}, "not found": {fault{Error: amqp.ErrCondNotFound}, 1},
+		"hangs up": {fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1},
+		"disabled": {disabled, 3}, "full": {full, 3}, "silent": {silent, 1}, "busy": {busy, 1},
+	}, func(r *rig, g grudge) {
 		s := r.pair(options{})
+		r.send(s, "orders", "warm-up")
 		r.primary.Break("orders", disabled)
 		r.send(s, "orders", "parked")
-		r.primary.Break("orders", fault{Error: amqp.ErrCondNotAllowed, Match: func(m *amqp.Message) bool { return len(m.GetData()) == 0 }})
-		pass(pingInterval)
-		r.send(s, "orders", "direct")
+		g.Match = func(m *amqp.Message) bool { return len(m.GetData()) == 0 }
+		r.primary.Break("orders", g.fault)
+		require.LessOrEqual(r, took(func() {
+			for i := 0; i < 500 && len(r.arrived("orders")) == 1; i++ {
+				pass(time.Second)
+				r.send(s, "orders", "x")
+			}
+		}), g.pings*pingInterval+attemptTimeout+time.Second)
 		r.requireState(s, "orders", pairedns.StateHealthy)
+	})
+}
+
+func TestASyphonAloneDrainsToAnEntityThatHasSomethingAgainstPings(t *testing.T) {
+	type grudge struct {
+		fault
+		within time.Duration
+	}
+	cases(t, map[string]grudge{
+		"unlike the outage": {internal, 2 * pingInterval}, "like the outage": {disabled, 3*time.Hour + 2*pingInterval},
+	}, func(r *rig, g grudge) {
+		r.primary.Break("orders", disabled)
+		sent := r.fill("orders", 3)
+		r.syphon(pairedns.SyphonOptions{})
+		pass(pingInterval / 2)
+		g.Match = func(m *amqp.Message) bool { return len(m.GetData()) == 0 }
+		r.primary.Break("orders", g.fault)
+		pass(g.within)
+		require.Equal(r, sent, r.arrived("orders"))
+	})
+}
+
+func TestAnEntityFailsBackWhenItsNameMovesToANewHost(t *testing.T) {
+	for _, withoutPings := range []bool{false, true} {
+		t.Run(fmt.Sprint("without pings=", withoutPings), func(t *testing.T) {
+			cases(t, map[string]fault{
+				"disabled": disabled, "failing": internal, "full": full, "not found": {Error: amqp.ErrCondNotFound},
+			}, func(r *rig, f fault) {
+				// The old host has a key of its own, and a token for it is no good on the new one.
+				old := fakebus.New("primary", nil)
+				r.Cleanup(old.Close)
+				old.CreateQueue("orders", nil)
+				var host atomic.Pointer[fakebus.Namespace]
+				host.Store(old)
+				o := optionsDialling(old, func(ctx context.Context) (net.Conn, error) { return host.Load().Dial(ctx) })
+				primary := r.own(pairedns.NewFactory(old.Host(), credentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+					return host.Load().Credential().GetToken(ctx, o)
+				}), o))
+				s := r.pairWith(primary, options{ProbeWithoutPings: withoutPings})
+				r.send(s, "orders", "warm-up")
+				old.Break("", f)
+				r.send(s, "orders", "parked")
+				pass(5*pingInterval + time.Second)
+				host.Store(r.primary)
+				pass(pingInterval)
+				r.send(s, "orders", "direct")
+				require.Equal(r, []string{"direct"}, r.arrived("orders"))
+			})
+		})
+	}
+}
+
+func numberedEntities(ns *fakebus.Namespace, prefix string, count int) []string {
+	entities := make([]string, count)
+	for i := range entities {
+		entities[i] = fmt.Sprint(prefix, i)
+		ns.CreateQueue(entities[i], nil)
+	}
+	return entities
+}
+
+// failOverAll fails the entities over at one moment, and leaves the primary mended.
+func (r *rig) failOverAll(s *pairedns.Sender, entities []string) {
+	r.primary.Break("", refuse)
+	var sends errgroup.Group
+	for _, entity := range entities {
+		sends.Go(func() error { return s.Send(r.ctx, entity, text("parked")) })
+	}
+	require.NoError(r, sends.Wait())
+	r.primary.Mend("")
+}
+
+func countFailedOver(s *pairedns.Sender) (n int) {
+	for _, e := range s.Status().Entities {
+		if e.State == pairedns.StateFailedOver {
+			n++
+		}
+	}
+	return n
+}
+
+func TestFailbackDoesNotGrowWithTheEntities(t *testing.T) {
+	for _, count := range []int{250, 1000} {
+		t.Run(fmt.Sprint(count), func(t *testing.T) {
+			bubbleWith(t, &fakebus.Options{Credits: fakebus.StrictCredits}, nil, func(r *rig) {
+				s := r.pair(options{})
+				r.failOverAll(s, numberedEntities(r.primary, "queue", count))
+				r.primary.SetLatency(20 * time.Millisecond)
+				before := r.primary.Counts("").Dials
+				pass(pingInterval + attemptTimeout/2)
+				require.Zero(r, countFailedOver(s))
+				require.Equal(r, 1, r.primary.Counts("").Dials-before)
+				require.Zero(r, r.primary.Counts("").Throttled)
+			})
+		})
+	}
+}
+
+func TestTroubledEntitiesHoldUpNoHealthyOnesFailback(t *testing.T) {
+	type trouble struct {
+		fault
+		entities int
+		within   time.Duration
+	}
+	cases(t, map[string]trouble{
+		"silent":              {silent, 500, pingInterval + attemptTimeout/2},
+		"silent to pings":     {onSend(silent), 500, pingInterval + attemptTimeout/2},
+		"ends the connection": {fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1, 6 * pingInterval},
+	}, func(r *rig, c trouble) {
+		s := r.pair(options{})
+		troubled := numberedEntities(r.primary, "troubled", c.entities)
+		for _, entity := range troubled {
+			r.primary.Break(entity, c.fault)
+		}
+		r.failOverAll(s, append(troubled, numberedEntities(r.primary, "healthy", 20)...))
+		r.primary.SetLatency(20 * time.Millisecond)
+		pass(c.within)
+		require.Equal(r, c.entities, countFailedOver(s))
 	})
 }

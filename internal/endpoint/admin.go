@@ -5,10 +5,12 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
@@ -28,11 +30,12 @@ func (e *Endpoint) NewAdmin(options *admin.ClientOptions) (client *admin.Client,
 			own.Transport = plainHTTP{own.Transport, net.JoinHostPort(splitPort(e.host, emulatorAdminPort))}
 		}
 	}
+	own.PerCallPolicies = append(slices.Clip(own.PerCallPolicies), denials{e})
 	if e.secret != nil {
 		client, err = admin.NewClientFromConnectionString(e.secret.canonical(), &own)
 	} else {
-		signIn := &signIn{credential: e.credential}
-		own.PerCallPolicies = append(slices.Clip(own.PerCallPolicies), signIn)
+		signIn := &signIn{endpoint: e}
+		own.PerCallPolicies = append(own.PerCallPolicies, signIn)
 		client, err = admin.NewClient(e.host, signIn, &own)
 	}
 	return client, closeIdle, err
@@ -53,12 +56,23 @@ func (p plainHTTP) Do(request *http.Request) (*http.Response, error) {
 	return p.next.Do(request)
 }
 
+// denials is a step of a management client's pipeline that explains a refusal of the credentials.
+type denials struct{ endpoint *Endpoint }
+
+func (d denials) Do(request *policy.Request) (*http.Response, error) {
+	response, err := request.Next()
+	if err == nil && response.StatusCode == http.StatusUnauthorized {
+		return nil, d.endpoint.Explain(runtime.NewResponseError(response), strings.Trim(request.Raw().URL.Path, "/"))
+	}
+	return response, err
+}
+
 // signIn is a management client's credential, and a step of its pipeline that gets the token ahead
 // of each call. Left to itself the SDK would ask without the call's context, and its retry loop
 // would replace the credential's error with the context's.
 type signIn struct {
-	credential azcore.TokenCredential
-	token      atomic.Pointer[azcore.AccessToken]
+	endpoint *Endpoint
+	token    atomic.Pointer[azcore.AccessToken]
 }
 
 func (s *signIn) Do(request *policy.Request) (*http.Response, error) {
@@ -66,7 +80,7 @@ func (s *signIn) Do(request *policy.Request) (*http.Response, error) {
 	if err := ctx.Err(); err != nil { // no fault of the credential's
 		return nil, err
 	}
-	token, err := getToken(ctx, s.credential, serviceBusScope())
+	token, err := s.endpoint.token(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package endpoint
 import (
 	"net"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 )
@@ -10,8 +11,12 @@ import (
 const (
 	// sparse is the gap after which a frame is written at once, as it is unlikely to have company.
 	sparse = 200 * time.Microsecond
-	// maxPending is how much may wait for the socket before Write blocks.
-	maxPending = 256 << 10
+	// MaxPending is how much may wait for the socket before Write blocks.
+	MaxPending = 256 << 10
+	// maxWrite, the size of a TLS record, keeps each write short enough to show a slow connection moving.
+	maxWrite = 16 << 10
+	// squeeze is how long a write takes, at least, that has had to wait for room.
+	squeeze = 50 * time.Millisecond
 	// writeTimeout is go-amqp's own.
 	writeTimeout = 30 * time.Second
 )
@@ -49,7 +54,7 @@ func (c *coalescer) Write(p []byte) (int, error) {
 		return c.write(p)
 	}
 	defer c.mu.Unlock()
-	for len(c.pending) >= maxPending && c.err == nil {
+	for len(c.pending) >= MaxPending && c.err == nil {
 		c.changed.Wait()
 	}
 	if c.err != nil {
@@ -60,9 +65,19 @@ func (c *coalescer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (c *coalescer) write(p []byte) (int, error) {
-	_ = c.Socket.SetWriteDeadline(time.Now().Add(writeTimeout)) // a dead socket shows in the write
-	return c.Socket.Write(p)
+func (c *coalescer) write(p []byte) (written int, err error) {
+	for part := range slices.Chunk(p, maxWrite) {
+		begun := time.Now()
+		_ = c.Socket.SetWriteDeadline(begun.Add(writeTimeout)) // a dead socket shows in the write
+		n, err := c.Socket.Write(part)
+		if written += n; err != nil {
+			return written, err
+		}
+		if time.Since(begun) >= squeeze {
+			c.mark(&c.squeezed)
+		}
+	}
+	return written, nil
 }
 
 // SetWriteDeadline does nothing, as each real write has a deadline of its own.

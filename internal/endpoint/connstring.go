@@ -1,25 +1,31 @@
 package endpoint
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
+
+	"github.com/pairedns/pairedns/internal/names"
 )
 
 type connectionString struct {
 	host         string
 	keyName, key string
 	signature    string
+	entityPath   string // empty unless it is a valid name
 	emulator     bool
+	webSockets   bool
 }
 
 // parseConnectionString reads a connection string as people paste it. The SDK's parser keeps
 // stray spaces and quotes, which then fail far away as a bad signature or host.
 func parseConnectionString(text string) (*connectionString, error) {
 	values := map[string]string{}
-	for i, part := range strings.FieldsFunc(text, func(r rune) bool { return r == ';' || r == '\n' }) {
+	for i, part := range strings.FieldsFunc(fromJSON(text), func(r rune) bool { return r == ';' || r == '\n' }) {
 		if trim(part) == "" {
 			continue
 		}
@@ -35,9 +41,23 @@ func parseConnectionString(text string) (*connectionString, error) {
 	}
 	c := &connectionString{
 		keyName: values["sharedaccesskeyname"], key: values["sharedaccesskey"], signature: values["sharedaccesssignature"],
+		webSockets: strings.EqualFold(values["transporttype"], "AmqpWebSockets"),
+	}
+	if path := strings.Trim(values["entitypath"], "/"); names.Check(path) == nil {
+		c.entityPath = path
+	}
+	usual := tlsPort
+	if emulator, set := values["usedevelopmentemulator"]; set {
+		var err error
+		if c.emulator, err = strconv.ParseBool(emulator); err != nil {
+			return nil, errors.New("the connection string's UseDevelopmentEmulator is neither true nor false")
+		}
+	}
+	if c.emulator {
+		usual = "" // its management calls go to any port that is named
 	}
 	var ok bool
-	c.host, ok = parseHost(values["endpoint"])
+	c.host, ok = parseHost(values["endpoint"], usual)
 	switch {
 	case len(values) == 0:
 		return nil, errors.New("the connection string is empty")
@@ -52,19 +72,31 @@ func parseConnectionString(text string) (*connectionString, error) {
 	case strings.ContainsFunc(c.keyName+c.key, unicode.IsSpace):
 		return nil, errors.New("the connection string's SharedAccessKeyName or SharedAccessKey has a space in it (is a semicolon missing?)")
 	}
-	if emulator, set := values["usedevelopmentemulator"]; set {
-		var err error
-		if c.emulator, err = strconv.ParseBool(emulator); err != nil {
-			return nil, errors.New("the connection string's UseDevelopmentEmulator is neither true nor false")
-		}
-	}
 	return c, nil
 }
 
-// trim removes space, quotes (typographic ones too), a byte-order mark and a zero-width space.
+var jsonString = regexp.MustCompile(`^\s*(?:"[^"]*"\s*:\s*)?("(?:[^"\\]|\\.)*")\s*,?\s*$`)
+
+// fromJSON decodes a string that was copied from JSON, with or without its member's name and its
+// comma. Any other text stays as it is.
+func fromJSON(text string) string {
+	var decoded string
+	if found := jsonString.FindStringSubmatch(text); found != nil && json.Unmarshal([]byte(found[1]), &decoded) == nil {
+		return decoded
+	}
+	return text
+}
+
+// covers reports whether path is within the string's EntityPath, if it has one. Only the service
+// knows whether it matters: a key of the namespace works whatever EntityPath says.
+func (c *connectionString) covers(path string) bool {
+	return c.entityPath == "" || strings.HasPrefix(names.Key(path)+"/", names.Key(c.entityPath)+"/")
+}
+
+// trim removes space, commas, quotes (typographic ones too), a byte-order mark and a zero-width space.
 func trim(s string) string {
 	return strings.TrimFunc(s, func(r rune) bool {
-		return unicode.IsSpace(r) || strings.ContainsRune("\"'`\u201c\u201d\u2018\u2019\ufeff\u200b", r)
+		return unicode.IsSpace(r) || strings.ContainsRune(",\"'`\u201c\u201d\u2018\u2019\ufeff\u200b", r)
 	})
 }
 

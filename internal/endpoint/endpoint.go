@@ -2,27 +2,43 @@
 package endpoint
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"regexp"
+	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// An Endpoint is one namespace's address and credentials. It does not change once it is built.
+// An Endpoint is one namespace's address and credentials. It is safe for concurrent use.
 type Endpoint struct {
 	host       string
 	credential azcore.TokenCredential // nil with a connection string
 	secret     *connectionString
 	options    azservicebus.ClientOptions
+
+	// A dial or a fetch of a token may outlive whoever began it, but not the endpoint's life.
+	life     context.Context
+	end      context.CancelFunc
+	mu       sync.Mutex // orders spawn and Close
+	work     sync.WaitGroup
+	fetches  fetches
+	dialTime atomic.Int64
+	lateDial atomic.Bool
 }
 
 // New returns the endpoint of a namespace reached with a token credential.
 func New(namespace string, credential azcore.TokenCredential, options *azservicebus.ClientOptions) (*Endpoint, error) {
-	host, ok := parseHost(namespace)
+	host, ok := parseHost(namespace, tlsPort)
 	if !ok {
 		return nil, errors.New("fullyQualifiedNamespace is not a host name such as example.servicebus.windows.net")
 	}
@@ -46,22 +62,59 @@ func (e *Endpoint) with(options *azservicebus.ClientOptions) *Endpoint {
 	if options != nil {
 		e.options = *options
 	}
+	e.life, e.end = context.WithCancel(context.Background())
 	return e
 }
 
-var hostPattern = regexp.MustCompile(`^(?:(?:sb|amqps?|https)://)?((?:[a-z0-9][a-z0-9._-]*|\[[0-9a-f:]+\])(?::\d{1,5})?)/?$`)
+// spawn runs f in the background, unless the endpoint is closed.
+func (e *Endpoint) spawn(f func()) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.life.Err() != nil {
+		return false
+	}
+	e.work.Go(f)
+	return true
+}
 
-// parseHost takes a host name, bare or as the URL that the portal and templates give.
-func parseHost(text string) (host string, ok bool) {
+// Close ends the dials and the fetches of tokens that are still going, and waits for them.
+// Without it they end by themselves within minutes. It leaves open sockets alone.
+func (e *Endpoint) Close() {
+	e.mu.Lock()
+	e.end()
+	e.mu.Unlock()
+	e.work.Wait()
+}
+
+// Explain is [failure.Judge] for an error that the namespace gave about path. Its text names the
+// namespace, and the connection string's EntityPath if that may be the cause.
+func (e *Endpoint) Explain(err error, path string) *failure.Error {
+	failed := failure.Judge(err)
+	failed.Host = e.host
+	if failed.Kind == failure.Denied && e.secret != nil && !e.secret.covers(path) {
+		failed.Err = fmt.Errorf("%w; the connection string has EntityPath=%s, and one entity's key cannot serve %s: use a key of the namespace",
+			failed.Err, e.secret.entityPath, cmp.Or(path, "the namespace"))
+	}
+	return failed
+}
+
+var hostPattern = regexp.MustCompile(`^(?:(?:sb|amqps?|https)://)?((?:[a-z0-9][a-z0-9._-]*|\[[0-9a-f:]+\])(?::(\d{1,5}))?)/?$`)
+
+// parseHost takes a host name, bare or as the URL that the portal and templates give. It leaves
+// out a port that is the usual one.
+func parseHost(text, usual string) (host string, ok bool) {
 	text = strings.ToLower(strings.TrimSpace(text))
 	found := hostPattern.FindStringSubmatch(text)
 	if found == nil {
 		return "", false
 	}
-	if strings.HasPrefix(text, "https:") {
-		return strings.TrimSuffix(found[1], ":443"), true
+	if port, err := strconv.ParseUint(found[2], 10, 16); found[2] != "" && (err != nil || port == 0) {
+		return "", false
 	}
-	return strings.TrimSuffix(found[1], ":"+tlsPort), true
+	if strings.HasPrefix(text, "https:") {
+		usual = "443"
+	}
+	return strings.TrimSuffix(found[1], ":"+usual), true
 }
 
 // Host is the namespace's host in lower case, with a port if it is not the usual one.

@@ -2,93 +2,44 @@ package endpoint
 
 import (
 	"context"
-	"crypto/tls"
+	"encoding/binary"
 	"net"
-	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
-)
-
-const (
-	tlsPort   = "5671"
-	plainPort = "5672"
 )
 
 // A Socket is a connection to a namespace, ready for AMQP. The library dials for the SDK because
-// the SDK can neither tell that a connection has gone quiet nor close one without waiting on it.
+// the SDK can neither tell a slow connection from a silent one nor close one without waiting on it.
 type Socket struct {
 	net.Conn
-	raw    net.Conn // beneath TLS, whose own Close waits on the peer
+	drop   func() error       // closes it without TLS's or a WebSocket's farewell, which wait on the peer
+	end    context.CancelFunc // of the context that it was dialled with
 	detach func() bool
 	born   time.Time
-	heard  atomic.Int64 // when bytes last came, in nanoseconds since born, plus one
 	closed atomic.Bool
+
+	frames                    frameScanner
+	heard, answered, squeezed moment
 }
 
-// Dial connects as the SDK would, honouring the same options. ctx bounds the dial; the socket
-// is cut when life ends.
-func (e *Endpoint) Dial(ctx, life context.Context) (*Socket, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(life, cancel)()
-	if err := life.Err(); err != nil {
-		return nil, err
-	}
-	conn, raw, err := e.connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	s := &Socket{Conn: conn, raw: raw, born: time.Now()}
-	s.detach = context.AfterFunc(life, s.cut)
-	return s, nil
-}
+// A moment is when something last happened, in nanoseconds since a socket was born, plus one.
+type moment struct{ atomic.Int64 }
 
-func (e *Endpoint) connect(ctx context.Context) (conn, raw net.Conn, err error) {
-	if webSocket := e.options.NewWebSocketConn; webSocket != nil {
-		raw, err = webSocket(ctx, azservicebus.NewWebSocketConnArgs{Host: "wss://" + e.host + "/$servicebus/websocket"})
-		return raw, raw, err
-	}
-	address, port := e.host, tlsPort
-	if e.options.CustomEndpoint != "" {
-		address = strings.TrimSuffix(e.options.CustomEndpoint, "/")
-	}
-	if e.plaintext() {
-		port = plainPort
-	}
-	raw, err = new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(splitPort(address, port)))
-	if err != nil || e.plaintext() {
-		return raw, raw, err
-	}
-	config := e.options.TLSConfig.Clone()
-	if config == nil {
-		config = &tls.Config{}
-	}
-	if config.ServerName == "" {
-		config.ServerName, _ = splitPort(e.host, "")
-	}
-	secured := tls.Client(raw, config)
-	if err := secured.HandshakeContext(ctx); err != nil {
-		_ = raw.Close()
-		return nil, nil, err
-	}
-	return secured, raw, nil
-}
+func (s *Socket) mark(m *moment) { m.Store(int64(time.Since(s.born)) + 1) }
 
-func (e *Endpoint) plaintext() bool { return e.secret != nil && e.secret.emulator }
-
-func splitPort(address, fallback string) (host, port string) {
-	if host, port, err := net.SplitHostPort(address); err == nil {
-		return host, port
+func (s *Socket) when(m *moment) time.Time {
+	if at := m.Load(); at > 0 {
+		return s.born.Add(time.Duration(at - 1))
 	}
-	return strings.Trim(address, "[]"), fallback
+	return time.Time{}
 }
 
 func (s *Socket) Read(p []byte) (int, error) {
 	n, err := s.Conn.Read(p)
 	if n > 0 {
-		s.heard.Store(int64(time.Since(s.born)) + 1)
+		if s.mark(&s.heard); s.frames.scan(p[:n]) {
+			s.mark(&s.answered)
+		}
 	}
 	if err != nil { // go-amqp never reads again after an error
 		s.closed.Store(true)
@@ -106,8 +57,8 @@ func (s *Socket) Close() error {
 
 func (s *Socket) cut() {
 	s.closed.Store(true)
-	_ = s.raw.SetDeadline(time.Now()) // a WebSocket's Close may wait on the peer
-	_ = s.raw.Close()
+	s.end()
+	_ = s.drop()
 }
 
 // Closed reports whether the connection has ended, from either side.
@@ -117,4 +68,46 @@ func (s *Socket) Closed() bool { return s.closed.Load() }
 func (s *Socket) Quiet() (since time.Duration, ever bool) {
 	heard := s.heard.Load()
 	return time.Since(s.born) - time.Duration(heard), heard > 0
+}
+
+// Answered is when the peer last took a step in opening or closing the connection, a session or
+// a link. Heartbeats and the traffic of open links do not count. It is zero before the first.
+func (s *Socket) Answered() time.Time { return s.when(&s.answered) }
+
+// Squeezed is when a write of [Socket.Coalesce] last got through after waiting for room, which
+// shows a connection that is slow and not dead. It is zero if none has had to wait.
+func (s *Socket) Squeezed() time.Time { return s.when(&s.squeezed) }
+
+// A frameScanner follows the boundaries of incoming AMQP frames.
+type frameScanner struct {
+	head [frameHeader + 3]byte // with the descriptor of the performative
+	have int
+	skip int
+}
+
+const frameHeader = 8
+
+// scan takes the next bytes, and reports whether they show a step that [Socket.Answered] counts.
+func (f *frameScanner) scan(p []byte) (step bool) {
+	const flow, transfer, disposition = 0x13, 0x14, 0x15
+	for len(p) > 0 {
+		if f.skip > 0 {
+			n := min(f.skip, len(p))
+			f.skip, p = f.skip-n, p[n:]
+			continue
+		}
+		f.head[f.have], f.have, p = p[0], f.have+1, p[1:]
+		size := int(binary.BigEndian.Uint32(f.head[:]))
+		switch {
+		case f.have == frameHeader && string(f.head[:4]) == "AMQP": // the protocol's own header
+			f.have, step = 0, true
+		case f.have == frameHeader && size <= frameHeader: // a heartbeat
+			f.have = 0
+		case f.have == len(f.head):
+			code, compact := f.head[frameHeader+2], f.head[frameHeader+1] == 0x53
+			f.have, f.skip = 0, size-len(f.head)
+			step = step || compact && code != flow && code != transfer && code != disposition
+		}
+	}
+	return step
 }

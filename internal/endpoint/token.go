@@ -2,13 +2,9 @@ package endpoint
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/base64"
 	"errors"
 	"fmt"
-	"net/url"
-	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,82 +14,129 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// tokenTimeout bounds a call to the application's credential.
-const tokenTimeout = 30 * time.Second
+const (
+	// tokenTimeout is how long after a fetch began anyone waits for it.
+	tokenTimeout = 30 * time.Second
+	// fetchTimeout ends the fetch itself, whose token may still serve whoever asks next.
+	fetchTimeout = 2 * time.Minute
+	// A token is used again for this many times as long as it took. A credential that answers at
+	// once is thus always asked, and a slow one that has no cache is not asked for every link.
+	keepFactor = 5
+)
 
-func serviceBusScope() policy.TokenRequestOptions {
-	return policy.TokenRequestOptions{Scopes: []string{"https://servicebus.azure.net//.default"}}
+var errTokenLate = failure.NoToken{Cause: fmt.Errorf("it did not answer within %s", tokenTimeout)}
+
+// fetches are an endpoint's calls to the application's credential. Everyone who needs a token
+// shares one, and nobody who gives up cancels it.
+type fetches struct {
+	mu        sync.Mutex
+	running   *fetch
+	kept      azcore.AccessToken
+	keptUntil time.Time
 }
 
-// getToken asks the application's credential. Every error is a [failure.NoToken].
-func getToken(ctx context.Context, credential azcore.TokenCredential, options policy.TokenRequestOptions) (azcore.AccessToken, error) {
-	ctx, cancel := context.WithTimeout(ctx, tokenTimeout)
-	defer cancel()
-	token, err := credential.GetToken(ctx, options)
-	switch ended := ctx.Err(); {
-	case err == nil && token.Token != "":
-		return token, nil
-	case err == nil:
-		err = errors.New("the token is empty")
-	case ended != nil && !errors.Is(err, ended):
-		err = fmt.Errorf("%w: %w", ended, err)
+type fetch struct {
+	begun time.Time
+	done  chan struct{}
+	token azcore.AccessToken
+	err   error
+}
+
+// token waits for a token within ctx. Every error is a [failure.NoToken].
+func (e *Endpoint) token(ctx context.Context) (azcore.AccessToken, error) {
+	kept, f := e.join(ctx)
+	if f == nil {
+		return kept, nil
 	}
-	return azcore.AccessToken{}, failure.NoToken{Cause: err}
+	select {
+	case <-f.done:
+		return f.token, f.err
+	case <-time.After(tokenTimeout - time.Since(f.begun)):
+		return azcore.AccessToken{}, errTokenLate
+	case <-ctx.Done():
+		return azcore.AccessToken{}, failure.NoToken{Cause: ctx.Err()}
+	}
+}
+
+// join returns a token that is still kept, or else the fetch to wait for.
+func (e *Endpoint) join(ctx context.Context) (azcore.AccessToken, *fetch) {
+	all := &e.fetches
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if time.Now().Before(all.keptUntil) {
+		return all.kept, nil
+	}
+	if all.running == nil || time.Since(all.running.begun) >= tokenTimeout {
+		f := &fetch{begun: time.Now(), done: make(chan struct{})}
+		if all.running = f; !e.spawn(func() { e.fetch(context.WithoutCancel(ctx), f) }) {
+			f.err = failure.NoToken{Cause: context.Canceled}
+			close(f.done)
+		}
+	}
+	return azcore.AccessToken{}, all.running
+}
+
+func (e *Endpoint) fetch(ctx context.Context, f *fetch) {
+	defer close(f.done)
+	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
+	defer cancel()
+	defer context.AfterFunc(e.life, cancel)()
+	token, err := e.credential.GetToken(ctx, policy.TokenRequestOptions{Scopes: []string{"https://servicebus.azure.net//.default"}})
+	if err == nil && token.Token == "" {
+		err = errors.New("the token is empty")
+	}
+
+	all := &e.fetches
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if all.running == f {
+		all.running = nil
+	}
+	if err != nil {
+		f.err = failure.NoToken{Cause: err}
+		return
+	}
+	f.token, all.kept = token, token
+	all.keptUntil = time.Now().Add(min(keepFactor*time.Since(f.begun), time.Until(token.ExpiresOn)/2))
 }
 
 // Tokens stands between one SDK client and the application's credential. The SDK asks for tokens
 // with a context that never ends, and reports their failure as a lost connection.
 type Tokens struct {
-	credential azcore.TokenCredential
-	life       context.Context
-	waiting    atomic.Int32
-	failed     atomic.Bool
+	endpoint *Endpoint
+	life     context.Context
+	waiting  atomic.Int32
+	answered atomic.Pointer[time.Time]
 }
 
 // Tokens returns the endpoint's credential, bound to life.
-func (e *Endpoint) Tokens(life context.Context) *Tokens {
-	return &Tokens{credential: e.credential, life: life}
-}
+func (e *Endpoint) Tokens(life context.Context) *Tokens { return &Tokens{endpoint: e, life: life} }
 
-// GetToken asks the application's credential within life.
-func (t *Tokens) GetToken(_ context.Context, options policy.TokenRequestOptions) (azcore.AccessToken, error) {
+// GetToken waits for a token within life.
+func (t *Tokens) GetToken(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
 	t.waiting.Add(1)
 	defer t.waiting.Add(-1)
-	token, err := getToken(t.life, t.credential, options)
-	t.failed.Store(err != nil)
+	token, err := t.endpoint.token(t.life)
+	t.answered.Store(new(time.Now()))
 	return token, err
 }
 
-// Lacking reports whether the credential is being asked, or gave no token when it last was. The
-// second covers the time that its error takes to come back through the SDK.
-func (t *Tokens) Lacking() bool { return t.waiting.Load() > 0 || t.failed.Load() }
-
-// A Claim is what the service's $cbs node wants before it lets a link attach to a path.
-type Claim struct {
-	Audience, Type, Token string
-	Expires               time.Time // zero if the claim cannot be renewed
+// Await shares the client's wait for a token, if it is in one.
+func (t *Tokens) Await(ctx context.Context) (waited bool, err error) {
+	if t.waiting.Load() == 0 {
+		return false, nil
+	}
+	_, err = t.endpoint.token(ctx)
+	return true, err
 }
 
-// Claim returns a claim for path, as the SDK would make it.
-func (e *Endpoint) Claim(ctx context.Context, path string) (Claim, error) {
-	c := Claim{Audience: "amqps://" + e.host + "/" + path, Type: "servicebus.windows.net:sastoken"}
-	if e.plaintext() {
-		c.Audience = "amqp://" + e.host + "/" + path
+// Waited is when the client last waited for a token: now if it still does, and zero if it never has.
+func (t *Tokens) Waited() time.Time {
+	if t.waiting.Load() > 0 {
+		return time.Now()
 	}
-	switch {
-	case e.secret == nil:
-		token, err := getToken(ctx, e.credential, serviceBusScope())
-		c.Type, c.Token, c.Expires = "jwt", token.Token, token.ExpiresOn
-		return c, err
-	case e.secret.signature != "":
-		c.Token = e.secret.signature
-	default:
-		c.Expires = time.Now().Add(2 * time.Hour)
-		resource := strings.ToLower(url.QueryEscape(c.Audience))
-		mac := hmac.New(sha256.New, []byte(e.secret.key))
-		mac.Write(fmt.Appendf(nil, "%s\n%d", resource, c.Expires.Unix()))
-		c.Token = fmt.Sprintf("SharedAccessSignature sr=%s&sig=%s&se=%d&skn=%s", resource,
-			url.QueryEscape(base64.StdEncoding.EncodeToString(mac.Sum(nil))), c.Expires.Unix(), e.secret.keyName)
+	if at := t.answered.Load(); at != nil {
+		return *at
 	}
-	return c, nil
+	return time.Time{}
 }

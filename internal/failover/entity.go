@@ -70,6 +70,11 @@ func (e *Entity) Record(t Ticket, err error) {
 	e.update(func(s *State, now time.Time) { s.Record(t, err, now) })
 }
 
+// RecordProbe is [State.RecordProbe].
+func (e *Entity) RecordProbe(t Ticket, err error) {
+	e.update(func(s *State, now time.Time) { s.RecordProbe(t, err, now) })
+}
+
 // OfferTrial is [State.OfferTrial].
 func (e *Entity) OfferTrial(t Ticket) {
 	e.update(func(s *State, now time.Time) { s.OfferTrial(t, now) })

@@ -23,6 +23,7 @@ type trial int
 const (
 	noTrial trial = iota
 	trialOpen
+	longShot // a trial that is open, but not worth fetching a parked message for
 	trialTaken
 )
 
@@ -44,22 +45,26 @@ type State struct {
 
 	missingSince time.Time
 	trial        trial
+	failedPings  int // since a message was last tried
+	// How and when a message, as opposed to a ping, last failed.
+	messageFailure failure.Kind
+	messageFailed  time.Time
 }
 
 // A Ticket ties an attempt's result to the state in which it began.
 type Ticket struct {
 	generation uint64
-	trial      bool
+	trial      trial // the one that it took
 }
 
 // Begin admits one attempt on the primary, unless the entity is throttled, or failed over with
 // no trial to be had. Every ticket must be handed to Record.
 func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
-	if !s.Open(now) {
+	if !s.Open(now) && (s.trial != longShot || s.Throttled(now)) {
 		return t, false
 	}
 	if s.Phase == FailedOver {
-		s.trial, t.trial = trialTaken, true
+		s.trial, t.trial = trialTaken, s.trial
 	}
 	t.generation = s.Generation
 	return t, true
@@ -70,7 +75,8 @@ func (s *State) Insist(now time.Time) (t Ticket, ok bool) {
 	return Ticket{generation: s.Generation}, !s.Held && !s.Throttled(now)
 }
 
-// Open reports whether Begin would admit an attempt.
+// Open reports whether an attempt is worth making ready. Begin admits one then, and also on a long
+// shot, which is for a message that is at hand anyway.
 func (s *State) Open(now time.Time) bool {
 	return !s.Throttled(now) && (s.Phase != FailedOver || s.trial == trialOpen)
 }
@@ -92,6 +98,13 @@ func (s *State) Qualifies(err error) bool {
 
 // Record applies the result of an attempt: nil if the primary accepted a message.
 func (s *State) Record(t Ticket, err error, now time.Time) {
+	if kind := failure.KindOf(err); t.generation == s.Generation && kind != failure.Abandoned && !failure.BadMessage(err) {
+		s.messageFailure, s.messageFailed, s.failedPings = kind, now, 0
+	}
+	s.record(t, err, now)
+}
+
+func (s *State) record(t Ticket, err error, now time.Time) {
 	if err == nil {
 		s.Accepted++
 	}
@@ -100,14 +113,14 @@ func (s *State) Record(t Ticket, err error, now time.Time) {
 	}
 	kind := failure.KindOf(err)
 	if kind == failure.Abandoned || failure.BadMessage(err) {
-		if t.trial {
-			s.trial = trialOpen // it proved nothing, so the next message may try
+		if t.trial != noTrial {
+			s.trial = t.trial // it proved nothing, so the next message may try
 		}
 		return
 	}
 	s.Cause = err
 	s.noteMissing(kind == failure.Missing, now)
-	if t.trial || s.trial == trialOpen {
+	if t.trial != noTrial || s.TrialOpen() {
 		s.trial = noTrial
 	}
 	switch {
@@ -140,11 +153,38 @@ func (s *State) noteMissing(missing bool, now time.Time) {
 
 // OfferTrial lets the next message try the primary, after a probe begun with t found it there.
 func (s *State) OfferTrial(t Ticket, now time.Time) {
-	if t.generation == s.Generation && s.Phase == FailedOver && s.trial == noTrial {
+	if t.generation == s.Generation && s.Phase == FailedOver && s.trial != trialTaken {
 		s.trial = trialOpen
 		s.noteMissing(false, now)
 	}
 }
+
+// While pings fail just as messages did, every few earn a long shot, and only a long wait a trial.
+const (
+	pingsPerLongShot = 3
+	longWait         = 3 * time.Hour
+)
+
+// RecordProbe is Record for a probe. An entity that takes a link but not the ping may only have
+// something against pings, which nothing but a message can show.
+func (s *State) RecordProbe(t Ticket, err error, now time.Time) {
+	s.record(t, err, now)
+	kind := failure.KindOf(err)
+	if t.generation != s.Generation || s.Phase != FailedOver || s.trial == trialTaken || kind == failure.Abandoned || failure.Opening(err) {
+		return
+	}
+	switch s.failedPings++; {
+	case failure.BadMessage(err):
+		s.OfferTrial(t, now)
+	case kind != s.messageFailure, now.Sub(s.messageFailed) >= longWait:
+		s.trial = trialOpen
+	case s.failedPings%pingsPerLongShot == 0:
+		s.trial = longShot
+	}
+}
+
+// TrialOpen reports whether the next message may try an entity that is failed over.
+func (s *State) TrialOpen() bool { return s.trial == trialOpen || s.trial == longShot }
 
 // Expire fails the entity over if it has been failing for the whole interval.
 func (s *State) Expire(interval time.Duration, now time.Time) {

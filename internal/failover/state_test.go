@@ -32,7 +32,7 @@ func (m *machine) Begin(t *rapid.T) {
 	case before.Phase != FailedOver:
 		require.True(t, ok)
 	default:
-		require.Equal(t, before.trial == trialOpen, ok)
+		require.Equal(t, before.TrialOpen(), ok)
 	}
 	if ok {
 		m.attempts = append(m.attempts, ticket)
@@ -63,7 +63,11 @@ func (m *machine) Finish(t *rapid.T) {
 	}
 
 	before := m.state
-	m.state.Record(ticket, err, m.now)
+	if ticket.trial == noTrial && rapid.Bool().Draw(t, "a ping") {
+		m.state.RecordProbe(ticket, err, m.now)
+	} else {
+		m.state.Record(ticket, err, m.now)
+	}
 	after := m.state
 	qualifying := []failure.Kind{failure.Dropped, failure.Unreachable, failure.TimedOut, failure.Failed, failure.Blocked}
 	switch {
@@ -109,7 +113,7 @@ func (m *machine) Check(t *rapid.T) {
 	require.True(t, !m.state.Held || m.state.Phase == FailedOver, "only Release ends a hold")
 	trials := 0
 	for _, ticket := range m.attempts {
-		if ticket.trial && ticket.generation == m.state.Generation {
+		if ticket.trial != noTrial && ticket.generation == m.state.Generation {
 			trials++
 		}
 	}

@@ -66,6 +66,14 @@ type Error struct {
 func (e *Error) Error() string { return describe(e) }
 func (e *Error) Unwrap() error { return e.Err }
 
+// WhileOpening marks e as the failure of a sending link that never attached. No message is involved
+// then, so amqp:not-allowed can only come from something that is closing, however it is worded.
+func (e *Error) WhileOpening() {
+	if e.Opening = true; e.Kind == Refused && strings.Contains(e.Err.Error(), string(amqp.ErrCondNotAllowed)) {
+		e.Kind = Dropped
+	}
+}
+
 // Abandon marks an attempt that ended, for the given reason, without showing anything.
 func Abandon(reason error) *Error { return &Error{Kind: Abandoned, Err: reason} }
 
@@ -77,16 +85,17 @@ func NoAnswer(host string, timeout time.Duration) *Error {
 // BadMessage reports whether err is the fault of what was sent.
 func BadMessage(err error) bool {
 	kind := KindOf(err)
-	return (kind == Refused || kind == TooLarge) && !opening(err)
+	return (kind == Refused || kind == TooLarge) && !Opening(err)
 }
 
 // Ambiguous reports whether err is an outage that one bad message could also have caused.
 func Ambiguous(err error) bool {
 	kind := KindOf(err)
-	return (kind == Dropped || kind == TimedOut || kind == Failed) && !opening(err)
+	return (kind == Dropped || kind == TimedOut || kind == Failed) && !Opening(err)
 }
 
-func opening(err error) bool {
+// Opening reports whether err came before a link had attached.
+func Opening(err error) bool {
 	judged, ok := errors.AsType[*Error](err)
 	return ok && judged.Opening
 }
@@ -110,7 +119,7 @@ func Judge(err error) *Error {
 	if hidden, ok := errors.AsType[NoToken](err); ok {
 		return &Error{Kind: Denied, Err: noToken{hidden}}
 	}
-	return &Error{Kind: KindOf(err), Opening: opening(err), Err: err}
+	return &Error{Kind: KindOf(err), Opening: Opening(err), Err: err}
 }
 
 // KindOf tells what err means.

@@ -18,6 +18,7 @@ const wrongKey = "the key or its name is wrong"
 var (
 	// amqpDump is how go-amqp prints an error. The SDK's wrapper leaves nothing else to go by.
 	amqpDump = regexp.MustCompile(`(?s)\*Error\{Condition: ([^,]*), Description: (.*?), Info: map\[.*?\]\}`)
+	rpcDump  = regexp.MustCompile(`rpc: failed, status code (\d+) and description: `)
 	sdkCode  = regexp.MustCompile(`\((?:unauthorized|connlost|locklost|timeout|notfound)\): `)
 	detail   = regexp.MustCompile(`(?s)<Detail>(.{1,1000}?)</Detail>`)
 
@@ -35,6 +36,7 @@ func describe(e *Error) string {
 		}
 	}
 	text = sdkCode.ReplaceAllString(amqpDump.ReplaceAllString(text, "$2 ($1)"), "")
+	text = rpcDump.ReplaceAllString(text, "status $1: ")
 	if e.Kind == Denied && !fromCredential(e) && wrongKeyInText.MatchString(text) && !strings.Contains(text, wrongKey) {
 		text = wrongKey + ": " + text
 	}

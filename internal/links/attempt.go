@@ -75,6 +75,7 @@ type attempt struct {
 	link  *Link
 	warm  bool
 	turn  uint64 // its place among the link's attempts
+	begun time.Time
 	over  atomic.Bool
 	state atomic.Int32
 	done  chan *failure.Error
@@ -126,7 +127,7 @@ func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
 		return failed
 	}
 
-	a.turn = l.turns.Add(1)
+	a.turn, a.begun = l.turns.Add(1), time.Now()
 	p.workers.run(a)
 	state, result := orphaned, errLeft
 	select {
@@ -194,20 +195,6 @@ func (a *attempt) leaveOpening() *failure.Error {
 	return errLeft
 }
 
-// expire fails the link of an attempt that has had no answer, unless it only waits behind
-// earlier ones that are still being answered.
-func (a *attempt) expire() {
-	l := a.link
-	wait := l.pool.timeout - (time.Since(l.born) - time.Duration(l.answeredAt.Load()))
-	switch {
-	case a.over.Load():
-	case wait > 0 && l.answered.Load() < a.turn:
-		time.AfterFunc(wait, a.expire)
-	default:
-		l.pool.fail(l, l.pool.timedOut())
-	}
-}
-
 // finish hands the result of Run to whoever is to record it.
 func (a *attempt) finish(err error) {
 	l := a.link
@@ -220,7 +207,7 @@ func (a *attempt) finish(err error) {
 	case l.ctx.Err() != nil:
 		failed = l.cause()
 	default:
-		failed = failure.Judge(err)
+		failed = l.pool.endpoint.Explain(err, l.entity)
 	}
 	awaited := a.state.CompareAndSwap(awaited, finished) // before release can end the link
 	<-l.slots

@@ -1,6 +1,7 @@
 package links
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"sync/atomic"
@@ -83,11 +84,12 @@ func (p *Pool) enter(l *Link) (*connection, error) {
 		if err != nil {
 			return nil, err
 		}
-		entered := false
+		entered, signedIn := false, false
 		select {
 		case c.gate <- struct{}{}:
 			entered = true
 		case <-time.After(patience):
+			signedIn, err = c.tokens.Await(l.ctx) // another connection would wait for the same token
 		case <-l.ctx.Done():
 		}
 
@@ -97,16 +99,19 @@ func (p *Pool) enter(l *Link) (*connection, error) {
 			p.mu.Unlock()
 			return c, nil
 		}
-		if entered {
+		switch {
+		case entered:
 			<-c.gate
-		} else if time.Since(c.entered) >= p.patience() {
+		case signedIn:
+			c.entered = time.Now()
+		case time.Since(c.entered) >= p.patience():
 			stalls++
 			p.leave(c)
 		}
 		c.unref()
 		p.mu.Unlock()
-		if l.ctx.Err() != nil {
-			return nil, context.Cause(l.ctx)
+		if err := cmp.Or(context.Cause(l.ctx), err); err != nil {
+			return nil, err
 		}
 	}
 }

@@ -41,6 +41,7 @@ type Link struct {
 	turns, answered atomic.Uint64
 	answeredAt      atomic.Int64
 	born            time.Time
+	load            atomic.Int64 // about how many bytes await an answer
 
 	// Under the pool's lock. sender and limits do not change once opened is closed.
 	conn   *connection
@@ -121,7 +122,7 @@ func (l *Link) open() *azservicebus.Sender {
 	p, begun := l.pool, time.Now()
 	c, err := p.enter(l)
 	if err != nil {
-		p.fail(l, failure.Judge(err))
+		p.fail(l, l.explainOpen(err))
 		return nil
 	}
 	defer func() { <-c.gate }()
@@ -132,8 +133,7 @@ func (l *Link) open() *azservicebus.Sender {
 		begun = p.progress
 	}
 	p.mu.Unlock()
-	watchdog := time.AfterFunc(p.timeout-time.Since(begun), func() { l.failOpen(p.timedOut()) })
-	defer watchdog.Stop()
+	p.owners.Go(func() { l.watchOpen(begun) })
 
 	entered := time.Now()
 	sender, err := c.client.NewSender(l.entity, nil)
@@ -142,7 +142,7 @@ func (l *Link) open() *azservicebus.Sender {
 		batch, err = sender.NewMessageBatch(l.sdk, nil) // the one call that opens a link and sends nothing
 	}
 	if err != nil {
-		l.failOpen(failure.Judge(err))
+		l.failOpen(l.explainOpen(err))
 		return sender
 	}
 
@@ -156,6 +156,12 @@ func (l *Link) open() *azservicebus.Sender {
 		close(l.opened)
 	}
 	return sender
+}
+
+func (l *Link) explainOpen(err error) *failure.Error {
+	failed := l.pool.endpoint.Explain(err, l.entity)
+	failed.WhileOpening()
+	return failed
 }
 
 func (l *Link) failOpen(cause *failure.Error) {
@@ -175,8 +181,6 @@ func (l *Link) failOpen(cause *failure.Error) {
 
 	if _, heard := c.quiet(); !heard {
 		cause.Kind = failure.Unreachable
-	} else if cause.Kind == failure.TimedOut && c.tokens.Lacking() {
-		cause = failure.Judge(failure.NoToken{Cause: cause.Err})
 	}
 	cause.Opening = true
 	p.fail(l, cause)

@@ -29,6 +29,7 @@ type Pool struct {
 	life     context.Context
 	owners   sync.WaitGroup
 	workers  workers
+	buffers  buffers
 	spare    sync.Pool // of *attempt
 
 	mu       sync.Mutex
@@ -48,6 +49,9 @@ func NewPool(life context.Context, e *endpoint.Endpoint, timeout time.Duration, 
 		links: map[string]*Link{}, limits: map[string]Limits{},
 	}
 }
+
+// Endpoint is the namespace that the pool's links go to.
+func (p *Pool) Endpoint() *endpoint.Endpoint { return p.endpoint }
 
 // Wait returns once life has ended and every link is closed.
 func (p *Pool) Wait() {

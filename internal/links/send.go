@@ -61,7 +61,7 @@ func (e oversizeError) Unwrap() error { return e.error }
 
 // Send sends one message.
 func (l *Link) Send(ctx context.Context, m *message.Message) error {
-	err := l.sender.SendAMQPAnnotatedMessage(ctx, m, nil)
+	err := l.carry(message.Weigh(m), func() error { return l.sender.SendAMQPAnnotatedMessage(ctx, m, nil) })
 	if errors.Is(err, azservicebus.ErrMessageTooLarge) {
 		return cmp.Or(l.limits.Admit(m), err)
 	}
@@ -77,7 +77,7 @@ func (l *Link) SendBatch(ctx context.Context, messages []*message.Message, size 
 	if int(batch.NumMessages()) < len(messages) {
 		return oversizeError{message.TooLarge("the batch", size, l.limits.Batch)}
 	}
-	return l.sender.SendMessageBatch(ctx, batch, nil)
+	return l.sendFilled(ctx, batch)
 }
 
 // SendSome makes a call that sends as many of the first messages as fit in one transfer, and tells
@@ -105,10 +105,14 @@ func (l *Link) sendSome(ctx context.Context, messages []*message.Message) (n int
 			return len(messages), err
 		}
 		if n = int(batch.NumMessages()); n > 1 {
-			return n, l.sender.SendMessageBatch(ctx, batch, nil)
+			return n, l.sendFilled(ctx, batch)
 		}
 	}
 	return 1, l.Send(ctx, messages[0])
+}
+
+func (l *Link) sendFilled(ctx context.Context, batch *azservicebus.MessageBatch) error {
+	return l.carry(batch.NumBytes(), func() error { return l.sender.SendMessageBatch(ctx, batch, nil) })
 }
 
 func (l *Link) fill(ctx context.Context, messages []*message.Message) (*azservicebus.MessageBatch, error) {
@@ -127,14 +131,20 @@ func (l *Link) fill(ctx context.Context, messages []*message.Message) (*azservic
 }
 
 // Schedule schedules the messages, and returns their sequence numbers.
-func (l *Link) Schedule(ctx context.Context, messages []*message.Message, at time.Time) ([]int64, error) {
+func (l *Link) Schedule(ctx context.Context, messages []*message.Message, at time.Time) (numbers []int64, err error) {
+	var size uint64
 	// The service refuses an oversize request with a status that also means a full entity.
 	for _, m := range messages {
 		if err := l.limits.Admit(m); err != nil {
 			return nil, err
 		}
+		size += message.Weigh(m)
 	}
-	return l.sender.ScheduleAMQPAnnotatedMessages(ctx, messages, at, nil)
+	err = l.carry(size, func() (err error) {
+		numbers, err = l.sender.ScheduleAMQPAnnotatedMessages(ctx, messages, at, nil)
+		return err
+	})
+	return numbers, err
 }
 
 // Cancel cancels scheduled messages.

@@ -12,6 +12,14 @@ type Bound uint64
 // admit refuses a message whose contents alone are over the bound. What its encoding adds is left
 // for the link to count.
 func (b Bound) admit(m *Message) error {
+	if size, limit := Weigh(m), min(cmp.Or(uint64(b), MaxSize), MaxSize); size > limit {
+		return TooLarge("the message's content", size, limit)
+	}
+	return nil
+}
+
+// Weigh is the least that m takes on the wire. Unlike [Size] it copies nothing.
+func Weigh(m *Message) uint64 {
 	var s scale
 	for _, data := range m.Body.Data {
 		s.bytes += uint64(len(data))
@@ -26,10 +34,7 @@ func (b Bound) admit(m *Message) error {
 	}
 	s.addAnnotations(m.DeliveryAnnotations)
 	s.addAnnotations(m.Footer)
-	if size, limit := s.bytes+systemSize(m), min(cmp.Or(uint64(b), MaxSize), MaxSize); size > limit {
-		return TooLarge("the message's content", size, limit)
-	}
-	return nil
+	return s.bytes + systemSize(m)
 }
 
 // systemSize is the least that the system properties of m take.
