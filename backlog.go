@@ -52,7 +52,7 @@ func openBacklog(ctx context.Context, primary string, options *SendAvailabilityO
 		b.recreate = func(ctx context.Context, queue string) error {
 			ctx, cancel := secondary.bind(ctx)
 			defer cancel()
-			return b.provisioner.Recreate(ctx, queue)
+			return b.provisioner.Recreate(ctx, queue).Err
 		}
 	}
 	b.rotation = rotation.New(b.usable, reporter.rotationChanged)

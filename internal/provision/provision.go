@@ -1,10 +1,10 @@
-// Package provision finds, creates and measures backlog queues through the management API.
+// Package provision finds, judges, creates and measures backlog queues and standbys through the
+// management API.
 package provision
 
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/http"
 	"sync"
@@ -18,153 +18,126 @@ import (
 )
 
 const (
-	// forever is .NET's TimeSpan.MaxValue.
-	forever = "P10675199DT2H48M5.4775807S"
-	// parallel is how many management calls run at once: each costs ten of Standard's credits.
+	// parallel is how many queues are worked on at once.
 	parallel = 5
-	// queueTimeout bounds the work on one queue, or on one page of a list, the SDK's retries included.
+	// A call costs ten of the 1,000 credits that a Standard namespace has each second. After a
+	// burst, which covers a pairing with default options, calls keep to a quarter of them.
+	callBurst = 25
+	callGap   = 40 * time.Millisecond
+	// queueTimeout bounds one call, the SDK's retries included.
 	queueTimeout = 30 * time.Second
 )
 
-var errNoAnswer = failure.NoAnswer("the management API", queueTimeout)
+// The tiers, as [Provisioner.Tier] names them.
+const (
+	Basic    = "Basic"
+	Standard = "Standard"
+	Premium  = "Premium"
+)
 
-// A Provisioner works on the queues of one namespace.
+// ErrMissing means that an entity does not exist.
+var ErrMissing = errors.New("it does not exist")
+
+var (
+	errNoAnswer  = failure.NoAnswer("the management API", queueTimeout)
+	errMalformed = &failure.Error{Kind: failure.Refused, Err: errors.New("the management API's answer lacks a part")}
+)
+
+// A Provisioner works on the entities of one namespace.
 type Provisioner struct {
 	admin     *admin.Client
 	log       *slog.Logger
 	warnBasic sync.Once
-	turn      chan struct{} // guards recreated
-	recreated map[string]recreation
-}
 
-type recreation struct {
-	at  time.Time
-	err error
+	tierTurn turn // guards tier
+	tier     string
+
+	paceMu   sync.Mutex
+	lastCall time.Time
+
+	recreateTurn turn // guards recreated
+	recreated    map[string]recreation
 }
 
 // New returns a Provisioner that logs its warnings to log.
 func New(client *admin.Client, log *slog.Logger) *Provisioner {
-	return &Provisioner{admin: client, log: log, turn: make(chan struct{}, 1), recreated: map[string]recreation{}}
+	return &Provisioner{admin: client, log: log, tierTurn: make(turn, 1), recreateTurn: make(turn, 1), recreated: map[string]recreation{}}
 }
 
-// A Result is what became of one queue.
-type Result struct {
-	Queue   string
-	Created bool
-	Err     error // why the queue cannot be used
+// A turn is a lock that can be waited for within a context.
+type turn chan struct{}
+
+func (t turn) take(ctx context.Context) error {
+	select {
+	case t <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
-// EnsureAll calls Ensure for each queue. It fails if the credentials are bad, ctx ends, or no
-// queue can be used.
-func (p *Provisioner) EnsureAll(ctx context.Context, queues []string) ([]Result, error) {
-	results := make([]Result, len(queues))
+func (t turn) end() { <-t }
+
+// Tier tells the namespace's tier. It is asked for once.
+func (p *Provisioner) Tier(ctx context.Context) (string, error) {
+	if err := p.tierTurn.take(ctx); err != nil {
+		return "", err
+	}
+	defer p.tierTurn.end()
+	if p.tier == "" {
+		found, err := ask(ctx, p, func(ctx context.Context) (admin.GetNamespacePropertiesResponse, error) {
+			return p.admin.GetNamespaceProperties(ctx, nil)
+		})
+		if err != nil {
+			return "", err
+		}
+		p.tier = found.SKU
+	}
+	return p.tier, nil
+}
+
+// ask makes one management call, paced and bounded, and judges its error.
+func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) (T, error)) (answer T, err error) {
+	if wait := p.pace(); wait > 0 {
+		failure.Wait(ctx, wait)
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
+	defer cancel()
+	defer func() {
+		if recover() != nil { // the SDK follows the pointers in an answer without looking
+			err = errMalformed
+		}
+	}()
+	if answer, err = call(ctx); err != nil {
+		return answer, judge(ctx, err)
+	}
+	return answer, nil
+}
+
+// pace books a call, and tells how long it must wait.
+func (p *Provisioner) pace() time.Duration {
+	p.paceMu.Lock()
+	defer p.paceMu.Unlock()
+	if rested := time.Now().Add(-callBurst * callGap); p.lastCall.Before(rested) {
+		p.lastCall = rested
+	}
+	p.lastCall = p.lastCall.Add(callGap)
+	return time.Until(p.lastCall)
+}
+
+// forEach works on a few queues at a time, and stops at the first error.
+func forEach(ctx context.Context, queues []string, work func(ctx context.Context, i int, queue string) error) error {
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
 	for i, queue := range queues {
 		group.Go(func() error {
-			created, err := p.Ensure(groupCtx, queue)
-			results[i] = Result{Queue: queue, Created: created, Err: err}
-			if failure.KindOf(err) == failure.Denied {
-				return fmt.Errorf("provisioning %s, which needs the Manage right: %w", queue, err)
+			if err := groupCtx.Err(); err != nil {
+				return err
 			}
-			return nil
+			return work(groupCtx, i, queue)
 		})
 	}
-	if err := group.Wait(); err != nil {
-		return nil, err
-	}
-	if err := ctx.Err(); err != nil {
-		return nil, fmt.Errorf("provisioning the backlog queues: %w", err)
-	}
-	for _, result := range results {
-		if result.Err == nil {
-			return results, nil
-		}
-	}
-	return nil, fmt.Errorf("no backlog queue could be found or created: %s: %w", queues[0], results[0].Err)
-}
-
-// Ensure creates the queue if it is missing, and never updates it. It refuses one whose settings
-// would lose or turn away parked messages.
-func (p *Provisioner) Ensure(ctx context.Context, queue string) (created bool, err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
-	defer cancel()
-	const tries = 5
-	for try := 1; ; try++ {
-		found, err := p.admin.GetQueue(ctx, queue, nil)
-		if err != nil {
-			return false, judge(ctx, err)
-		}
-		if found != nil {
-			return false, unfit(found.QueueProperties)
-		}
-		if err = p.create(ctx, queue); err == nil {
-			return true, nil
-		}
-		// A conflict is another process at work on this queue, or on one beside it.
-		if status(err) != http.StatusConflict || try == tries {
-			return false, judge(ctx, err)
-		}
-		failure.Wait(ctx, time.Duration(try-1)*time.Second/2)
-	}
-}
-
-// Recreate is Ensure for a queue that has gone, which many callers find out at once. They take
-// turns, and share a result that is less than a second old.
-func (p *Provisioner) Recreate(ctx context.Context, queue string) error {
-	select {
-	case p.turn <- struct{}{}:
-		defer func() { <-p.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if last := p.recreated[queue]; time.Since(last.at) < time.Second {
-		return last.err
-	}
-	created, err := p.Ensure(ctx, queue)
-	if created {
-		p.log.Warn("a backlog queue had been deleted, and was created again", "queue", queue)
-	}
-	if ctx.Err() == nil {
-		p.recreated[queue] = recreation{time.Now(), err}
-	}
-	return err
-}
-
-func (p *Provisioner) create(ctx context.Context, queue string) error {
-	options := &admin.CreateQueueOptions{Properties: &admin.QueueProperties{
-		MaxSizeInMegabytes:               new(int32(5120)),
-		MaxDeliveryCount:                 new(int32(2147483647)),
-		DefaultMessageTimeToLive:         new(forever),
-		AutoDeleteOnIdle:                 new(forever),
-		LockDuration:                     new("PT1M"),
-		DeadLetteringOnMessageExpiration: new(true),
-		EnableBatchedOperations:          new(true),
-	}}
-	_, err := p.admin.CreateQueue(ctx, queue, options)
-	if status(err) != http.StatusBadRequest {
-		return err
-	}
-	options.Properties.DefaultMessageTimeToLive, options.Properties.AutoDeleteOnIdle = nil, nil
-	if _, err = p.admin.CreateQueue(ctx, queue, options); err == nil {
-		p.warnBasic.Do(func() {
-			p.log.Warn("the secondary refuses an unlimited TimeToLive, as the Basic tier does: " +
-				"a message parked for longer than its default (14 days on Basic) is dead-lettered")
-		})
-	}
-	return err
-}
-
-func unfit(queue admin.QueueProperties) error {
-	switch {
-	case queue.RequiresSession != nil && *queue.RequiresSession:
-		return errors.New("it requires sessions, and parked messages have none")
-	case queue.RequiresDuplicateDetection != nil && *queue.RequiresDuplicateDetection:
-		return errors.New("it detects duplicates, and would drop a message that shares its ID with one for another entity")
-	case queue.ForwardTo != nil && *queue.ForwardTo != "":
-		return errors.New("it forwards its messages, out of the syphon's reach")
-	}
-	return nil
+	return group.Wait()
 }
 
 // judge keeps the end of queueTimeout from passing for the caller's own deadline.
@@ -183,57 +156,15 @@ func status(err error) int {
 	return 0
 }
 
-// Depth is what a queue holds.
-type Depth struct {
-	Queue       string
-	Missing     bool
-	Parked      int64 // deferred and locked messages included
-	DeadLetters int64
+// Passing reports whether a call that ended in err may well work later with nothing changed.
+func Passing(err error) bool {
+	judged, ok := errors.AsType[*failure.Error](err)
+	return ok && (judged.Kind == failure.Throttled || judged.Kind.Outage() && status(err) != http.StatusForbidden)
 }
 
-// Depths measures the queues.
-func (p *Provisioner) Depths(ctx context.Context, queues []string) ([]Depth, error) {
-	depths := make([]Depth, len(queues))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallel)
-	for i, queue := range queues {
-		group.Go(func() error {
-			ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
-			defer cancel()
-			found, err := p.admin.GetQueueRuntimeProperties(ctx, queue, nil)
-			if err != nil {
-				return fmt.Errorf("reading the depth of %s: %w", queue, judge(ctx, err))
-			}
-			depths[i] = Depth{Queue: queue, Missing: true}
-			if found != nil {
-				depths[i] = depthOf(queue, found.QueueRuntimeProperties)
-			}
-			return nil
-		})
+func valueOf[T any](p *T) (value T) {
+	if p != nil {
+		value = *p
 	}
-	if err := group.Wait(); err != nil {
-		return nil, err
-	}
-	return depths, nil
-}
-
-// List measures every queue of the namespace.
-func (p *Provisioner) List(ctx context.Context) (depths []Depth, err error) {
-	for pager := p.admin.NewListQueuesRuntimePropertiesPager(nil); pager.More(); {
-		ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
-		page, err := pager.NextPage(ctx)
-		cancel()
-		if err != nil {
-			return nil, judge(ctx, err)
-		}
-		for _, queue := range page.QueueRuntimeProperties {
-			depths = append(depths, depthOf(queue.QueueName, queue.QueueRuntimeProperties))
-		}
-	}
-	return depths, nil
-}
-
-func depthOf(queue string, counts admin.QueueRuntimeProperties) Depth {
-	dead := int64(counts.DeadLetterMessageCount)
-	return Depth{Queue: queue, Parked: max(counts.TotalMessageCount-dead, 0), DeadLetters: dead}
+	return value
 }

@@ -1,0 +1,192 @@
+package provision
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+)
+
+// standardPartitions is how many times its size a partitioned Basic or Standard entity reports.
+const standardPartitions = 16
+
+// Copied is one part of a standby.
+type Copied struct {
+	Kind    string // queue, topic, subscription or rule
+	Path    string
+	Created bool   // or else it was there
+	Note    string // how it was made to differ from the primary's, if it was
+}
+
+// CopyStandby gives the secondary what it lacks of the primary's entity of that name: the queue or
+// topic, its subscriptions and their rules. It changes nothing that exists. Access keys, Status and
+// AutoDeleteOnIdle are not copied, and forwarding goes to the secondary's entity of the same name.
+// With an error it returns the parts that it got to.
+func CopyStandby(ctx context.Context, primary, secondary *Provisioner, name string) ([]Copied, error) {
+	original, err := primary.describe(ctx, "primary", name)
+	if err != nil {
+		return nil, err
+	}
+	var answer *http.Response // the admin client tells its host in no other way
+	standby, err := secondary.describe(policy.WithCaptureResponse(ctx, &answer), "secondary", name)
+	switch {
+	case errors.Is(err, ErrMissing):
+		standby = &entity{}
+	case err != nil:
+		return nil, err
+	case original.kind() != standby.kind():
+		return nil, fmt.Errorf("%s is a %s on the primary and a %s on the secondary", name, original.kind(), standby.kind())
+	}
+	c := &copier{to: secondary, name: name}
+	if answer != nil && answer.Request != nil {
+		c.host = answer.Request.URL.Host
+	}
+	if c.fromTier, err = primary.Tier(ctx); err != nil {
+		return nil, fmt.Errorf("reading the primary's tier: %w", err)
+	}
+	if c.toTier, err = secondary.Tier(ctx); err != nil {
+		return nil, fmt.Errorf("reading the secondary's tier: %w", err)
+	}
+
+	if original.queue != nil {
+		err = c.queue(ctx, *original.queue, standby.queue != nil)
+	} else {
+		err = c.topic(ctx, *original.topic, standby.topic != nil)
+	}
+	for i := 0; i < len(original.subscriptions) && err == nil; i++ {
+		s := original.subscriptions[i]
+		err = c.subscription(ctx, s, standby.subscription(s.name))
+	}
+	return c.done, err
+}
+
+// A copier makes one standby.
+type copier struct {
+	to               *Provisioner
+	name, host       string
+	fromTier, toTier string
+	notes            []string // on the part in hand
+	done             []Copied
+}
+
+// ensure creates a part unless it exists. Losing a race to do so is success.
+func (c *copier) ensure(ctx context.Context, kind, path string, exists bool, create func(context.Context) error) error {
+	part, notes := Copied{Kind: kind, Path: path}, strings.Join(c.notes, "; ")
+	c.notes = nil
+	if !exists {
+		_, err := ask(ctx, c.to, func(ctx context.Context) (struct{}, error) { return struct{}{}, create(ctx) })
+		switch {
+		case err == nil:
+			part.Created, part.Note = true, notes
+		case status(err) == http.StatusConflict:
+		case notes != "":
+			return fmt.Errorf("creating the %s %s on the secondary (%s): %w", kind, path, notes, err)
+		default:
+			return fmt.Errorf("creating the %s %s on the secondary: %w", kind, path, err)
+		}
+	}
+	c.done = append(c.done, part)
+	return nil
+}
+
+func (c *copier) queue(ctx context.Context, q admin.QueueProperties, exists bool) error {
+	q.AuthorizationRules, q.Status = nil, nil
+	c.fitSizes(&q.MaxSizeInMegabytes, &q.MaxMessageSizeInKilobytes, &q.EnablePartitioning)
+	c.fitTimes(&q.DefaultMessageTimeToLive, &q.AutoDeleteOnIdle)
+	c.redirect(&q.ForwardTo, &q.ForwardDeadLetteredMessagesTo)
+	return c.ensure(ctx, "queue", c.name, exists, func(ctx context.Context) error {
+		_, err := c.to.admin.CreateQueue(ctx, c.name, &admin.CreateQueueOptions{Properties: &q})
+		return err
+	})
+}
+
+func (c *copier) topic(ctx context.Context, t admin.TopicProperties, exists bool) error {
+	t.AuthorizationRules, t.Status = nil, nil
+	c.fitSizes(&t.MaxSizeInMegabytes, &t.MaxMessageSizeInKilobytes, &t.EnablePartitioning)
+	c.fitTimes(&t.DefaultMessageTimeToLive, &t.AutoDeleteOnIdle)
+	return c.ensure(ctx, "topic", c.name, exists, func(ctx context.Context) error {
+		_, err := c.to.admin.CreateTopic(ctx, c.name, &admin.CreateTopicOptions{Properties: &t})
+		return err
+	})
+}
+
+// subscription is given nil for a standby's subscription that does not exist.
+func (c *copier) subscription(ctx context.Context, original subscription, standby *subscription) error {
+	settings, path := original.settings, subscriptionPath(c.name, original.name)
+	c.fitTimes(&settings.DefaultMessageTimeToLive, &settings.AutoDeleteOnIdle)
+	c.redirect(&settings.ForwardTo, &settings.ForwardDeadLetteredMessagesTo)
+	// A subscription is born with a rule, which lets everything in unless it is given another.
+	settings.DefaultRule = &admin.RuleProperties{Name: "$Default", Filter: &admin.FalseFilter{}}
+	if len(original.rules) > 0 {
+		settings.DefaultRule = &original.rules[0]
+	}
+	born := false
+	err := c.ensure(ctx, "subscription", path, standby != nil, func(ctx context.Context) error {
+		_, err := c.to.admin.CreateSubscription(ctx, c.name, original.name, &admin.CreateSubscriptionOptions{Properties: &settings})
+		if born = err == nil; born && len(original.rules) == 0 {
+			_, err = c.to.admin.DeleteRule(ctx, c.name, original.name, settings.DefaultRule.Name, nil)
+		}
+		return err
+	})
+	for i := 0; i < len(original.rules) && err == nil; i++ {
+		rule := original.rules[i]
+		rulePath := path + "/rules/" + rule.Name
+		if born && i == 0 {
+			c.done = append(c.done, Copied{Kind: "rule", Path: rulePath, Created: true})
+			continue
+		}
+		exists := standby != nil && (standby.hasRuleNamed(rule.Name) || standby.hasRuleLike(rule))
+		err = c.ensure(ctx, "rule", rulePath, exists, func(ctx context.Context) error {
+			_, err := c.to.admin.CreateRule(ctx, c.name, original.name, &admin.CreateRuleOptions{Name: &rule.Name, Filter: rule.Filter, Action: rule.Action})
+			return err
+		})
+	}
+	return err
+}
+
+func (c *copier) note(format string, args ...any) {
+	c.notes = append(c.notes, fmt.Sprintf(format, args...))
+}
+
+// fitSizes turns the sizes that the primary reports into ones that the secondary's tier takes.
+func (c *copier) fitSizes(megabytes **int32, messageKilobytes **int64, partitioned **bool) {
+	if size := valueOf(*megabytes); valueOf(*partitioned) && c.fromTier != Premium && size > largestSize {
+		*megabytes = new(size / standardPartitions)
+	}
+	if c.toTier == Premium {
+		*partitioned = nil // the namespace decides
+	} else if valueOf(*megabytes) > largestSize {
+		*megabytes = new(int32(largestSize))
+		c.note("MaxSizeInMegabytes is %d, the most of the %s tier", largestSize, c.toTier)
+	}
+	if c.fromTier == Premium && c.toTier != Premium {
+		c.note("it takes only the %s tier's 256 KB a message", c.toTier)
+	}
+	if c.fromTier != Premium || c.toTier != Premium {
+		*messageKilobytes = nil
+	}
+}
+
+func (c *copier) fitTimes(ttl, idle **string) {
+	if days(*idle) < unlimitedDays {
+		c.note("AutoDeleteOnIdle is left off, as a standby is idle between outages")
+	}
+	*idle = nil
+	if c.toTier == Basic && days(*ttl) > basicDays {
+		*ttl = nil
+		c.note("DefaultMessageTimeToLive is %d days, the most of the Basic tier", basicDays)
+	}
+}
+
+func (c *copier) redirect(targets ...**string) {
+	for _, target := range targets {
+		if path := forwardPath(*target); path != "" {
+			*target = new("sb://" + c.host + "/" + path)
+			c.note("it forwards to %s on the secondary, which must exist", path)
+		}
+	}
+}

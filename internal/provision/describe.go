@@ -1,0 +1,109 @@
+package provision
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+)
+
+// An entity is a queue or a topic, as the management API describes it.
+type entity struct {
+	queue         *admin.QueueProperties // one of these two is nil
+	topic         *admin.TopicProperties
+	subscriptions []subscription
+}
+
+type subscription struct {
+	name     string
+	settings admin.SubscriptionProperties
+	rules    []admin.RuleProperties
+}
+
+func (e *entity) kind() string {
+	if e.queue != nil {
+		return "queue"
+	}
+	return "topic"
+}
+
+// subscription returns nil if there is none of that name.
+func (e *entity) subscription(name string) *subscription {
+	i := slices.IndexFunc(e.subscriptions, func(s subscription) bool { return strings.EqualFold(s.name, name) })
+	if i < 0 {
+		return nil
+	}
+	return &e.subscriptions[i]
+}
+
+// hasRuleLike reports whether the subscription has a rule that does the same, under any name.
+func (s *subscription) hasRuleLike(rule admin.RuleProperties) bool {
+	return slices.ContainsFunc(s.rules, func(r admin.RuleProperties) bool {
+		return reflect.DeepEqual(r.Filter, rule.Filter) && reflect.DeepEqual(r.Action, rule.Action)
+	})
+}
+
+func (s *subscription) hasRuleNamed(name string) bool {
+	return slices.ContainsFunc(s.rules, func(r admin.RuleProperties) bool { return strings.EqualFold(r.Name, name) })
+}
+
+func subscriptionPath(topic, name string) string { return topic + "/subscriptions/" + name }
+
+// forwardPath is the entity that a forwarding setting names, without its namespace.
+func forwardPath(target *string) string {
+	if address, err := url.Parse(valueOf(target)); err == nil {
+		return strings.Trim(address.Path, "/")
+	}
+	return *target
+}
+
+// entity reads a queue's or a topic's own settings, or returns ErrMissing.
+func (p *Provisioner) entity(ctx context.Context, name string) (*entity, error) {
+	queue, err := ask(ctx, p, func(ctx context.Context) (*admin.GetQueueResponse, error) { return p.admin.GetQueue(ctx, name, nil) })
+	switch {
+	case err != nil:
+		return nil, explainDenial(err)
+	case queue == nil:
+		return nil, ErrMissing
+	case isQueue(queue.QueueProperties):
+		return &entity{queue: &queue.QueueProperties}, nil
+	}
+	topic, err := ask(ctx, p, func(ctx context.Context) (*admin.GetTopicResponse, error) { return p.admin.GetTopic(ctx, name, nil) })
+	switch {
+	case err != nil:
+		return nil, err
+	case topic == nil:
+		return nil, ErrMissing
+	}
+	return &entity{topic: &topic.TopicProperties}, nil
+}
+
+// describe is entity with a topic's subscriptions and their rules. side is for its errors.
+func (p *Provisioner) describe(ctx context.Context, side, name string) (e *entity, err error) {
+	if e, err = p.entity(ctx, name); err == nil && e.topic != nil {
+		e.subscriptions, err = p.subscriptions(ctx, name)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading %s on the %s: %w", name, side, err)
+	}
+	return e, nil
+}
+
+func (p *Provisioner) subscriptions(ctx context.Context, topic string) (found []subscription, err error) {
+	err = eachPage(ctx, p, p.admin.NewListSubscriptionsPager(topic, nil), func(page admin.ListSubscriptionsResponse) {
+		for _, s := range page.Subscriptions {
+			found = append(found, subscription{name: s.SubscriptionName, settings: s.SubscriptionProperties})
+		}
+	})
+	for i := 0; i < len(found) && err == nil; i++ {
+		s := &found[i]
+		err = eachPage(ctx, p, p.admin.NewListRulesPager(topic, s.name, nil), func(page admin.ListRulesResponse) {
+			s.rules = append(s.rules, page.Rules...)
+		})
+	}
+	return found, err
+}
