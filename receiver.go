@@ -128,7 +128,7 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 //
 // It fails only when both sides have failed during the call, and may be called again at once.
 //
-// A message that comes after its call has returned is kept 250 ms for the next, and then
+// A message that comes after its call has returned is kept 750 ms for the next, and then
 // released, which leaves its delivery count as it was.
 func (r *Receiver) ReceiveMessages(ctx context.Context, maxMessages int, options *azservicebus.ReceiveMessagesOptions) ([]*azservicebus.ReceivedMessage, error) {
 	if maxMessages < 1 || maxMessages > maxReceive {
@@ -141,7 +141,9 @@ func (r *Receiver) ReceiveMessages(ctx context.Context, maxMessages int, options
 //
 // Like the other ways to settle, it takes only what this Receiver returned, and works after that
 // side has reconnected, while the lock lasts. If the side is down it fails within seconds, and the
-// message comes again once the side is back.
+// message comes again once the side is back. So that a silent side does not keep a consumer from
+// the other's messages, it fails after half a second of silence if the other side is delivering,
+// with the SDK's CodeTimeout, and the settlement goes on in the background.
 func (r *Receiver) CompleteMessage(ctx context.Context, message *azservicebus.ReceivedMessage, _ *azservicebus.CompleteMessageOptions) error {
 	return r.inbox.Settle(ctx, message, reader.Complete, nil)
 }

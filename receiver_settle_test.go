@@ -155,3 +155,29 @@ func TestSettlingOnADeadSideDoesNotHoldUpAConsumer(t *testing.T) {
 		require.EqualValues(r, 2, r.take(1)[0].DeliveryCount)
 	})
 }
+
+func TestASilentSideKeepsNobodyFromTheOthersMessages(t *testing.T) {
+	onEachSide(t, func(r *receiverRig) {
+		r.stock(r.this, numbered("held up", 10)...)
+		messages := r.take(10)
+		r.this.FreezeConnections()
+		r.stock(r.other, "waiting")
+		require.LessOrEqual(r, took(func() {
+			for _, m := range messages {
+				r.requireCode(r.CompleteMessage(r.ctx, m, nil), azservicebus.CodeTimeout)
+			}
+			r.consume(1, 1)
+		}), 600*time.Millisecond)
+		pass(15 * time.Second)
+		require.Zero(r, r.this.Depth("orders"), "the settlements went on")
+	})
+}
+
+func TestAFarSideIsNotTakenForASilentOne(t *testing.T) {
+	onEachSide(t, func(r *receiverRig) {
+		r.this.SetLatency(700 * time.Millisecond)
+		m := r.takeFrom(r.this)
+		r.takeFrom(r.other)
+		require.NoError(r, r.CompleteMessage(r.ctx, m, nil))
+	})
+}

@@ -106,7 +106,7 @@ func TestNeitherSideStarvesTheOther(t *testing.T) {
 	}
 	onEachSideWith(t, map[string]load{
 		"quick": {1, 50 * time.Millisecond}, "quick batches": {10, 100 * time.Millisecond},
-		"just too slow": {1, 300 * time.Millisecond}, "slow": {1, 5 * time.Second}, "slow batches": {10, 5 * time.Second},
+		"just too slow": {1, 800 * time.Millisecond}, "slow": {1, 5 * time.Second}, "slow batches": {10, 5 * time.Second},
 	}, func(r *receiverRig, l load) {
 		r.this.SetLatency(80 * time.Millisecond)
 		r.other.SetLatency(2 * time.Millisecond)
@@ -134,7 +134,7 @@ func TestAMessageThatComesJustAfterACallGoesToTheNext(t *testing.T) {
 	onEachSide(t, func(r *receiverRig) {
 		r.findNothing(10, time.Second)
 		r.stock(r.this, "late")
-		pass(200 * time.Millisecond)
+		pass(700 * time.Millisecond)
 		require.Equal(r, []string{"late"}, r.consume(1, 10))
 		require.Equal(r, 1, r.this.Counts("orders").Delivered)
 	})
@@ -147,7 +147,7 @@ func TestWhileNobodyReceivesNoLockRunsOutAndNoDeliveryIsCounted(t *testing.T) {
 			r.latency(10 * time.Millisecond)
 			r.findNothing(100, time.Second)
 			r.stock(r.this, "a", "b")
-			pass(255 * time.Millisecond)
+			pass(755 * time.Millisecond)
 			r.stock(r.this, "c") // as the drain sets out
 			pass(5 * time.Second)
 			r.stock(r.this, "d")
@@ -166,7 +166,7 @@ func TestWhatNobodyReceivesGoesToOtherConsumers(t *testing.T) {
 	onEachSide(t, func(r *receiverRig) {
 		r.findNothing(100, time.Second)
 		r.stock(r.this, "a", "b")
-		pass(250 * time.Millisecond)
+		pass(750 * time.Millisecond)
 		r.requireUntouched(r.this, "a", "b")
 	})
 }

@@ -1,5 +1,6 @@
-// Receiver prints the messages of a queue on the primary namespace, and hosts the syphon that
-// brings parked ones there. Run it with nothing set to see which environment variables it needs.
+// Receiver prints the messages of a queue, from the primary namespace and from its standby on the
+// secondary, and hosts the syphon that brings parked ones home. Without a standby it warns once,
+// and reads the primary. Run it with nothing set to see which environment variables it needs.
 package main
 
 import (
@@ -11,8 +12,6 @@ import (
 	"os/signal"
 	"syscall"
 	"time"
-
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/examples/internal/environment"
@@ -40,42 +39,34 @@ func run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
-		defer cancel()
-		err = errors.Join(err, pair.Close(ctx))
-	}()
+	defer func() { err = errors.Join(err, closeSoon(ctx, pair.Close)) }()
 
-	// Receiving is the plain SDK's business, and the primary's alone.
-	receiver, err := settings.Primary.Client().NewReceiverForQueue(settings.Queue, nil)
+	// This needs no pairing: a process that only receives can do without the lines above.
+	receiver, err := pairedns.NewReceiverForQueue(settings.Primary, settings.Secondary, settings.Queue, nil)
 	if err != nil {
 		return err
 	}
+	defer func() { err = errors.Join(err, closeSoon(ctx, receiver.Close)) }()
+
 	for ctx.Err() == nil {
-		if err := receive(ctx, receiver); err != nil && ctx.Err() == nil {
-			// Exiting in an outage would take the syphon down too.
+		messages, err := receiver.ReceiveMessages(ctx, 10, nil)
+		if err != nil && ctx.Err() == nil {
+			// Both sides are down. The next call waits until they have been tried again.
 			slog.Warn("receiving failed, and will be tried again", "cause", err)
-			select {
-			case <-time.After(5 * time.Second):
-			case <-ctx.Done():
+		}
+		for _, m := range messages {
+			fmt.Printf("received %q\n", m.Body)
+			// What has been printed is completed, even after a signal.
+			if err := receiver.CompleteMessage(context.WithoutCancel(ctx), m, nil); err != nil {
+				slog.Warn("a message may come again", "side", receiver.SideOf(m), "cause", err)
 			}
 		}
 	}
 	return nil
 }
 
-func receive(ctx context.Context, receiver *azservicebus.Receiver) error {
-	messages, err := receiver.ReceiveMessages(ctx, 10, nil)
-	if err != nil {
-		return err
-	}
-	for _, m := range messages {
-		if !pairedns.IsPing(m) {
-			fmt.Printf("received %q\n", m.Body)
-		}
-		if err := receiver.CompleteMessage(ctx, m, nil); err != nil {
-			return err
-		}
-	}
-	return nil
+func closeSoon(ctx context.Context, closer func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	return closer(ctx)
 }

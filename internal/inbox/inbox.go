@@ -23,8 +23,9 @@ import (
 
 const (
 	// hold is how long a message waits for the next call. It comes out of the message's lock, and
-	// keeps it from other consumers.
-	hold = 250 * time.Millisecond
+	// keeps it from other consumers. It outlasts stall, or a message would be released to a side
+	// that has just gone silent while the consumer is finding that out.
+	hold = 750 * time.Millisecond
 	// headStart is how long a side that lost the last call has the next one to itself. Without it,
 	// a slow consumer would only ever get the nearer side's messages.
 	headStart = 500 * time.Millisecond
@@ -245,6 +246,7 @@ func (in *Inbox) grant() {
 func (in *Inbox) add(a arrival) {
 	in.held = append(in.held, a)
 	a.receipt.side.held++
+	a.receipt.side.delivered = a.at
 	switch count := len(in.held); {
 	case in.call == nil && count == 1:
 		in.watchHeld()

@@ -44,7 +44,12 @@ func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome,
 		}
 		verdict.Properties, size = carrier.ApplicationProperties, size+carried
 	}
-	return r.side.use(ctx, func() error { return r.settle(ctx, verdict, size <= frameRoom) })
+	settle := func(ctx context.Context) error { return r.settle(ctx, verdict, size <= frameRoom) }
+	err = r.side.use(ctx, settle)
+	if errors.Is(err, errStalled) {
+		r.side.background(settle)
+	}
+	return err
 }
 
 // Renew extends a message's lock, and sets its LockedUntil.
@@ -54,7 +59,7 @@ func (in *Inbox) Renew(ctx context.Context, m *Message) error {
 		return err
 	}
 	var until time.Time
-	err = r.side.use(ctx, func() (err error) {
+	err = r.side.use(ctx, func(ctx context.Context) (err error) {
 		until, err = r.renew(ctx)
 		return err
 	})
@@ -79,7 +84,7 @@ func (in *Inbox) receiptOf(m *Message) (*receipt, error) {
 }
 
 // use runs an operation for the application, which a side that is stopping waits for.
-func (s *side) use(ctx context.Context, operation func() error) error {
+func (s *side) use(ctx context.Context, operation func(context.Context) error) error {
 	if err := cmp.Or(s.stopped(), ctx.Err()); err != nil {
 		return err
 	}
@@ -87,7 +92,7 @@ func (s *side) use(ctx context.Context, operation func() error) error {
 		return err
 	}
 	defer s.users.Leave()
-	switch err := operation(); {
+	switch err := s.unlessStalled(ctx, operation); {
 	case err == nil:
 		return nil
 	case ctx.Err() != nil:
@@ -190,15 +195,19 @@ func (s *side) connection(ctx context.Context) (*reader.Reader, error) {
 	return s.conn, nil
 }
 
-// dispose settles, in the background, a message that the application will not see. If that
-// fails, the message comes again.
+// dispose settles a message that the application will not see.
 func (s *side) dispose(r *receipt, outcome reader.Outcome) {
+	s.background(func(ctx context.Context) error { return r.settle(ctx, reader.Verdict{Outcome: outcome}, true) })
+}
+
+// background runs a settlement that nobody waits for. If it fails, the message comes again.
+func (s *side) background(settle func(context.Context) error) {
 	if s.users.Enter() != nil {
 		return
 	}
 	s.work.Go(func() {
 		defer s.users.Leave()
-		_ = r.settle(s.life, reader.Verdict{Outcome: outcome}, true)
+		_ = settle(s.life)
 	})
 }
 
@@ -222,7 +231,7 @@ func deleteAll(ctx context.Context, batch []arrival) {
 	}
 	select {
 	case <-done:
-	case <-time.After(drainWait):
+	case <-time.After(stall):
 	case <-ctx.Done():
 	}
 }

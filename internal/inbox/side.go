@@ -56,6 +56,11 @@ type side struct {
 	failures int           // of tries
 	err      error         // why it is down
 	changed  chan struct{} // closed and replaced when conn, trying or failures changes
+
+	// Under the lock too: what tells a stall.
+	attachTime time.Duration // of the latest link: two round trips
+	delivered  time.Time     // when a message last came
+	stalledAt  time.Time     // when a caller last stopped waiting for it
 }
 
 func newSide(in *Inbox, source Source) *side {
@@ -219,6 +224,7 @@ func (s *side) attach() (*link, error) {
 		s.announce()
 		s.in.mu.Unlock()
 	}
+	begun := time.Now()
 	attached, err := conn.Attach()
 	if err != nil {
 		return nil, err
@@ -226,7 +232,7 @@ func (s *side) attach() (*link, error) {
 
 	s.in.mu.Lock()
 	wasDown := s.err != nil
-	s.err, s.trying = nil, time.Time{}
+	s.err, s.trying, s.attachTime = nil, time.Time{}, time.Since(begun)
 	if c := s.in.call; c != nil {
 		delete(c.failed, s)
 	}

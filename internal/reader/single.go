@@ -98,6 +98,12 @@ func (r *Reader) requestFor(l Lock, operation string, arguments map[string]any) 
 // Revoke is a drain that the caller may stop waiting for, at no cost to the connection.
 func (l *Link) Revoke(ctx context.Context) error { return l.receiver.DrainCredit(ctx, nil) }
 
+// Heard tells when the peer last sent anything.
+func (r *Reader) Heard() time.Time {
+	quiet, _ := r.socket.Quiet()
+	return time.Now().Add(-quiet)
+}
+
 // Ended reports whether the connection is gone.
 func (r *Reader) Ended() bool {
 	select {

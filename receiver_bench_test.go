@@ -1,0 +1,86 @@
+package pairedns_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+)
+
+// A benchedConsumer is a receiver, and the queue of the primary that it has to itself.
+type benchedConsumer struct {
+	consumer
+	queue string
+}
+
+// benchedConsumers returns a Receiver whose standby is healthy and idle, and the SDK's receiver.
+func benchedConsumers(b *testing.B, roundTrip time.Duration) (*rig, [2]benchedConsumer) {
+	r := newRig(b, nil, nil).withStandby()
+	r.latency(roundTrip)
+	sdk, err := r.this.factory.Client().NewReceiverForQueue("invoices", nil)
+	require.NoError(b, err)
+	both := [2]benchedConsumer{{r.Receiver, "orders"}, {sdk, "invoices"}}
+	for _, c := range both {
+		c.drain(r.rig, 1, 1)
+	}
+	return r.rig, both
+}
+
+// drain fills the queue, and measures receiving it in batches and completing each batch at once.
+func (c benchedConsumer) drain(r *rig, count, batch int) time.Duration {
+	encoded, err := (&amqp.Message{Data: [][]byte{kibibyte}}).MarshalBinary()
+	require.NoError(r, err)
+	for range count {
+		require.NoError(r, r.primary.Put(c.queue, encoded))
+	}
+	return took(func() {
+		for count > 0 {
+			messages, err := c.ReceiveMessages(r.ctx, min(batch, count), nil)
+			require.NoError(r, err)
+			var completions errgroup.Group
+			for _, m := range messages {
+				completions.Go(func() error { return c.CompleteMessage(r.ctx, m, nil) })
+			}
+			require.NoError(r, completions.Wait())
+			count -= len(messages)
+		}
+	})
+}
+
+// BenchmarkReceiveLatency receives and completes one message.
+func BenchmarkReceiveLatency(b *testing.B) {
+	r, both := benchedConsumers(b, 2*time.Millisecond)
+	var times [2][]time.Duration
+	for b.Loop() {
+		for i, c := range both {
+			times[i] = append(times[i], c.drain(r, 1, 1))
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(median(times[0]).Microseconds()), "ours-µs")
+	b.ReportMetric(float64(median(times[1]).Microseconds()), "sdk-µs")
+	b.ReportMetric(float64(median(times[0]))/float64(median(times[1])), "ratio")
+}
+
+// BenchmarkReceiveThroughput runs with no round trip, where the library's share is largest, and with one.
+func BenchmarkReceiveThroughput(b *testing.B) {
+	const count, batch = 2000, 100
+	for _, roundTrip := range []time.Duration{0, 2 * time.Millisecond} {
+		b.Run(fmt.Sprint("roundtrip=", roundTrip), func(b *testing.B) {
+			r, both := benchedConsumers(b, roundTrip)
+			var seconds [2]float64
+			for b.Loop() {
+				for i, c := range both {
+					seconds[i] += c.drain(r, count, batch).Seconds()
+				}
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(float64(b.N*count)/seconds[0], "ours/s")
+			b.ReportMetric(float64(b.N*count)/seconds[1], "sdk/s")
+			b.ReportMetric(seconds[1]/seconds[0], "ratio")
+		})
+	}
+}
