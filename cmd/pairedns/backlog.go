@@ -3,33 +3,72 @@ package main
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"time"
 
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/provision"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // A backlog is one primary's queues on the secondary.
 type backlog struct {
 	secondary   *endpoint.Endpoint
+	primary     *endpoint.Endpoint // nil if only its name is known
 	primaryName string
 	queues      []string
 	timeout     time.Duration
+	pace        *browse.Pace
+	log         *slog.Logger
 }
 
 func (b *backlog) open(ctx context.Context, queue string) (*reader.Reader, error) {
 	return reader.Open(ctx, b.secondary, queue, b.timeout)
 }
 
+// first returns the first message of a queue or its dead-letter queue, in any state, or nil.
+func (b *backlog) first(ctx context.Context, path string) ([]byte, error) {
+	r, err := b.open(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	defer r.Close()
+	page, err := r.Peek(0, 1)
+	if len(page) == 0 {
+		return nil, err
+	}
+	return page[0], nil
+}
+
 func (b *backlog) deadLetters(queue string) deadletter.Queue {
-	return deadletter.Queue{Secondary: b.secondary, Name: queue, Timeout: b.timeout}
+	return deadletter.Queue{Secondary: b.secondary, Name: queue, Timeout: b.timeout, Pace: b.pace, Log: b.log}
+}
+
+// manage gives use a namespace's management API.
+func (b *backlog) manage(e *endpoint.Endpoint, use func(*provision.Provisioner) error) error {
+	client, closeIdle, err := e.NewAdmin(nil)
+	if err != nil {
+		return err
+	}
+	defer closeIdle()
+	return use(provision.New(client, b.log))
+}
+
+// list measures every queue of a namespace, which needs the Manage right.
+func (b *backlog) list(ctx context.Context, e *endpoint.Endpoint) (all []provision.Depth, err error) {
+	err = b.manage(e, func(p *provision.Provisioner) error {
+		all, err = p.List(ctx)
+		return err
+	})
+	return all, err
 }
 
 // each visits the queues in turn. One that does not exist holds nothing, but if none does the
 // name is likely wrong, and that must not look like an empty backlog.
-func (b *backlog) each(visit func(queue string) error) error {
+func (b *backlog) each(ctx context.Context, visit func(queue string) error) error {
 	missing := 0
 	for _, queue := range b.queues {
 		if err := visit(queue); failure.KindOf(err) == failure.Missing {
@@ -39,12 +78,7 @@ func (b *backlog) each(visit func(queue string) error) error {
 		}
 	}
 	if missing == len(b.queues) {
-		return b.notFound()
+		return b.notFound(b.elsewhere(ctx))
 	}
 	return nil
-}
-
-func (b *backlog) notFound() error {
-	return &failure.Error{Kind: failure.Missing, Err: fmt.Errorf(
-		"%s has no backlog queue such as %s: check the primary's name, or run pairedns provision", b.secondary.Host(), b.queues[0])}
 }

@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/alias"
 )
 
@@ -31,7 +29,7 @@ func describe(queue string, label alias.Label) deadLetter {
 }
 
 func newDeadLetters(s *settings) *cobra.Command {
-	var filter deadletter.Filter
+	f := &filter{}
 	command := action(s, &cobra.Command{
 		Use:   "dead-letters",
 		Short: "List the messages that the syphon gave up on",
@@ -42,38 +40,35 @@ Needs Listen on the secondary.`,
 		Example: `  pairedns dead-letters --entity orders
   pairedns dead-letters --json | jq -r .reason | sort | uniq -c`,
 	}, func(ctx context.Context, b *backlog) error {
-		if err := checkFilter(filter); err != nil {
+		if err := f.check(b); err != nil {
 			return usage(err)
 		}
-		return listDeadLetters(ctx, b, filter, s.json)
+		if err := listDeadLetters(ctx, b, f, s.json); err != nil {
+			return err
+		}
+		return gather(f.review(), b.leftBehind(ctx, "dead letter", deadLettersIn))
 	})
-	addFilterFlags(command, &filter)
+	f.addFlags(command)
+	s.addPaceFlag(command)
 	return command
 }
 
-func addFilterFlags(command *cobra.Command, filter *deadletter.Filter) {
-	command.Flags().StringSliceVar(&filter.Entities, "entity", nil, "only messages for these queues or topics (`names`, repeated or with commas)")
-	command.Flags().StringSliceVar(&filter.Reasons, "reason", nil, "only messages with these dead-letter `reasons`")
-}
-
-func checkFilter(filter deadletter.Filter) error {
-	return cmp.Or(checkEntities("--entity", filter.Entities), checkList("--reason", filter.Reasons))
-}
-
-func listDeadLetters(ctx context.Context, b *backlog, filter deadletter.Filter, asJSON bool) error {
+func listDeadLetters(ctx context.Context, b *backlog, f *filter, asJSON bool) error {
 	t := newTable("QUEUE", "SEQUENCE", "ENQUEUED", "ENTITY", "MESSAGE ID", "REASON", "DESCRIPTION")
-	err := b.each(func(queue string) error {
-		return b.deadLetters(queue).List(ctx, filter, func(label alias.Label) error {
-			l := describe(queue, label)
-			if asJSON {
+	err := b.each(ctx, func(queue string) error {
+		return b.deadLetters(queue).List(ctx, func(label alias.Label, _ []byte) error {
+			switch l := describe(queue, label); {
+			case !f.picks(label):
+			case asJSON:
 				return printJSON(l)
+			default:
+				t.add(l.Queue, fmt.Sprint(l.Sequence), l.Enqueued.Format(time.RFC3339), l.Entity, l.MessageID, l.Reason, l.Description)
 			}
-			t.add(l.Queue, fmt.Sprint(l.Sequence), l.Enqueued.Format(time.RFC3339), l.Entity, l.MessageID, l.Reason, l.Description)
 			return nil
 		})
 	})
 	if err == nil && !asJSON && t.rows == 0 {
-		fmt.Fprintln(os.Stderr, "No dead letters found.")
+		notify("No dead letters found.")
 	}
 	return cmp.Or(err, t.flush())
 }

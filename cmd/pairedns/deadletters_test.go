@@ -52,3 +52,19 @@ func TestTextFromMessagesIsEscapedEverywhere(t *testing.T) {
 	assert.Contains(t, w.run(0, "dead-letters").stdout.String(), `a\x1b[2J\r\n\t\u009b\u202ez`)
 	assert.Equal(t, text, w.deadLetters()[0].MessageID)
 }
+
+func TestAFilterThatMatchesNothingListsWhatIsThere(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 7)
+	w.put(queue1, parked("no/", "odd"))
+	w.buryAll()
+	const reasons = "The reasons there are: DestinationNotAllowed (7), InvalidDestination (1)."
+
+	for _, line := range []string{"dead-letters", "redrive", "redrive --json", "discard --yes"} {
+		assert.Contains(t, w.runLine(3, line, "--reason=DestinationNotAlowed").stderr.String(), reasons, line)
+		assert.Contains(t, w.runLine(0, line, "--reason=destinationnotfound").stderr.String(), reasons, line)
+		assert.Contains(t, w.runLine(0, line, "--entity=ordres").stderr.String(), "The entities there are: orders (7), no/ (1).", line)
+		assert.Contains(t, w.runLine(0, line, "--entity=orders", "--reason=InvalidDestination").stderr.String(), "matches both", line)
+	}
+	assert.Len(t, w.deadLetters(), 8)
+}

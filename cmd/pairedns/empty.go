@@ -6,22 +6,40 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// The time between looks at a backlog that is not empty. It grows, since each look is billed.
 const (
+	// The time between looks at a backlog that is not empty. It grows, since each look is billed.
 	firstLook = 50 * time.Millisecond
 	maxLook   = 2 * time.Second
+
+	// A drain says what it waits for when it has stood still for stall, and again after every reminder.
+	stall    = 3 * time.Second
+	reminder = 30 * time.Second
 )
 
-// awaitEmpty returns once a whole round of the queues has found nothing. It peeks, which needs no
-// Manage right and shows locked and deferred messages too.
-func (b *backlog) awaitEmpty(ctx context.Context, log *slog.Logger) error {
+// A drain watches a syphon empty a backlog.
+type drain struct {
+	*backlog
+	status func() *pairedns.SyphonStatus
+
+	done    uint64    // messages, at the last look
+	movedAt time.Time // when that last changed
+	said    string
+	saidAt  time.Time
+}
+
+// await returns once a whole round of the queues has found nothing, whichever syphon did the work.
+// It peeks, which needs no Manage right and shows locked and deferred messages too.
+func (d *drain) await(ctx context.Context) error {
+	d.movedAt = time.Now()
 	for failing := false; ; {
 		found := false
-		err := b.each(func(queue string) error {
-			waited, err := b.awaitQueue(ctx, queue)
+		err := d.each(ctx, func(queue string) error {
+			waited, err := d.awaitQueue(ctx, queue)
 			found = found || waited
 			return err
 		})
@@ -34,7 +52,7 @@ func (b *backlog) awaitEmpty(ctx context.Context, log *slog.Logger) error {
 			return err
 		case err != nil:
 			if !failing {
-				log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
+				d.log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
 			}
 			failure.Wait(ctx, maxLook)
 		}
@@ -42,17 +60,47 @@ func (b *backlog) awaitEmpty(ctx context.Context, log *slog.Logger) error {
 	}
 }
 
-func (b *backlog) awaitQueue(ctx context.Context, queue string) (waited bool, err error) {
-	r, err := b.open(ctx, queue)
+func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err error) {
+	r, err := d.open(ctx, queue)
 	if err != nil {
 		return false, err
 	}
 	defer r.Close()
 	for interval := firstLook; ; interval = min(interval+interval/4, maxLook) {
-		if page, err := r.Peek(0, 1); len(page) == 0 {
+		page, err := r.Peek(0, 1)
+		if len(page) == 0 {
 			return waited, err
 		}
 		waited = true
+		d.explain(queue, alias.ReadLabel(page[0]))
 		failure.Wait(ctx, interval)
+	}
+}
+
+// explain says why the drain stands still, if it does, given the first message of a queue.
+func (d *drain) explain(queue string, first alias.Label) {
+	status, now := d.status(), time.Now()
+	if done := status.Delivered + status.DeadLettered; done != d.done {
+		d.done, d.movedAt = done, now
+	}
+	if now.Sub(d.movedAt) < stall {
+		return
+	}
+	reason, details := "", []any{slog.String("queue", queue)}
+	switch {
+	case status.Blocked != nil:
+		reason, details = "waiting, as messages cannot move", []any{slog.Any("cause", status.Blocked)}
+	case status.Waiting:
+		reason = "waiting for another syphon, which holds the lease; if it has crashed, this one takes over within 2 minutes"
+	case status.Held > 0:
+		reason = "waiting for the primary to take the messages in hand"
+	case first.Deferred:
+		reason = "waiting for deferred messages to be tried again"
+	default:
+		reason = "waiting for messages that another receiver has locked; if it has crashed, its locks run out, usually within a minute"
+	}
+	if reason != d.said || now.Sub(d.saidAt) >= reminder {
+		d.said, d.saidAt = reason, now
+		d.log.Info(reason, details...)
 	}
 }

@@ -13,29 +13,7 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-
-	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
 )
-
-// The exit codes, beside zero.
-const (
-	exitFailed      = 1
-	exitUsage       = 2
-	exitAttention   = 3
-	exitInterrupted = 4
-)
-
-// An exitError is an error with its exit code.
-type exitError struct {
-	code int
-	error
-}
-
-// usage marks an error in the flags or the environment.
-func usage(err error) error { return exitError{exitUsage, err} }
-
-// attention marks work that ran to its end, and left something for a person to look at.
-func attention(err error) error { return exitError{exitAttention, err} }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -52,7 +30,7 @@ func main() {
 	if !ok { // cobra's own, about the command line
 		exit.code = exitUsage
 	}
-	fmt.Fprintln(os.Stderr, "pairedns:", escape.Error(err))
+	fmt.Fprintln(os.Stderr, "pairedns:", sentence(err))
 	if exit.code == exitUsage {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", command.CommandPath())
 	}
@@ -83,7 +61,8 @@ put its connection string in the environment:
   --primary     ` + primaryVariable + `
   --secondary   ` + secondaryVariable + `
 
-Only syphon contacts the primary. For the other commands --primary-name is enough.
+Only syphon, check and provision --standby need the primary. For the rest,
+--primary-name is enough.
 
 Exit codes:
   0  done
@@ -96,12 +75,13 @@ Exit codes:
   # With both connection strings in the environment
   pairedns provision
   pairedns syphon --listen :9090`,
+		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
 	s := &settings{}
 	s.addFlags(root)
-	root.AddCommand(newProvision(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s))
+	root.AddCommand(newProvision(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
 	return root
 }
 

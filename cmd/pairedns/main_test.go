@@ -9,6 +9,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 	"log"
 	"os"
 	"os/exec"
@@ -46,7 +47,8 @@ const (
 	queue0 = "shop/x-servicebus-transfer/0"
 	queue1 = "shop/x-servicebus-transfer/1"
 
-	body = "a confidential body"
+	body    = "a confidential body"
+	unpaced = "--max-rate=1000000"
 	// patience only ends a test that hangs.
 	patience = time.Minute
 )
@@ -58,13 +60,18 @@ type world struct {
 	primary, secondary *fakebus.Namespace
 	env                map[string]string // all that the command is given
 	flags              []string          // passed to every command
+	stdin              io.Reader
+	listeners          map[string]*fakebus.Listener // by variable
 }
 
-func newWorld(t *testing.T) *world {
+func newWorld(t *testing.T) *world { return newWorldOf(t, nil, nil) }
+
+func newWorldOf(t *testing.T, primary, secondary *fakebus.Options) *world {
 	t.Parallel()
 	w := &world{
-		T: t, primary: fakebus.New("shop", nil), secondary: fakebus.New("spare", nil),
-		flags: []string{"--primary-name=shop", "--backlog-queues=2"},
+		T: t, primary: fakebus.New("shop", primary), secondary: fakebus.New("spare", secondary),
+		listeners: map[string]*fakebus.Listener{},
+		flags:     []string{"--primary-name=shop", "--backlog-queues=2"},
 		env: map[string]string{
 			"SSL_CERT_FILE": filepath.Join(t.TempDir(), "roots.pem"),
 			// azidentity refuses this value before it sets up any credential.
@@ -76,6 +83,7 @@ func newWorld(t *testing.T) *world {
 		t.Cleanup(ns.Close)
 		listener, err := ns.Listen()
 		require.NoError(t, err)
+		w.listeners[variable] = listener
 		w.env[variable], roots = listener.ConnectionString(), append(roots, listener.CertPEM()...)
 	}
 	require.NoError(t, os.WriteFile(w.env["SSL_CERT_FILE"], roots, 0o600))
@@ -88,6 +96,15 @@ func (w *world) createBacklog(lock time.Duration) {
 	for _, queue := range []string{queue0, queue1} {
 		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: lock, MaxDeliveryCount: 1 << 30})
 	}
+}
+
+// grant gives the command a key with only some rights.
+func (w *world) grant(variable string, rights fakebus.Rights) {
+	w.env[variable] = w.listeners[variable].ConnectionStringWith(rights)
+}
+
+func (w *world) swap() {
+	w.env[primaryVariable], w.env[secondaryVariable] = w.env[secondaryVariable], w.env[primaryVariable]
 }
 
 func parked(entity, id string) *amqp.Message {
@@ -113,7 +130,7 @@ func (w *world) park(queue, entity string, n int) (ids []string) {
 }
 
 // buryAll has a syphon dead-letter all that is parked.
-func (w *world) buryAll() { w.run(3, "syphon", "--until-empty", "--allow-entity=nothing") }
+func (w *world) buryAll() { w.run(3, "syphon", "--until-empty", "--allow-entity=nothing", unpaced) }
 
 func idSet(messages ...[]*amqp.Message) map[string]bool {
 	set := map[string]bool{}
@@ -164,7 +181,7 @@ func (w *world) startOn(terminal *os.File, command string, arguments ...string) 
 	for name, value := range w.env {
 		p.cmd.Env = append(p.cmd.Env, name+"="+value)
 	}
-	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = w.stdin, &p.stdout, &p.stderr
 	if terminal != nil {
 		p.cmd.Stderr = terminal
 	}
@@ -186,11 +203,22 @@ func (p *process) exits(code int) *process {
 	printed := p.stdout.String() + p.stderr.String()
 	require.Equal(p, code, p.cmd.ProcessState.ExitCode(), printed)
 	require.NotContains(p, printed, body)
+	require.LessOrEqual(p, strings.Count(lastLine(p.stderr.String()), "pairedns: "), 1, "one prefix")
 	for _, ns := range []*fakebus.Namespace{p.primary, p.secondary} {
 		_, key, _ := strings.Cut(ns.KeyConnectionString(), "SharedAccessKey=")
 		require.NotContains(p, printed, key)
 	}
 	return p
+}
+
+func lastLine(text string) string {
+	text = strings.TrimSpace(text)
+	return text[strings.LastIndex(text, "\n")+1:]
+}
+
+func (p *process) awaitLog(text string) {
+	p.Helper()
+	p.await(text, func() bool { return strings.Contains(p.stderr.String(), text) })
 }
 
 func (p *process) signal(signal os.Signal) *process {
@@ -210,7 +238,7 @@ type deadLetter struct {
 }
 
 func (w *world) deadLetters(arguments ...string) (found []deadLetter) {
-	for line := range strings.Lines(w.run(0, "dead-letters", append(arguments, "--json")...).stdout.String()) {
+	for line := range strings.Lines(w.run(0, "dead-letters", append(arguments, "--json", unpaced)...).stdout.String()) {
 		var l deadLetter
 		require.NoError(w, json.Unmarshal([]byte(line), &l))
 		found = append(found, l)

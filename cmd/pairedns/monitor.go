@@ -18,7 +18,6 @@ import (
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
 )
 
 // A monitor serves /healthz and /metrics.
@@ -67,19 +66,23 @@ func (m *monitor) stop() {
 	m.serving.Wait()
 }
 
-// health answers 200 only while nothing keeps a parked message from moving.
+// health answers 200 only while nothing keeps a parked message from moving. A syphon that waits
+// for another's lease is healthy, and says so.
 type health struct {
 	sender atomic.Pointer[pairedns.Sender] // nil until paired
 }
 
 func (h *health) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
-	blocked := errors.New("the syphon is starting")
+	status := &pairedns.SyphonStatus{Blocked: errors.New("the syphon is starting")}
 	if sender := h.sender.Load(); sender != nil {
-		blocked = sender.Status().Syphon.Blocked
+		status = sender.Status().Syphon
 	}
-	if blocked != nil {
-		http.Error(w, escape.Error(blocked), http.StatusServiceUnavailable)
-		return
+	switch {
+	case status.Blocked != nil:
+		http.Error(w, sentence(status.Blocked), http.StatusServiceUnavailable)
+	case status.Waiting:
+		fmt.Fprintln(w, "ok\nwaiting: another syphon holds the lease")
+	default:
+		fmt.Fprintln(w, "ok")
 	}
-	fmt.Fprintln(w, "ok")
 }

@@ -9,12 +9,13 @@ import (
 	"os"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
 )
 
 // printJSON writes a report as one line.
-func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | redriveReport](report T) error {
+func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | redriveReport | discardReport](report T) error {
 	document, err := json.Marshal(report)
 	if err != nil {
 		return err
@@ -22,6 +23,9 @@ func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | re
 	_, err = os.Stdout.Write(append(escape.JSON(document), '\n'))
 	return err
 }
+
+// notify writes a remark that is no part of the report.
+func notify(remark string) { fmt.Fprintln(os.Stderr, escape.Text(remark)) }
 
 // newLogger uses slog's text format, which quotes control characters.
 func newLogger(w io.Writer) *slog.Logger { return slog.New(slog.NewTextHandler(w, nil)) }
@@ -39,6 +43,7 @@ type table struct {
 	out     *bufio.Writer
 	columns *tabwriter.Writer
 	rows    int
+	gap     bool
 }
 
 func newTable(header ...string) *table {
@@ -46,8 +51,17 @@ func newTable(header ...string) *table {
 	return &table{header: header, out: out, columns: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
 }
 
+// apart puts an empty line before the table, which follows another.
+func (t *table) apart() *table {
+	t.gap = true
+	return t
+}
+
 // add keeps any error in writing for flush to return.
 func (t *table) add(cells ...string) {
+	if t.rows == 0 && t.gap {
+		fmt.Fprintln(t.out)
+	}
 	if t.rows%tablePage == 0 {
 		_ = t.columns.Flush()
 		fmt.Fprintln(t.columns, strings.Join(t.header, "\t"))
@@ -55,10 +69,7 @@ func (t *table) add(cells ...string) {
 	t.rows++
 	shown := make([]string, len(cells))
 	for i, cell := range cells {
-		if characters := []rune(cell); len(characters) > maxCell {
-			cell = string(characters[:maxCell]) + "..."
-		}
-		if shown[i] = escape.Text(cell); cell == "" {
+		if shown[i] = escape.Text(shorten(cell)); cell == "" {
 			shown[i] = "-"
 		}
 	}
@@ -70,6 +81,21 @@ func (t *table) flush() error {
 		return err
 	}
 	return t.out.Flush()
+}
+
+func shorten(value string) string {
+	if characters := []rune(value); len(characters) > maxCell {
+		return string(characters[:maxCell]) + "..."
+	}
+	return value
+}
+
+// age is empty for the zero time.
+func age(since time.Time) string {
+	if since.IsZero() {
+		return ""
+	}
+	return max(time.Since(since), 0).Round(time.Second).String() + " ago"
 }
 
 // count writes a number with its noun, such as "1 message" or "2 messages".

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"sync"
 	"time"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/provision"
 )
 
 const (
@@ -46,28 +44,11 @@ func (p *progress) terminal() bool {
 	return term.IsTerminal(int(p.out.Fd())) && os.Getenv("TERM") != "dumb"
 }
 
-// measure finds the bar's total. That needs the Manage right, and a drain can do without it.
-func (p *progress) measure(ctx context.Context, b *backlog) {
-	if p.total = unknown; !p.terminal() {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, b.timeout)
-	defer cancel()
-	client, closeIdle, err := b.secondary.NewAdmin(nil)
-	if err != nil {
-		return
-	}
-	defer closeIdle()
-	if depths, err := provision.New(client, slog.New(slog.DiscardHandler)).Depths(ctx, b.queues); err == nil {
-		p.total = 0
-		for _, depth := range depths {
-			p.total += depth.Parked
-		}
-	}
-}
-
 // follow draws the bar until stop is called.
-func (p *progress) follow(sender *pairedns.Sender) (stop func()) {
+func (p *progress) follow(sender *pairedns.Sender, start survey) (stop func()) {
+	if p.total = start.parked; start.peeked || !start.exists {
+		p.total = unknown
+	}
 	if !p.terminal() || p.total == 0 {
 		return func() {}
 	}
@@ -100,7 +81,10 @@ func (p *progress) draw(status *pairedns.SyphonStatus) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	done, state := int64(status.Delivered+status.DeadLettered), "draining"
-	if status.Blocked != nil {
+	switch {
+	case status.Waiting:
+		state = "waiting for another syphon"
+	case status.Blocked != nil:
 		state = "waiting"
 	}
 	// More may be parked meanwhile, and a bar that has once been full is never drawn again.

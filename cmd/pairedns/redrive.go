@@ -10,22 +10,18 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 )
 
-type redriveReport struct {
-	DryRun   bool          `json:"dryRun"`
-	Redriven int           `json:"redriven"`
-	Skipped  int           `json:"skipped"`
-	Stuck    []stuckLetter `json:"stuck"`
+// A redriveCommand holds the flags of redrive.
+type redriveCommand struct {
+	*settings
+	command *cobra.Command
+	filter  filter
+	to      string
+	dryRun  bool
 }
 
-type stuckLetter struct {
-	deadLetter
-	Error string `json:"error"`
-}
-
-func newRedrive(s *settings) *cobra.Command {
-	var filter deadletter.Filter
-	var dryRun bool
-	command := action(s, &cobra.Command{
+func newRedrive(shared *settings) *cobra.Command {
+	r := &redriveCommand{settings: shared}
+	command := action(shared, &cobra.Command{
 		Use:   "redrive",
 		Short: "Put dead letters back in the backlog",
 		Long: `Put dead letters back in their backlog queues, for a syphon to try again: all of
@@ -34,57 +30,58 @@ once its copy has been accepted, so an interruption loses none.
 
 Needs Listen and Send on the secondary. Exits with 3 if any cannot be put back.`,
 		Example: `  pairedns redrive --entity orders --dry-run
-  pairedns redrive --reason DestinationNotFound`,
-	}, func(ctx context.Context, b *backlog) error {
-		if err := checkFilter(filter); err != nil {
-			return usage(err)
-		}
-		report, err := redrive(ctx, b, filter, dryRun)
-		if err != nil && report.Redriven == 0 {
-			return err
-		}
-		if err := cmp.Or(err, report.print(s.json)); err != nil || len(report.Stuck) == 0 {
-			return err
-		}
-		return attention(fmt.Errorf("%s cannot be put back", count(len(report.Stuck), "dead letter")))
-	})
-	addFilterFlags(command, &filter)
-	command.Flags().BoolVar(&dryRun, "dry-run", false, "only peek, and report what would be put back")
+  pairedns redrive --reason DestinationNotFound
+  pairedns redrive --entity ordres --to orders`,
+	}, r.run)
+	r.command = command
+	r.filter.addFlags(command)
+	shared.addPaceFlag(command)
+	command.Flags().StringVar(&r.to, "to", "", "address them to this `entity` instead, after a mistyped destination")
+	command.Flags().BoolVar(&r.dryRun, "dry-run", false, "only peek, and report what would be put back")
 	return command
 }
 
-func redrive(ctx context.Context, b *backlog, filter deadletter.Filter, dryRun bool) (redriveReport, error) {
-	run := deadletter.Queue.Redrive
-	if dryRun {
-		run = deadletter.Queue.DryRun
+func (r *redriveCommand) run(ctx context.Context, b *backlog) error {
+	err := r.filter.check(b)
+	if err == nil && r.command.Flags().Changed("to") {
+		r.to, err = b.plainEntity("--to", r.to)
 	}
-	report := redriveReport{DryRun: dryRun, Stuck: []stuckLetter{}}
-	err := b.each(func(queue string) error {
-		result, err := run(b.deadLetters(queue), ctx, filter)
-		report.Redriven += result.Redriven
-		report.Skipped += result.Skipped
-		for _, stuck := range result.Stuck {
-			report.Stuck = append(report.Stuck, stuckLetter{describe(queue, stuck.Label), stuck.Cause.Error()})
-		}
+	if err != nil {
+		return usage(err)
+	}
+	plans, err := b.plan(ctx, deadletter.Job{Picks: r.filter.picks, To: r.to})
+	if err != nil {
 		return err
-	})
-	return report, err
+	}
+	typo := r.filter.review()
+	// Nothing keeps the old destination, so this could not be undone.
+	if r.to != "" && r.filter.entities == nil && len(r.filter.picked) > 1 {
+		return fmt.Errorf("--to would merge the dead letters of several entities: %s; name those that you mean with --entity", r.filter.picked)
+	}
+	result, err := plans.run(ctx, r.dryRun)
+	if err != nil && result.Copied == 0 {
+		return err
+	}
+	report := redriveReport{DryRun: r.dryRun, Redriven: result.Copied, To: r.to, leftovers: leftoversOf(result)}
+	if err := cmp.Or(err, report.print(r.json)); err != nil {
+		return err
+	}
+	return gather(report.warning("put back"), typo, b.leftBehind(ctx, "dead letter", deadLettersIn))
+}
+
+type redriveReport struct {
+	DryRun   bool   `json:"dryRun"`
+	Redriven int    `json:"redriven"`
+	To       string `json:"to,omitempty"`
+	leftovers
 }
 
 func (r redriveReport) print(asJSON bool) error {
-	if asJSON {
+	switch {
+	case asJSON:
 		return printJSON(r)
+	case r.DryRun:
+		return r.leftovers.print("Would put back", r.Redriven)
 	}
-	verb := "Put back"
-	if r.DryRun {
-		verb = "Would put back"
-	}
-	if _, err := fmt.Printf("%s %s; %d skipped, %d stuck.\n", verb, count(r.Redriven, "dead letter"), r.Skipped, len(r.Stuck)); err != nil {
-		return err
-	}
-	t := newTable("QUEUE", "SEQUENCE", "ENTITY", "MESSAGE ID", "STUCK BECAUSE")
-	for _, l := range r.Stuck {
-		t.add(l.Queue, fmt.Sprint(l.Sequence), l.Entity, l.MessageID, l.Error)
-	}
-	return t.flush()
+	return r.leftovers.print("Put back", r.Redriven)
 }

@@ -29,7 +29,7 @@ type redriveReport struct {
 
 func (w *world) redrive(code int, arguments ...string) (report redriveReport) {
 	w.Helper()
-	require.NoError(w, json.Unmarshal([]byte(w.run(code, "redrive", append(arguments, "--json")...).stdout.String()), &report))
+	require.NoError(w, json.Unmarshal([]byte(w.run(code, "redrive", append(arguments, "--json", unpaced)...).stdout.String()), &report))
 	return report
 }
 
@@ -95,7 +95,7 @@ func TestADryRunOnlyPeeks(t *testing.T) {
 	assert.JSONEq(t, `{"dryRun": true, "redriven": 3, "skipped": 2, "stuck": []}`,
 		w.run(0, "redrive", "--dry-run", "--entity=orders", "--json").stdout.String())
 	after := w.secondary.Counts("")
-	before.Dials, before.Peeks = after.Dials, after.Peeks
+	before.Dials, before.Peeks, before.Peeked, before.AdminGets = after.Dials, after.Peeks, after.Peeked, after.AdminGets
 	assert.Equal(t, before, after)
 }
 
@@ -135,7 +135,7 @@ func TestRedriveEndsThoughASyphonDeadLettersTheSameMessagesAgain(t *testing.T) {
 	w := newWorld(t)
 	w.createBacklog(time.Minute)
 	w.park(queue0, "orders", 800)
-	w.start("syphon", "--allow-entity=nothing")
+	w.start("syphon", "--allow-entity=nothing", unpaced)
 	require.NoError(t, w.secondary.WaitDepth(t.Context(), queue0, 0))
 
 	assert.Equal(t, 800, w.redrive(0).Redriven)
@@ -196,7 +196,7 @@ func TestAnInterruptedRedriveCanBeFinishedAtOnceWithNoneLostOrRepeated(t *testin
 	ids := w.park(queue0, "orders", 2000)
 	w.buryAll()
 	reached, resume := w.stallSend(ids[300])
-	p := w.start("redrive")
+	p := w.start("redrive", unpaced)
 	<-reached
 	w.secondary.SetLatency(50 * time.Millisecond)
 	p.signal(syscall.SIGINT)
@@ -214,7 +214,7 @@ func TestAKilledRedriveLosesNone(t *testing.T) {
 	ids := w.park(queue0, "orders", 600)
 	w.buryAll()
 	reached, resume := w.stallSend(ids[300])
-	p := w.start("redrive")
+	p := w.start("redrive", unpaced)
 	<-reached
 	p.signal(syscall.SIGKILL).exits(killed)
 	assert.NotEmpty(t, w.secondary.DeadLetters(queue0))
@@ -232,7 +232,7 @@ func TestALockThatRunsOutDuringTheSendDoesNotRepeatTheMessage(t *testing.T) {
 	ids := w.park(queue0, "orders", 1)
 	w.buryAll()
 	reached, resume := w.stallSend(ids[0])
-	p := w.start("redrive")
+	p := w.start("redrive", unpaced)
 	<-reached
 	delivered := w.secondary.Counts(queue0).Delivered
 	w.secondary.Break("", fakebus.Fault{Error: amqp.ErrCondInternalError, OnSend: true}) // fails renewals
@@ -243,4 +243,38 @@ func TestALockThatRunsOutDuringTheSendDoesNotRepeatTheMessage(t *testing.T) {
 	p.exits(0)
 	assert.Equal(t, 1, w.secondary.Depth(queue0))
 	assert.Empty(t, w.secondary.DeadLetters(queue0))
+}
+
+func TestRedriveSaysWhatItWaitsFor(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "orders", 1)
+	w.buryAll()
+	r, locks := w.lockFirst(reader.DeadLetterPath(queue0))
+
+	p := w.start("redrive", "--attempt-timeout=1m")
+	p.awaitLog("waiting for dead letters that another receiver has locked")
+	require.NoError(t, r.Settle(locks, reader.Abandon))
+	p.exits(0)
+	assert.Equal(t, 1, w.secondary.Depth(queue0))
+}
+
+func TestRedriveToSendsMistypedMessagesWhereTheyWereMeantToGo(t *testing.T) {
+	w := newWorld(t)
+	ids := w.park(queue0, "ordres", 2)
+	w.park(queue1, "invoices", 1)
+	nowhere := parked("", "nowhere")
+	nowhere.ApplicationProperties = nil
+	w.put(queue1, nowhere)
+	w.buryAll()
+
+	assert.Contains(t, w.run(1, "redrive", "--to=orders").stderr.String(), "several entities: ordres (2), none (1), invoices (1)")
+	assert.Zero(t, w.secondary.Depth(queue0))
+
+	assert.JSONEq(t, `{"dryRun": false, "redriven": 2, "to": "orders", "skipped": 2, "stuck": []}`,
+		w.run(0, "redrive", "--entity=ordres", "--to=/orders", "--json").stdout.String())
+	assert.Equal(t, 1, w.redrive(0, "--reason=NoDestination", "--to=orders").Redriven)
+	w.run(0, "syphon", "--until-empty")
+	assert.Equal(t, map[string]bool{ids[0]: true, ids[1]: true, "nowhere": true}, idSet(w.primary.Messages("orders")))
+	assert.Len(t, w.secondary.DeadLetters(queue1), 1)
 }

@@ -1,11 +1,16 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"math"
+	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/names"
 )
@@ -17,6 +22,7 @@ type settings struct {
 	queueCount         int
 	timeout            time.Duration
 	json               bool
+	pace               browse.Pace
 }
 
 func (s *settings) addFlags(root *cobra.Command) {
@@ -31,34 +37,60 @@ func (s *settings) addFlags(root *cobra.Command) {
 	flags.BoolVar(&s.json, "json", false, "report in JSON")
 }
 
+// addPaceFlag is for the commands that go through many messages on the secondary.
+func (s *settings) addPaceFlag(command *cobra.Command) {
+	command.Flags().IntVar(&s.pace.Rate, "max-rate", browse.DefaultRate,
+		"the most `messages` a second to peek, receive and send, in all; on Standard each costs one of 1,000 credits")
+}
+
 // backlog checks the settings, and returns what they point to. It does no I/O.
 func (s *settings) backlog() (*backlog, error) {
-	if s.queueCount < 1 || s.queueCount > names.MaxBacklogCount {
-		return nil, fmt.Errorf("--backlog-queues is %d, and must be from 1 to %d", s.queueCount, names.MaxBacklogCount)
-	}
-	if err := positive("--attempt-timeout", s.timeout); err != nil {
+	if err := cmp.Or(
+		within("--backlog-queues", s.queueCount, 1, names.MaxBacklogCount),
+		within("--max-rate", s.pace.Rate, 1, math.MaxInt32),
+		positive("--attempt-timeout", s.timeout),
+	); err != nil {
 		return nil, err
 	}
 	secondary, err := s.secondary.endpoint()
 	if err != nil {
 		return nil, err
 	}
+	primary, err := s.primary.endpoint() // with a name, only the commands that need it mind the error
 	name := s.primaryName
-	if name == "" {
-		if !s.primary.given() {
-			return nil, fmt.Errorf("the backlog queues are named after the primary: give --primary-name or --primary, or set %s", primaryVariable)
-		}
-		primary, err := s.primary.endpoint()
-		if err != nil {
-			return nil, err
-		}
+	switch {
+	case name != "":
+	case !s.primary.given():
+		return nil, fmt.Errorf("the backlog queues are named after the primary: give --primary-name or --primary, or set %s", primaryVariable)
+	case err != nil:
+		return nil, err
+	default:
 		name = primary.Name()
 	}
 	queues := names.Backlog(name, s.queueCount)
 	if err := names.Check(queues[len(queues)-1]); err != nil {
 		return nil, fmt.Errorf("--primary-name cannot start the name of a queue: %w", err)
 	}
-	return &backlog{secondary: secondary, primaryName: name, queues: queues, timeout: s.timeout}, nil
+	return &backlog{
+		secondary: secondary, primary: primary, primaryName: name, queues: queues,
+		timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr),
+	}, nil
+}
+
+// needPrimary is for the commands that contact the primary.
+func (s *settings) needPrimary(b *backlog) error {
+	primary, err := s.primary.endpoint()
+	if err == nil && primary.Host() == b.secondary.Host() {
+		return fmt.Errorf("the primary and the secondary are both %s", primary.Host())
+	}
+	return err
+}
+
+func within[N int | int64](flag string, value, least, most N) error {
+	if value < least || value > most {
+		return fmt.Errorf("%s is %d, and must be from %d to %d", flag, value, least, most)
+	}
+	return nil
 }
 
 func positive(flag string, value time.Duration) error {
@@ -74,14 +106,31 @@ func checkList(flag string, values []string) error {
 	if values != nil && len(values) == 0 {
 		return fmt.Errorf("%s is empty", flag)
 	}
+	if slices.Contains(values, "") {
+		return fmt.Errorf("%s has an empty entry", flag)
+	}
 	return nil
 }
 
-func checkEntities(flag string, entities []string) error {
-	for _, entity := range entities {
-		if err := names.Check(entity); err != nil {
-			return fmt.Errorf("%s: %w", flag, err)
+// plainEntities turns each of a flag's entities into its plain path, in place.
+func (b *backlog) plainEntities(flag string, entities []string) (err error) {
+	for i := range entities {
+		if entities[i], err = b.plainEntity(flag, entities[i]); err != nil {
+			return err
 		}
 	}
 	return checkList(flag, entities)
+}
+
+// plainEntity takes a queue or topic in any form that a sender does.
+func (b *backlog) plainEntity(flag, entity string) (string, error) {
+	host := b.primaryName + ".servicebus.windows.net"
+	if b.primary != nil {
+		host = b.primary.Host()
+	}
+	path, err := names.Entity(entity, host)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", flag, err)
+	}
+	return path, nil
 }

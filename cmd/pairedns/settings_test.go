@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var commands = []string{"provision", "syphon", "status", "dead-letters", "redrive"}
+var commands = []string{"provision", "syphon", "status", "dead-letters", "redrive", "discard"}
 
 func TestEveryCommandHasHelpWithExamples(t *testing.T) {
 	w := newWorld(t)
@@ -34,9 +34,18 @@ func TestAWrongCommandLineIsNamedAndContactsNothing(t *testing.T) {
 		"syphon --ping-interval=-1s":         "--ping-interval is -1s",
 		"syphon --allow-entity=":             "--allow-entity is empty",
 		"syphon --listen=9090":               "--listen must be",
+		"syphon --max-rate=-1":               "--max-rate is -1",
+		"syphon --give-up-after=0":           "--give-up-after is 0s",
+		"redrive --max-rate=0":               "--max-rate is 0",
+		"redrive --to=":                      "--to: the name is empty",
+		"redrive --reason=a,":                "--reason has an empty entry",
+		"discard --yes":                      "say what to discard",
+		"discard --all --entity=orders":      "say what to discard",
+		"discard --entity= --yes":            "--entity is empty",
+		"status --peek-limit=0":              "--peek-limit is 0",
 		"redrive --entity=":                  "--entity is empty",
 		"redrive --reason=":                  "--reason is empty",
-		"dead-letters --entity=orders,/":     "--entity: the name must start",
+		"dead-letters --entity=orders,/":     "--entity: the name is empty",
 		"status " + w.env[secondaryVariable]: "holds a connection string",
 	} {
 		arguments := strings.Fields(line)
@@ -82,18 +91,23 @@ func TestANamespaceGivenByFlagSignsInWithAzidentity(t *testing.T) {
 	assert.Contains(t, w.run(1, "provision", "--secondary", listener.Addr()).stderr.String(), "invalid AZURE_TOKEN_CREDENTIALS")
 }
 
-func TestAWrongPrimaryNameDoesNotLookLikeAnEmptyBacklog(t *testing.T) {
+func TestVersionNeedsNoNamespace(t *testing.T) {
 	w := newWorld(t)
-	for _, line := range [][]string{{"status"}, {"dead-letters"}, {"redrive"}, {"syphon", "--until-empty", "--skip-provisioning"}} {
-		p := w.run(1, line[0], append(line[1:], "--primary-name=shoq")...)
-		assert.Contains(t, p.stderr.String(), "has no backlog queue such as shoq/x-servicebus-transfer/0")
-	}
+	w.env, w.flags = map[string]string{"HOME": t.TempDir()}, nil
+	assert.Regexp(t, `^pairedns version \S+ \(go1\.\d+.*, azservicebus v1\.\d+\.\d+\)\n$`, w.run(0, "--version").stdout.String())
 }
 
 func TestRefusedCredentialsFailEveryCommand(t *testing.T) {
 	w := newWorld(t)
 	w.secondary.DenyAuth(true)
 	for _, command := range commands {
-		assert.Contains(t, w.run(1, command).stderr.String(), "401", command)
+		var arguments []string
+		if command == "discard" {
+			arguments = []string{"--all"}
+		}
+		p := w.run(1, command, arguments...)
+		printed := p.stdout.String() + p.stderr.String()
+		assert.Contains(t, printed, "the key or its name is wrong", command)
+		assert.NotContains(t, printed, "needs the Manage right", command)
 	}
 }

@@ -38,3 +38,25 @@ func TestStatusWarnsOfStrandedMessagesAndMissingQueues(t *testing.T) {
 	assert.Regexp(t, queue1+` +missing .*\n`+stranded+` +stranded +4 .*\ntotal +- +4`, p.stdout.String())
 	assert.Contains(t, p.stderr.String(), "4 messages stranded past the configured queues: use --backlog-queues 18; 1 backlog queue missing")
 }
+
+func TestStatusByEntityCountsWhatIsParkedForWhomAndLocksNothing(t *testing.T) {
+	w := newWorld(t)
+	assert.Contains(t, w.run(0, "status", "--by-entity", "--json").stdout.String(), `"entities":[],"notPeeked":0`)
+	w.park(queue0, "orders", 70)
+	w.park(queue0, "invoices", 2)
+	w.park(queue1, "ORDERS", 3)
+
+	assert.Regexp(t, `\n\nENTITY +PARKED +OLDEST\n(?i:orders) +73 +\d+s ago\ninvoices +2 +\d+s ago\n$`, w.run(0, "status", "--by-entity").stdout.String())
+	assert.Zero(t, w.secondary.Counts("").Delivered)
+}
+
+func TestStatusByEntitySharesItsLimitAmongTheQueues(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 500)
+	w.park(queue1, "invoices", 10)
+
+	assert.Regexp(t, `"entities":\[{"entity":"orders","parked":90,[^}]*},{"entity":"invoices","parked":10,[^}]*}\],"notPeeked":410}`,
+		w.run(0, "status", "--by-entity", "--peek-limit=100", "--json").stdout.String())
+	const forTheOldest = 2
+	assert.Equal(t, 100+forTheOldest, w.secondary.Counts("").Peeked)
+}

@@ -5,43 +5,47 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"time"
 
 	"go.opentelemetry.io/otel/metric/noop"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/pairotel"
 )
+
+// surveyInterval is how often a syphon looks for senders that use more queues than it does.
+const surveyInterval = time.Hour
 
 type syphonReport struct {
 	Delivered    uint64 `json:"delivered"`
 	DeadLettered uint64 `json:"deadLettered"`
 }
 
-func (s *syphon) run(ctx context.Context, b *backlog) error {
+func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 	if err := s.check(b); err != nil {
 		return usage(err)
 	}
 	screen := &progress{out: os.Stderr}
-	log := newLogger(screen)
+	b.log = newLogger(screen)
 	working, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 
 	metrics, health := &pairotel.Options{MeterProvider: noop.NewMeterProvider()}, &health{}
 	if s.listen != "" {
-		m, err := startMonitor(s.listen, health, log, fail)
+		m, err := startMonitor(s.listen, health, b.log, fail)
 		if err != nil {
 			return err
 		}
 		defer m.stop()
 		metrics.MeterProvider = m.provider
 	}
-	if s.untilEmpty {
-		screen.measure(working, b)
+	var sender *pairedns.Sender
+	around, err := s.locate(working, b)
+	if err == nil {
+		sender, err = s.pair(working, b, metrics)
 	}
-	sender, err := s.pair(working, b, log, metrics)
 	if err != nil {
 		if ctx.Err() != nil && !s.untilEmpty {
 			return nil // asked to stop, and nothing had begun
@@ -49,21 +53,70 @@ func (s *syphon) run(ctx context.Context, b *backlog) error {
 		return err
 	}
 	health.sender.Store(sender)
-	log.Info("the syphon has started", "primary", b.primaryName, "queues", len(b.queues))
+	b.log.Info("the syphon has started", "primary", b.primaryName, "queues", len(b.queues))
 
-	if s.untilEmpty {
-		stopBar := screen.follow(sender)
-		err = b.awaitEmpty(working, log)
-		stopBar()
-	} else if <-working.Done(); ctx.Err() == nil {
-		err = context.Cause(working)
+	if !s.untilEmpty {
+		b.watch(working)
+		if ctx.Err() == nil {
+			err = context.Cause(working)
+		}
+		_, err = s.finish(sender, err)
+		return err
 	}
-	return s.finish(sender, err)
+	stopBar := screen.follow(sender, around)
+	err = (&drain{backlog: b, status: func() *pairedns.SyphonStatus { return sender.Status().Syphon }}).await(working)
+	stopBar()
+	report, err := s.finish(sender, err)
+	if err != nil {
+		return err
+	}
+	return gather(report.warning(), b.leftBehind(ctx, "message", parkedIn))
 }
 
-func (s *syphon) pair(ctx context.Context, b *backlog, log *slog.Logger, metrics *pairotel.Options) (sender *pairedns.Sender, err error) {
+// locate looks for the backlog before pairing, which would create one under any name and on
+// either namespace. Only a syphon that stays may be the first of its pair, and only if no other
+// backlog can have been meant.
+func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) {
+	mayCreate := !s.options.SkipProvisioning
+	around, err := b.survey(ctx)
+	switch {
+	case err != nil && mayCreate:
+		return around, err
+	case err != nil:
+		b.log.Warn("cannot look for the backlog yet", "cause", err)
+		return around, nil
+	}
+	b.warnOfStranded(around)
+	if around.exists {
+		b.doubtName(around)
+		return around, nil
+	}
+	elsewhere := b.elsewhere(ctx)
+	if s.untilEmpty || mayCreate && elsewhere != "" {
+		return around, b.notFound(elsewhere)
+	}
+	b.log.Warn("the backlog does not exist yet, which is right only for a new pair", "cause", sentence(b.notFound(elsewhere)))
+	return around, nil
+}
+
+// watch warns of stranded messages until ctx ends.
+func (b *backlog) watch(ctx context.Context) {
+	for failure.Wait(ctx, surveyInterval) {
+		if around, err := b.survey(ctx); err == nil { // the syphon reports an outage of the secondary
+			b.warnOfStranded(around)
+		}
+	}
+}
+
+func (b *backlog) warnOfStranded(around survey) {
+	if err := around.strands("message", parkedIn); err != nil {
+		b.log.Warn(err.Error())
+	}
+}
+
+func (s *syphonCommand) pair(ctx context.Context, b *backlog, metrics *pairotel.Options) (sender *pairedns.Sender, err error) {
 	options := s.options
-	options.EnableSyphon, options.Logger = true, log
+	options.EnableSyphon, options.Logger = true, b.log
 	options.BacklogQueueCount, options.AttemptTimeout, options.Syphon.MaxBytes = len(b.queues), b.timeout, s.bufferMiB<<20
 
 	primary, err := s.primary.factory(&pairedns.FactoryOptions{Name: b.primaryName})
@@ -77,11 +130,14 @@ func (s *syphon) pair(ctx context.Context, b *backlog, log *slog.Logger, metrics
 		_ = options.Secondary.Close(ctx) // the first error is the one to report
 	}
 	_ = primary.Close(ctx)
+	if failure.LacksRight(err) {
+		err = fmt.Errorf("%w (for this command, give --skip-provisioning)", err)
+	}
 	return nil, err
 }
 
 // finish stops the syphon and reports its counts, which are final only then.
-func (s *syphon) finish(sender *pairedns.Sender, cause error) error {
+func (s *syphonCommand) finish(sender *pairedns.Sender, cause error) (syphonReport, error) {
 	// Time for a send and its settlement. By default that is within Kubernetes' 30 s of grace.
 	ctx, cancel := context.WithTimeout(context.Background(), 2*s.timeout+5*time.Second)
 	defer cancel()
@@ -90,10 +146,14 @@ func (s *syphon) finish(sender *pairedns.Sender, cause error) error {
 	}
 	status := sender.Status().Syphon
 	report := syphonReport{Delivered: status.Delivered, DeadLettered: status.DeadLettered}
-	if err := cmp.Or(cause, report.print(s.json)); err != nil || !s.untilEmpty || report.DeadLettered == 0 {
-		return err
+	return report, cmp.Or(cause, report.print(s.json))
+}
+
+func (r syphonReport) warning() error {
+	if r.DeadLettered == 0 {
+		return nil
 	}
-	return attention(fmt.Errorf("%s dead-lettered: see pairedns dead-letters", count(report.DeadLettered, "message")))
+	return attention(fmt.Errorf("%s dead-lettered: see pairedns dead-letters", count(r.DeadLettered, "message")))
 }
 
 func (r syphonReport) print(asJSON bool) error {

@@ -155,14 +155,32 @@ func TestASyphonKilledInMidDrainLosesNothing(t *testing.T) {
 	ids := append(w.park(queue0, "orders", 1500), w.park(queue1, "orders", 1500)...)
 	// The primary stores one batch from the middle and never says so, which holds the drain there.
 	w.primary.Break("orders", fakebus.Fault{LoseAck: true, Match: func(m *amqp.Message) bool { return m.Properties.MessageID == ids[700] }})
-	p := w.start("syphon", "--buffer-mib=2")
+	p := w.start("syphon", "--buffer-mib=2", unpaced)
 	w.await("the middle", func() bool { return idSet(w.primary.Messages("orders"))[ids[700]] })
 	p.signal(syscall.SIGKILL).exits(killed)
 	require.NotZero(t, w.secondary.Depth(queue0))
 
 	w.primary.Mend("orders")
-	w.run(0, "syphon", "--until-empty")
+	w.run(0, "syphon", "--until-empty", unpaced)
 	assert.Len(t, idSet(w.primary.Messages("orders")), len(ids))
 	assert.Zero(t, w.secondary.Depth(queue0)+w.secondary.Depth(queue1))
 	assert.Zero(t, w.secondary.Counts("").DeadLettered)
+}
+
+func TestADrainSaysThatItWaitsForLocks(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "orders", 1)
+	r, locks := w.lockFirst(queue0)
+
+	p := w.start("syphon", "--until-empty")
+	p.awaitLog("waiting for messages that another receiver has locked")
+	require.NoError(t, r.Settle(locks, reader.Abandon))
+	p.exits(0)
+}
+
+func TestAPairingErrorHasOnePrefixAndNamesTheFlagThatHelps(t *testing.T) {
+	w := newWorld(t)
+	w.grant(secondaryVariable, fakebus.Listen)
+	assert.Regexp(t, `^pairedns: cannot pair: .*--skip-provisioning`, lastLine(w.run(1, "syphon").stderr.String()))
 }

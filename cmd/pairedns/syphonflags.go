@@ -3,20 +3,21 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"net"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/failover"
-	carrier "github.com/pairedns/pairedns/internal/syphon"
+	"github.com/pairedns/pairedns/internal/syphon"
 )
 
 // maxBufferMiB is a tebibyte, far from overflowing a count of bytes.
 const maxBufferMiB = 1 << 20
 
-// A syphon is the command of that name, with its flags.
-type syphon struct {
+// A syphonCommand holds the flags of syphon.
+type syphonCommand struct {
 	*settings
 	options    pairedns.SendAvailabilityOptions
 	bufferMiB  int64
@@ -25,12 +26,12 @@ type syphon struct {
 }
 
 func newSyphon(shared *settings) *cobra.Command {
-	s := &syphon{settings: shared}
+	s := &syphonCommand{settings: shared}
 	command := action(shared, &cobra.Command{
 		Use:   "syphon",
 		Short: "Carry parked messages home to the primary",
 		Long: `Carry parked messages home to the primary, until SIGTERM or SIGINT. Any number
-of syphons may run at once.
+of syphons may run at once: one holds the lease and works, and the rest wait.
 
 With --until-empty it ends when no backlog queue holds a parked message, however
 long the primary takes to recover, and exits with 3 if it dead-lettered any.
@@ -47,31 +48,28 @@ with --skip-provisioning.`,
 	flags.StringVar(&s.listen, "listen", "", "serve /healthz and /metrics on this `address`, such as :9090")
 	flags.StringSliceVar(&o.Syphon.AllowedEntities, "allow-entity", nil, "deliver only to these queues or topics (`names`, repeated or with commas), and dead-letter the rest")
 	flags.BoolVar(&o.Syphon.DeductBacklogTime, "deduct-backlog-time", false, "take time in the backlog off TimeToLive, and dead-letter what has expired")
-	flags.DurationVar(&o.Syphon.MissingEntityGrace, "missing-entity-grace", carrier.DefaultMissingEntityGrace, "how long an entity may be missing before its messages are dead-lettered")
-	flags.Int64Var(&s.bufferMiB, "buffer-mib", carrier.DefaultMaxBytes>>20, "the most `MiB` of messages to hold in memory")
+	flags.DurationVar(&o.Syphon.MissingEntityGrace, "missing-entity-grace", syphon.DefaultMissingEntityGrace, "how long an entity may be missing before its messages are dead-lettered")
+	flags.DurationVar(&o.Syphon.GiveUpAfter, "give-up-after", syphon.DefaultGiveUpAfter, "how long a message may keep failing, while its entity takes others, before it is dead-lettered")
+	flags.IntVar(&o.Syphon.MaxRate, "max-rate", 0, "the most `messages` a second to deliver, for the pair as a whole (default: what suits the tiers)")
+	flags.Int64Var(&s.bufferMiB, "buffer-mib", syphon.DefaultMaxBytes>>20, "the most `MiB` of messages to hold in memory")
 	flags.DurationVar(&o.PingPrimaryInterval, "ping-interval", failover.DefaultProbeInterval, "how often to probe an entity that is down")
 	flags.BoolVar(&o.ProbeWithoutPings, "no-pings", false, "probe with a link and a real message, so that receivers never see a ping")
 	flags.BoolVar(&o.SkipProvisioning, "skip-provisioning", false, "take the backlog queues to exist, and need no Manage right")
 	return command
 }
 
-// check refuses zeros, which the library would read as its defaults.
-func (s *syphon) check(b *backlog) error {
-	primary, err := s.primary.endpoint()
-	switch {
-	case err != nil:
-		return err
-	case primary.Host() == b.secondary.Host():
-		return fmt.Errorf("the primary and the secondary are both %s", primary.Host())
-	case s.bufferMiB < 1 || s.bufferMiB > maxBufferMiB:
-		return fmt.Errorf("--buffer-mib is %d, and must be from 1 to %d", s.bufferMiB, maxBufferMiB)
-	}
+// check refuses zeros where the flag shows a default, which the library would put in their place.
+func (s *syphonCommand) check(b *backlog) error {
 	if _, _, err := net.SplitHostPort(s.listen); err != nil && s.listen != "" {
 		return fmt.Errorf("--listen must be host:port or :port: %w", err)
 	}
 	return cmp.Or(
-		checkEntities("--allow-entity", s.options.Syphon.AllowedEntities),
+		s.needPrimary(b),
+		within("--buffer-mib", s.bufferMiB, 1, maxBufferMiB),
+		b.plainEntities("--allow-entity", s.options.Syphon.AllowedEntities),
 		positive("--missing-entity-grace", s.options.Syphon.MissingEntityGrace),
+		positive("--give-up-after", s.options.Syphon.GiveUpAfter),
+		within("--max-rate", s.options.Syphon.MaxRate, 0, math.MaxInt32),
 		positive("--ping-interval", s.options.PingPrimaryInterval),
 	)
 }

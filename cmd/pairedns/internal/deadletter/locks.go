@@ -1,8 +1,9 @@
 package deadletter
 
 import (
-	"cmp"
 	"context"
+	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
@@ -13,68 +14,97 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// locks are the dead letters that a redrive holds. A queue offers its oldest message first, so
+// locks are the dead letters that a run holds. A queue offers its oldest message first, so
 // those that are to stay are held to the end: given back sooner, they would hide the rest.
 // Deferring them would hide them from other tools for good.
 type locks struct {
 	reader *reader.Reader
+	log    *slog.Logger
 
-	// mu is held through a request, so that no renewal names a lock that has just been settled.
 	mu         sync.Mutex
 	held       map[int64]reader.Lock // by sequence number
 	renewEvery time.Duration
 }
 
-func newLocks(r *reader.Reader) *locks {
-	return &locks{reader: r, held: map[int64]reader.Lock{}, renewEvery: reader.MaxRenewal}
+func newLocks(r *reader.Reader, log *slog.Logger) *locks {
+	return &locks{reader: r, log: log, held: map[int64]reader.Lock{}, renewEvery: reader.MaxRenewal}
 }
 
-// hold reports whether the message is new, and not one whose lock ran out.
-func (l *locks) hold(label alias.Label, lock reader.Lock) (fresh bool) {
+// A letter is a dead letter that has been received.
+type letter struct {
+	alias.Label
+	encoded []byte
+}
+
+// hold takes a lock in place of any earlier one on the same message, which has then run out.
+func (l *locks) hold(delivery reader.Delivery) letter {
+	label := alias.ReadLabel(delivery.Encoded)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	_, known := l.held[label.Sequence]
-	l.held[label.Sequence] = lock
+	l.held[label.Sequence] = delivery.Lock
 	l.renewEvery = min(l.renewEvery, reader.RenewEvery(time.Until(label.LockedUntil)))
-	return !known
+	return letter{label, delivery.Encoded}
 }
 
-// keep renews the locks until ctx ends.
+// keep renews the locks until ctx ends: those that are being settled too, since throttling can
+// make that outlast a lock.
 func (l *locks) keep(ctx context.Context) {
 	for renewed := time.Now(); failure.Wait(ctx, reader.MinRenewal); {
-		l.mu.Lock()
-		if time.Since(renewed) >= l.renewEvery {
+		if due := l.dueSince(renewed); due != nil {
 			renewed = time.Now()
 			// A lock that runs out brings its message again, and a broken reader shows in its next use.
-			_ = l.reader.Renew(slices.Collect(maps.Values(l.held)))
+			_ = l.reader.Renew(due)
 		}
-		l.mu.Unlock()
 	}
 }
 
-func (l *locks) complete(sequences []int64) error {
+func (l *locks) dueSince(renewed time.Time) []reader.Lock {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.settle(sequences, reader.Complete)
+	if time.Since(renewed) < l.renewEvery {
+		return nil
+	}
+	return slices.Collect(maps.Values(l.held))
 }
 
 // release gives back all that is held.
-func (l *locks) release() (failed error) {
+func (l *locks) release() error {
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	for some := range slices.Chunk(slices.Sorted(maps.Keys(l.held)), reader.PageSize) {
-		if err := l.settle(some, reader.Abandon); failure.KindOf(err) != failure.LockLost {
-			failed = cmp.Or(failed, err)
+	all := slices.Sorted(maps.Keys(l.held))
+	l.mu.Unlock()
+	for some := range slices.Chunk(all, reader.PageSize) {
+		for _, err := range l.settle(some, reader.Abandon) {
+			if err != nil && failure.KindOf(err) != failure.LockLost {
+				return fmt.Errorf("unlocking dead letters, which are free again when their locks run out: %w", err)
+			}
 		}
 	}
-	return failed
+	return nil
 }
 
-func (l *locks) settle(sequences []int64, outcome reader.Outcome) error {
-	settled := make([]reader.Lock, len(sequences))
-	for i, sequence := range sequences {
-		settled[i] = l.held[sequence]
-		delete(l.held, sequence)
+// settle returns a result for each of the messages that is held.
+func (l *locks) settle(sequences []int64, outcome reader.Outcome) map[int64]error {
+	var held []int64
+	var settling []reader.Lock
+	l.mu.Lock()
+	for _, sequence := range sequences {
+		if lock, ok := l.held[sequence]; ok {
+			held, settling = append(held, sequence), append(settling, lock)
+		}
 	}
-	return l.reader.Settle(settled, outcome)
+	l.mu.Unlock()
+
+	notice := time.AfterFunc(quiet, func() { l.log.Info("waiting for the secondary to settle dead letters; it may be throttling") })
+	defer notice.Stop()
+	errs := l.reader.SettleEach(settling, outcome)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	results := make(map[int64]error, len(held))
+	for i, sequence := range held {
+		if results[sequence] = errs[i]; l.held[sequence] == settling[i] { // or it has come again
+			delete(l.held, sequence)
+		}
+	}
+	return results
 }

@@ -6,55 +6,64 @@ import (
 
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// A Result is what became of a queue's dead letters, or on a dry run what would.
-type Result struct {
-	Redriven int
-	Skipped  int // not picked by the filter
-	Stuck    []Stuck
+// A Job is what to do with which dead letters.
+type Job struct {
+	Picks   func(alias.Label) bool
+	Discard bool   // remove them, and put no copy back
+	To      string // the destination of the copies, if not each one's own
 }
 
-// A Stuck dead letter was picked, and could not be put back.
+// A Result is what became of dead letters, or on a dry run what would.
+type Result struct {
+	Copied  int // are in the backlog queue again
+	Removed int
+	Skipped int // not picked
+	Stuck   []Stuck
+}
+
+// Add counts another result in.
+func (r *Result) Add(other Result) {
+	r.Copied += other.Copied
+	r.Removed += other.Removed
+	r.Skipped += other.Skipped
+	r.Stuck = append(r.Stuck, other.Stuck...)
+}
+
+// A Stuck dead letter was picked, and is still there.
 type Stuck struct {
+	Queue string
 	alias.Label
 	Cause error
 }
 
-// A plan is fixed before anything moves. A message that is put back gets a new sequence number,
-// so it is no part of the plan if a syphon dead-letters it again.
-type plan struct {
-	Result
+// A Plan is fixed before anything moves, so what is dead-lettered later is no part of it. That
+// holds for a message that it has put back too, which gets a new sequence number.
+type Plan struct {
+	Queue
+	job      Job
+	result   Result
 	wanted   map[int64]struct{} // by sequence number
 	deferred []int64            // those of the wanted that no link will bring
 	last     int64              // the highest sequence number seen
 	largest  int                // in bytes
 }
 
-// DryRun tells what Redrive would do. It only peeks.
-func (q Queue) DryRun(ctx context.Context, filter Filter) (Result, error) {
-	r, err := q.open(ctx)
-	if err != nil {
-		return Result{}, err
-	}
-	defer r.Close()
-	p, err := makePlan(ctx, r, filter)
-	p.Redriven = len(p.wanted)
-	return p.Result, err
-}
-
-func makePlan(ctx context.Context, r *reader.Reader, filter Filter) (*plan, error) {
-	p := &plan{wanted: map[int64]struct{}{}}
-	return p, peekAll(ctx, r, func(label alias.Label, encoded []byte) error {
+// Plan finds the dead letters that a job picks. It only peeks.
+func (q Queue) Plan(ctx context.Context, job Job) (*Plan, error) {
+	p := &Plan{Queue: q, job: job, wanted: map[int64]struct{}{}}
+	return p, q.List(ctx, func(label alias.Label, encoded []byte) error {
 		p.last, p.largest = max(p.last, label.Sequence), max(p.largest, len(encoded))
-		if !filter.picks(label) {
-			p.Skipped++
+		if !job.Picks(label) {
+			p.result.Skipped++
 			return nil
 		}
-		if _, err := asParked(encoded); err != nil {
-			p.giveUp(label, err)
-			return nil
+		if !job.Discard {
+			if _, err := job.copyOf(encoded); err != nil {
+				p.giveUp(label, err)
+				return nil
+			}
 		}
 		p.wanted[label.Sequence] = struct{}{}
 		if label.Deferred {
@@ -64,23 +73,35 @@ func makePlan(ctx context.Context, r *reader.Reader, filter Filter) (*plan, erro
 	})
 }
 
-func (p *plan) wants(sequence int64) bool {
+// DryRun tells what Run would do.
+func (p *Plan) DryRun() Result {
+	result := p.result
+	if result.Removed = len(p.wanted); !p.job.Discard {
+		result.Copied = len(p.wanted)
+	}
+	return result
+}
+
+func (p *Plan) wants(sequence int64) bool {
 	_, wanted := p.wanted[sequence]
 	return wanted
 }
 
-func (p *plan) giveUp(label alias.Label, cause error) {
+func (p *Plan) giveUp(label alias.Label, cause error) {
 	delete(p.wanted, label.Sequence)
-	p.Stuck = append(p.Stuck, Stuck{label, cause})
+	p.result.Stuck = append(p.result.Stuck, Stuck{p.Name, label, cause})
 }
 
-// asParked returns a dead letter as it was before the secondary stamped it.
-func asParked(encoded []byte) (*message.Message, error) {
+// copyOf returns a dead letter as it was before the secondary stamped it.
+func (j Job) copyOf(encoded []byte) (*message.Message, error) {
 	m, err := message.Decode(encoded)
 	if err != nil {
 		return nil, fmt.Errorf("it cannot be decoded: %w", err)
 	}
 	alias.Unstamp(m)
+	if j.To != "" {
+		alias.Readdress(m, j.To)
+	}
 	if _, err := message.Measure(m); err != nil {
 		return nil, fmt.Errorf("it cannot be sent: %w", err)
 	}

@@ -7,26 +7,33 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// maxThrottles is how many spells of throttling in a row a send sits out.
-const maxThrottles = 6
+// maxThrottles is how many spells of throttling in a row a request sits out: a minute's worth, at
+// the two seconds that the service usually asks for.
+const maxThrottles = 30
 
-// putBack sends copies of the letters to the backlog queue, and removes those that it accepts.
-func (d *redrive) putBack(ctx context.Context, letters []letter) error {
+// dispose removes the wanted letters: those that need a copy, once the backlog queue has accepted it.
+func (d *run) dispose(ctx context.Context, letters []letter) error {
+	taken := map[int64]bool{} // one whose lock ran out may be among them twice
 	var unsent []letter
 	var messages []*message.Message
-	var again []letter
+	var ready []letter
 	for _, l := range letters {
-		if _, copied := d.copied[l.Sequence]; copied {
-			again = append(again, l)
-		} else if m, err := asParked(l.encoded); err != nil {
+		if !d.wants(l.Sequence) || taken[l.Sequence] {
+			continue
+		}
+		taken[l.Sequence] = true
+		if _, due := d.due[l.Sequence]; due || d.job.Discard {
+			ready = append(ready, l)
+		} else if m, err := d.job.copyOf(l.encoded); err != nil {
 			d.giveUp(l.Label, err)
 		} else {
 			unsent, messages = append(unsent, l), append(messages, m)
 		}
 	}
-	if err := d.remove(again); err != nil {
+	if err := d.remove(ready); err != nil {
 		return err
 	}
 
@@ -34,7 +41,7 @@ func (d *redrive) putBack(ctx context.Context, letters []letter) error {
 		n, err := d.send(ctx, messages[:min(most, len(messages))])
 		switch {
 		case err == nil:
-			d.Redriven += n
+			d.result.Copied += n
 			if err := d.remove(unsent[:n]); err != nil {
 				return err
 			}
@@ -52,37 +59,40 @@ func (d *redrive) putBack(ctx context.Context, letters []letter) error {
 }
 
 // send sends as many of the first messages as fit in one transfer, and tells how many it tried.
-func (d *redrive) send(ctx context.Context, messages []*message.Message) (int, error) {
-	for throttles := 0; ctx.Err() == nil; throttles++ {
+func (d *run) send(ctx context.Context, messages []*message.Message) (int, error) {
+	for throttles := 0; d.Pace.Wait(ctx) == nil; throttles++ {
 		n, err := d.backlog.SendSome(d.life, links.Call{Entity: d.Name}, messages)
+		d.Pace.Spend(n)
 		if err == nil {
 			return n, nil
 		}
 		if failure.KindOf(err) != failure.Throttled || throttles == maxThrottles {
 			return n, fmt.Errorf("sending: %w", err)
 		}
-		failure.Wait(ctx, failure.ThrottlePause)
+		d.Log.Info("waiting, as the secondary is throttling", "queue", d.Name)
+		failure.Wait(ctx, failure.Pause(err))
 	}
 	return 0, ctx.Err()
 }
 
-// remove completes letters whose copies have been accepted. If a lock has run out they all stay
-// wanted, as it is not known which will come again.
-func (d *redrive) remove(letters []letter) error {
+// remove completes letters that are due. One whose lock has run out stays so, and comes again.
+func (d *run) remove(letters []letter) error {
 	sequences := make([]int64, len(letters))
 	for i, l := range letters {
-		sequences[i], d.copied[l.Sequence] = l.Sequence, struct{}{}
+		sequences[i], d.due[l.Sequence] = l.Sequence, struct{}{}
 	}
-	err := d.locks.complete(sequences)
-	if failure.KindOf(err) == failure.LockLost {
-		return nil
+	var failed error
+	for sequence, err := range d.locks.settle(sequences, reader.Complete) {
+		if err == nil {
+			d.result.Removed++
+			delete(d.wanted, sequence)
+			delete(d.due, sequence)
+		} else if failure.KindOf(err) != failure.LockLost {
+			failed = err
+		}
 	}
-	if err != nil {
-		return fmt.Errorf("removing %d that were put back, which another redrive may repeat: %w", len(letters), err)
-	}
-	for _, sequence := range sequences {
-		delete(d.wanted, sequence)
-		delete(d.copied, sequence)
+	if failed != nil {
+		return fmt.Errorf("removing %d dead letters, which another run will find again: %w", len(d.due), failed)
 	}
 	return nil
 }

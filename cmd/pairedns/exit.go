@@ -1,0 +1,66 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// The exit codes, beside zero.
+const (
+	exitFailed      = 1
+	exitUsage       = 2
+	exitAttention   = 3
+	exitInterrupted = 4
+)
+
+// An exitError is an error with its exit code.
+type exitError struct {
+	code int
+	error
+}
+
+// usage marks an error in the flags or the environment.
+func usage(err error) error { return exitError{exitUsage, err} }
+
+// attention marks work that ran to its end, and left something for a person to look at.
+// It returns nil for nil.
+func attention(err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{exitAttention, err}
+}
+
+// gather makes one of the errors that ask for attention, unless there is a worse one.
+func gather(errs ...error) error {
+	var warnings []string
+	for _, err := range errs {
+		if exit, _ := errors.AsType[exitError](err); exit.code == exitAttention {
+			warnings = append(warnings, err.Error())
+		} else if err != nil {
+			return err
+		}
+	}
+	if warnings == nil {
+		return nil
+	}
+	return attention(errors.New(strings.Join(warnings, "; ")))
+}
+
+// needsManage says what wanted the Manage right, if err is for lack of a right.
+func needsManage(what string, err error) error {
+	if failure.LacksRight(err) {
+		return fmt.Errorf("%s needs the Manage right: %w", what, err)
+	}
+	return err
+}
+
+var libraryPrefix = regexp.MustCompile(`(^| )(pairedns: )+`)
+
+// sentence is an error on one safe line, without the library's prefix, which is the command's too.
+func sentence(err error) string { return libraryPrefix.ReplaceAllString(escape.Error(err), "$1") }
