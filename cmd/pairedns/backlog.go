@@ -47,23 +47,23 @@ func (b *backlog) deadLetters(queue string) deadletter.Queue {
 	return deadletter.Queue{Secondary: b.secondary, Name: queue, Timeout: b.timeout, Pace: b.pace, Log: b.log}
 }
 
-// manage gives use a namespace's management API.
-func (b *backlog) manage(e *endpoint.Endpoint, use func(*provision.Provisioner) error) error {
+// provisioner returns a namespace's management API, and a function to call when done with it.
+func (b *backlog) provisioner(e *endpoint.Endpoint) (p *provision.Provisioner, done func(), err error) {
 	client, closeIdle, err := e.NewAdmin(nil)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	defer closeIdle()
-	return use(provision.New(client, b.log))
+	return provision.New(client, b.log), closeIdle, nil
 }
 
 // list measures every queue of a namespace, which needs the Manage right.
-func (b *backlog) list(ctx context.Context, e *endpoint.Endpoint) (all []provision.Depth, err error) {
-	err = b.manage(e, func(p *provision.Provisioner) error {
-		all, err = p.List(ctx)
-		return err
-	})
-	return all, err
+func (b *backlog) list(ctx context.Context, e *endpoint.Endpoint) ([]provision.Depth, error) {
+	p, done, err := b.provisioner(e)
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	return p.List(ctx)
 }
 
 // each visits the queues in turn. One that does not exist holds nothing, but if none does the

@@ -1,4 +1,4 @@
-// Command pairedns provisions, drains, inspects and repairs the backlog of a pair of Azure Service
+// Command pairedns provisions, checks, drains, inspects and repairs the backlog of a pair of Azure Service
 // Bus namespaces. docs/command.md describes it.
 package main
 
@@ -74,6 +74,7 @@ Exit codes:
 
   # With both connection strings in the environment
   pairedns provision
+  pairedns check --entity orders
   pairedns syphon --listen :9090`,
 		Version:       version(),
 		SilenceErrors: true,
@@ -81,7 +82,7 @@ Exit codes:
 	}
 	s := &settings{}
 	s.addFlags(root)
-	root.AddCommand(newProvision(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
+	root.AddCommand(newProvision(s), newCheck(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
 	return root
 }
 

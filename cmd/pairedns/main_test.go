@@ -94,7 +94,7 @@ func newWorldOf(t *testing.T, primary, secondary *fakebus.Options) *world {
 
 func (w *world) createBacklog(lock time.Duration) {
 	for _, queue := range []string{queue0, queue1} {
-		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: lock, MaxDeliveryCount: 1 << 30})
+		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: lock, MaxDeliveryCount: 1 << 30, DeadLetterExpired: true})
 	}
 }
 

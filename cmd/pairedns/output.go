@@ -15,7 +15,7 @@ import (
 )
 
 // printJSON writes a report as one line.
-func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | redriveReport | discardReport](report T) error {
+func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | redriveReport | discardReport | checkReport](report T) error {
 	document, err := json.Marshal(report)
 	if err != nil {
 		return err

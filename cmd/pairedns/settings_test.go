@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var commands = []string{"provision", "syphon", "status", "dead-letters", "redrive", "discard"}
+var commands = []string{"provision", "check", "syphon", "status", "dead-letters", "redrive", "discard"}
 
 func TestEveryCommandHasHelpWithExamples(t *testing.T) {
 	w := newWorld(t)
@@ -42,6 +42,8 @@ func TestAWrongCommandLineIsNamedAndContactsNothing(t *testing.T) {
 		"discard --yes":                      "say what to discard",
 		"discard --all --entity=orders":      "say what to discard",
 		"discard --entity= --yes":            "--entity is empty",
+		"provision --standby=":               "--standby is empty",
+		"check --entity=a*b":                 "--entity: the name contains",
 		"status --peek-limit=0":              "--peek-limit is 0",
 		"redrive --entity=":                  "--entity is empty",
 		"redrive --reason=":                  "--reason is empty",

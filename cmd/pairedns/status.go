@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -20,6 +21,7 @@ type statusCommand struct {
 	*settings
 	byEntity  bool
 	peekLimit int64
+	standbys  []string
 }
 
 func newStatus(shared *settings) *cobra.Command {
@@ -29,14 +31,15 @@ func newStatus(shared *settings) *cobra.Command {
 		Short: "Show what each backlog queue holds",
 		Long: `Show each backlog queue's parked messages, dead letters and oldest message.
 
-Needs Manage on the secondary. Warns, and exits with 3, if a backlog queue is
-missing or if messages are stranded in one past --backlog-queues.`,
+Needs Manage on the secondary. Warns, and exits with 3, if a backlog queue or a
+standby is missing, or if messages are stranded past --backlog-queues.`,
 		Example: `  pairedns status --primary-name shop --secondary shop-dr.servicebus.windows.net
-  pairedns status --by-entity
+  pairedns status --by-entity --standby orders
   pairedns status --json | jq .parked`,
 	}, s.run)
 	command.Flags().BoolVar(&s.byEntity, "by-entity", false, "also peek at the parked messages, and count them by destination")
 	command.Flags().Int64Var(&s.peekLimit, "peek-limit", defaultPeekLimit, "the most `messages` that --by-entity peeks at")
+	addStandbyFlag(command, &s.standbys, "also show what waits in these standbys")
 	shared.addPaceFlag(command)
 	return command
 }
@@ -46,6 +49,7 @@ type statusReport struct {
 	DeadLetters int64         `json:"deadLetters"`
 	Queues      []queueStatus `json:"queues"`
 	*breakdown
+	Standbys []standbyStatus `json:"standbys,omitempty"`
 }
 
 type queueStatus struct {
@@ -64,14 +68,19 @@ const (
 )
 
 func (s *statusCommand) run(ctx context.Context, b *backlog) error {
-	if err := within("--peek-limit", s.peekLimit, 1, maxPeekLimit); err != nil {
+	if err := cmp.Or(within("--peek-limit", s.peekLimit, 1, maxPeekLimit), b.plainEntities("--standby", s.standbys)); err != nil {
 		return usage(err)
 	}
 	around, err := b.surveyByListing(ctx)
 	if err != nil {
 		return needsManage("status", err)
 	}
-	depths, err := b.depths(ctx)
+	secondary, done, err := b.provisioner(b.secondary)
+	if err != nil {
+		return err
+	}
+	defer done()
+	depths, err := secondary.Depths(ctx, b.queues)
 	if err != nil {
 		return err
 	}
@@ -86,20 +95,15 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 		report.breakdown, err = b.byEntity(ctx, report.Queues, s.peekLimit)
 	}
 	if err == nil {
+		report.Standbys, err = b.standbyStatus(ctx, secondary, s.standbys)
+	}
+	if err == nil {
 		err = report.print(s.json)
 	}
 	if err != nil {
 		return err
 	}
-	return gather(attention(around.strands("message", anythingIn)), report.warning())
-}
-
-func (b *backlog) depths(ctx context.Context) (depths []provision.Depth, err error) {
-	err = b.manage(b.secondary, func(p *provision.Provisioner) error {
-		depths, err = p.Depths(ctx, b.queues)
-		return err
-	})
-	return depths, err
+	return gather(attention(around.strands("message", anythingIn)), report.warning(), standbysWarning(report.Standbys))
 }
 
 // status takes the depths of the configured queues, followed by those of the stranded.
@@ -134,10 +138,11 @@ func (r statusReport) print(asJSON bool) error {
 		t.add(queue.Queue, queue.State, fmt.Sprint(queue.Parked), fmt.Sprint(queue.DeadLetters), age(queue.Oldest))
 	}
 	t.add("total", "", fmt.Sprint(r.Parked), fmt.Sprint(r.DeadLetters), "")
-	if err := t.flush(); err != nil || r.breakdown == nil {
-		return err
+	err := t.flush()
+	if err == nil && r.breakdown != nil {
+		err = r.breakdown.print()
 	}
-	return r.breakdown.print()
+	return cmp.Or(err, printStandbys(r.Standbys))
 }
 
 func (r statusReport) warning() error {

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+// checkBacklog tests the secondary: a sender parks there, and a syphon reads there.
+func (s *side) checkBacklog(ctx context.Context, skipProvisioning bool) {
+	if s.checkReach(ctx, s.queues[0]); !s.admitted {
+		return
+	}
+	var present, missing []string
+	var sends []error
+	for i, err := range s.attachEach(ctx, s.queues) {
+		if failure.KindOf(err) == failure.Missing {
+			missing = append(missing, s.queues[i])
+		} else {
+			present, sends = append(present, s.queues[i]), append(sends, err)
+		}
+	}
+	switch {
+	case present == nil:
+		s.note("backlog", failed, strings.TrimSpace("there is no queue such as "+s.queues[0]+". "+s.elsewhere(ctx)),
+			"check the primary's name, or for a new pair run pairedns provision")
+	case missing != nil:
+		s.note("backlog", warning, "missing: "+some(missing), "run pairedns provision, or give the senders' count with --backlog-queues")
+	default:
+		s.pass("backlog", "%s", count(len(present), "queue"))
+	}
+	s.checkRight("Send", present, sends)
+	s.checkRight("Listen", present, tryEach(present, func(queue string) error {
+		_, err := s.first(ctx, queue)
+		return err
+	}))
+	if skipProvisioning {
+		s.checkTier(ctx, skipped, "")
+	} else {
+		s.checkTier(ctx, warning, "give the Manage right (Azure Service Bus Data Owner), or pair with SkipProvisioning and give --skip-provisioning here")
+	}
+	if present == nil {
+		return
+	}
+	if s.tier != "" {
+		s.checkSettings(ctx, present)
+	}
+	if s.tier != provision.Basic {
+		s.checkLease(ctx)
+	}
+	s.checkStranded(ctx)
+}
+
+func (s *side) checkSettings(ctx context.Context, queues []string) {
+	const check, replace = "settings", "change that setting; or drain the queue, delete it, and run pairedns provision"
+	results, err := s.admin.InspectAll(ctx, queues)
+	if err != nil {
+		s.note(check, warning, sentence(err), "try again")
+		return
+	}
+	sound := 0
+	for _, result := range results {
+		switch {
+		case errors.Is(result.Err, provision.ErrFull):
+			s.note(check, failed, result.Queue+": "+sentence(result.Err), "run a syphon, or redrive or discard its dead letters")
+		case errors.Is(result.Err, provision.ErrUnfit):
+			s.note(check, failed, result.Queue+": "+sentence(result.Err), replace)
+		case result.Err != nil:
+			s.note(check, warning, result.Queue+": "+sentence(result.Err), "try again")
+		case result.Flaws.Harm() == provision.Loses:
+			s.note(check, failed, result.Queue+": "+result.Flaws.String(), replace)
+		case result.Flaws != nil:
+			s.note(check, warning, result.Queue+": "+result.Flaws.String(), replace)
+		default:
+			sound++
+		}
+	}
+	if sound > 0 {
+		s.pass(check, "sound on %s", count(sound, "queue"))
+	}
+}
+
+// checkLease asks for a link without a session, which a sound lease queue refuses. Taking the
+// session would hold up a syphon.
+func (s *side) checkLease(ctx context.Context) {
+	const check, without = "lease", ", so every syphon works at its full rate"
+	lease := names.Lease(s.primaryName)
+	r, err := s.open(ctx, lease)
+	if err == nil {
+		defer r.Close()
+		_, err = r.Attach()
+	}
+	switch failure.KindOf(err) {
+	case 0:
+		s.note(check, warning, lease+" does not require sessions"+without, "delete it, and run pairedns provision")
+	case failure.Refused:
+		s.pass(check, "%s", lease)
+	case failure.Missing:
+		s.note(check, warning, lease+" is missing"+without+" until one can create it", "run pairedns provision")
+	default:
+		s.note(check, warning, lease+": "+sentence(err), remedy(err, "Listen"))
+	}
+}
+
+func (s *side) checkStranded(ctx context.Context) {
+	const check = "stranded"
+	around, err := s.survey(ctx)
+	if err != nil {
+		s.note(check, skipped, sentence(err), "")
+	} else if stranded := around.strands("message", anythingIn); stranded != nil {
+		detail, advice, _ := strings.Cut(stranded.Error(), ": ")
+		s.note(check, warning, detail, advice+" for the syphon")
+	} else {
+		s.pass(check, "nothing lies past the %s", count(len(s.queues), "queue"))
+	}
+}
+
+// checkStandbys tests the secondary's standbys. primary is nil if it was not given.
+func (s *side) checkStandbys(ctx context.Context, primary *side, standbys []string) {
+	const check = "standby"
+	for _, name := range standbys {
+		if !s.admitted {
+			return
+		}
+		copyIt := "run pairedns provision --standby " + name
+		switch err := s.attach(ctx, name); {
+		case failure.KindOf(err) == failure.Missing:
+			s.note(check, failed, name+" is missing, so its messages would be parked", copyIt)
+			continue
+		case err != nil:
+			s.note(check, failed, name+": "+sentence(err), remedy(err, "Send"))
+			continue
+		case primary == nil || primary.tier == "" || s.tier == "":
+			s.pass(check, "%s can be sent to; comparing it needs Manage on both namespaces", name)
+			continue
+		}
+		differences, err := provision.CompareStandby(ctx, primary.admin, s.admin, name)
+		if err != nil {
+			s.note(check, warning, fmt.Sprintf("%s cannot be compared: %s", name, sentence(err)), remedy(err, "Send"))
+		} else if differences == nil {
+			s.pass(check, "%s can be sent to, and matches the primary's", name)
+		}
+		for _, difference := range differences {
+			s.note(check, warning, name+": "+difference, copyIt+" for what is missing, and change the rest by hand")
+		}
+	}
+}

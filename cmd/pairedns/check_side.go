@@ -1,0 +1,190 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+// A side is one namespace under check, and what has been learnt of it.
+type side struct {
+	*backlog
+	report   *checkReport
+	role     string
+	endpoint *endpoint.Endpoint
+	pool     *links.Pool
+	admin    *provision.Provisioner
+	close    func()
+
+	admitted bool              // it answers, and knows the credentials
+	tier     string            // empty unless its management API has answered
+	limits   map[string]uint64 // the largest message of each entity that can be sent to
+}
+
+func newSide(ctx context.Context, b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {
+	admin, done, err := b.provisioner(e)
+	if err != nil {
+		return nil, err
+	}
+	life, end := context.WithCancel(ctx)
+	pool := links.NewPool(life, e, b.timeout, names.MaxBacklogCount)
+	return &side{
+		backlog: b, report: report, role: role, endpoint: e, pool: pool, admin: admin, limits: map[string]uint64{},
+		close: func() {
+			end()
+			pool.Wait()
+			done()
+		},
+	}, nil
+}
+
+func (s *side) note(check string, result verdict, detail, remedy string) {
+	s.report.add(s.role, check, result, detail, remedy)
+}
+
+func (s *side) pass(check, format string, arguments ...any) {
+	s.note(check, passed, fmt.Sprintf(format, arguments...), "")
+}
+
+// tryEach returns a result for each entity.
+func tryEach(entities []string, try func(entity string) error) []error {
+	results := make([]error, len(entities))
+	var group errgroup.Group
+	group.SetLimit(names.DefaultBacklogCount)
+	for i, entity := range entities {
+		group.Go(func() error {
+			results[i] = try(entity)
+			return nil
+		})
+	}
+	_ = group.Wait() // the errors are in the results
+	return results
+}
+
+// attach opens the link that a sender would. The service checks the entity and the right then.
+func (s *side) attach(ctx context.Context, entity string) error {
+	return s.pool.Do(ctx, links.Call{Entity: entity})
+}
+
+// attachEach also learns the entities' size limits.
+func (s *side) attachEach(ctx context.Context, entities []string) []error {
+	results := tryEach(entities, func(entity string) error { return s.attach(ctx, entity) })
+	for i, entity := range entities {
+		if limits, known := s.pool.Limits(entity); known && results[i] == nil {
+			s.limits[entity] = limits.Message
+		}
+	}
+	return results
+}
+
+// checkReach asks for a link to an entity, which need not exist, to see who answers.
+func (s *side) checkReach(ctx context.Context, entity string) {
+	err := s.attach(ctx, entity)
+	kind := failure.KindOf(err)
+	if kind == failure.Unreachable || kind == failure.TimedOut || kind == failure.Dropped {
+		s.note("reach", failed, sentence(err), remedy(err, ""))
+		return
+	}
+	s.pass("reach", "%s answers over AMQP", s.endpoint.Host())
+	if kind == failure.Denied && !failure.LacksRight(err) {
+		s.note("credentials", failed, sentence(err), remedy(err, ""))
+		return
+	}
+	s.pass("credentials", "accepted")
+	s.admitted = true
+}
+
+// checkRight gives one line for the entities that passed, and one for each kind of failure.
+func (s *side) checkRight(right string, entities []string, results []error) {
+	type group struct {
+		entities []string
+		err      error
+	}
+	var groups []*group
+	byKind := map[failure.Kind]*group{}
+	for i, err := range results {
+		kind := failure.KindOf(err)
+		if byKind[kind] == nil {
+			byKind[kind] = &group{err: err}
+			groups = append(groups, byKind[kind])
+		}
+		byKind[kind].entities = append(byKind[kind].entities, entities[i])
+	}
+	for _, g := range groups {
+		if g.err == nil {
+			s.pass(strings.ToLower(right), "allowed on %s", some(g.entities))
+		} else {
+			s.note(strings.ToLower(right), failed, some(g.entities)+": "+sentence(g.err), remedy(g.err, right))
+		}
+	}
+}
+
+// checkTier notes the tier as well as the rights show it. A lack of them gets the given verdict.
+func (s *side) checkTier(ctx context.Context, without verdict, advice string) {
+	var err error
+	switch s.tier, err = s.admin.Tier(ctx); {
+	case err == nil:
+		s.pass("manage", "allowed")
+	case failure.LacksRight(err):
+		s.note("manage", without, "not allowed, so no settings are checked", advice)
+	default:
+		s.note("manage", without, "no settings are checked: "+sentence(err), "open port 443 to "+s.endpoint.Host()+", and try again")
+	}
+	switch _, limit := s.leastLimit(); {
+	case s.tier == provision.Basic && s.endpoint == s.secondary:
+		s.note("tier", warning, "Basic: it has no lease and no topics, and dead-letters what is parked for 14 days", "use Standard, or run just one syphon")
+	case s.tier != "":
+		s.pass("tier", "%s", s.tier)
+	case limit > message.StandardSize:
+		s.pass("tier", "Premium, going by its size limit")
+	case limit > 0:
+		s.pass("tier", "Basic or Standard, going by its size limit")
+	}
+}
+
+// leastLimit is zero if none is known.
+func (s *side) leastLimit() (entity string, least uint64) {
+	for name, limit := range s.limits {
+		if least == 0 || limit < least || limit == least && name < entity {
+			entity, least = name, limit
+		}
+	}
+	return entity, least
+}
+
+var roles = map[string]string{"Send": "Sender", "Listen": "Receiver"}
+
+// remedy says what to do about the failure of something that needs the given right.
+func remedy(err error, right string) string {
+	switch kind := failure.KindOf(err); {
+	case failure.LacksRight(err):
+		return fmt.Sprintf("give the key the %s right, or the identity the role Azure Service Bus Data %s", right, roles[right])
+	case kind == failure.Denied:
+		return "copy the connection string afresh from this namespace, or sign in with an identity of its tenant"
+	case kind == failure.Missing:
+		return "check the name, or create it"
+	case kind == failure.Blocked:
+		return "enable it, or make room in it"
+	case kind == failure.Throttled, kind == failure.Failed:
+		return "the service is busy or in trouble: try again"
+	}
+	return "check the host's name, the namespace's firewall, and that port 5671 is open; TransportType=AmqpWebSockets in a connection string needs only 443"
+}
+
+// some names the first few of a list.
+func some(list []string) string {
+	const most = 2
+	if len(list) > most+1 {
+		return fmt.Sprintf("%s and %d more", strings.Join(list[:most], ", "), len(list)-most)
+	}
+	return strings.Join(list, ", ")
+}

@@ -1,0 +1,147 @@
+//go:build unix && !darwin
+
+package main_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+func (w *world) createLease() {
+	w.secondary.CreateQueue(lease, &fakebus.QueueOptions{RequiresSession: true})
+}
+
+// troubles runs check, and returns a line for each warning and failure.
+func (w *world) troubles(code int, arguments ...string) (lines []string) {
+	w.Helper()
+	var report struct {
+		Failed, Warnings int
+		Checks           []struct{ Namespace, Check, Result, Detail, Remedy string }
+	}
+	require.NoError(w, json.Unmarshal([]byte(w.run(code, "check", append(arguments, "--json")...).stdout.String()), &report))
+	for _, c := range report.Checks {
+		if c.Result == "failed" || c.Result == "warning" {
+			require.NotEmpty(w, c.Remedy)
+			lines = append(lines, fmt.Sprintf("%s %s %s: %s => %s", c.Result, c.Namespace, c.Check, c.Detail, c.Remedy))
+		}
+	}
+	require.Len(w, lines, report.Failed+report.Warnings)
+	return lines
+}
+
+func TestCheckPassesASoundPairAndLeavesItAsItWas(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--standby=orders")
+	w.park(queue0, "orders", 1)
+	puts := w.secondary.Counts("").AdminPuts
+
+	var tests []string
+	for line := range strings.Lines(w.run(0, "check", "--standby=orders").stdout.String()) {
+		fields := strings.Fields(line)
+		require.Equal(t, "ok", fields[0], line)
+		tests = append(tests, fields[1][:1]+":"+fields[2])
+	}
+	assert.Equal(t, "s:reach s:credentials s:backlog s:send s:listen s:manage s:tier s:settings s:lease s:stranded "+
+		"p:reach p:credentials p:send p:manage p:tier s:size s:standby", strings.Join(tests, " "))
+	primary, secondary := w.primary.Counts(""), w.secondary.Counts("")
+	assert.Zero(t, primary.Sent+primary.Pings+primary.AdminPuts+secondary.Sent+secondary.Pings+secondary.Delivered)
+	assert.Equal(t, puts, secondary.AdminPuts)
+}
+
+func TestCheckPassesTheLeastRightsThatWork(t *testing.T) {
+	w := newWorld(t)
+	w.createLease()
+	w.grant(primaryVariable, fakebus.Send)
+	w.grant(secondaryVariable, fakebus.Send|fakebus.Listen)
+	assert.Regexp(t, `(?s)tier +Basic or Standard.*skipped +primary +send .*\n +remedy: .*--entity`, w.run(0, "check", "--skip-provisioning").stdout.String())
+
+	delete(w.env, primaryVariable)
+	assert.Regexp(t, `skipped +primary +reach`, w.run(0, "check", "--skip-provisioning").stdout.String())
+}
+
+func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {
+	queue1With := func(options fakebus.QueueOptions) func(*world) {
+		return func(w *world) { w.secondary.CreateQueue(queue1, &options) }
+	}
+	for name, c := range map[string]struct {
+		primary, secondary fakebus.Tier
+		harm               func(*world)
+		flags              string
+		want               []string
+	}{
+		"a secondary that refuses connections": {
+			harm: func(w *world) { w.secondary.Break("", fakebus.Fault{Refuse: true}) }, want: []string{`^failed secondary reach: .*=> .*port 5671`},
+		},
+		"a silent primary": {
+			harm: func(w *world) { w.primary.Break("", fakebus.Fault{Silent: true}) }, flags: "--attempt-timeout=5s", want: []string{`^failed primary reach: `},
+		},
+		"a wrong key": {
+			harm: func(w *world) { w.primary.DenyAuth(true) }, want: []string{`^failed primary credentials: .*the key or its name is wrong.*=> copy`},
+		},
+		"no Send on the primary": {
+			harm: func(w *world) { w.grant(primaryVariable, fakebus.Listen) }, flags: "--entity=orders", want: []string{`^failed primary send: orders.*=> .*Data Sender`},
+		},
+		"no Send on the secondary": {
+			harm: func(w *world) { w.grant(secondaryVariable, fakebus.Listen) }, flags: "--skip-provisioning", want: []string{`^failed secondary send: .*=> .*Data Sender`},
+		},
+		"only Send on the secondary": {
+			harm: func(w *world) { w.grant(secondaryVariable, fakebus.Send) },
+			want: []string{`^failed secondary listen: .*=> .*Data Receiver`, `^warning secondary manage: .*=> .*SkipProvisioning`, `^warning secondary lease: .*=> .*Listen`},
+		},
+		"a mistyped entity":  {flags: "--entity=orders,ordres", want: []string{`^failed primary send: ordres.*=> check the name`}},
+		"a mistyped name":    {flags: "--primary-name=shoq", want: []string{`^failed secondary backlog: .*backlog of shop`}},
+		"swapped namespaces": {harm: (*world).swap, want: []string{`^failed secondary backlog: .*swapped`}},
+		"a missing queue": {
+			harm: func(w *world) { w.secondary.Delete(queue1) }, want: []string{`^warning secondary backlog: missing: ` + queue1 + ` => run pairedns provision`},
+		},
+		"a queue that drops messages": {
+			harm: queue1With(fakebus.QueueOptions{DefaultTTL: time.Hour}), want: []string{`^failed secondary settings: ` + queue1 + `: DefaultMessageTimeToLive`},
+		},
+		"a queue that dead-letters good messages": {
+			harm: queue1With(fakebus.QueueOptions{MaxDeliveryCount: 10}), want: []string{`^warning secondary settings: ` + queue1 + `: MaxDeliveryCount`},
+		},
+		"no lease": {harm: func(w *world) { w.secondary.Delete(lease) }, want: []string{`^warning secondary lease: .* is missing`}},
+		"a lease without sessions": {
+			harm: func(w *world) { w.secondary.CreateQueue(lease, nil) }, want: []string{`^warning secondary lease: .*does not require sessions`},
+		},
+		"too few queues": {
+			harm: func(w *world) { w.park(queue1, "orders", 2) }, flags: "--backlog-queues=1",
+			want: []string{`^warning secondary stranded: 2 messages .*=> use --backlog-queues 2`},
+		},
+		"a Basic secondary":   {secondary: fakebus.Basic, want: []string{`^warning secondary tier: Basic`}},
+		"a smaller secondary": {primary: fakebus.Premium, want: []string{`^warning secondary size: .* 256 KB, but orders up to 1024 KB`}},
+		"a missing standby":   {flags: "--standby=orders", want: []string{`^failed secondary standby: orders is missing.*=> run pairedns provision --standby orders`}},
+		"a standby that differs": {
+			harm: func(w *world) {
+				w.createEvents()
+				w.secondary.CreateTopic("events", nil)
+				w.secondary.CreateSubscription("events", "all", nil)
+			},
+			flags: "--standby=events", want: []string{`^warning secondary standby: events: subscription red is missing`},
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorldOf(t, &fakebus.Options{Tier: c.primary}, &fakebus.Options{Tier: c.secondary})
+			if w.createLease(); c.harm != nil {
+				c.harm(w)
+			}
+			code := 3
+			if strings.HasPrefix(c.want[0], "^failed") {
+				code = 1
+			}
+			lines := w.troubles(code, strings.Fields(c.flags)...)
+			require.Len(t, lines, len(c.want))
+			for i, want := range c.want {
+				assert.Regexp(t, want, lines[i])
+			}
+		})
+	}
+}
