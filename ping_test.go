@@ -149,7 +149,7 @@ func TestWithoutPingsTheSyphonMakesTheTrial(t *testing.T) {
 func TestWhateverAnEntityHasAgainstPingsItFailsBack(t *testing.T) {
 	type grudge struct {
 		fault
-		pings time.Duration
+		pings int
 	}
 	cases(t, map[string]grudge{
 		"not allowed": {fault{Error: amqp.ErrCondNotAllowed}, 1}, "internal error": {internal, 1},
@@ -168,7 +168,7 @@ func TestWhateverAnEntityHasAgainstPingsItFailsBack(t *testing.T) {
 				pass(time.Second)
 				r.send(s, "orders", "x")
 			}
-		}), g.pings*pingInterval+attemptTimeout+time.Second)
+		}), time.Duration(g.pings)*pingInterval+attemptTimeout+time.Second)
 		r.requireState(s, "orders", pairedns.StateHealthy)
 	})
 }

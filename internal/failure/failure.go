@@ -22,7 +22,7 @@ const ThrottlePause = 10 * time.Second
 func Pause(err error) time.Duration {
 	if found := pauseInText.FindStringSubmatch(err.Error()); found != nil {
 		seconds, _ := strconv.Atoi(found[1]) // three digits at most
-		return max(time.Duration(seconds), 1) * time.Second
+		return time.Duration(max(seconds, 1)) * time.Second
 	}
 	return ThrottlePause
 }

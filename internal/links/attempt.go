@@ -56,6 +56,9 @@ func (p *Pool) Do(ctx context.Context, call Call) error {
 				p.avoid(a.link)
 			}
 		default:
+			if failed.Kind == failure.Failed { // the SDK reconnects too, and so finds a name that has moved
+				p.Redial(call.Entity, time.Now().Add(-p.timeout))
+			}
 			call.Record(failed)
 			return failed
 		}
