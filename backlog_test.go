@@ -136,21 +136,6 @@ func TestAQueueThatCannotBeHadIsLeftOutWithAWarning(t *testing.T) {
 	})
 }
 
-func TestAFailedPairingLeavesBothFactoriesOpenToPairAgain(t *testing.T) {
-	cases(t, map[string]string{"denied": "Manage", "unreachable": "no backlog queue", "silent": "no backlog queue"}, func(r *rig, want string) {
-		primary, secondary := r.factory(r.primary), r.factory(r.secondary)
-		r.secondary.DenyAuth(strings.HasSuffix(r.Name(), "denied"))
-		r.secondary.Break("", fault{Refuse: strings.HasSuffix(r.Name(), "unreachable"), Silent: strings.HasSuffix(r.Name(), "silent")})
-		_, err := r.tryPair(primary, options{Secondary: secondary})
-		require.ErrorContains(r, err, want)
-		require.NoError(r, errors.Join(primary.Err(), secondary.Err()))
-
-		r.secondary.DenyAuth(false)
-		r.secondary.Mend("")
-		r.pairWith(primary, options{Secondary: secondary})
-	})
-}
-
 func TestSkipProvisioningNeedsNeitherManageNorTheSecondary(t *testing.T) {
 	bubble(t, func(r *rig) {
 		r.secondary.CreateQueue(queue0, nil)

@@ -3,7 +3,6 @@ package pairedns
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -11,7 +10,6 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns/internal/failover"
-	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 )
@@ -20,6 +18,7 @@ import (
 // cannot be read back, and so cannot be parked. [EntitySender.NewMessageBatch] makes one.
 type MessageBatch struct {
 	maxBytes uint64
+	spare    uint64 // kept free for each message, and for the envelope
 
 	mu       sync.Mutex
 	messages []*message.Message
@@ -30,6 +29,9 @@ type MessageBatch struct {
 // limit is the entity's, or 256 KB, the least of any tier, while the primary has not told that.
 func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebus.MessageBatchOptions) (*MessageBatch, error) {
 	batch := &MessageBatch{}
+	if e.pair.options.Hooks.Properties != nil {
+		batch.spare = propertyRoom
+	}
 	err := e.with(func(entity *failover.Entity) error {
 		if options != nil && options.MaxBytes != 0 {
 			batch.maxBytes = options.MaxBytes
@@ -61,22 +63,26 @@ func (s *Sender) learnLimits(ctx context.Context, e *failover.Entity) error {
 	}
 	brief, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	err := s.links.Do(brief, links.Call{Entity: e.Name})
-	view := e.View()
-	if kind := failure.KindOf(err); err == nil || kind == failure.Abandoned || kind == failure.Throttled || view.Qualifies(err) {
-		return s.interrupted(ctx, nil)
+	if opened := s.judge(e, "opening", s.links.Do(brief, links.Call{Entity: e.Name})); opened.outcome == refused {
+		return opened.err
 	}
-	return fmt.Errorf("pairedns: opening %s: %w", e.Name, err)
+	return s.interruption(ctx, nil)
 }
 
 // AddMessage adds a copy of a message, which gets a MessageID if it has none. If the batch has no
 // room for it, it returns [ErrMessageTooLarge] and stays as it was.
 func (b *MessageBatch) AddMessage(m *azservicebus.Message, _ *azservicebus.AddMessageOptions) error {
+	if m != nil && uint64(len(m.Body)) > b.maxBytes { // not worth a copy
+		return ErrMessageTooLarge
+	}
 	return b.add(message.FromPlain(m))
 }
 
 // AddAMQPAnnotatedMessage is [MessageBatch.AddMessage] for an annotated message.
 func (b *MessageBatch) AddAMQPAnnotatedMessage(m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.AddAMQPAnnotatedMessageOptions) error {
+	if m != nil && message.Weigh(m) > b.maxBytes {
+		return ErrMessageTooLarge
+	}
 	return b.add(message.FromAnnotated(m))
 }
 
@@ -91,10 +97,13 @@ func (b *MessageBatch) add(m *message.Message, err error) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	size = b.size + message.InBatch(size)
+	var spare uint64 // the first message is not turned away for it
 	if len(b.messages) == 0 {
 		size += message.EnvelopeSize(m)
+	} else {
+		spare = uint64(len(b.messages)+2) * b.spare
 	}
-	if size > b.maxBytes || len(b.messages) == message.MaxBatchCount {
+	if size+spare > b.maxBytes || len(b.messages) == message.MaxBatchCount {
 		return ErrMessageTooLarge // bare, as callers of the SDK compare it with ==
 	}
 	b.messages, b.size = append(b.messages, m), size
@@ -124,5 +133,5 @@ func (b *MessageBatch) load() load {
 	if len(b.messages) == 0 {
 		return load{invalid: errors.New("the batch is empty")}
 	}
-	return load{messages: slices.Clip(b.messages), batchSize: b.size}
+	return load{batch: slices.Clip(b.messages), batchSize: b.size, maxBytes: b.maxBytes}
 }

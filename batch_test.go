@@ -91,7 +91,7 @@ func TestABatchCanBeMadeAndSentInAnOutageThatNobodyHasNoticed(t *testing.T) {
 func TestNewMessageBatchReportsATypo(t *testing.T) {
 	bubble(t, func(r *rig) {
 		_, err := r.entity(r.pair(options{}), "odrers").NewMessageBatch(r.ctx, nil)
-		require.ErrorContains(r, err, "not-found")
+		require.ErrorContains(r, err, "could not be found")
 	})
 }
 

@@ -15,10 +15,11 @@ func (s *Sender) FailBack(queueOrTopic string) error {
 }
 
 func (s *Sender) control(queueOrTopic string, change func(*failover.Entity)) error {
-	if err := checkEntity(queueOrTopic); err != nil {
+	path, err := s.entityPath(queueOrTopic)
+	if err != nil {
 		return err
 	}
-	return s.with(queueOrTopic, func(e *failover.Entity) error {
+	return s.with(path, func(e *failover.Entity) error {
 		change(e)
 		return nil
 	})

@@ -4,15 +4,21 @@
 // backlog queues on a secondary namespace. A ping finds out when the entity is back, and the
 // syphon carries the parked messages home. Receivers read the primary only, with the plain SDK.
 //
+// An entity in [SendAvailabilityOptions.StandbyEntities] also exists on the secondary. Its messages
+// go there unchanged instead of being parked, so receivers that read both namespaces keep working.
+//
 // Make a [Factory] for each namespace, pair them with [PairNamespace], and send with
 // [Sender.Send], or through an [EntitySender] in place of an *azservicebus.Sender. At least one
-// process must set [SendAvailabilityOptions.EnableSyphon].
+// process must set [SendAvailabilityOptions.EnableSyphon]. [Sender.Check] tells before an outage
+// whether parking would work.
 //
 // # The promise
 //
-// A send that returns nil reaches its entity at least once, unchanged, or lies in a backlog
-// queue's dead-letter queue with a reason. Order is not kept across a failover, within a session
-// either. A send that returns an error after a timeout may still arrive.
+// A send that returns nil reaches its entity, or that entity's standby, at least once and
+// unchanged, or lies in a backlog queue's dead-letter queue with a reason. Order is not kept across
+// a failover, within a session either. A message can reach both an entity and its standby, and
+// duplicate detection does not span them. A send that returns an error after a timeout may still
+// arrive.
 //
 // Everything here is safe for concurrent use.
 package pairedns

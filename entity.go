@@ -1,7 +1,9 @@
 package pairedns
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -23,30 +25,33 @@ type EntitySender struct {
 	closed  atomic.Bool
 }
 
-// Entity returns a sender for one queue or topic. It does no I/O. All senders for an entity share
-// its health and its link.
+// Entity returns a sender for one queue or topic, named as for [Sender.Send]. It does no I/O. All
+// senders for an entity share its health and its link.
 func (s *Sender) Entity(queueOrTopic string) (*EntitySender, error) {
-	if err := checkEntity(queueOrTopic); err != nil {
+	path, err := s.entityPath(queueOrTopic)
+	if err != nil {
 		return nil, err
 	}
 	if err := s.primary.Err(); err != nil {
 		return nil, err
 	}
-	return &EntitySender{pair: s, path: queueOrTopic}, nil
+	return &EntitySender{pair: s, path: path}, nil
 }
 
 // SendMessage sends a message, or parks it.
 func (e *EntitySender) SendMessage(ctx context.Context, message *azservicebus.Message, _ *azservicebus.SendMessageOptions) error {
-	return e.send(ctx, plain(message))
+	return e.send(ctx, e.pair.plain(ctx, e.path, message))
 }
 
 // SendAMQPAnnotatedMessage sends a message, or parks it. Its DeliveryTag is not used.
 func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.SendAMQPAnnotatedMessageOptions) error {
-	return e.send(ctx, single(message.FromAnnotated(m)))
+	copied, err := copyFor(ctx, e.pair, e.path, m, message.Bound.FromAnnotated)
+	return e.send(ctx, load{single: copied, invalid: err})
 }
 
-// SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all, but
-// it may be parked in parts and go home in others. After an error some parts may still arrive;
+// SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all, and
+// so does a standby where it fits, but it may be parked in parts and go home in others.
+// After an error some parts may still arrive;
 // sending the batch again repeats the same MessageIDs.
 func (e *EntitySender) SendMessageBatch(ctx context.Context, batch *MessageBatch, _ *azservicebus.SendMessageBatchOptions) error {
 	return e.send(ctx, batch.load())
@@ -59,26 +64,27 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 	return e.pair.send(ctx, e.path, &e.backlog, l)
 }
 
-// ScheduleMessages schedules messages on the primary, and returns their sequence numbers. While
-// the entity is failed over it returns [ErrPrimaryUnavailable]: send the messages with
-// ScheduledEnqueueTime set instead.
+// ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It tries
+// the primary even if the entity has failed over: until the context's deadline or, without one, for
+// a minute. Its error then Is [ErrPrimaryUnavailable], as it is at once if the entity is disabled,
+// full or failed over by hand. A message sent with ScheduledEnqueueTime set needs no primary.
 func (e *EntitySender) ScheduleMessages(ctx context.Context, messages []*azservicebus.Message, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleMessagesOptions) ([]int64, error) {
-	return schedule(ctx, e, messages, message.FromPlain, scheduledEnqueueTime)
+	return schedule(ctx, e, messages, message.Bound.FromPlain, scheduledEnqueueTime)
 }
 
 // ScheduleAMQPAnnotatedMessages is [EntitySender.ScheduleMessages] for annotated messages.
 func (e *EntitySender) ScheduleAMQPAnnotatedMessages(ctx context.Context, messages []*azservicebus.AMQPAnnotatedMessage, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleAMQPAnnotatedMessagesOptions) ([]int64, error) {
-	return schedule(ctx, e, messages, message.FromAnnotated, scheduledEnqueueTime)
+	return schedule(ctx, e, messages, message.Bound.FromAnnotated, scheduledEnqueueTime)
 }
 
-func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(*M) (*message.Message, error), at time.Time) ([]int64, error) {
+func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) ([]int64, error) {
 	if len(messages) == 0 || len(messages) > message.MaxBatchCount {
 		return nil, fmt.Errorf("pairedns: cannot schedule %d messages in one call, only 1 to %d", len(messages), message.MaxBatchCount)
 	}
 	copies := make([]*message.Message, len(messages))
 	for i, m := range messages {
 		var err error
-		if copies[i], err = copyOf(m); err != nil {
+		if copies[i], err = copyFor(ctx, e.pair, e.path, m, copyOf); err != nil {
 			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
 		}
 		message.Schedule(copies[i], at) // as the SDK will, so that its size is right
@@ -97,8 +103,8 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 	return *numbers.Load(), nil
 }
 
-// CancelScheduledMessages cancels messages that were scheduled on the primary. While the entity is
-// failed over it returns [ErrPrimaryUnavailable].
+// CancelScheduledMessages cancels messages that were scheduled on the primary, which it tries as
+// [EntitySender.ScheduleMessages] does.
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
 	sequenceNumbers = slices.Clone(sequenceNumbers)
 	return e.manage(ctx, func(ctx context.Context, link *links.Link) error {
@@ -108,12 +114,27 @@ func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumb
 
 // manage makes a call that only the primary can serve.
 func (e *EntitySender) manage(ctx context.Context, run func(context.Context, *links.Link) error) error {
+	s := e.pair
 	return e.with(func(entity *failover.Entity) error {
-		unavailable, err := (&primaryTry{Sender: e.pair, entity: entity, run: run}).do(ctx)
-		if unavailable != nil {
-			return fmt.Errorf("%w: %s: %w", errNoSequence, e.path, unavailable)
+		again := retries{alone: true}
+		again.until, _ = ctx.Deadline()
+		var primary try
+		for primary.outcome == unavailable {
+			if view := entity.View(); !view.Held && view.Throttled(time.Now()) && endsBefore(ctx, view.ThrottledUntil) {
+				return s.throttled(entity, view, nil)
+			}
+			primary = s.retryPrimary(ctx, entity, links.Call{Run: run}, &again, primary.err)
 		}
-		return err
+		if primary.outcome != givenUp {
+			return primary.err
+		}
+		if errors.Is(primary.err, errNoAnswerYet) { // which is no evidence against the primary
+			if err := s.interruption(ctx, nil); err != nil {
+				return err
+			}
+		}
+		err := fmt.Errorf("%w: %s on %s: %w", errNoSequence, e.path, s.primary.name, primary.err)
+		return cmp.Or(s.interruption(ctx, err), err)
 	})
 }
 

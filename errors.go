@@ -8,8 +8,7 @@ import (
 )
 
 // Test for these with [errors.Is]. The SDK's own errors stay reachable through them, and through
-// every other error of this package, with [errors.Is] and [errors.As]. What each SDK error means
-// for failover is decided in internal/failure, and listed in docs/guarantees.md.
+// every other error of this package, with [errors.Is] and [errors.As].
 var (
 	// ErrClosed means that the factory or sender has been closed.
 	ErrClosed = errors.New("pairedns: closed")
@@ -17,10 +16,11 @@ var (
 	ErrFaulted = errors.New("pairedns: faulted")
 	// ErrThrottled means that the primary asked for a pause that outlasts the call's deadline.
 	ErrThrottled = errors.New("pairedns: the primary is throttling")
-	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message.
+	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message
+	// or, from [Sender.Check], that no backlog queue could take one.
 	ErrBacklogUnavailable = errors.New("pairedns: no backlog queue took the message")
-	// ErrPrimaryUnavailable means that the call needs the primary, and the entity is failed over.
-	ErrPrimaryUnavailable = errors.New("pairedns: the entity is failed over")
+	// ErrPrimaryUnavailable means that the call needs the primary, which is down or failed over by hand.
+	ErrPrimaryUnavailable = errors.New("pairedns: the primary is unavailable")
 	// ErrMessageTooLarge is the SDK's error of the same name.
 	ErrMessageTooLarge = azservicebus.ErrMessageTooLarge
 )
@@ -28,6 +28,7 @@ var (
 var (
 	errManual       = errors.New("failed over by hand")
 	errNotInTime    = errors.New("not accepted within ParkAfter")
+	errNoAnswerYet  = errors.New("no answer yet")
 	errSenderClosed = closedError{"the sender"}
 	errNoSequence   = fmt.Errorf("%w, and only the primary has sequence numbers "+
 		"(a message sent with ScheduledEnqueueTime set is scheduled, and can be parked)", ErrPrimaryUnavailable)

@@ -93,9 +93,9 @@ func TestAnEntityNeverFoundIsReturnedAsATypo(t *testing.T) {
 	bubble(t, func(r *rig) {
 		s := r.pair(options{})
 		err := s.Send(r.ctx, "odrers", text("x"))
-		remote, ok := errors.AsType[*amqp.Error](err)
+		sdk, ok := errors.AsType[*azservicebus.Error](err)
 		require.True(r, ok, "%v", err)
-		require.Equal(r, amqp.ErrCondNotFound, remote.Condition)
+		require.Equal(r, azservicebus.CodeNotFound, sdk.Code)
 		require.ErrorContains(r, err, "odrers")
 		r.requireState(s, "odrers", pairedns.StateHealthy)
 		require.Empty(r, r.parked())
@@ -122,7 +122,7 @@ func TestATypoMadeDuringAnOutageIsReturnedAfterIt(t *testing.T) {
 		r.send(s, "odrers", "parked")
 		r.primary.Mend("")
 		pass(pingInterval)
-		require.ErrorContains(r, s.Send(r.ctx, "odrers", text("x")), "not-found")
+		require.ErrorContains(r, s.Send(r.ctx, "odrers", text("x")), "could not be found")
 	})
 }
 

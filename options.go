@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -31,7 +33,7 @@ type FactoryOptions struct {
 	Admin *admin.ClientOptions
 }
 
-// SendAvailabilityOptions are the settings of a pair. docs/options.md gives advice on them.
+// SendAvailabilityOptions are the settings of a pair.
 type SendAvailabilityOptions struct {
 	// Secondary holds the backlog queues. It is required.
 	Secondary *Factory
@@ -39,6 +41,12 @@ type SendAvailabilityOptions struct {
 	// BacklogQueueCount is how many backlog queues to use, up to 1,000. A syphon must be given no
 	// fewer than any sender. Defaults to 10.
 	BacklogQueueCount int
+
+	// StandbyEntities are the queues and topics that also exist on the secondary, named as for
+	// [Sender.Send]. A send to one that would be parked goes there instead, unchanged, and is parked
+	// only if the standby does not take it. The syphon never touches a standby, so receivers must
+	// read both namespaces. Defaults to none.
+	StandbyEntities []string
 
 	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
 	// Defaults to zero, which fails over at the first qualifying failure.
@@ -52,8 +60,8 @@ type SendAvailabilityOptions struct {
 	AttemptTimeout time.Duration
 
 	// ParkAfter parks a send that the primary has not accepted within this time, throttling
-	// included, though the entity has not failed over; and if the backlog fails, tries the primary
-	// again. No send then fails while either namespace is up, but one may arrive twice.
+	// included, though the entity has not failed over.
+	// No send then fails while either namespace is up, but one may arrive twice.
 	// Defaults to zero, which is off.
 	ParkAfter time.Duration
 
@@ -64,6 +72,12 @@ type SendAvailabilityOptions struct {
 	// SkipProvisioning takes the backlog queues to exist, so that pairing does no I/O and needs no
 	// Manage right. Defaults to false.
 	SkipProvisioning bool
+
+	// CheckInterval is about how often [Sender.Check] runs by itself, from two minutes after pairing,
+	// and each minute while the backlog cannot be reached. These runs read settings only every fourth
+	// interval, and with SkipProvisioning only once a call of Check has been allowed to. A negative
+	// value turns them off. Defaults to 15 minutes.
+	CheckInterval time.Duration
 
 	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond it the least
 	// recently used is closed, and its next send waits for a new one. Defaults to 256.
@@ -80,10 +94,14 @@ type SendAvailabilityOptions struct {
 	// events are queued and then dropped; if it panics, that is logged. Defaults to none.
 	OnEvent func(Event)
 
+	// Hooks see every message, for metrics and traces. Defaults to none.
+	Hooks Hooks
+
 	// Logger gets a line at each change of state. Defaults to [slog.Default].
 	Logger *slog.Logger
 }
 
+// validate also turns the names of entities into their plain paths.
 func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	switch {
 	case primary == nil || primary.gate == nil:
@@ -98,6 +116,17 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	if err := names.Check(names.BacklogPrefix(primary.name) + strconv.Itoa(names.MaxBacklogCount-1)); err != nil {
 		return fmt.Errorf("the primary's Name cannot start a backlog queue's: %w", err)
 	}
+	if err := cmp.Or(
+		toPaths("StandbyEntities", &o.StandbyEntities, primary),
+		toPaths("Syphon.AllowedEntities", &o.Syphon.AllowedEntities, primary),
+	); err != nil {
+		return err
+	}
+	for i, path := range o.StandbyEntities {
+		if key := names.Key(path); strings.HasPrefix(key, names.Key(names.BacklogPrefix(primary.name))) || key == names.Key(names.Lease(primary.name)) {
+			return fmt.Errorf("entry %d of StandbyEntities is one of the pair's own queues", i)
+		}
+	}
 	return cmp.Or(
 		notNegative("BacklogQueueCount", o.BacklogQueueCount),
 		notNegative("FailoverInterval", o.FailoverInterval),
@@ -107,6 +136,18 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		notNegative("MaxOpenLinks", o.MaxOpenLinks),
 		o.Syphon.validate(),
 	)
+}
+
+// toPaths replaces a list of names, and leaves the caller's as it is.
+func toPaths(field string, entities *[]string, primary *Factory) (err error) {
+	paths := slices.Clone(*entities)
+	for i, name := range paths {
+		if paths[i], err = names.Entity(name, primary.endpoint.Host()); err != nil {
+			return fmt.Errorf("entry %d of %s: %w", i, field, err)
+		}
+	}
+	*entities = paths
+	return nil
 }
 
 func notNegative[T ~int | ~int64](field string, value T) error {
@@ -120,6 +161,7 @@ func (o *SendAvailabilityOptions) setDefaults() {
 	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
 	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
+	o.CheckInterval = cmp.Or(o.CheckInterval, 15*time.Minute)
 	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
 	o.Syphon.setDefaults()
 	o.Logger = cmp.Or(o.Logger, slog.Default())

@@ -9,7 +9,6 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/observe"
 )
 
 const (
@@ -20,7 +19,10 @@ const (
 )
 
 // PairNamespace pairs primary with options.Secondary, and makes sure that the backlog queues exist
-// there. It never contacts the primary, so a service can start in the middle of an outage.
+// there. A service can start in the middle of an outage of either namespace: pairing never contacts
+// the primary, and waits for the secondary less than AttemptTimeout and at most half of ctx's time.
+// After that it warns, and goes on provisioning in the background. It fails if the secondary
+// refuses the credentials, or the settings of every backlog queue rule it out.
 //
 // ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired.
 func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
@@ -53,9 +55,14 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		defer func() { side.paired.Store(err == nil) }()
 	}
 
-	s = &Sender{primary: primary, options: options, hooks: observe.From(ctx), reporter: newReporter(&options)}
-	if s.backlog, err = openBacklog(ctx, primary.name, &s.options, s.reporter); err != nil {
-		return nil, err
+	s = &Sender{primary: primary, options: options, reporter: newReporter(&options)}
+	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
+	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter.standbyChanged)
+	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
+	if !options.SkipProvisioning {
+		if err := s.backlog.open(ctx); err != nil {
+			return nil, err
+		}
 	}
 	s.links = links.NewPool(primary.life, primary.endpoint, options.AttemptTimeout, options.MaxOpenLinks)
 	prober := &prober{life: primary.life, links: s.links, options: &s.options}
@@ -68,7 +75,10 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	})
 
 	s.reporter.start(primary, options.AttemptTimeout)
-	secondary.background.Go(s.backlog.links.Wait)
+	secondary.background.Go(secondaryLinks.Wait)
+	if options.CheckInterval > 0 {
+		primary.background.Go(s.checkQuietly)
+	}
 	primary.background.Go(func() {
 		s.links.Wait()
 		s.entities.Close()

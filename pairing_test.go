@@ -49,33 +49,13 @@ func TestBadOptionsGetAnErrorThatNamesTheField(t *testing.T) {
 	})
 }
 
-func TestTheContextBoundsThePairingCallOnly(t *testing.T) {
-	bubble(t, func(r *rig) {
-		primary, o := r.factory(r.primary), options{Secondary: r.factory(r.secondary), EnableSyphon: true, BacklogQueueCount: 1}
-		r.secondary.Break("", silent)
-		require.Equal(r, time.Second, took(func() {
-			_, err := pairedns.PairNamespace(r.within(time.Second), primary, o)
-			require.ErrorIs(r, err, context.DeadlineExceeded)
-		}))
-		r.secondary.Mend("")
-		_, err := pairedns.PairNamespace(r.within(time.Second), primary, o)
-		require.NoError(r, err)
-		pass(time.Minute)
-		r.fill("orders", 1)
-		r.drained()
-	})
-}
-
 func TestASilentManagementAPIIsNamedWhenTheCallerSetNoDeadline(t *testing.T) {
 	bubble(t, func(r *rig) {
 		s := r.pair(options{})
 		r.secondary.Break("", silent)
-		_, pairing := r.tryPair(r.factory(r.primary), options{})
-		_, measuring := s.BacklogDepths(r.ctx)
-		for _, err := range []error{pairing, measuring} {
-			require.ErrorContains(r, err, "no answer from the management API within 30s")
-			require.NotErrorIs(r, err, context.DeadlineExceeded)
-		}
+		_, err := s.BacklogDepths(r.ctx)
+		require.ErrorContains(r, err, "no answer from the management API within 30s")
+		require.NotErrorIs(r, err, context.DeadlineExceeded)
 	})
 }
 

@@ -5,10 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
@@ -17,14 +15,7 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/observe"
 	"github.com/pairedns/pairedns/internal/syphon"
-)
-
-// The backoff between tries on the primary while an entity's timer runs.
-const (
-	firstBackoff = 100 * time.Millisecond
-	maxBackoff   = 5 * time.Second
 )
 
 // A Sender serves every entity of a pair, with a failover timer for each. [PairNamespace] makes one.
@@ -33,225 +24,184 @@ type Sender struct {
 	options  SendAvailabilityOptions
 	links    *links.Pool // the primary's
 	entities *failover.Table
+	standbys standbys
 	backlog  *backlog
 	syphon   *syphon.Syphon // nil unless enabled
+	checks   checks
 	reporter *reporter
-	hooks    observe.Hooks
 
 	coordinator sync.WaitGroup
 	closing     atomic.Bool
 }
 
-// Send sends a message to a queue or topic, or parks it. The message is copied and never
-// modified; the copy gets a MessageID if it has none.
+// Send sends a message to a queue or topic or, if that cannot take it, to its standby or the
+// backlog. The message is copied and never modified; the copy gets a MessageID if it has none.
+// queueOrTopic is a path such as "orders" or "/orders", or the entity's URL on the primary.
 //
 // An error that is the caller's to fix (credentials, a bad message, an entity that has never been
-// found) comes back at once. Otherwise Send returns nil, the context's error, or an error that Is
-// [ErrThrottled], [ErrBacklogUnavailable], [ErrClosed] or [ErrFaulted].
+// found) comes back at once. While neither namespace takes the message, Send keeps trying both for
+// up to a minute, as the SDK would the primary. It returns nil, the context's error, or an error
+// that Is [ErrThrottled], [ErrBacklogUnavailable], [ErrClosed] or [ErrFaulted].
 func (s *Sender) Send(ctx context.Context, queueOrTopic string, message *azservicebus.Message) error {
-	if err := checkEntity(queueOrTopic); err != nil {
+	path, err := s.entityPath(queueOrTopic)
+	if err != nil {
 		return err
 	}
-	return s.send(ctx, queueOrTopic, nil, plain(message))
+	return s.send(ctx, path, nil, s.plain(ctx, path, message))
 }
 
-func checkEntity(queueOrTopic string) error {
-	if err := names.Check(queueOrTopic); err != nil {
-		return fmt.Errorf("pairedns: invalid queue or topic: %w", err)
+func (s *Sender) entityPath(queueOrTopic string) (string, error) {
+	path, err := names.Entity(queueOrTopic, s.primary.endpoint.Host())
+	if err != nil {
+		return "", fmt.Errorf("pairedns: invalid queue or topic: %w", err)
 	}
-	return nil
-}
-
-// A load is what one call sends.
-type load struct {
-	messages  []*message.Message
-	batchSize uint64 // zero for a single message
-	invalid   error
-}
-
-func plain(m *azservicebus.Message) load { return single(message.FromPlain(m)) }
-
-func single(m *message.Message, err error) load {
-	return load{messages: []*message.Message{m}, invalid: err}
-}
-
-func (l load) send(ctx context.Context, link *links.Link) error {
-	if l.batchSize > 0 {
-		return link.SendBatch(ctx, l.messages, l.batchSize)
-	}
-	return link.Send(ctx, l.messages[0])
+	return path, nil
 }
 
 // send is the way in for every message. A nil choice of backlog queue means the entity's own.
-func (s *Sender) send(ctx context.Context, entity string, choice *failover.Choice, l load) (err error) {
-	parked := false
-	if s.hooks.Sent != nil {
-		defer func(begun time.Time) {
-			s.hooks.Sent(ctx, observe.Send{Entity: entity, Messages: len(l.messages), Parked: parked, Duration: time.Since(begun), Err: err})
-		}(time.Now())
-	}
-	return s.with(entity, func(e *failover.Entity) error {
+func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice, l load) error {
+	ctx, done := s.options.Hooks.sending(ctx, path, l)
+	route := RoutePrimary
+	err := s.with(path, func(e *failover.Entity) (err error) {
 		if l.invalid != nil {
 			return invalidMessage(l.invalid)
 		}
-		parked, err = s.route(ctx, e, entity, cmp.Or(choice, &e.Backlog), l)
+		route, err = s.route(ctx, e, path, cmp.Or(choice, &e.Backlog), s.stamp(ctx, path, l))
 		return err
 	})
+	done(route, err)
+	return err
 }
 
 // with runs use while keeping the primary open and the entity remembered.
-func (s *Sender) with(entity string, use func(*failover.Entity) error) error {
+func (s *Sender) with(path string, use func(*failover.Entity) error) error {
 	if err := s.primary.gate.Enter(); err != nil {
 		return err
 	}
 	defer s.primary.gate.Leave()
-	e := s.entities.Acquire(entity)
+	e := s.entities.Acquire(path)
 	defer s.entities.Put(e)
 	return use(e)
 }
 
-// route tries the primary, and parks what that does not take.
-func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (parked bool, err error) {
-	try := primaryTry{Sender: s, entity: e, run: l.send, patience: s.options.ParkAfter}
-	for {
-		unavailable, err := try.do(ctx)
-		if unavailable == nil {
-			return false, err
-		}
-		if err := s.fitsPrimary(path, l); err != nil {
-			return false, err
-		}
-		if err = s.park(ctx, choice, path, l); err == nil {
-			return true, nil
-		}
-		// With ParkAfter the primary gets another chance, and more while it is only throttling.
-		if s.options.ParkAfter == 0 || try.lastResort && !errors.Is(unavailable, ErrThrottled) || ctx.Err() != nil {
-			return true, s.notParked(ctx, path, unavailable, err)
-		}
-		try.lastResort, try.patience = true, 0
-	}
+// An outcome is how a try at one place ended.
+type outcome int
+
+const (
+	unavailable outcome = iota // the place cannot take the messages now
+	taken                      // it has them all
+	refused                    // it will not take them, however often it is asked
+	interrupted                // the caller's context or the pair has ended
+	givenUp                    // the primary has been tried for long enough
+)
+
+// A try is an outcome and, unless that is taken, its cause.
+type try struct {
+	outcome outcome
+	err     error
 }
 
-// fitsPrimary keeps out of the backlog what the primary is known to refuse.
+// route is a message's way: the primary, the standby, the backlog, and round again if none takes it.
+// A place that takes part of a batch leaves the rest in l for the next.
+func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (Route, error) {
+	primary := s.tryPrimary(ctx, e, l.call())
+	var backlog try
+	var again retries
+	for primary.outcome == unavailable {
+		if err := s.fitsPrimary(path, l); err != nil {
+			return RoutePrimary, err
+		}
+		if standby := s.standbys.try(ctx, path, &l); standby.outcome == taken {
+			return RouteStandby, nil
+		}
+		if backlog.outcome != refused {
+			backlog = s.backlog.try(ctx, path, choice, &l, mayPass(primary.err))
+		}
+		if backlog.outcome == taken {
+			return RouteBacklog, nil
+		}
+		primary = s.retryPrimary(ctx, e, l.call(), &again, primary.err)
+		if primary.outcome == givenUp {
+			return RouteBacklog, s.notParked(ctx, path, primary.err, backlog.err)
+		}
+	}
+	return RoutePrimary, primary.err
+}
+
+// fitsPrimary keeps off the secondary what the primary is known to refuse.
 func (s *Sender) fitsPrimary(path string, l load) error {
 	limits, known := s.links.Limits(path)
-	if !known {
-		return nil
-	}
-	if l.batchSize > limits.Batch {
-		return invalidMessage(message.TooLarge("the batch", l.batchSize, limits.Batch))
-	}
-	if l.batchSize == 0 {
-		if err := limits.Admit(l.messages[0]); err != nil {
+	switch {
+	case !known:
+	case l.single != nil:
+		if err := limits.Admit(l.single); err != nil {
 			return invalidMessage(err)
 		}
+	case l.batchSize > limits.Batch:
+		return invalidMessage(message.TooLarge("the batch", l.batchSize, limits.Batch))
 	}
 	return nil
 }
 
-// A primaryTry is a call's dealings with the primary.
-type primaryTry struct {
-	*Sender
-	entity *failover.Entity
-	run    func(context.Context, *links.Link) error
-	// patience, if set, is how long the primary has to accept.
-	patience time.Duration
-	// lastResort tries even an entity that is failed over, and does not wait for it to recover.
-	lastResort bool
-}
-
-// do retries while the entity's timer runs, and waits out throttling. It returns either the
-// call's result or, as unavailable, why the primary will not do.
-func (t *primaryTry) do(ctx context.Context) (unavailable, err error) {
-	window := ctx
-	if t.patience > 0 {
-		var cancel context.CancelFunc
-		window, cancel = context.WithTimeout(ctx, t.patience)
-		defer cancel()
-	}
-	var last error
-	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		if err := t.interrupted(ctx, last); err != nil {
-			return nil, err
-		}
-		if window.Err() != nil {
-			return cmp.Or(last, errNotInTime), nil
-		}
-		ticket, view, admitted := t.entity.Begin(t.lastResort)
-		if !admitted {
-			if view.Held || view.Phase == failover.FailedOver && !t.lastResort {
-				return cmp.Or(view.Cause, errNotInTime), nil
-			}
-			last = fmt.Errorf("%w %s: %w", ErrThrottled, t.entity.Name, cmp.Or(view.Cause, last, errNotInTime))
-			deadline, set := window.Deadline()
-			outlasts := set && deadline.Before(view.ThrottledUntil)
-			switch {
-			case t.lastResort:
-				t.sleep(ctx, min(time.Until(view.ThrottledUntil), time.Second), nil)
-				return last, nil
-			case outlasts && t.patience > 0:
-				return last, nil
-			case outlasts:
-				return nil, last
-			}
-			t.sleep(window, time.Until(view.ThrottledUntil), view.FailsOver)
-			continue
-		}
-
-		err := t.attempt(window, ticket, view.FailsOver)
-		if err == nil {
-			return nil, nil
-		}
-		switch kind, now := failure.KindOf(err), t.entity.View(); {
-		case kind == failure.Abandoned, kind == failure.Throttled:
-		case !now.Qualifies(err):
-			return nil, fmt.Errorf("pairedns: sending to %s: %w", t.entity.Name, err)
-		case t.lastResort && kind == failure.TimedOut && last == nil:
-			last = err // it may have been an old connection that is half dead
-		case t.lastResort, now.Phase == failover.FailedOver:
-			return err, nil
-		default:
-			last = err
-			t.sleep(window, backoff/2+rand.N(backoff/2), now.FailsOver)
-		}
-	}
-}
-
-func (t *primaryTry) attempt(ctx context.Context, ticket failover.Ticket, failsOver <-chan struct{}) error {
-	e := t.entity
-	return t.links.Do(ctx, links.Call{
-		Entity: e.Name, Run: t.run, GiveUp: failsOver,
-		Record: func(err error) { e.Record(ticket, err) },
-	})
-}
-
-func (s *Sender) sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) {
-	select {
-	case <-time.After(d):
-	case <-wake:
-	case <-ctx.Done():
-	case <-s.primary.life.Done():
-	}
-}
-
-// interrupted returns why a call must end now, if it must, with the last trouble it met.
-func (s *Sender) interrupted(ctx context.Context, last error) error {
-	err := ctx.Err()
-	if err == nil && s.primary.life.Err() != nil {
-		err = s.primary.Err()
-	}
-	if err == nil || last == nil {
-		return err
-	}
-	return fmt.Errorf("%w, after: %w", err, last)
-}
-
 // notParked is the error of a message that neither namespace took.
 func (s *Sender) notParked(ctx context.Context, path string, primary, secondary error) error {
-	if failure.BadMessage(secondary) {
-		return fmt.Errorf("pairedns: parking for %s: %w", path, secondary)
-	}
 	err := fmt.Errorf("%w for %s: primary %s: %w; secondary %s: %w",
 		ErrBacklogUnavailable, path, s.primary.name, primary, s.options.Secondary.name, secondary)
-	return cmp.Or(s.interrupted(ctx, err), err)
+	if failure.BadMessage(secondary) {
+		err = fmt.Errorf("pairedns: parking for %s on %s: %w", path, s.options.Secondary.name, secondary)
+	}
+	return cmp.Or(s.interruption(ctx, err), err)
+}
+
+// A load is what one call sends: a message, a batch, or the reason why it is neither.
+type load struct {
+	single              *message.Message
+	batch               []*message.Message
+	batchSize, maxBytes uint64
+	invalid             error
+}
+
+func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) (l load) {
+	l.single, l.invalid = copyFor(ctx, s, path, m, message.Bound.FromPlain)
+	return l
+}
+
+// copyFor copies a message, unless it is over the entity's limit. One that not every tier takes
+// is worth asking the primary about, as the limit may be unknown, or raised since it was seen.
+func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf func(message.Bound, *M) (*message.Message, error)) (*message.Message, error) {
+	copied, err := copyOf(message.StandardSize, m)
+	if !errors.Is(err, ErrMessageTooLarge) {
+		return copied, err
+	}
+	_ = s.with(path, func(e *failover.Entity) error { return s.learnLimits(ctx, e) }) // the send meets the same error
+	limits, _ := s.links.Limits(path)
+	return copyOf(message.Bound(limits.Message), m)
+}
+
+// call sends the load to the primary.
+func (l load) call() links.Call {
+	if l.single != nil {
+		return links.Call{Message: l.single}
+	}
+	batch, size := l.batch, l.batchSize
+	return links.Call{Run: func(ctx context.Context, link *links.Link) error { return link.SendBatch(ctx, batch, size) }}
+}
+
+func (l load) messages() []*message.Message {
+	if l.single != nil {
+		return []*message.Message{l.single}
+	}
+	return l.batch
+}
+
+// settle is the end of a try on the secondary, which has taken the first n messages.
+func (l *load) settle(n int, err error) try {
+	if err == nil {
+		return try{outcome: taken}
+	}
+	l.batch = l.batch[n:]
+	if failure.BadMessage(err) {
+		return try{refused, err}
+	}
+	return try{unavailable, err}
 }

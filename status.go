@@ -14,8 +14,12 @@ import (
 type Status struct {
 	// Entities are those in use or recently used, by name.
 	Entities []EntityStatus
-	// BacklogQueues are the rotation.
+	// Standbys are those of the option StandbyEntities, by name.
+	Standbys []StandbyStatus
+	// BacklogQueues are the rotation, and the queues that are left out of it.
 	BacklogQueues []BacklogQueueStatus
+	// Check is the answer of the latest check.
+	Check CheckStatus
 	// Syphon is nil unless the syphon is enabled.
 	Syphon *SyphonStatus
 	// DroppedEvents counts the events that OnEvent was too slow for.
@@ -52,6 +56,9 @@ type BacklogQueueStatus struct {
 	InRotation bool
 	OutSince   time.Time
 	Cause      error // why it is out
+	// Unsound names the settings of the queue that can lose or strand a parked message. Such a
+	// queue is used only when no better one works, or never.
+	Unsound error
 }
 
 // Status returns a snapshot. It does no I/O, and works after Close.
@@ -64,15 +71,22 @@ func (s *Sender) Status() Status {
 		})
 	}
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
+	status.Standbys = s.standbys.status()
 	for _, q := range s.backlog.rotation.Queues() {
-		status.BacklogQueues = append(status.BacklogQueues, BacklogQueueStatus{
-			Name: q.Name, InRotation: q.Cause == nil, OutSince: q.OutSince, Cause: q.Cause,
-		})
+		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
+		if q.Rank >= failover.Absent {
+			queue.Cause = q.Why
+		}
+		if q.Rank != failover.Absent {
+			queue.Unsound = q.Why
+		}
+		status.BacklogQueues = append(status.BacklogQueues, queue)
 	}
+	s.checks.mu.Lock()
+	status.Check = s.checks.status
+	s.checks.mu.Unlock()
 	status.Syphon = s.syphonStatus()
-	if s.reporter.events != nil {
-		status.DroppedEvents = s.reporter.events.Dropped()
-	}
+	status.DroppedEvents = s.reporter.events.dropped.Load()
 	return status
 }
 

@@ -22,6 +22,8 @@ const (
 	operationNameKey = attribute.Key("messaging.operation.name")
 	operationTypeKey = attribute.Key("messaging.operation.type")
 	errorTypeKey     = attribute.Key("error.type")
+	messageIDKey     = attribute.Key("messaging.message.id")
+	batchCountKey    = attribute.Key("messaging.batch.message_count")
 )
 
 const (
@@ -29,16 +31,34 @@ const (
 	routeKey  = attribute.Key("pairedns.route")
 	stateKey  = attribute.Key("pairedns.state")
 	reasonKey = attribute.Key("pairedns.reason")
+	waitedKey = attribute.Key("pairedns.backlog.duration")
 )
 
-// attributes adds to own what every metric has, and the entity if there is one.
-func (p *pair) attributes(entity string, own ...attribute.KeyValue) metric.MeasurementOption {
-	<-p.ready
+// attributes adds to own what every metric and span has, and the entity if there is one.
+func (p *pair) attributes(entity string, own ...attribute.KeyValue) []attribute.KeyValue {
 	all := append(make([]attribute.KeyValue, 0, len(own)+3), systemKey.String("servicebus"), pairKey.String(p.name))
 	if entity != "" {
 		all = append(all, destinationKey.String(names.Key(entity)))
 	}
-	return metric.WithAttributeSet(attribute.NewSet(append(all, own...)...))
+	return append(all, own...)
+}
+
+// series is attributes for a measurement.
+func (p *pair) series(entity string, own ...attribute.KeyValue) metric.MeasurementOption {
+	return metric.WithAttributeSet(attribute.NewSet(p.attributes(entity, own...)...))
+}
+
+// sendOperation describes an operation of that name that sends messages.
+func sendOperation(name string) []attribute.KeyValue {
+	return []attribute.KeyValue{operationNameKey.String(name), operationTypeKey.String("send")}
+}
+
+// sendResult describes how a send ended.
+func sendResult(route pairedns.Route, err error) []attribute.KeyValue {
+	if err != nil {
+		return []attribute.KeyValue{routeKey.String(string(route)), errorTypeKey.String(errorType(err))}
+	}
+	return []attribute.KeyValue{routeKey.String(string(route))}
 }
 
 // errorType names a send's error from a short, fixed list. An error wraps its causes, so the

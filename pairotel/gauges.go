@@ -12,7 +12,7 @@ import (
 // gauges report a pair's Status. They are up-down counters because those may be summed.
 type gauges struct {
 	*pair
-	entities, queues, blocked, held metric.Int64ObservableUpDownCounter
+	entities, standbys, queues, unsound, check, blocked, held metric.Int64ObservableUpDownCounter
 }
 
 func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
@@ -26,51 +26,78 @@ func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
 		pair:     p,
 		entities: create("pairedns.entities", "{entity}", "Queues and topics in recent use, by state."),
 		queues:   create("pairedns.backlog.queues", "{queue}", "Backlog queues in and out of the rotation."),
+		standbys: create("pairedns.standbys", "{entity}", "Standbys, by whether they took the latest message."),
+		unsound:  create("pairedns.backlog.unsound.queues", "{queue}", "Backlog queues with a setting that can lose or strand a message."),
+		check:    create("pairedns.check", "{pair}", "1 for the answer of the latest check of the secondary, and 0 for the others."),
 		blocked:  create("pairedns.syphon.blocked", "{syphon}", "1 while some parked messages cannot move, otherwise 0."),
 		held:     create("pairedns.syphon.held.messages", "{message}", "Messages that the syphon has locked."),
 	}
 	if failed != nil {
 		return nil, failed
 	}
-	return meter.RegisterCallback(g.collect, g.entities, g.queues, g.blocked, g.held)
+	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.blocked, g.held)
 }
 
 func (g *gauges) collect(_ context.Context, o metric.Observer) error {
-	select {
-	case <-g.ready:
-		if g.primary.Err() == nil {
-			g.report(o, g.sender.Status())
-		}
-	default: // a collection must not wait for provisioning
+	if sender := g.sender.Load(); sender != nil && g.primary.Err() == nil {
+		g.report(o, sender.Status())
 	}
 	return nil
 }
 
 // report gives every state, with zero if need be, so that an alert always has a series to test.
 func (g *gauges) report(o metric.Observer, status pairedns.Status) {
-	entities := map[pairedns.EntityState]int64{pairedns.StateHealthy: 0, pairedns.StateFailing: 0, pairedns.StateFailedOver: 0}
-	for _, entity := range status.Entities {
-		entities[entity.State]++
-	}
-	for state, n := range entities {
-		o.ObserveInt64(g.entities, n, g.attributes("", stateKey.String(string(state))))
-	}
-
-	var in int64
-	for _, queue := range status.BacklogQueues {
-		if queue.InRotation {
-			in++
+	byState := func(gauge metric.Int64Observable, counts map[string]int64, states ...string) {
+		for _, state := range states {
+			o.ObserveInt64(gauge, counts[state], g.series("", stateKey.String(state)))
 		}
 	}
-	o.ObserveInt64(g.queues, in, g.attributes("", stateKey.String("in-rotation")))
-	o.ObserveInt64(g.queues, int64(len(status.BacklogQueues))-in, g.attributes("", stateKey.String("out-of-rotation")))
+
+	entities := map[string]int64{}
+	for _, entity := range status.Entities {
+		entities[string(entity.State)]++
+	}
+	byState(g.entities, entities, string(pairedns.StateHealthy), string(pairedns.StateFailing), string(pairedns.StateFailedOver))
+
+	standbys := map[string]int64{}
+	for _, standby := range status.Standbys {
+		standbys[either(standby.Cause == nil, "healthy", "failing")]++
+	}
+	if len(standbys) > 0 {
+		byState(g.standbys, standbys, "healthy", "failing")
+	}
+
+	queues := map[string]int64{}
+	var unsound int64
+	for _, queue := range status.BacklogQueues {
+		queues[either(queue.InRotation, "in-rotation", "out-of-rotation")]++
+		unsound += either[int64](queue.Unsound != nil, 1, 0)
+	}
+	byState(g.queues, queues, "in-rotation", "out-of-rotation")
+	o.ObserveInt64(g.unsound, unsound, g.series(""))
+	byState(g.check, map[string]int64{answer(status.Check): 1}, "unchecked", "passed", "findings", "cannot-park")
 
 	if syphon := status.Syphon; syphon != nil {
-		var blocked int64
-		if syphon.Blocked != nil {
-			blocked = 1
-		}
-		o.ObserveInt64(g.blocked, blocked, g.attributes(""))
-		o.ObserveInt64(g.held, int64(syphon.Held), g.attributes(""))
+		o.ObserveInt64(g.blocked, either[int64](syphon.Blocked != nil, 1, 0), g.series(""))
+		o.ObserveInt64(g.held, int64(syphon.Held), g.series(""))
 	}
+}
+
+func answer(check pairedns.CheckStatus) string {
+	switch {
+	case check.At.IsZero():
+		return "unchecked"
+	case check.Err == nil:
+		return "passed"
+	case errors.Is(check.Err, pairedns.ErrBacklogUnavailable):
+		return "cannot-park"
+	}
+	return "findings"
+}
+
+func either[T any](condition bool, yes, no T) T {
+	if condition {
+		return yes
+	}
+	return no
 }

@@ -1,22 +1,28 @@
-// Package pairotel measures a pair with OpenTelemetry. docs/metrics.md lists the metrics.
+// Package pairotel measures and traces a pair with OpenTelemetry.
 //
-// It starts no spans. Trace context that the application puts in a message's properties passes
-// through the backlog like any other property.
+// With [Options.TracerProvider], one trace follows a message through an outage. Each send has a
+// span, whose attribute pairedns.route says where the messages went, and a parked message has
+// another for its way home. Without it messages are untouched, and trace context that the
+// application puts in their properties passes through the backlog like any other property.
 package pairotel
 
 import (
 	"cmp"
 	"context"
 	"fmt"
-	"strings"
+	"maps"
+	"sync/atomic"
+	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/observe"
 )
+
+type message = azservicebus.AMQPAnnotatedMessage
 
 const scope = "github.com/pairedns/pairedns/pairotel"
 
@@ -25,14 +31,23 @@ type Options struct {
 	// MeterProvider gets the measurements. Defaults to the global one.
 	MeterProvider metric.MeterProvider
 
+	// TracerProvider turns tracing on. Messages that are sent then get the application properties
+	// traceparent and Diagnostic-Id, and tracestate if there is one, where they do not have them.
+	// Give it to the process that runs the syphon too. Defaults to none, not to the global one.
+	TracerProvider trace.TracerProvider
+
 	// Name is the attribute pairedns.pair, which tells the pairs of a process apart. Pairs that
 	// share a name are added up. Defaults to the primary's name.
 	Name string
 }
 
-// PairNamespace is [pairedns.PairNamespace] for a pair that records metrics. Its gauges are
-// reported until primary is closed or faulted. metrics may be nil.
+// PairNamespace is [pairedns.PairNamespace] for a pair that records metrics and traces. Its gauges
+// are reported until primary is closed or faulted. Hooks that options has are still called.
+// metrics may be nil.
 func PairNamespace(ctx context.Context, primary *pairedns.Factory, options pairedns.SendAvailabilityOptions, metrics *Options) (*pairedns.Sender, error) {
+	if primary == nil {
+		return pairedns.PairNamespace(ctx, primary, options) // for its error
+	}
 	metrics = cmp.Or(metrics, &Options{})
 	provider := metrics.MeterProvider
 	if provider == nil {
@@ -41,8 +56,8 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 	meter := provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 
 	// Whatever can fail comes before pairing, which cannot be undone.
-	p := &pair{primary: primary, ready: make(chan struct{})}
-	hooks, err := newHooks(meter, p)
+	p := &pair{primary: primary, name: cmp.Or(metrics.Name, primary.Name())}
+	hooks, err := measuring(meter, p)
 	if err != nil {
 		return nil, fmt.Errorf("pairotel: creating instruments: %w", err)
 	}
@@ -50,32 +65,73 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 	if err != nil {
 		return nil, fmt.Errorf("pairotel: creating gauges: %w", err)
 	}
-	if p.sender, err = pairedns.PairNamespace(observe.With(ctx, hooks), primary, options); err != nil {
+	options.Hooks = chain(hooks, options.Hooks)
+	if metrics.TracerProvider != nil { // first, so that a measurement's exemplar is the send's span
+		options.Hooks = chain(tracing(metrics.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), p), options.Hooks)
+	}
+	sender, err := pairedns.PairNamespace(ctx, primary, options)
+	if err != nil {
 		unregister(gauges)
 		return nil, err
 	}
-	p.name = cmp.Or(metrics.Name, primaryName(p.sender))
-	close(p.ready)
+	p.sender.Store(sender)
 	go func() {
 		<-primary.Done()
 		unregister(gauges)
 	}()
-	return p.sender, nil
+	return sender, nil
 }
 
-// A pair is what is being measured. Its syphon starts just before pairing returns, so a hook may
-// have to wait that moment for ready.
+// A pair is what is being measured.
 type pair struct {
 	primary *pairedns.Factory
-	ready   chan struct{} // closed once the fields below are set
-	sender  *pairedns.Sender
 	name    string
+	sender  atomic.Pointer[pairedns.Sender] // nil until it is paired
 }
 
-// primaryName reads the name off a backlog queue's. A pair has at least one.
-func primaryName(sender *pairedns.Sender) string {
-	queue := sender.Status().BacklogQueues[0].Name
-	return queue[:strings.LastIndex(queue, names.BacklogPrefix(""))]
+// chain returns hooks that call outer's, which are this package's, and then inner's.
+// Of two properties, inner's stands.
+func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
+	both := inner
+	if outer.Send != nil {
+		both.Send = func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+			ctx, outerDone := outer.Send(ctx, entity, messages)
+			if inner.Send == nil {
+				return ctx, outerDone
+			}
+			ctx, innerDone := inner.Send(ctx, entity, messages)
+			return ctx, func(route pairedns.Route, err error) {
+				if innerDone != nil {
+					innerDone(route, err)
+				}
+				outerDone(route, err)
+			}
+		}
+	}
+	if outer.Properties != nil {
+		both.Properties = func(ctx context.Context, m *message) map[string]string {
+			properties := outer.Properties(ctx, m)
+			if inner.Properties != nil {
+				maps.Copy(properties, inner.Properties(ctx, m))
+			}
+			return properties
+		}
+	}
+	if outer.Syphoned != nil {
+		both.Syphoned = func(entity string, m *message, parked, sent, accepted time.Time) {
+			if outer.Syphoned(entity, m, parked, sent, accepted); inner.Syphoned != nil {
+				inner.Syphoned(entity, m, parked, sent, accepted)
+			}
+		}
+	}
+	if outer.DeadLettered != nil {
+		both.DeadLettered = func(entity, reason string) {
+			if outer.DeadLettered(entity, reason); inner.DeadLettered != nil {
+				inner.DeadLettered(entity, reason)
+			}
+		}
+	}
+	return both
 }
 
 func unregister(gauges metric.Registration) {

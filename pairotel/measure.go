@@ -5,10 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/pairedns/pairedns/internal/observe"
+	"github.com/pairedns/pairedns"
 )
 
 // Bucket bounds, in seconds.
@@ -19,8 +18,8 @@ var (
 	backlogBounds = []float64{1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 24 * 3600, 7 * 24 * 3600}
 )
 
-// newHooks returns hooks that record what happens to each message.
-func newHooks(meter metric.Meter, p *pair) (observe.Hooks, error) {
+// measuring returns hooks that record what happens to each message.
+func measuring(meter metric.Meter, p *pair) (pairedns.Hooks, error) {
 	sent, sentErr := meter.Int64Counter("messaging.client.sent.messages", metric.WithUnit("{message}"),
 		metric.WithDescription("Number of messages producer attempted to send to the broker."))
 	latency, latencyErr := meter.Float64Histogram("messaging.client.operation.duration", metric.WithUnit("s"),
@@ -34,31 +33,27 @@ func newHooks(meter metric.Meter, p *pair) (observe.Hooks, error) {
 		metric.WithDescription("Time that a delivered message spent in the backlog."),
 		metric.WithExplicitBucketBoundaries(backlogBounds...))
 
-	return observe.Hooks{
-		Sent: func(ctx context.Context, send observe.Send) {
-			attributes := p.attributes(send.Entity, describe(send)...)
-			sent.Add(ctx, int64(send.Messages), attributes)
-			latency.Record(ctx, send.Duration.Seconds(), attributes)
+	return pairedns.Hooks{
+		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+			begun, count := time.Now(), max(len(messages), 1) // an invalid message is not shown
+			return ctx, func(route pairedns.Route, err error) {
+				series := p.series(entity, append(sendOperation("send"), sendResult(route, err)...)...)
+				sent.Add(ctx, int64(count), series)
+				latency.Record(ctx, time.Since(begun).Seconds(), series)
+			}
 		},
-		Syphoned: func(entity string, inBacklog time.Duration) {
-			attributes := p.attributes(entity)
-			delivered.Add(context.Background(), 1, attributes)
-			waited.Record(context.Background(), inBacklog.Seconds(), attributes)
+		Syphoned: func(entity string, _ *message, parked, _, accepted time.Time) {
+			series := p.series(entity)
+			delivered.Add(context.Background(), 1, series)
+			waited.Record(context.Background(), secondsInBacklog(parked, accepted), series)
 		},
 		DeadLettered: func(entity, reason string) {
-			dead.Add(context.Background(), 1, p.attributes(entity, reasonKey.String(reason)))
+			dead.Add(context.Background(), 1, p.series(entity, reasonKey.String(reason)))
 		},
 	}, errors.Join(sentErr, latencyErr, deliveredErr, deadErr, waitedErr)
 }
 
-func describe(send observe.Send) []attribute.KeyValue {
-	route := "primary"
-	if send.Parked {
-		route = "backlog"
-	}
-	attributes := []attribute.KeyValue{operationNameKey.String("send"), operationTypeKey.String("send"), routeKey.String(route)}
-	if send.Err != nil {
-		attributes = append(attributes, errorTypeKey.String(errorType(send.Err)))
-	}
-	return attributes
+// secondsInBacklog allows for the secondary's clock being ahead of this one.
+func secondsInBacklog(parked, accepted time.Time) float64 {
+	return max(accepted.Sub(parked), 0).Seconds()
 }

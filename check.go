@@ -1,0 +1,280 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+const (
+	// firstCheck is about when the first quiet check runs: soon, but clear of the start-up.
+	firstCheck = 2 * time.Minute
+	// recheck is how soon one runs again after finding that the backlog cannot be reached.
+	recheck = time.Minute
+	// settingsEvery is how many intervals pass before a quiet check reads settings again.
+	settingsEvery = 4
+	// checkParallel is how many links a check opens at once.
+	checkParallel = 8
+)
+
+// CheckStatus is the answer of the latest [Sender.Check], whether it was called or ran by itself.
+type CheckStatus struct {
+	At  time.Time // zero before the first
+	Err error
+}
+
+// Check finds out whether this process could park a message now. It opens a new connection to the
+// secondary and a sending link to each backlog queue and standby, which proves the way there, the
+// credentials and the Send right. It sends nothing. A pair that provisions creates a backlog queue
+// that has gone, as parking would.
+//
+// Where it has the Manage right and the management API answers, it also reports backlog queues
+// that are full or whose settings put messages at risk; and, with Manage on both namespaces,
+// standbys that differ from the primary's entities. That takes two management calls for each
+// backlog queue, and on each side one for a standby queue or a few for each subscription.
+//
+// It returns nil, or an error with a line for each finding. The error Is [ErrBacklogUnavailable]
+// only if no backlog queue could take a message. [SendAvailabilityOptions.CheckInterval] has it
+// run by itself.
+func (s *Sender) Check(ctx context.Context) error {
+	if err := s.primary.gate.Enter(); err != nil {
+		return err
+	}
+	defer s.primary.gate.Leave()
+	if err := s.options.Secondary.gate.Enter(); err != nil {
+		return err
+	}
+	defer s.options.Secondary.gate.Leave()
+	return s.check(ctx, true)
+}
+
+// checks is what a pair remembers from one check to the next.
+type checks struct {
+	mu       sync.Mutex
+	status   CheckStatus
+	answer   string // what the findings were about, without their wording
+	settings settings
+}
+
+// settings is what the management API last told, beyond the queues' grades.
+type settings struct {
+	managed     bool            // it has let this pair read the backlog queues
+	full        map[string]bool // by queue
+	differences [][]string      // by index among the standbys
+}
+
+// checkQuietly checks from time to time, until either factory ends.
+func (s *Sender) checkQuietly() {
+	ctx, cancel := s.options.Secondary.bind(s.primary.life)
+	defer cancel()
+	interval := s.options.CheckInterval
+	var read time.Time
+	if len(s.standbys) == 0 {
+		read = time.Now() // pairing has read all that there is
+	}
+	// The jitter keeps replicas that start together from spending their credits together.
+	for wait := min(interval, firstCheck); failure.Wait(ctx, wait-rand.N(wait/4+1)); {
+		known := s.checks.known()
+		due := time.Since(read)/settingsEvery >= interval || len(known.full) > 0
+		if due = due && (known.managed || !s.options.SkipProvisioning); due {
+			read = time.Now()
+		}
+		wait = interval
+		if errors.Is(s.check(ctx, due), ErrBacklogUnavailable) && len(s.checks.known().full) == 0 {
+			wait = min(interval, recheck)
+		}
+	}
+}
+
+func (c *checks) known() settings {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.settings
+}
+
+func (s *Sender) check(ctx context.Context, readSettings bool) error {
+	bound, cancel := s.options.Secondary.bind(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.primary.life, cancel)()
+
+	queues, standbys := s.reach(bound, readSettings)
+	known := s.checks.known()
+	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
+		known = s.readSettings(bound, known)
+	}
+	if bound.Err() != nil {
+		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
+	}
+	var found findings
+	s.judgeBacklog(&found, queues, known)
+	s.judgeStandbys(&found, standbys, known)
+
+	c := &s.checks
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.status = (CheckStatus{At: time.Now(), Err: errors.Join(found.errs...)}); readSettings {
+		c.settings = known
+	}
+	if answer := found.answer.String(); answer != c.answer {
+		c.answer = answer
+		s.reporter.checkChanged(c.status.Err)
+	}
+	return c.status.Err
+}
+
+// reach attaches to each backlog queue and standby, and returns their errors. It has a connection
+// of its own, since one that is open already shows nothing of the port, the name or the token.
+func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []error) {
+	b := s.backlog
+	entities := slices.Clone(b.all)
+	for _, standby := range s.standbys {
+		entities = append(entities, standby.name)
+	}
+	life, end := context.WithCancel(ctx)
+	pool := links.NewPool(life, b.secondary.endpoint, b.timeout, checkParallel)
+	defer pool.Wait()
+	defer end()
+
+	errs := make([]error, len(entities))
+	attach := func(i int) {
+		call := links.Call{Entity: entities[i]}
+		if errs[i] = pool.Do(ctx, call); i >= len(b.all) {
+			return
+		}
+		// A queue that is already known to be wanting is not worth management calls each time.
+		rank := b.rotation.Grade(i).Rank
+		if (thorough || rank != failover.Unexamined && rank != failover.Absent) && b.restored(ctx, call.Entity, errs[i]) {
+			errs[i] = pool.Do(ctx, call)
+		}
+		if errs[i] == nil {
+			b.rotation.Found(i)
+		}
+	}
+	attach(0)
+	var others errgroup.Group
+	others.SetLimit(checkParallel)
+	for i := 1; i < len(entities); i++ {
+		if failure.KindOf(errs[0]) == failure.Unreachable {
+			errs[i] = errs[0]
+			continue
+		}
+		others.Go(func() error {
+			attach(i)
+			return nil
+		})
+	}
+	_ = others.Wait() // the errors are in errs
+	return errs[:len(b.all)], errs[len(b.all):]
+}
+
+// readSettings returns known with what the management APIs tell now. What they do not tell stays
+// as it was, and they cannot use up the caller's time.
+func (s *Sender) readSettings(ctx context.Context, known settings) settings {
+	if half := halfway(ctx); !half.IsZero() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, half)
+		defer cancel()
+	}
+	b := s.backlog
+	results, err := b.provisioner.InspectAll(ctx, b.all)
+	if err != nil {
+		s.reporter.log.Debug("the check could not read the backlog queues' settings", "cause", err)
+		return known
+	}
+	known.full = map[string]bool{}
+	for _, result := range results {
+		b.grade(result)
+		if errors.Is(result.Err, provision.ErrFull) {
+			known.full[result.Queue] = true
+		}
+		// Anyone is told that a queue is missing.
+		known.managed = known.managed || !errors.Is(result.Err, provision.ErrMissing)
+	}
+
+	primary := provision.New(s.primary.admin, s.reporter.log)
+	known.differences = append(make([][]string, 0, len(s.standbys)), known.differences...)[:len(s.standbys)]
+	for i, standby := range s.standbys {
+		differences, err := provision.CompareStandby(ctx, primary, b.provisioner, standby.name)
+		if err == nil || errors.Is(err, provision.ErrMissing) {
+			known.differences[i] = differences
+			continue
+		}
+		if s.reporter.log.Debug("the check could not compare a standby", "entity", standby.name, "cause", err); provision.Passing(err) {
+			break
+		}
+	}
+	return known
+}
+
+// findings are the lines of a check's error.
+type findings struct {
+	errs   []error
+	answer strings.Builder
+}
+
+// add notes a finding. about tells it from others, and leaves out the service's wording, which has
+// a new tracking ID each time.
+func (f *findings) add(err error, about ...any) {
+	f.errs = append(f.errs, err)
+	fmt.Fprintln(&f.answer, about...)
+}
+
+func (s *Sender) judgeBacklog(found *findings, reached []error, known settings) {
+	name, queues := s.options.Secondary.name, s.backlog.rotation.Queues()
+	causes := make([]error, len(queues))
+	for i, q := range queues {
+		switch causes[i] = reached[i]; {
+		case q.Rank == failover.Unfit:
+			causes[i] = q.Why
+		case reached[i] == nil && known.full[q.Name]:
+			causes[i] = provision.ErrFull
+		}
+	}
+	some := slices.Contains(causes, nil)
+	if !some {
+		found.add(cannotParkError{fmt.Errorf("pairedns: nothing could be parked on %s: %s: %w", name, queues[0].Name, causes[0])}, "none")
+	}
+	for i, q := range queues {
+		if some && causes[i] != nil {
+			found.add(fmt.Errorf("pairedns: backlog queue %s on %s takes no messages: %w", q.Name, name, causes[i]), q.Name)
+		}
+		if q.Rank == failover.Strands || q.Rank == failover.Loses {
+			found.add(fmt.Errorf("pairedns: backlog queue %s on %s is unsound: %w", q.Name, name, q.Why), q.Name, q.Why)
+		}
+	}
+}
+
+func (s *Sender) judgeStandbys(found *findings, reached []error, known settings) {
+	name := s.options.Secondary.name
+	for i, standby := range s.standbys {
+		switch {
+		case failure.KindOf(reached[i]) == failure.Missing:
+			found.add(fmt.Errorf("pairedns: standby %s is missing on %s: %w", standby.name, name, reached[i]), standby.name, "missing")
+		case reached[i] != nil:
+			found.add(fmt.Errorf("pairedns: standby %s on %s takes no messages: %w", standby.name, name, reached[i]), standby.name)
+		}
+		if i < len(known.differences) {
+			for _, difference := range known.differences[i] {
+				found.add(fmt.Errorf("pairedns: standby %s on %s differs: %s", standby.name, name, difference), standby.name, difference)
+			}
+		}
+	}
+}
+
+// A cannotParkError Is ErrBacklogUnavailable, whose own text speaks of a message.
+type cannotParkError struct{ error }
+
+func (e cannotParkError) Unwrap() []error { return []error{ErrBacklogUnavailable, e.error} }

@@ -1,0 +1,115 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/syphon"
+)
+
+// Hooks let an application measure and trace each message; package pairotel sets them for
+// OpenTelemetry. They are called on the paths that they measure, from many goroutines, and must be
+// quick. They must not modify the messages that they are shown. Any may be nil.
+type Hooks struct {
+	// Send is called as a send begins, with no messages if they are invalid. It returns the
+	// context that the send goes on with, and a function that is called as it ends, with the place
+	// that took the messages or, after an error, the last that was tried.
+	Send func(ctx context.Context, entity string, messages []*azservicebus.AMQPAnnotatedMessage) (context.Context, func(Route, error))
+
+	// Properties is called after Send for each message, and returns application properties to add
+	// to what is sent. None replaces one that the message has, and none is added if that would
+	// break a size limit. A batch keeps 192 bytes a message free for them.
+	Properties func(ctx context.Context, message *azservicebus.AMQPAnnotatedMessage) map[string]string
+
+	// Syphoned is called for each message that the primary has accepted from the syphon, with the
+	// times at which it was parked and sent home, and at which that send was answered.
+	Syphoned func(entity string, message *azservicebus.AMQPAnnotatedMessage, parked, sent, accepted time.Time)
+
+	// DeadLettered is called for each message that the syphon has dead-lettered. entity is empty
+	// if the message names none that the syphon may deliver to.
+	DeadLettered func(entity, reason string)
+}
+
+// A Route is a place that a send can put its messages.
+type Route string
+
+// The routes, in the order in which they are tried.
+const (
+	RoutePrimary Route = "primary"
+	RouteStandby Route = "standby"
+	RouteBacklog Route = "backlog"
+)
+
+// propertyRoom holds a W3C trace context under two names.
+const propertyRoom = 192
+
+func (h *Hooks) sending(ctx context.Context, entity string, l load) (context.Context, func(Route, error)) {
+	var done func(Route, error)
+	if h.Send != nil {
+		ctx, done = h.Send(ctx, entity, l.messages())
+	}
+	if done == nil {
+		done = func(Route, error) {}
+	}
+	return ctx, done
+}
+
+// stamp returns the load with the hook's properties, or as it is if they do not fit.
+func (s *Sender) stamp(ctx context.Context, path string, l load) load {
+	if s.options.Hooks.Properties == nil {
+		return l
+	}
+	limits, known := s.links.Limits(path)
+	if l.single != nil {
+		if m, size := s.options.Hooks.stamped(ctx, l.single); size <= cmp.Or(limits.Message, message.StandardSize) {
+			l.single = m
+		}
+		return l
+	}
+	batch := make([]*message.Message, len(l.batch))
+	var total uint64
+	for i, m := range l.batch {
+		var size uint64
+		batch[i], size = s.options.Hooks.stamped(ctx, m)
+		total += message.InBatch(size)
+	}
+	if total += message.EnvelopeSize(batch[0]); total <= l.maxBytes && (!known || total <= limits.Batch) {
+		l.batch, l.batchSize = batch, total
+	}
+	return l
+}
+
+// stamped returns m with the hook's properties, within the limits on those, and its size.
+func (h *Hooks) stamped(ctx context.Context, m *message.Message) (*message.Message, uint64) {
+	if added := h.Properties(ctx, m); len(added) > 0 {
+		stamped := *m
+		stamped.ApplicationProperties = make(map[string]any, len(m.ApplicationProperties)+len(added))
+		for key, value := range added {
+			stamped.ApplicationProperties[key] = value
+		}
+		maps.Copy(stamped.ApplicationProperties, m.ApplicationProperties)
+		if message.Check(&stamped) == nil {
+			m = &stamped
+		}
+	}
+	size, _ := message.Size(m) // it was checked when it was copied
+	return m, size
+}
+
+func (s *Sender) syphoned(d syphon.Delivery) {
+	if hook := s.options.Hooks.Syphoned; hook != nil {
+		hook(d.Entity, d.Message, d.Parked, d.Sent, d.Accepted)
+	}
+}
+
+func (s *Sender) deadLettered(dead syphon.DeadLetter) {
+	s.reporter.deadLettered(dead)
+	if hook := s.options.Hooks.DeadLettered; hook != nil {
+		hook(dead.Entity, dead.Reason)
+	}
+}

@@ -1,0 +1,172 @@
+package failover
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+)
+
+// CoolDown is how long a backlog queue stays out of the rotation after a failed send.
+const CoolDown = 30 * time.Second
+
+// Rank is how good a backlog queue is, going by its settings.
+type Rank int
+
+// The ranks, from the best.
+const (
+	Sound      Rank = iota
+	Unexamined      // the management API has not told of it yet
+	Strands         // a setting can keep a message from going home
+	Loses           // a setting can lose a message
+	Absent          // it did not exist, and is tried only when all else has failed
+	Unfit           // it is never tried
+)
+
+// A Grade is what is known of a backlog queue's settings.
+type Grade struct {
+	Rank Rank
+	Why  error // for Strands and worse
+}
+
+// A Queue is one backlog queue's place in the rotation.
+type Queue struct {
+	Name string
+	Grade
+	OutSince time.Time
+	Cause    error // the failed send that took it out
+}
+
+// In reports whether the queue is in the rotation.
+func (q *Queue) In() bool { return q.Cause == nil && q.Rank < Absent }
+
+// standing orders the queues: those that are in come first, and then the lower rank.
+func (q *Queue) standing() Rank {
+	if q.In() {
+		return q.Rank
+	}
+	return Unfit + q.Rank
+}
+
+// A Rotation is the health of the backlog queues. All senders of a pair share it, and know a queue
+// by its index.
+type Rotation struct {
+	assumed Rank
+	changed func(Queue)
+
+	mu     sync.Mutex
+	queues []Queue
+}
+
+// NewRotation starts with every queue in, at the assumed rank. changed is told when sends take a
+// queue out or put it back. It is called under the rotation's lock, and must not block.
+func NewRotation(names []string, assumed Rank, changed func(Queue)) *Rotation {
+	r := &Rotation{assumed: assumed, changed: changed, queues: make([]Queue, len(names))}
+	for i, name := range names {
+		r.queues[i] = Queue{Name: name, Grade: Grade{Rank: assumed}}
+	}
+	return r
+}
+
+// Pick returns one of the best queues that are not in tried: preferred if it is among them, or else
+// one at random. When none is in the rotation, those that are out will do. It reports false once
+// none is left.
+func (r *Rotation) Pick(preferred int, tried []int) (index int, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.readmit()
+	var best Rank
+	equals := 0
+	for i := range r.queues {
+		switch q := &r.queues[i]; {
+		case q.Rank == Unfit || slices.Contains(tried, i):
+		case equals == 0 || q.standing() < best:
+			index, best, equals = i, q.standing(), 1
+		case q.standing() == best && index != preferred:
+			if equals++; i == preferred || rand.N(equals) == 0 {
+				index = i
+			}
+		}
+	}
+	return index, equals > 0
+}
+
+// Record notes the result of a send to a queue: a failure takes it out, a success puts it in.
+func (r *Rotation) Record(index int, cause error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if cause == nil {
+		r.found(index)
+	}
+	r.set(index, cause)
+}
+
+// Found notes that a queue exists.
+func (r *Rotation) Found(index int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.found(index)
+}
+
+func (r *Rotation) found(index int) {
+	if q := &r.queues[index]; q.Rank == Absent {
+		q.Grade = Grade{Rank: r.assumed}
+	}
+}
+
+// Regrade gives a queue a grade, and returns the one that it had.
+func (r *Rotation) Regrade(index int, grade Grade) (before Grade) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	before, r.queues[index].Grade = r.queues[index].Grade, grade
+	return before
+}
+
+// Queues returns a snapshot.
+func (r *Rotation) Queues() []Queue {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.readmit()
+	return slices.Clone(r.queues)
+}
+
+// Count tells how many queues have one of the ranks.
+func (r *Rotation) Count(ranks ...Rank) (n int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i := range r.queues {
+		if slices.Contains(ranks, r.queues[i].Rank) {
+			n++
+		}
+	}
+	return n
+}
+
+// Grade returns one queue's.
+func (r *Rotation) Grade(index int) Grade {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.queues[index].Grade
+}
+
+func (r *Rotation) readmit() {
+	for i := range r.queues {
+		if q := &r.queues[i]; q.Cause != nil && time.Since(q.OutSince) >= CoolDown {
+			r.set(i, nil)
+		}
+	}
+}
+
+func (r *Rotation) set(index int, cause error) {
+	q := &r.queues[index]
+	if (q.Cause == nil) == (cause == nil) {
+		return
+	}
+	q.Cause, q.OutSince = cause, time.Time{}
+	if cause != nil {
+		q.OutSince = time.Now()
+	}
+	if q.Rank < Absent {
+		r.changed(*q)
+	}
+}

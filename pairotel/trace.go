@@ -1,0 +1,100 @@
+package pairotel
+
+import (
+	"context"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+// The application properties that hold a message's creation context. Go libraries read the first,
+// and Microsoft's SDKs the last, which has the same form.
+const (
+	traceParent  = "traceparent"
+	traceState   = "tracestate"
+	diagnosticID = "Diagnostic-Id"
+)
+
+// tracing returns hooks that make a span for each send and for each message's way home.
+func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
+	return pairedns.Hooks{
+		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+			var links []trace.Link
+			for _, m := range messages {
+				if created := creationContext(m); created.IsValid() {
+					links = append(links, trace.Link{SpanContext: created})
+				}
+			}
+			// By the conventions it is a producer only where it is some message's creation context.
+			kind := either(len(links) > 0 && len(links) == len(messages), trace.SpanKindClient, trace.SpanKindProducer)
+			ctx, span := tracer.Start(ctx, "send "+names.Key(entity), trace.WithSpanKind(kind), trace.WithLinks(links...),
+				trace.WithAttributes(p.attributes(entity, append(sendOperation("send"), identify(messages)...)...)...))
+			return ctx, func(route pairedns.Route, err error) {
+				if span.SetAttributes(sendResult(route, err)...); err != nil {
+					span.SetStatus(codes.Error, err.Error())
+				}
+				span.End()
+			}
+		},
+		Properties: contextProperties,
+		Syphoned: func(entity string, m *message, parked, sent, accepted time.Time) {
+			own := append(sendOperation("syphon"), routeKey.String(string(pairedns.RoutePrimary)), waitedKey.Float64(secondsInBacklog(parked, accepted)))
+			options := []trace.SpanStartOption{
+				trace.WithSpanKind(trace.SpanKindClient), trace.WithTimestamp(sent),
+				trace.WithAttributes(p.attributes(entity, append(own, identify([]*message{m})...)...)...),
+			}
+			// The link is what the conventions ask for, and the parent keeps it in the same trace.
+			created := creationContext(m)
+			if created.IsValid() {
+				options = append(options, trace.WithLinks(trace.Link{SpanContext: created}))
+			}
+			_, span := tracer.Start(trace.ContextWithSpanContext(context.Background(), created), "syphon "+names.Key(entity), options...)
+			span.End(trace.WithTimestamp(accepted))
+		},
+	}
+}
+
+// identify describes a message by its ID, and several by their number.
+func identify(messages []*message) []attribute.KeyValue {
+	if len(messages) > 1 {
+		return []attribute.KeyValue{batchCountKey.Int(len(messages))}
+	}
+	if len(messages) == 1 && messages[0].Properties != nil {
+		if id, ok := messages[0].Properties.MessageID.(string); ok {
+			return []attribute.KeyValue{messageIDKey.String(id)}
+		}
+	}
+	return nil
+}
+
+// creationContext is the span that a message's properties name, if they name one.
+func creationContext(m *message) (created trace.SpanContext) {
+	state, _ := m.ApplicationProperties[traceState].(string)
+	for _, key := range [...]string{traceParent, diagnosticID} {
+		if parent, ok := m.ApplicationProperties[key].(string); ok && !created.IsValid() {
+			carrier := propagation.MapCarrier{traceParent: parent, traceState: state}
+			created = trace.SpanContextFromContext(propagation.TraceContext{}.Extract(context.Background(), carrier))
+		}
+	}
+	return created
+}
+
+// contextProperties names the application's own creation context if the message has one, so that
+// both names agree, and otherwise the send's span.
+func contextProperties(ctx context.Context, m *message) map[string]string {
+	if created := creationContext(m); created.IsValid() {
+		ctx = trace.ContextWithSpanContext(ctx, created)
+	}
+	properties := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(ctx, properties)
+	if parent, ok := properties[traceParent]; ok {
+		properties[diagnosticID] = parent
+	}
+	return properties
+}

@@ -1,0 +1,121 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+const (
+	// throttledRounds is how often one try goes back to a place that says it is busy.
+	throttledRounds = 3
+	// leastShare is how long a place that has been working may take, however near the deadline.
+	leastShare = time.Second
+)
+
+// A place is where messages can go on the secondary: a standby, or the backlog. It is what sending
+// to the two has in common.
+type place struct {
+	primary, secondary *Factory
+	links              *links.Pool // the secondary's
+
+	mu        sync.Mutex
+	doubted   bool // a try has failed or run out of time, and nothing has been taken since
+	busy      error
+	busyUntil time.Time
+}
+
+// sendSome sends as many of the first messages as fit in one transfer. If they are at fault, n
+// tells how many were tried.
+type sendSome func(ctx context.Context, messages []*message.Message) (n int, err error)
+
+// send sends the messages in as many parts as the size limit makes them, and tells how many were
+// taken. With share it leaves half of the caller's time for the places that come after it.
+func (p *place) send(ctx context.Context, messages []*message.Message, share bool, some sendSome) (taken int, err error) {
+	if err := p.secondary.gate.Enter(); err != nil {
+		return 0, err
+	}
+	defer p.secondary.gate.Leave()
+	if until := p.shareOf(ctx); share && !until.IsZero() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, until)
+		defer cancel()
+	}
+	for round, most := 1, len(messages); taken < len(messages); {
+		if err := p.waitOutThrottle(ctx); err != nil {
+			return taken, err
+		}
+		n, err := some(ctx, messages[taken:min(taken+most, len(messages))])
+		p.note(err)
+		switch kind := failure.KindOf(err); {
+		case err == nil:
+			taken += n
+		case failure.BadMessage(err) && n > 1: // a partitioned entity wants them one by one
+			most = 1
+		case kind == failure.Throttled && round < throttledRounds:
+			round++
+		case kind == failure.Abandoned:
+			return taken, cmp.Or(context.Cause(p.secondary.life), errNoAnswerYet)
+		default:
+			return taken, cmp.Or(context.Cause(p.secondary.life), err)
+		}
+	}
+	return taken, nil
+}
+
+// call is an attempt on an entity of the place. record hears each result that shows something.
+func (p *place) call(entity string, record func(error)) links.Call {
+	return links.Call{Entity: entity, GiveUp: p.primary.life.Done(), Record: func(err error) {
+		if err == nil {
+			p.note(nil) // it may have come too late for send
+		}
+		if failure.KindOf(err) != failure.Abandoned {
+			record(err)
+		}
+	}}
+}
+
+func (p *place) note(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.doubted = err != nil && !failure.BadMessage(err)
+	if failure.KindOf(err) == failure.Throttled {
+		p.busy, p.busyUntil = err, time.Now().Add(failure.Pause(err))
+	}
+}
+
+func (p *place) shareOf(ctx context.Context) time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	until := halfway(ctx)
+	if until.IsZero() || p.doubted || time.Until(until) > leastShare {
+		return until
+	}
+	return time.Now().Add(leastShare)
+}
+
+// waitOutThrottle leaves the place alone for the time that it named, or returns its answer if the
+// call cannot wait that long.
+func (p *place) waitOutThrottle(ctx context.Context) error {
+	p.mu.Lock()
+	busy, until := p.busy, p.busyUntil
+	p.mu.Unlock()
+	if !time.Now().Before(until) {
+		return nil
+	}
+	if !endsBefore(ctx, until) {
+		select {
+		case <-time.After(time.Until(until)):
+			return nil
+		case <-ctx.Done():
+		case <-p.primary.life.Done():
+		case <-p.secondary.life.Done():
+		}
+	}
+	return busy
+}
