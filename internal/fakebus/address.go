@@ -6,6 +6,7 @@ const (
 	cbsNode          = "$cbs"
 	managementSuffix = "/$management"
 	deadLetterSuffix = "/$deadletterqueue"
+	transferSuffix   = "/$transfer"
 	subscriptionsDir = "/subscriptions/"
 )
 
@@ -14,6 +15,7 @@ type address struct {
 	path       string // the whole of it, as a key
 	entity     string // the key of the entity
 	deadLetter bool
+	transfer   bool // the dead letters are those that could not be forwarded
 	management bool
 }
 
@@ -24,6 +26,9 @@ func parseAddress(s string) address {
 	a := address{path: keyOf(s)}
 	a.entity, a.management = strings.CutSuffix(a.path, managementSuffix)
 	a.entity, a.deadLetter = strings.CutSuffix(a.entity, deadLetterSuffix)
+	if a.deadLetter {
+		a.entity, a.transfer = strings.CutSuffix(a.entity, transferSuffix)
+	}
 	return a
 }
 
@@ -48,6 +53,8 @@ func (ns *Namespace) queueAt(a address) *queue {
 	switch e := ns.entities[a.entity]; {
 	case e == nil:
 		return nil
+	case a.transfer:
+		return e.unforwarded
 	case a.deadLetter:
 		return e.deadLetters
 	default:

@@ -97,7 +97,7 @@ func (e *entity) atomEntry() string {
 	}
 	q, dead := e.queue, e.deadLetters.all.len
 	b.WriteString(element("SizeInBytes", e.size()) +
-		element("MessageCount", q.all.len+dead) +
+		element("MessageCount", q.all.len+dead+e.unforwarded.all.len) +
 		element("CreatedAt", formatTime(e.created)) +
 		element("UpdatedAt", formatTime(e.updated)) +
 		element("AccessedAt", formatTime(e.updated)) +
@@ -105,7 +105,7 @@ func (e *entity) atomEntry() string {
 			element("DeadLetterMessageCount", dead)+
 			element("ScheduledMessageCount", q.inState[scheduled])+
 			element("TransferMessageCount", 0)+
-			element("TransferDeadLetterMessageCount", 0)))
+			element("TransferDeadLetterMessageCount", e.unforwarded.all.len)))
 
 	title := e.path
 	switch e.kind {

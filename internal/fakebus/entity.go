@@ -53,6 +53,7 @@ type entity struct {
 
 	queue         *queue // a topic keeps only scheduled messages in it
 	deadLetters   *queue
+	unforwarded   *queue // the transfer dead-letter queue
 	topic         *entity
 	subscriptions []*entity
 	rules         []*rule
@@ -98,7 +99,7 @@ func (ns *Namespace) create(kind entityKind, path string, s settings) *entity {
 	key := keyOf(path)
 	ns.delete(key)
 	e := &entity{ns: ns, kind: kind, path: path, created: ns.now, counts: ns.countsOf(key)}
-	e.queue, e.deadLetters = newQueue(e), newQueue(e)
+	e.queue, e.deadLetters, e.unforwarded = newQueue(e), newQueue(e), newQueue(e)
 	ns.entities[key] = e
 	e.configure(s)
 	return e
@@ -160,7 +161,7 @@ func (ns *Namespace) delete(key string) {
 	for l := range ns.linksOf(key) {
 		l.detach(fail(amqp.ErrCondDetachForced, "The messaging entity '%s' was deleted.", e.path))
 	}
-	for _, q := range [...]*queue{e.queue, e.deadLetters} {
+	for _, q := range [...]*queue{e.queue, e.deadLetters, e.unforwarded} {
 		for m := range q.all.from(0) {
 			ns.clock.cancel(&m.alarm)
 		}
@@ -190,7 +191,7 @@ func (ns *Namespace) entitiesOf(kind entityKind) []*entity {
 
 // size returns the bytes that count against the entity's quota.
 func (e *entity) size() int64 {
-	n := e.queue.bytes + e.deadLetters.bytes
+	n := e.queue.bytes + e.deadLetters.bytes + e.unforwarded.bytes
 	for _, sub := range e.subscriptions {
 		n += sub.size()
 	}

@@ -34,14 +34,18 @@ func (ns *Namespace) answersTo(host string) bool {
 
 // forwardsTo returns the key of the entity that gets the queue's messages, or "".
 func (q *queue) forwardsTo() string {
-	if q.isDead() {
-		return q.entity.forwardDeadLettersTo
+	switch e := q.entity; q {
+	case e.queue:
+		return e.forwardTo
+	case e.deadLetters:
+		return e.forwardDeadLettersTo
+	default:
+		return ""
 	}
-	return q.entity.forwardTo
 }
 
-// forward passes on the ready messages. One that the target cannot take is
-// dead-lettered or, if it is a dead letter, stays.
+// forward passes on the ready messages. One that the target cannot take goes to
+// the transfer dead-letter queue.
 func (q *queue) forward() {
 	target := q.ns.entities[q.forwardsTo()]
 	for m := q.ready.first(); m != nil; m = q.ready.first() {
@@ -56,16 +60,12 @@ func (q *queue) forward() {
 		default:
 			f = target.check([]*content{c})
 		}
-		switch {
-		case f == nil:
-			q.remove(m)
-			if !target.isDuplicate(c) {
-				target.store(c)
-			}
-		case q.isDead():
-			return
-		default:
-			q.deadLetter(m, "ForwardingFailed", f.description)
+		q.remove(m)
+		if f != nil {
+			m.modify(deadLetterProperties("ForwardingFailed", f.description))
+			q.entity.unforwarded.add(m)
+		} else if !target.isDuplicate(c) {
+			target.store(c)
 		}
 	}
 }

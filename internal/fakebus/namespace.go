@@ -179,19 +179,23 @@ func (ns *Namespace) lock() {
 	ns.now = time.Now()
 	if !ns.closed {
 		ns.clock.ring(ns.now)
+		ns.dispatchStirred()
 	}
 }
 
-// unlock acts on all that changed under the mutex and releases it. Doing this
-// once, at the end, lets a burst of frames share one write.
-func (ns *Namespace) unlock() {
+func (ns *Namespace) dispatchStirred() {
 	for i := 0; i < len(ns.stirred); i++ {
 		ns.stirred[i].stirred = false
 		ns.stirred[i].dispatch()
 	}
 	clear(ns.stirred)
 	ns.stirred = ns.stirred[:0]
+}
 
+// unlock acts on all that changed under the mutex and releases it. Doing this
+// once, at the end, lets a burst of frames share one write.
+func (ns *Namespace) unlock() {
+	ns.dispatchStirred()
 	for _, c := range ns.unsent {
 		c.flush()
 	}

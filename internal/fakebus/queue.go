@@ -29,7 +29,7 @@ func newQueue(e *entity) *queue {
 	return &queue{ns: e.ns, entity: e, locks: map[lockToken]*message{}, groups: map[string]*group{}}
 }
 
-func (q *queue) isDead() bool { return q == q.entity.deadLetters }
+func (q *queue) isDead() bool { return q != q.entity.queue }
 
 func (q *queue) requiresSession() bool { return q.entity.requiresSession && !q.isDead() }
 

@@ -110,13 +110,20 @@ func TestForwardingMovesMessagesOrDeadLettersThem(t *testing.T) {
 		_, err := b.session().NewReceiver(b.ctx, "x", nil)
 		b.requireCondition(err, amqp.ErrCondNotAllowed)
 
-		b.ns.CreateQueue("loop", &fakebus.QueueOptions{ForwardTo: "loop"})
-		b.send("loop", "b")
-		assert.Len(b, b.ns.DeadLetters("loop"), 1)
-
-		b.ns.CreateQueue("x", &fakebus.QueueOptions{ForwardTo: "missing", ForwardDeadLettersTo: "q"})
-		b.send("x", "c")
+		b.ns.CreateQueue("x", &fakebus.QueueOptions{ForwardDeadLettersTo: "q", DefaultTTL: time.Minute, DeadLetterExpired: true})
+		b.send("x", "b")
+		time.Sleep(time.Minute)
 		assert.Empty(b, b.ns.DeadLetters("x"))
-		assert.Equal(b, "ForwardingFailed", b.ns.Messages("q")[1].ApplicationProperties["DeadLetterReason"])
+		assert.Equal(b, "TTLExpiredException", b.ns.Messages("q")[1].ApplicationProperties["DeadLetterReason"])
+
+		for _, target := range []string{"q", "missing"} {
+			b.ns.CreateQueue("q", &fakebus.QueueOptions{ForwardTo: target})
+			b.send("q", "c")
+			counts, err := b.admin.GetQueueRuntimeProperties(b.ctx, "q", nil)
+			require.NoError(b, err)
+			assert.EqualValues(b, 1, counts.TransferDeadLetterMessageCount)
+			stuck := b.receive(b.receiver(&azservicebus.ReceiverOptions{SubQueue: azservicebus.SubQueueTransfer}), 1)[0]
+			assert.Equal(b, "ForwardingFailed", *stuck.DeadLetterReason)
+		}
 	})
 }
