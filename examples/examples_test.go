@@ -25,6 +25,7 @@ func TestThePrograms(t *testing.T) {
 	for name, test := range map[string]func(*shell){
 		"with nothing configured they say what to set":   sayWhatToSet,
 		"what the sender parks the receiver brings home": parkAndReceive,
+		"with a standby the receiver never stops":        receiveFromTheStandby,
 		"every subcommand runs with no account":          runEverySubcommand,
 		"local serves on at the end of its input":        serveOn,
 		"local takes single keys from a terminal":        takeKeys,
@@ -74,6 +75,14 @@ func parkAndReceive(s *shell) {
 	require.NoError(s, local.cmd.Wait())
 }
 
+func receiveFromTheStandby(s *shell) {
+	s.startLocal().press("c", "The primary is cut.")
+	receiver := s.start("receiver")
+	s.run("boots\n", "sender", "-standby")
+	require.Contains(s, receiver.await("received"), `"boots"`)
+	receiver.stop()
+}
+
 func runEverySubcommand(s *shell) {
 	local := s.startLocal()
 	_, help, _ := strings.Cut(s.run("", "pairedns", "--help"), "Available Commands:")
@@ -90,9 +99,7 @@ func runEverySubcommand(s *shell) {
 	require.Contains(s, pairedns("help", "status"), "--json")
 	require.Contains(s, pairedns("completion", "bash"), "pairedns")
 	require.Contains(s, pairedns("provision"), "x-servicebus-transfer/0")
-	if slices.Contains(untried, "check") {
-		require.Contains(s, pairedns("check"), "Standard")
-	}
+	require.Contains(s, pairedns("check"), "Standard")
 
 	local.press("c", "The primary is cut.")
 	s.run("boots\nhats\ngloves\n", "sender")
@@ -102,15 +109,11 @@ func runEverySubcommand(s *shell) {
 	require.Contains(s, pairedns("dead-letters"), "Lasting")
 	pairedns("redrive", "--reason", "Passing")
 	require.Contains(s, local.press("s", "On the primary"), "Parked: 2. Dead letters: 1.")
-	if slices.Contains(untried, "discard") {
-		pairedns("discard", "--all", "--yes")
-	} else {
-		pairedns("redrive", "--reason", "Lasting")
-	}
+	pairedns("discard", "--all", "--yes")
 
 	local.press("m", "The primary is mended.")
 	pairedns("syphon", "--until-empty")
-	require.Contains(s, local.press("s", "On the primary"), "On the standby: 0. Parked: 0. Dead letters: 0.")
+	require.Equal(s, "On the primary: 2. On the standby: 0. Parked: 0. Dead letters: 0.", local.press("s", "On the primary"))
 	require.Empty(s, untried)
 }
 

@@ -9,6 +9,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"time"
@@ -20,24 +21,30 @@ import (
 )
 
 func main() {
-	if err := run(context.Background()); err != nil {
+	standby := flag.Bool("standby", false, "the queue also exists on the secondary: in an outage, send there rather than park")
+	flag.Parse()
+	if err := run(context.Background(), *standby); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func run(ctx context.Context) (err error) {
+func run(ctx context.Context, standby bool) (err error) {
 	settings, err := environment.Load()
 	if err != nil {
 		return err
 	}
-	pair, err := pairedns.PairNamespace(ctx, settings.Primary, pairedns.SendAvailabilityOptions{
+	options := pairedns.SendAvailabilityOptions{
 		Secondary: settings.Secondary,
 		// No send waits longer than this for the primary: it is parked instead.
 		ParkAfter: 2 * time.Second,
 		// After this long without a success, sends skip the primary until it answers a ping.
 		FailoverInterval: 10 * time.Second,
-	})
+	}
+	if standby {
+		options.StandbyEntities = []string{settings.Queue}
+	}
+	pair, err := pairedns.PairNamespace(ctx, settings.Primary, options)
 	if err != nil {
 		return err
 	}
