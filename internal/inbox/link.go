@@ -111,10 +111,10 @@ func (l *link) sort(deliveries []reader.Delivery) []arrival {
 			// The decoder's error may quote the message, so it goes nowhere else.
 			s.Log.Warn("pairedns: a message that Go's AMQP client cannot decode is left to the dead-letter queue")
 			if !s.in.options.DeadLetters {
-				s.dispose(l.newReceipt(d), reader.DeadLetter("Undecodable", "go-amqp cannot decode the message."))
+				l.newReceipt(d).dispose(reader.DeadLetter("Undecodable", "go-amqp cannot decode the message."))
 			}
 		case s.in.options.Discard(m):
-			s.dispose(l.newReceipt(d), reader.Complete)
+			l.newReceipt(d).dispose(reader.Complete)
 		default:
 			m.LockToken, m.RawAMQPMessage.DeliveryTag = d.Lock.Token(), d.Lock.Tag()
 			arrivals = append(arrivals, arrival{m, l.newReceipt(d), now})

@@ -18,8 +18,6 @@ import (
 const (
 	// tries bounds the requests of one settlement or renewal.
 	tries = 4
-	// answerWait is how long a settlement waits on a link whose connection is alive.
-	answerWait = time.Minute
 	// frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp
 	// ends the connection.
 	frameRoom = 16 << 10
@@ -31,24 +29,34 @@ func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome,
 	if err != nil {
 		return err
 	}
-	verdict, size := reader.Verdict{Outcome: outcome}, uint64(outcome.Size())
+	d := &decision{Verdict: reader.Verdict{Outcome: outcome}, receipt: r, size: uint64(outcome.Size())}
 	if len(properties) > 0 {
-		// A copy, as the request may outlast the call. And what go-amqp cannot encode ends its connection.
-		carrier, err := message.FromPlain(&azservicebus.Message{ApplicationProperties: properties})
-		var carried uint64
-		if err == nil {
-			carried, err = message.Size(carrier)
-		}
-		if err != nil {
+		if err := d.carry(properties); err != nil {
 			return fmt.Errorf("pairedns: invalid PropertiesToModify: %w", err)
 		}
-		verdict.Properties, size = carrier.ApplicationProperties, size+carried
 	}
-	settle := func(ctx context.Context) error { return r.settle(ctx, verdict, size <= frameRoom) }
-	err = r.side.use(ctx, settle)
-	if errors.Is(err, errStalled) {
-		r.side.background(settle)
+	if err = r.side.use(ctx, d.settle); errors.Is(err, errStalled) {
+		d.settleLater()
 	}
+	return err
+}
+
+// A decision is what is to become of one message.
+type decision struct {
+	reader.Verdict
+	*receipt
+	size uint64 // of what the verdict carries
+}
+
+// carry copies the properties, as the request may outlast the call, and checks that go-amqp can
+// encode them, as it would otherwise end the connection.
+func (d *decision) carry(properties map[string]any) error {
+	carrier, err := message.FromPlain(&azservicebus.Message{ApplicationProperties: properties})
+	if err != nil {
+		return err
+	}
+	size, err := message.Size(carrier)
+	d.Properties, d.size = carrier.ApplicationProperties, d.size+size
 	return err
 }
 
@@ -105,19 +113,17 @@ func (s *side) use(ctx context.Context, operation func(context.Context) error) e
 }
 
 // settle tries the link that brought the message, and then its lock token.
-func (r *receipt) settle(ctx context.Context, verdict reader.Verdict, fitsFrame bool) (err error) {
-	if !r.tried.Swap(true) {
-		defer r.link.unsettled.Leave()
-		if fitsFrame {
-			bounded, cancel := context.WithTimeout(ctx, answerWait)
-			err = r.lock.Decide(bounded, verdict)
-			cancel()
+func (d *decision) settle(ctx context.Context) (err error) {
+	if !d.tried.Swap(true) {
+		defer d.link.unsettled.Leave()
+		if d.size <= frameRoom {
+			err = d.lock.Decide(ctx, d.Verdict)
 			if err == nil || ctx.Err() != nil || failure.KindOf(err) == failure.LockLost {
 				return err
 			}
 		}
 	}
-	return r.side.request(ctx, err, func(conn *reader.Reader) error { return conn.DecideByToken(r.lock, verdict) })
+	return d.side.request(ctx, err, func(conn *reader.Reader) error { return conn.DecideByToken(d.lock, d.Verdict) })
 }
 
 func (r *receipt) renew(ctx context.Context) (time.Time, error) {
@@ -196,19 +202,23 @@ func (s *side) connection(ctx context.Context) (*reader.Reader, error) {
 }
 
 // dispose settles a message that the application will not see.
-func (s *side) dispose(r *receipt, outcome reader.Outcome) {
-	s.background(func(ctx context.Context) error { return r.settle(ctx, reader.Verdict{Outcome: outcome}, true) })
+func (r *receipt) dispose(outcome reader.Outcome) {
+	(&decision{Verdict: reader.Verdict{Outcome: outcome}, receipt: r}).settleLater()
 }
 
-// background runs a settlement that nobody waits for. If it fails, the message comes again.
-func (s *side) background(settle func(context.Context) error) {
-	if s.users.Enter() != nil {
-		return
+// settleLater settles in the background. If that fails, the message comes again.
+func (d *decision) settleLater() {
+	if s := d.side; s.users.Enter() == nil {
+		s.work.Go(func() { _ = d.settleAndLeave() })
 	}
-	s.work.Go(func() {
-		defer s.users.Leave()
-		_ = settle(s.life)
-	})
+}
+
+// settleAndLeave settles for a user of the side that has no context of its own.
+func (d *decision) settleAndLeave() error {
+	defer d.side.users.Leave()
+	ctx, cancel := context.WithTimeout(d.side.life, longestWait)
+	defer cancel()
+	return d.settle(ctx)
 }
 
 // deleteAll completes a batch whose sides have been entered, once for each message. The batch is
@@ -218,10 +228,9 @@ func deleteAll(ctx context.Context, batch []arrival) {
 	done := make(chan struct{})
 	for _, a := range batch {
 		a.message.LockToken, a.message.LockedUntil = [16]byte{}, nil
-		r, s := a.receipt, a.receipt.side
+		d, s := &decision{Verdict: reader.Verdict{Outcome: reader.Complete}, receipt: a.receipt}, a.receipt.side
 		s.work.Go(func() {
-			defer s.users.Leave()
-			if err := r.settle(s.life, reader.Verdict{Outcome: reader.Complete}, true); err != nil {
+			if err := d.settleAndLeave(); err != nil {
 				s.Log.Warn("pairedns: a received message may not have been deleted, and may come again", "cause", err)
 			}
 			if int(finished.Add(1)) == len(batch) {

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/endpoint"
@@ -60,7 +61,9 @@ type side struct {
 	// Under the lock too: what tells a stall.
 	attachTime time.Duration // of the latest link: two round trips
 	delivered  time.Time     // when a message last came
-	stalledAt  time.Time     // when a caller last stopped waiting for it
+	// stalledAt is when a caller last stopped waiting, unless the side has been heard since. It is
+	// read without the lock.
+	stalledAt atomic.Pointer[time.Time]
 }
 
 func newSide(in *Inbox, source Source) *side {

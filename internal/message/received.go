@@ -6,14 +6,21 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/wire"
 )
 
 // Received reads a delivery as the SDK's receiver does, except that a property of an unexpected
 // type leaves its field unset where the SDK panics. The lock token and the tag are the caller's to set.
+// The body shares memory with encoded.
 func Received(encoded []byte) (*azservicebus.ReceivedMessage, error) {
 	var in amqp.Message
-	if err := Unmarshal(&in, encoded); err != nil {
+	rest, body := cutBody(encoded)
+	if err := Unmarshal(&in, rest); err != nil {
 		return nil, err
+	}
+	if body != nil {
+		in.Data = append(in.Data, body)
 	}
 	raw := &Message{
 		ApplicationProperties: in.ApplicationProperties, MessageAnnotations: in.Annotations,
@@ -56,6 +63,20 @@ func Received(encoded []byte) (*azservicebus.ReceivedMessage, error) {
 		m.State = azservicebus.MessageStateScheduled
 	}
 	return m, nil
+}
+
+// cutBody splits off a data section that ends a message, which saves go-amqp copying it.
+func cutBody(encoded []byte) (rest, body []byte) {
+	var last Section
+	for section, err := range Sections(encoded) {
+		if last = section; err != nil {
+			return encoded, nil
+		}
+	}
+	if body, _ := last.Value.Bytes(); last.Code == wire.Data && len(body) > 0 {
+		return encoded[:len(encoded)-len(last.Whole)], body
+	}
+	return encoded, nil
 }
 
 // copyFields gives m the header and the properties of in, where it has them.
