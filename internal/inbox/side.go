@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/endpoint"
@@ -57,18 +56,12 @@ type side struct {
 	failures int           // of tries
 	err      error         // why it is down
 	changed  chan struct{} // closed and replaced when conn, trying or failures changes
-
-	// Under the lock too: what tells a stall.
-	attachTime time.Duration // of the latest link: two round trips
-	delivered  time.Time     // when a message last came
-	// stalledAt is when a caller last stopped waiting, unless the side has been heard since. It is
-	// read without the lock.
-	stalledAt atomic.Pointer[time.Time]
+	stalls
 }
 
 func newSide(in *Inbox, source Source) *side {
 	return &side{
-		Source: source, in: in, users: gate.New(),
+		Source: source, in: in, users: gate.New(), stalls: stalls{waiters: map[*waiter]struct{}{}},
 		wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1), changed: make(chan struct{}),
 	}
 }

@@ -21,51 +21,85 @@ var (
 	errUnanswered = &failure.Error{Kind: failure.TimedOut, Err: errors.New("no answer within a minute")}
 )
 
+// A waiter is an operation that the application is waiting for.
+type waiter struct {
+	begun  time.Time
+	cancel context.CancelCauseFunc
+}
+
+// stalls is what a side needs to tell that it is holding the application up. One timer serves all
+// its waiters, as one for each would slow every settlement measurably.
+type stalls struct {
+	waiters    map[*waiter]struct{}
+	watching   bool
+	attachTime time.Duration // of the latest link: two round trips
+	delivered  time.Time     // when a message last came
+	stalledAt  time.Time     // when a waiter was last sent away; zero once the side has been heard since
+}
+
 // unlessStalled runs an operation, and stops it if it would keep the caller from the other side's
 // messages. Most consumers settle one message before they ask for the next, and would otherwise
 // stand still for the whole timeout at the start of an outage.
 func (s *side) unlessStalled(ctx context.Context, operation func(context.Context) error) error {
-	begun := time.Now()
-	if s.stalledAt.Load() != nil && s.stalled(begun) {
+	w := &waiter{begun: time.Now()}
+	ctx, w.cancel = context.WithCancelCause(ctx)
+	defer w.cancel(nil)
+	if !s.admit(w) {
 		return errStalled
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	var check func()
-	check = func() {
-		switch {
-		case ctx.Err() != nil:
-		case s.stalled(begun):
-			cancel(errStalled)
-		case time.Since(begun) >= longestWait:
-			cancel(errUnanswered)
-		default:
-			time.AfterFunc(stall/5, check)
-		}
-	}
-	defer time.AfterFunc(stall, check).Stop()
 	err := operation(ctx)
+	s.in.mu.Lock()
+	delete(s.waiters, w)
+	s.in.mu.Unlock()
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err
 }
 
-// stalled reports whether the side has been silent too long for an operation, or still is since
-// an earlier one, while another side has work. Silence alone may be a slow moment.
-func (s *side) stalled(begun time.Time) bool {
+func (s *side) admit(w *waiter) bool {
 	s.in.mu.Lock()
 	defer s.in.mu.Unlock()
-	heard := s.conn.Heard() // a side that has delivered has had a connection
-	if at := s.stalledAt.Load(); at != nil && heard.After(*at) {
-		s.stalledAt.Store(nil)
+	if !s.stalledAt.IsZero() && s.stalled(w) {
+		return false
 	}
-	if s.stalledAt.Load() == nil && min(time.Since(begun), time.Since(heard)) < max(stall, 2*s.attachTime) {
+	s.waiters[w] = struct{}{}
+	if !s.watching {
+		s.watching = true
+		time.AfterFunc(stall, s.watchWaiters)
+	}
+	return true
+}
+
+func (s *side) watchWaiters() {
+	s.in.mu.Lock()
+	defer s.in.mu.Unlock()
+	for w := range s.waiters {
+		if s.stalled(w) {
+			w.cancel(errStalled)
+		} else if time.Since(w.begun) >= longestWait {
+			w.cancel(errUnanswered)
+		}
+	}
+	if s.watching = len(s.waiters) > 0; s.watching {
+		time.AfterFunc(stall/10, s.watchWaiters)
+	}
+}
+
+// stalled reports whether the side has been silent too long for w, or still is since it was for
+// an earlier waiter, while another side has work. Silence alone may be a slow moment. It is called
+// under the lock.
+func (s *side) stalled(w *waiter) bool {
+	heard := s.conn.Heard() // a side that has delivered has had a connection
+	if heard.After(s.stalledAt) {
+		s.stalledAt = time.Time{}
+	}
+	if s.stalledAt.IsZero() && min(time.Since(w.begun), time.Since(heard)) < max(stall, 2*s.attachTime) {
 		return false
 	}
 	if !slices.ContainsFunc(s.in.sides, func(other *side) bool { return other != s && time.Since(other.delivered) < timeout }) {
 		return false
 	}
-	s.stalledAt.Store(new(time.Now()))
+	s.stalledAt = time.Now()
 	return true
 }
