@@ -74,13 +74,18 @@ func TestACredentialThatGivesNoTokenIsReturnedAndNeverFailsOver(t *testing.T) {
 	}
 }
 
-func TestACredentialThatGivesNoTokenFailsThePairing(t *testing.T) {
-	cases(t, barren, func(r *rig, credential credentialFunc) {
-		var err error
-		require.LessOrEqual(r, took(func() {
-			_, err = r.tryPair(r.factory(r.primary), options{Secondary: r.signedIn(r.secondary, credential)})
-		}), tokenTimeout)
+func TestACredentialThatAnswersWithNoTokenFailsThePairing(t *testing.T) {
+	cases(t, map[string]credentialFunc{"error": barren["error"], "empty": barren["empty"]}, func(r *rig, credential credentialFunc) {
+		_, err := r.tryPair(r.factory(r.primary), options{Secondary: r.signedIn(r.secondary, credential)})
 		r.requireNoToken(err)
+	})
+}
+
+func TestACredentialThatHangsHoldsUpThePairingNoLongerThanASilentSecondary(t *testing.T) {
+	bubble(t, func(r *rig) {
+		var s *pairedns.Sender
+		require.LessOrEqual(r, took(func() { s = r.pair(options{Secondary: r.signedIn(r.secondary, hang)}) }), attemptTimeout)
+		r.send(s, "orders", "direct")
 	})
 }
 
@@ -97,19 +102,10 @@ func TestACredentialThatGivesNoTokenIsNamedByParkingAndByTheSyphon(t *testing.T)
 }
 
 func TestAManagementCallEndsWithItsContextWhileTheCredentialHangs(t *testing.T) {
-	cases(t, map[string]func(context.Context, *rig, options) error{
-		"PairNamespace": func(ctx context.Context, r *rig, o options) error {
-			_, err := pairedns.PairNamespace(ctx, r.factory(r.primary), o)
-			return err
-		},
-		"BacklogDepths": func(ctx context.Context, r *rig, o options) error {
-			o.SkipProvisioning = true
-			_, err := r.pair(o).BacklogDepths(ctx)
-			return err
-		},
-	}, func(r *rig, call func(context.Context, *rig, options) error) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{Secondary: r.signedIn(r.secondary, hang), SkipProvisioning: true})
 		var err error
-		require.Equal(r, time.Second, took(func() { err = call(r.within(time.Second), r, options{Secondary: r.signedIn(r.secondary, hang)}) }))
+		require.Equal(r, time.Second, took(func() { _, err = s.BacklogDepths(r.within(time.Second)) }))
 		require.ErrorIs(r, err, context.DeadlineExceeded)
 		r.requireNoToken(err)
 	})

@@ -305,7 +305,7 @@ func TestABadEntityNameGetsAClearError(t *testing.T) {
 	healthyAndFailedOver(t, func(r *rig, s *pairedns.Sender) {
 		for name, want := range map[string]string{
 			"": "empty", "orders/$management": `'$'`, "orders/$DeadLetterQueue": `'$'`, "sb://host/orders": "URL",
-			"events/subscriptions/audit": "subscription", "/orders": "start and end", "orders ": `' '`, "a//b": "segment",
+			"events/subscriptions/audit": "subscription", "orders/": "start and end", "orders ": `' '`, "a//b": "segment",
 			"a/../orders": "segment", strings.Repeat("x", 261): "260", "zamówienia": "'ó'",
 		} {
 			require.ErrorContains(r, s.Send(r.ctx, name, text("x")), want)

@@ -16,6 +16,8 @@ import (
 const (
 	// maxInFlight bounds one link's attempts, which go on after their callers have given up.
 	maxInFlight = 1024
+	// maxIdle is when the service detaches a link that has carried nothing.
+	maxIdle = 10 * time.Minute
 	// sdkDelay lets frames on their way out reach the socket, or die with it.
 	sdkDelay = 50 * time.Millisecond
 )
@@ -61,6 +63,12 @@ func newLink(p *Pool, entity, key string) *Link {
 	l.ctx, l.cancel = context.WithCancelCause(p.life)
 	l.markUnused = sync.OnceFunc(func() { close(l.unused) })
 	return l
+}
+
+// idle reports whether the service will have detached the link, whose limits may then be out of
+// date. It is called under the pool's lock.
+func (l *Link) idle() bool {
+	return l.users == 0 && time.Since(l.born)-time.Duration(l.answeredAt.Load()) >= maxIdle
 }
 
 // end is called under the pool's lock.

@@ -96,7 +96,7 @@ func (p *Pool) acquire(entity string) (l *Link, warm bool, err error) {
 	if p.life.Err() != nil {
 		return nil, false, failure.Abandon(context.Cause(p.life))
 	}
-	if l = p.links[key]; l != nil && l.sender != nil && l.conn.closed() {
+	if l = p.links[key]; l != nil && l.sender != nil && (l.conn.closed() || l.idle()) {
 		p.retire(l)
 		l = nil
 	}

@@ -6,15 +6,12 @@ package message
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
-	"github.com/google/uuid"
 )
 
 // Message is the one form that messages take inside the library.
@@ -136,15 +133,6 @@ func Schedule(m *Message, at time.Time) {
 		m.MessageAnnotations = map[any]any{}
 	}
 	m.MessageAnnotations[ScheduledTime] = at
-}
-
-// newID returns a version 4 UUID. The runtime's generator, ChaCha8 seeded by the system, is
-// several times quicker than crypto/rand and as unlikely to repeat.
-func newID() string {
-	var id uuid.UUID
-	binary.BigEndian.PutUint64(id[:], rand.Uint64()&^0xf000|0x4000)
-	binary.BigEndian.PutUint64(id[8:], rand.Uint64()>>2|1<<63)
-	return id.String()
 }
 
 // FitTTL brings a TimeToLive into the range that the header holds. Zero, for none, stays zero.
