@@ -158,6 +158,7 @@ func TestSettlingOnADeadSideDoesNotHoldUpAConsumer(t *testing.T) {
 
 func TestASilentSideKeepsNobodyFromTheOthersMessages(t *testing.T) {
 	onEachSide(t, func(r *receiverRig) {
+		r.findNothing(1, time.Second) // so that both are connected
 		r.stock(r.this, numbered("held up", 10)...)
 		messages := r.take(10)
 		r.this.FreezeConnections()

@@ -423,3 +423,14 @@ func TestReceiveAndDeleteLosesNothingWheneverACallEnds(t *testing.T) {
 		}
 	}
 }
+
+func TestAReceiverReadsTransferDeadLetters(t *testing.T) {
+	onEachSide(t, func(r *receiverRig) {
+		r.this.CreateQueue("orders", &fakebus.QueueOptions{ForwardTo: "missing"})
+		require.NoError(r, r.sdkSender(r.this.Namespace, "orders").SendMessage(r.ctx, text("not forwarded"), nil))
+		r.reopen(&azservicebus.ReceiverOptions{SubQueue: azservicebus.SubQueueTransfer})
+		m := r.take(1)[0]
+		require.Equal(r, "not forwarded", string(m.Body))
+		require.NoError(r, r.CompleteMessage(r.ctx, m, nil))
+	})
+}

@@ -29,6 +29,8 @@ func runSuite(t *testing.T, namespaces target, p pace) (pings pingFinding) {
 		t.Run(name, func(t *testing.T) { test(newRig(ctx, t, namespaces, p)) })
 	}
 	run("messages parked in an outage come home intact and in order", outage)
+	run("a Receiver goes on receiving from a standby in an outage", standby)
+	run("a message that nobody receives is released, and not counted", release)
 	run("a ping fails the queue back", func(r *rig) { pings = observePings(r) })
 	run("links tell size limits that the service honours", sizeLimits)
 	run("a drained link takes no more messages", drain)

@@ -1,0 +1,84 @@
+package pairedns_test
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/pairtest"
+)
+
+// startStandbyExample starts two fake namespaces that both have the queue "orders", and a sender.
+func startStandbyExample() (fake *pairtest.Pair, primary, secondary *pairedns.Factory, sender *pairedns.Sender) {
+	fake = pairtest.NewPair()
+	fake.Primary.CreateQueue("orders", nil)
+	fake.Secondary.CreateQueue("orders", nil)
+	primary, err := fake.Primary.NewFactory()
+	check(err)
+	secondary, err = fake.Secondary.NewFactory()
+	check(err)
+	sender, err = pairedns.PairNamespace(context.Background(), primary, pairedns.SendAvailabilityOptions{
+		Secondary:       secondary,
+		StandbyEntities: []string{"orders"},
+		Logger:          slog.New(slog.DiscardHandler),
+	})
+	check(err)
+	return fake, primary, secondary, sender
+}
+
+// The consumer goes on working while the primary is down.
+func ExampleNewReceiverForQueue() {
+	ctx := context.Background()
+	fake, primary, secondary, sender := startStandbyExample()
+	defer fake.Close()
+	defer sender.Close(ctx)
+
+	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
+	check(err)
+	defer receiver.Close(ctx)
+	order := func(item string) {
+		check(sender.Send(ctx, "orders", &azservicebus.Message{Body: []byte(item)}))
+		messages, err := receiver.ReceiveMessages(ctx, 10, nil)
+		check(err)
+		for _, m := range messages {
+			fmt.Printf("%s, from the %s\n", m.Body, receiver.SideOf(m))
+			check(receiver.CompleteMessage(ctx, m, nil))
+		}
+	}
+
+	order("boots")
+	fake.Primary.Cut()
+	order("gloves")
+	// Output:
+	// boots, from the primary
+	// gloves, from the secondary
+}
+
+// A sequence number means something only on its own side, so keep the two together.
+func ExampleReceiver_NewSideReceiver() {
+	ctx := context.Background()
+	fake, primary, secondary, sender := startStandbyExample()
+	defer fake.Close()
+	defer sender.Close(ctx)
+	check(sender.Send(ctx, "orders", &azservicebus.Message{Body: []byte("boots")}))
+
+	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
+	check(err)
+	defer receiver.Close(ctx)
+	messages, err := receiver.ReceiveMessages(ctx, 1, nil)
+	check(err)
+	side, number := receiver.SideOf(messages[0]), *messages[0].SequenceNumber
+	check(receiver.DeferMessage(ctx, messages[0], nil))
+
+	plain, err := receiver.NewSideReceiver(side)
+	check(err)
+	defer plain.Close(ctx)
+	deferred, err := plain.ReceiveDeferredMessages(ctx, []int64{number}, nil)
+	check(err)
+	fmt.Printf("%s, deferred on the %s\n", deferred[0].Body, side)
+	check(plain.CompleteMessage(ctx, deferred[0], nil))
+	// Output: boots, deferred on the primary
+}

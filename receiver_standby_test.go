@@ -1,0 +1,85 @@
+package pairedns_test
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+)
+
+// A timeline keeps when something first happened to each message.
+type timeline struct {
+	mu sync.Mutex
+	at map[string]time.Time
+}
+
+func (l *timeline) mark(body string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, marked := l.at[body]; !marked {
+		l.at[body] = time.Now()
+	}
+}
+
+func TestEveryMessageIsReceivedWithinASecondThroughAnOutage(t *testing.T) {
+	for name, outage := range map[string]fault{"refusing": refuse, "silent": silent} {
+		// The outage begins at each point of the consumer's round: waiting, gathering and settling.
+		for offset := time.Duration(0); offset < 40*time.Millisecond; offset += 3 * time.Millisecond {
+			t.Run(fmt.Sprint(name, "/", offset), func(t *testing.T) {
+				bubble(t, func(r *rig) { flowThroughOutage(r.withStandby(), outage, 2*time.Second+offset) })
+			})
+		}
+	}
+}
+
+// flowThroughOutage sends 100 messages a second to the plainest consumer, which settles each in line.
+func flowThroughOutage(r *receiverRig, outage fault, begins time.Duration) {
+	const count, gap = 600, 10 * time.Millisecond
+	r.latency(4 * time.Millisecond)
+	s := r.pair(options{StandbyEntities: []string{"orders"}, ParkAfter: 300 * time.Millisecond, BacklogQueueCount: 1})
+	sent, received := &timeline{at: map[string]time.Time{}}, &timeline{at: map[string]time.Time{}}
+	sides := map[pairedns.Side]int{}
+
+	var actors sync.WaitGroup
+	consuming := r.within(count*gap + 2*time.Second)
+	actors.Go(func() {
+		for consuming.Err() == nil {
+			messages, err := r.ReceiveMessages(consuming, 10, nil)
+			if err != nil {
+				assert.ErrorIs(r, err, context.DeadlineExceeded)
+			}
+			for _, m := range messages {
+				received.mark(string(m.Body))
+				sides[r.SideOf(m)]++
+				if err := r.CompleteMessage(r.ctx, m, nil); err != nil {
+					assert.Equal(r, pairedns.SidePrimary, r.SideOf(m), "%v", err)
+				}
+			}
+		}
+	})
+	time.AfterFunc(begins, func() { r.primary.Break("", outage) })
+	for _, body := range numbered("order", count) {
+		actors.Go(func() {
+			assert.NoError(r, s.Send(r.ctx, "orders", text(body)))
+			sent.mark(body)
+		})
+		time.Sleep(gap)
+	}
+	actors.Wait()
+
+	var slowest time.Duration
+	for body, returned := range sent.at {
+		require.Contains(r, received.at, body)
+		slowest = max(slowest, received.at[body].Sub(returned))
+	}
+	r.Log("the slowest took", slowest)
+	require.Less(r, slowest, time.Second)
+	require.Greater(r, min(sides[pairedns.SidePrimary], sides[pairedns.SideSecondary]), count/4)
+	require.Zero(r, r.secondary.Depth(queue0), "nothing was parked")
+}
