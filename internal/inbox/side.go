@@ -211,6 +211,7 @@ func (s *side) attach() (*link, error) {
 		if conn, err = reader.Open(s.life, s.Endpoint, s.in.options.Path, timeout); err != nil {
 			return nil, err
 		}
+		conn.Patience = 0 // request sits throttling out, within its caller's context
 		s.work.Go(func() {
 			conn.Watch()
 			conn.Close()

@@ -58,20 +58,20 @@ func (l Lock) GiveBack(ctx context.Context) error { return l.link.ReleaseMessage
 
 // DecideByToken settles a message that any link of any connection brought.
 func (r *Reader) DecideByToken(l Lock, v Verdict) error {
-	arguments := map[string]any{"disposition-status": v.Outcome.status}
+	arguments := map[string]any{"disposition-status": v.Outcome.status, "lock-tokens": []amqp.UUID{l.token}}
 	if v.Outcome.status == DeadLetter("", "").status {
 		arguments["deadletter-reason"], arguments["deadletter-description"] = v.Outcome.reason, v.Outcome.description
 	}
 	if len(v.Properties) > 0 {
 		arguments["properties-to-modify"] = v.Properties
 	}
-	_, err := r.requestFor(l, "update-disposition", arguments)
+	_, err := r.manage("update-disposition", arguments)
 	return err
 }
 
 // Extend renews one lock, and returns when it now runs out.
 func (r *Reader) Extend(l Lock) (time.Time, error) {
-	result, err := r.requestFor(l, "renew-lock", map[string]any{})
+	result, err := r.manage("renew-lock", map[string]any{"lock-tokens": []amqp.UUID{l.token}})
 	if err != nil {
 		return time.Time{}, err
 	}
@@ -80,19 +80,6 @@ func (r *Reader) Extend(l Lock) (time.Time, error) {
 		return time.Time{}, &failure.Error{Kind: failure.Failed, Err: errors.New("the answer to a renewal names no time")}
 	}
 	return expirations[0], nil
-}
-
-func (r *Reader) requestFor(l Lock, operation string, arguments map[string]any) (map[string]any, error) {
-	arguments["lock-tokens"] = []amqp.UUID{l.token}
-	reply, err := r.request(r.management, &amqp.Message{Value: arguments, ApplicationProperties: map[string]any{
-		"operation": "com.microsoft:" + operation, "associated-link-name": l.link.LinkName(),
-		"com.microsoft:server-timeout": uint32(r.timeout.Milliseconds()),
-	}})
-	if err != nil {
-		return nil, err
-	}
-	result, _ := reply.Value.(map[string]any)
-	return result, nil
 }
 
 // Revoke is a drain that the caller may stop waiting for, at no cost to the connection.
