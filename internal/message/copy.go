@@ -22,7 +22,10 @@ var (
 
 // A copier makes deep copies and remembers the first part that cannot be encoded. Left to the
 // SDK, such a part looks like a lost connection.
-type copier struct{ err error }
+type copier struct {
+	err  error
+	room []string // for copies of text fields, while it lasts
+}
 
 func (c *copier) fail(part string, err error) {
 	if c.err == nil {
@@ -42,7 +45,12 @@ func (c *copier) text(part string, s *string) *string {
 	if s != nil && !utf8.ValidString(*s) {
 		c.fail(part, errNotUTF8)
 	}
-	return copyOf(s)
+	if s == nil || len(c.room) == 0 {
+		return copyOf(s)
+	}
+	copied := &c.room[0]
+	*copied, c.room = *s, c.room[1:]
+	return copied
 }
 
 func (c *copier) fields(p *azservicebus.AMQPAnnotatedMessageProperties) {

@@ -92,20 +92,7 @@ func decodeFields(m *Message, section []byte) error {
 	if err := Unmarshal(&in, section); err != nil {
 		return err
 	}
-	if h := in.Header; h != nil {
-		m.Header = &azservicebus.AMQPAnnotatedMessageHeader{
-			DeliveryCount: h.DeliveryCount, Durable: h.Durable, FirstAcquirer: h.FirstAcquirer,
-			Priority: h.Priority, TTL: h.TTL,
-		}
-	}
-	if p := in.Properties; p != nil {
-		*m.Properties = azservicebus.AMQPAnnotatedMessageProperties{
-			AbsoluteExpiryTime: p.AbsoluteExpiryTime, ContentEncoding: p.ContentEncoding,
-			ContentType: p.ContentType, CorrelationID: p.CorrelationID, CreationTime: p.CreationTime,
-			GroupID: p.GroupID, GroupSequence: p.GroupSequence, MessageID: p.MessageID, ReplyTo: p.ReplyTo,
-			ReplyToGroupID: p.ReplyToGroupID, Subject: p.Subject, To: p.To, UserID: p.UserID,
-		}
-	}
+	copyFields(m, &in)
 	return nil
 }
 

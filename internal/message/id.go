@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"math/rand/v2"
+	"reflect"
 	"sync"
 )
 
@@ -12,22 +13,35 @@ const (
 	idsAtOnce = 28 // which fill a kilobyte
 )
 
-// unusedIDs holds strings of IDs laid end to end, so that many share one allocation.
-var unusedIDs = sync.Pool{New: func() any { return new(string) }}
+// An idBlock is IDs that share their allocations.
+type idBlock struct {
+	ids  reflect.Value // an array of strings, whose elements become interfaces without a copy
+	left int
+}
 
-// newID returns a version 4 UUID.
-func newID() (id string) {
-	unused := unusedIDs.Get().(*string)
-	defer unusedIDs.Put(unused)
-	if *unused == "" {
-		text := make([]byte, 0, idsAtOnce*idLength)
-		for range idsAtOnce {
-			text = appendID(text)
-		}
-		*unused = string(text)
+var idBlocks = sync.Pool{New: func() any { return &idBlock{} }}
+
+// newID returns a version 4 UUID, as a string.
+func newID() any {
+	b := idBlocks.Get().(*idBlock)
+	defer idBlocks.Put(b)
+	if b.left == 0 {
+		b.fill()
 	}
-	id, *unused = (*unused)[:idLength], (*unused)[idLength:]
-	return id
+	b.left--
+	return b.ids.Index(b.left).Interface()
+}
+
+func (b *idBlock) fill() {
+	buffer := make([]byte, 0, idsAtOnce*idLength)
+	for range idsAtOnce {
+		buffer = appendID(buffer)
+	}
+	var ids [idsAtOnce]string
+	for i, text := 0, string(buffer); i < len(ids); i++ {
+		ids[i] = text[i*idLength:][:idLength]
+	}
+	b.ids, b.left = reflect.ValueOf(ids), len(ids)
 }
 
 // appendID uses the runtime's generator, ChaCha8 seeded by the system, which is several times

@@ -10,7 +10,7 @@ import (
 func TestGeneratedIDsAreDistinctVersion4UUIDs(t *testing.T) {
 	seen := map[string]bool{}
 	for range 10 * idsAtOnce {
-		id := newID()
+		id := newID().(string)
 		parsed, err := uuid.Parse(id)
 		require.NoError(t, err)
 		require.Equal(t, id, parsed.String())

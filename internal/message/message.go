@@ -44,6 +44,7 @@ func (b Bound) FromPlain(m *azservicebus.Message) (*Message, error) {
 		message    Message
 		properties azservicebus.AMQPAnnotatedMessageProperties
 		data       [1][]byte
+		texts      [4]string
 	}{}
 	parts.data[0] = m.Body
 	parts.properties = azservicebus.AMQPAnnotatedMessageProperties{
@@ -74,7 +75,7 @@ func (b Bound) FromPlain(m *azservicebus.Message) (*Message, error) {
 		return nil, err
 	}
 	parts.data[0] = bytes.Clone(m.Body)
-	return finish(out, &copier{})
+	return finish(out, &copier{room: parts.texts[:]})
 }
 
 // FromAnnotated returns a checked copy of m with a MessageID. It leaves out the delivery tag,
