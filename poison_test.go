@@ -1,6 +1,8 @@
 package pairedns_test
 
 import (
+	"cmp"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -68,7 +70,7 @@ func TestPoisonIsDeadLetteredWithAReasonAndItsNeighboursGoHome(t *testing.T) {
 		r.primary.SetLatency(time.Millisecond)
 		events := make(chan pairedns.Event, 10)
 		s := r.pair(options{
-			BacklogQueueCount: 1, EnableSyphon: true, Syphon: syphonOptions{AllowedEntities: []string{"ORDERS"}},
+			BacklogQueueCount: 1, EnableSyphon: true, Syphon: syphonOptions{AllowedEntities: []string{"ORDERS"}, GiveUpAfter: time.Minute},
 			OnEvent: func(e pairedns.Event) { events <- e },
 		})
 		r.drained()
@@ -106,7 +108,7 @@ func TestMessagesThatKeepFailingAreFoundWhereverTheyLie(t *testing.T) {
 		}
 		sent = append(sent, r.fill("Orders", layout[2])...)
 		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
-		r.syphon(syphonOptions{})
+		r.syphon(syphonOptions{GiveUpAfter: 5 * time.Minute})
 		r.drained()
 		require.ElementsMatch(r, sent, r.arrived("orders"))
 		require.Len(r, r.reasons(), layout[1])
@@ -201,7 +203,7 @@ func TestLonePoisonDoesNotFailOverAnEntityThatTakesOtherMessages(t *testing.T) {
 	bubble(t, func(r *rig) {
 		r.put(parkedFor("orders", "poison"))
 		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
-		s := r.syphon(syphonOptions{})
+		s := r.syphon(syphonOptions{GiveUpAfter: time.Minute})
 		for range 120 {
 			pass(time.Second)
 			r.send(s, "orders", "live")
@@ -226,7 +228,7 @@ func TestWithoutPingsPoisonAtTheHeadStrandsNothing(t *testing.T) {
 		}
 		sent := r.fill("orders", 20)
 		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
-		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, ProbeWithoutPings: true, Syphon: syphonOptions{MaxBytes: c.maxBytes}})
+		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, ProbeWithoutPings: true, Syphon: syphonOptions{MaxBytes: c.maxBytes, GiveUpAfter: time.Minute}})
 		if pass(5 * time.Minute); c.live {
 			r.send(s, "orders", "live")
 		}
@@ -255,5 +257,126 @@ func TestAnEntityThatIsBackIsNotGivenUpOnAnOldAnswer(t *testing.T) {
 		r.send(s, "orders", "parked before the next ping")
 		r.drained()
 		require.Equal(r, map[string]any{"given up": "DestinationNotFound"}, r.reasons())
+	})
+}
+
+func TestASpellOfRefusalsDeadLettersNothing(t *testing.T) {
+	cases(t, map[string]string{"a closing link": "the link is closing", "no reason": "not now"}, func(r *rig, description string) {
+		for _, spell := range []time.Duration{3 * time.Second, 5 * time.Minute} {
+			r.primary.CreateQueue("orders", nil)
+			sent := r.fill("orders", 200)
+			r.primary.Break("orders", fault{Error: amqp.ErrCondNotAllowed, Description: description, OnSend: true})
+			s := r.syphon(syphonOptions{})
+			pass(spell)
+			r.primary.Mend("orders")
+			r.drained()
+			require.Empty(r, r.reasons())
+			require.ElementsMatch(r, sent, r.arrived("orders"))
+			require.NoError(r, s.Close(r.ctx))
+		}
+	})
+}
+
+// putKeyed parks a message for "orders" whose body starts with its PartitionKey.
+func (r *rig) putKeyed(key string, n int) {
+	m := parkedFor("orders", fmt.Sprintf("%s %05d", key, n))
+	m.Annotations, m.Properties = amqp.Annotations{"x-opt-partition-key": key}, &amqp.MessageProperties{MessageID: string(m.GetData())}
+	r.put(m)
+}
+
+func (r *rig) requireEachKeyInOrder(count int) {
+	r.Helper()
+	last := map[string]string{}
+	for _, body := range r.arrived("orders") {
+		key, _, _ := strings.Cut(body, " ")
+		require.Greater(r, body, last[key])
+		last[key] = body
+	}
+	require.Equal(r, count, r.primary.Depth("orders"))
+}
+
+func TestAKeyThatFailsForHalfAnHourGoesHomeAfterwardsInOrder(t *testing.T) {
+	cases(t, map[string]fault{"errors": internal, "timeouts": silent}, func(r *rig, f fault) {
+		for i := range 180 {
+			r.putKeyed([]string{"poison", "a", "poison", "b", "poison", "c", "poison", "d", "e"}[i%9], i)
+		}
+		f.Match = poisonous
+		r.primary.Break("orders", f)
+		r.primary.SetLatency(time.Millisecond)
+		s := r.syphon(syphonOptions{})
+		pass(5 * time.Minute)
+		require.Equal(r, 100, r.primary.Depth("orders"))
+		before := r.touches().Delivered
+		pass(25 * time.Minute)
+		require.LessOrEqual(r, r.touches().Delivered-before, 25, "one message a minute tests the key")
+		require.Equal(r, 1, s.Status().Syphon.Failing)
+		require.ErrorContains(r, s.Status().Syphon.Blocked, "orders")
+		r.requireState(s, "orders", pairedns.StateHealthy)
+
+		r.primary.Mend("orders")
+		require.Less(r, took(r.drained), 2*time.Minute)
+		require.Empty(r, r.reasons())
+		r.requireEachKeyInOrder(180)
+	})
+}
+
+func TestADeadPartitionHoldsUpOnlyItsOwnKeys(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.primary.CreateQueue("orders", &fakebus.QueueOptions{Partitioned: true, DuplicateDetection: true})
+		for i := range 1000 {
+			r.putKeyed(fmt.Sprint("key", i%100), i)
+		}
+		r.primary.BreakPartition("orders", "key0")
+		r.latency(20 * time.Millisecond)
+		s := r.syphon(syphonOptions{})
+		pass(20 * time.Second)
+		failing := s.Status().Syphon.Failing
+		require.InDelta(r, 6, failing, 5)
+		require.Equal(r, 1000-10*failing, r.primary.Depth("orders"))
+		r.primary.Mend("orders")
+		r.drained()
+		r.requireEachKeyInOrder(1000)
+	})
+}
+
+func TestAMessageThatKeepsFailingIsGivenUpAfterADayOrAsSet(t *testing.T) {
+	cases(t, map[string]time.Duration{"by default": 0, "as set": time.Hour}, func(r *rig, set time.Duration) {
+		r.put(parkedFor("orders", "poison"))
+		r.fill("orders", 5)
+		r.primary.Break("orders", fault{Error: amqp.ErrCondInternalError, Match: poisonous})
+		const interval = 20 * time.Minute
+		r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, PingPrimaryInterval: interval, Syphon: syphonOptions{GiveUpAfter: set}})
+		pass(cmp.Or(set, 24*time.Hour) - time.Second)
+		require.Empty(r, r.reasons())
+		require.Less(r, took(r.drained), interval+time.Second)
+		require.Equal(r, map[string]any{"poison": "KeepsFailing"}, r.reasons())
+	})
+}
+
+func TestAnOutageOfAnyLengthDeadLettersNothing(t *testing.T) {
+	cases(t, map[string]int{"one message": 1, "many": 100}, func(r *rig, count int) {
+		sent := r.fill("orders", count)
+		r.primary.Break("orders", onSend(internal))
+		r.syphon(syphonOptions{GiveUpAfter: 10 * time.Minute})
+		pass(3 * time.Hour)
+		r.primary.Mend("orders")
+		r.drained()
+		require.Equal(r, sent, r.arrived("orders"))
+	})
+}
+
+func TestASessionsMessageIsNeverSentWithLittleTimeLeft(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.primary.CreateQueue("orders", &fakebus.QueueOptions{RequiresSession: true})
+		s := r.failedOver(options{BacklogQueueCount: 1})
+		for body, ttl := range map[string]time.Duration{"1 ms": time.Hour + time.Millisecond, "59 s": time.Hour + 59*time.Second, "an hour": 2 * time.Hour} {
+			require.NoError(r, s.Send(r.ctx, "orders", &msg{Body: []byte(body), SessionID: new("a"), TimeToLive: &ttl}))
+		}
+		pass(time.Hour)
+		r.syphon(syphonOptions{DeductBacklogTime: true})
+		r.drained()
+		pass(10 * time.Minute)
+		require.Equal(r, []string{"an hour"}, r.arrived("orders"))
+		require.Equal(r, map[string]any{"1 ms": "ExpiredInBacklog", "59 s": "ExpiredInBacklog"}, r.reasons())
 	})
 }

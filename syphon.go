@@ -9,6 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/syphon"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
 // SyphonOptions are the settings of the syphon.
@@ -93,7 +94,7 @@ func (s *Sender) syphonStatus() *SyphonStatus {
 	if s.syphon == nil {
 		return nil
 	}
-	return new(SyphonStatus(s.syphon.Stats()))
+	return new(SyphonStatus(s.syphon.Status()))
 }
 
 // startSyphon runs the syphon until either factory is closed or faulted. It counts as a user of
@@ -128,17 +129,23 @@ func (s *Sender) startSyphon() {
 func (s *Sender) syphonConfig() syphon.Config {
 	options := s.options.Syphon
 	config := syphon.Config{
-		// A queue that this pair had to leave out may be in use by another process.
-		Queues:       s.backlog.all,
+		Config: decide.Config{
+			// A queue that this pair had to leave out may be in use by another process.
+			Queues:       s.backlog.all,
+			Timeout:      s.options.AttemptTimeout,
+			MaxRetry:     max(s.options.PingPrimaryInterval, time.Second),
+			MissingGrace: options.MissingEntityGrace,
+			GiveUpAfter:  options.GiveUpAfter,
+			MaxBytes:     options.MaxBytes,
+			MaxRate:      options.MaxRate,
+			DeductTime:   options.DeductBacklogTime,
+		},
+		Lease:        names.Lease(s.primary.name),
 		Secondary:    s.options.Secondary.endpoint,
+		Provisioner:  s.backlog.provisioner,
+		Recreate:     s.backlog.recreate,
 		Primary:      s.links,
 		Entities:     s.entities,
-		Timeout:      s.options.AttemptTimeout,
-		MaxRetry:     max(s.options.PingPrimaryInterval, time.Second),
-		MissingGrace: options.MissingEntityGrace,
-		MaxBytes:     options.MaxBytes,
-		DeductTime:   options.DeductBacklogTime,
-		Recreate:     s.backlog.recreate,
 		Delivered:    s.syphoned,
 		DeadLettered: s.deadLettered,
 		Log:          s.reporter.log,

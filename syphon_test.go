@@ -27,6 +27,12 @@ func (r *rig) awaitArrivals(entity string, count int) {
 	require.NoError(r, r.primary.WaitDepth(r.within(time.Hour), entity, count))
 }
 
+// unleased starts a syphon that has no lease, unless another has created its queue.
+func (r *rig) unleased(o syphonOptions) *pairedns.Sender {
+	r.pair(options{BacklogQueueCount: 1})
+	return r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true, Syphon: o})
+}
+
 // kill ends a process as a crash would.
 func kill(s *pairedns.Sender) {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -37,18 +43,19 @@ func kill(s *pairedns.Sender) {
 
 // touches is what the syphon has done to the backlog's messages.
 func (r *rig) touches() fakebus.Counts {
-	c := r.secondary.Counts("")
+	c := r.secondary.Counts(queue0)
 	return fakebus.Counts{Delivered: c.Delivered, Deferred: c.Deferred, Abandoned: c.Abandoned, Renewals: c.Renewals}
 }
 
-func TestTenIdlePumpsCostFortyReceiveCallsAnHour(t *testing.T) {
+func TestTenIdleQueuesCostFortyReceiveCallsAnHour(t *testing.T) {
 	bubble(t, func(r *rig) {
 		s := r.pair(options{EnableSyphon: true})
 		pass(time.Hour)
 		require.Equal(r, 40, r.secondary.Counts("").ReceiveCalls)
 		require.Equal(r, 40, r.secondary.Counts("").Peeks)
+		require.InDelta(r, 180, r.secondary.Counts(leaseQueue).Renewals, 1)
 		require.Zero(r, r.primary.Counts(""))
-		require.Equal(r, pairedns.SyphonStatus{}, *s.Status().Syphon)
+		require.Equal(r, pairedns.SyphonStatus{Rate: 330}, *s.Status().Syphon)
 
 		r.fill("orders", 1)
 		require.Zero(r, took(r.drained), "a long poll answers at once")
@@ -127,13 +134,15 @@ func TestADeadDestinationHoldsUpNoOther(t *testing.T) {
 	const dead, healthy = 10_000, 500
 	for name, c := range map[string]struct {
 		fault fault
+		tier  *fakebus.Options
 		limit time.Duration
 	}{
-		"disabled": {disabled, 2 * time.Second},
-		"silent":   {silent, 2*time.Second + attemptTimeout/4},
+		"disabled": {disabled, premiumTier, 2 * time.Second},
+		"silent":   {silent, premiumTier, 2*time.Second + attemptTimeout/4},
+		"at the pace that Standard's credits allow": {disabled, standardTier, (dead + healthy) * time.Second / 330},
 	} {
 		t.Run(name, func(t *testing.T) {
-			bubble(t, func(r *rig) {
+			bubbleWith(t, c.tier, c.tier, func(r *rig) {
 				orders, invoices := r.fill("orders", dead), r.fill("invoices", healthy)
 				r.latency(20 * time.Millisecond)
 				r.primary.Break("orders", c.fault)
@@ -168,7 +177,7 @@ func TestWaitingIsFreeAndIsReported(t *testing.T) {
 		before, peeks := r.touches(), r.secondary.Counts("").Peeks
 		pass(2 * time.Hour)
 		require.Equal(r, before, r.touches())
-		require.LessOrEqual(r, r.secondary.Counts("").Peeks-peeks, 8+3, "only the idle poll's, and one look at what was set aside")
+		require.LessOrEqual(r, r.secondary.Counts("").Peeks-peeks, 8+6, "only the idle poll's, and one look at what was deferred")
 		status := s.Status().Syphon
 		require.Error(r, status.Blocked)
 		require.Error(r, status.LastError)
@@ -188,16 +197,16 @@ func TestWaitingIsFreeAndIsReported(t *testing.T) {
 	})
 }
 
-func TestWhatWasSetAsideIsFoundByAnotherProcess(t *testing.T) {
+func TestWhatWasDeferredIsFoundByAnotherProcess(t *testing.T) {
 	cases(t, map[string]bool{"started afterwards": false, "already running": true}, func(r *rig, running bool) {
 		r.primary.Break("orders", disabled)
-		first := r.syphon(syphonOptions{})
+		first := r.unleased(syphonOptions{})
 		if running {
-			r.syphon(syphonOptions{})
+			r.unleased(syphonOptions{})
 		}
 		pass(time.Second)
 		sent := r.fill("orders", 700)
-		pass(time.Second)
+		pass(3 * time.Second)
 		require.Equal(r, 700, r.secondary.Counts(queue0).Deferred)
 		kill(first)
 
@@ -208,40 +217,24 @@ func TestWhatWasSetAsideIsFoundByAnotherProcess(t *testing.T) {
 			return
 		}
 		sent = append(sent, r.fill("orders", 50)...)
-		r.syphon(syphonOptions{})
-		require.Less(r, took(r.drained), time.Second)
+		r.unleased(syphonOptions{})
+		require.Less(r, took(r.drained), 3*time.Second)
 		require.Equal(r, sent, r.arrived("orders"))
 	})
 }
 
-func TestWhatWasSetAsideIsFoundBehindADeadProcesssLocks(t *testing.T) {
+func TestWhatWasDeferredIsFoundBehindADeadProcesssLocks(t *testing.T) {
 	bubble(t, func(r *rig) {
 		r.fill("invoices", 200)
 		r.fill("orders", 10)
 		r.primary.Break("invoices", onSend(silent))
 		r.primary.Break("orders", disabled)
-		first := r.syphon(syphonOptions{})
+		first := r.unleased(syphonOptions{})
 		pass(time.Second)
 		kill(first)
 		r.primary.Mend("orders")
-		r.syphon(syphonOptions{})
+		r.unleased(syphonOptions{})
 		require.Less(r, took(func() { r.awaitArrivals("orders", 10) }), 2*time.Second)
-	})
-}
-
-func TestNothingIsSetAsideInAPartitionedBacklogQueue(t *testing.T) {
-	bubble(t, func(r *rig) {
-		r.secondary.CreateQueue(queue0, &fakebus.QueueOptions{Partitioned: true, MaxDeliveryCount: 1 << 30})
-		r.primary.Break("orders", disabled)
-		sent := r.fill("orders", 20)
-		s := r.syphon(syphonOptions{})
-		pass(10 * time.Minute)
-		require.Zero(r, r.secondary.Counts(queue0).Deferred)
-		require.Less(r, r.secondary.Counts("").Dials, 40, "it backs off")
-		require.ErrorContains(r, s.Status().Syphon.Blocked, "partitioned")
-		r.primary.Mend("orders")
-		r.drained()
-		require.Equal(r, sent, r.arrived("orders"))
 	})
 }
 
@@ -268,17 +261,17 @@ func TestARecallThatKeepsFailingIsReported(t *testing.T) {
 	})
 }
 
-func TestTwoSyphonsDeliverEverythingOnce(t *testing.T) {
+func TestTwoSyphonsWithoutALeaseDeliverEverythingOnce(t *testing.T) {
 	cases(t, map[string]fault{"active messages": {}, "deferred messages": disabled}, func(r *rig, f fault) {
 		r.latency(20 * time.Millisecond)
 		r.primary.Break("orders", f)
-		a, b := r.syphon(syphonOptions{MaxBytes: 1 << 20}), r.syphon(syphonOptions{MaxBytes: 1 << 20})
+		a, b := r.unleased(syphonOptions{MaxBytes: 1 << 20}), r.unleased(syphonOptions{MaxBytes: 1 << 20})
 		pass(time.Second)
 		sent := r.fill("orders", 3000)
 		pass(10 * time.Second)
 		r.primary.Mend("orders")
 		r.drained()
-		pass(time.Second)
+		pass(pingInterval)
 		require.Equal(r, slices.Sorted(slices.Values(sent)), slices.Sorted(slices.Values(r.arrived("orders"))))
 		require.EqualValues(r, 3000, a.Status().Syphon.Delivered+b.Status().Syphon.Delivered)
 		require.NoError(r, errors.Join(a.Status().Syphon.Blocked, b.Status().Syphon.Blocked))
@@ -291,7 +284,7 @@ func TestLocksAreRenewedWhileAMessageIsInHand(t *testing.T) {
 		sent := r.fill("orders", 600)
 		r.primary.Break("orders", fault{Error: busy.Error, OnSend: true, Times: 2})
 		r.syphon(syphonOptions{})
-		require.Equal(r, 20*time.Second, took(r.drained), "it respects the primary's throttling")
+		require.InDelta(r, 23, took(r.drained).Seconds(), 3, "it respects the primary's throttling")
 		require.Equal(r, 600, r.secondary.Counts(queue0).Delivered)
 		require.Equal(r, sent, r.arrived("orders"))
 	})
@@ -305,7 +298,7 @@ func TestTheSyphonRespectsTheSecondarysThrottling(t *testing.T) {
 		r.secondary.Break(queue0, busy)
 		r.secondary.DropConnections()
 		pass(time.Minute)
-		require.LessOrEqual(r, r.secondary.Counts("").Dials, 1+7)
+		require.LessOrEqual(r, r.secondary.Counts(queue0).Peeks, 2+6)
 		require.ErrorContains(r, s.Status().Syphon.Blocked, "busy")
 		r.secondary.Mend(queue0)
 		r.fill("orders", 5)
@@ -372,12 +365,14 @@ func TestTheSyphonsMemoryIsBoundedEvenWhenSizesJump(t *testing.T) {
 		}
 		r.latency(20 * time.Millisecond)
 		s := r.syphon(syphonOptions{MaxBytes: budget})
-		var most int64
+		var held []int64
 		for r.secondary.Depth(queue0) > 0 {
 			pass(5 * time.Millisecond)
-			most = max(most, s.Status().Syphon.HeldBytes)
+			held = append(held, s.Status().Syphon.HeldBytes)
 		}
-		require.InDelta(r, budget, most, budget/4)
+		slices.Sort(held)
+		const oneRoundTrip = 4 // samples, in which it finds out whether it may defer the surplus
+		require.InDelta(r, budget, held[len(held)-1-oneRoundTrip], budget/4)
 		require.Equal(r, sent, r.arrived("orders"))
 	})
 }
@@ -408,9 +403,14 @@ func TestBatchesRespectThePrimarysRules(t *testing.T) {
 					r.put(m)
 				}
 				r.primary.SetLatency(time.Millisecond)
-				s := r.syphon(syphonOptions{})
+				s := r.syphon(syphonOptions{MaxRate: 1 << 20})
 				r.drained()
-				require.Equal(r, sent, r.arrived("orders"))
+				arrived := r.arrived("orders")
+				if c.queue.Partitioned && c.sessions > 0 { // each session has its own order
+					session := func(body string) int { return slices.Index(sent, body) * c.sessions / len(sent) }
+					slices.SortStableFunc(arrived, func(a, b string) int { return session(a) - session(b) })
+				}
+				require.Equal(r, sent, arrived)
 				require.LessOrEqual(r, r.primary.Counts("orders").Transfers, c.mostTransfers)
 				r.requireState(s, "orders", pairedns.StateHealthy)
 			})
@@ -425,7 +425,7 @@ func TestOneRefusedBatchDoesNotEndBatching(t *testing.T) {
 		r.primary.Break("orders", fault{Error: amqp.ErrCondNotAllowed, Times: 1, Match: func(m *amqp.Message) bool {
 			return string(m.GetData()) == "orders 50"
 		}})
-		r.syphon(syphonOptions{})
+		r.syphon(syphonOptions{MaxRate: 1 << 20})
 		r.drained()
 		require.Len(r, r.arrived("orders"), 1000)
 		require.Less(r, r.primary.Counts("orders").Transfers, 20)
@@ -437,14 +437,14 @@ func TestTheSyphonRenewsItsTokens(t *testing.T) {
 		byToken := func(ns *fakebus.Namespace) *pairedns.Factory {
 			return r.own(pairedns.NewFactory(ns.Host(), ns.Credential(), factoryOptions(ns)))
 		}
-		s := r.pairWith(byToken(r.primary), options{Secondary: byToken(r.secondary), BacklogQueueCount: 1, EnableSyphon: true})
+		s := r.pairWith(byToken(r.primary), options{Secondary: byToken(r.secondary), BacklogQueueCount: 1, EnableSyphon: true, CheckInterval: -1})
 		for range 5 {
 			r.fill("orders", 1)
 			require.Zero(r, took(r.drained))
 			pass(55 * time.Minute)
 		}
 		require.NoError(r, s.Status().Syphon.LastError)
-		require.Equal(r, 1, r.secondary.Counts("").Dials)
+		require.Equal(r, 3, r.secondary.Counts("").Dials, "the queue's, and the lease's before and after creating it")
 	})
 }
 

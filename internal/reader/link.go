@@ -107,7 +107,7 @@ const drainPatience = time.Second
 // service does not answer it closes the link, which has the same effect.
 // Grant nothing after it: go-amqp does not follow the sender's count through a drain.
 func (l *Link) Drain() error {
-	return l.reader.bounded(func(ctx context.Context) error {
+	return l.reader.within(drainPatience+l.reader.timeout/2, func(ctx context.Context) error {
 		patience, cancel := context.WithTimeout(ctx, drainPatience)
 		defer cancel()
 		if err := l.receiver.DrainCredit(patience, nil); patience.Err() == nil {

@@ -45,7 +45,7 @@ type Reader struct {
 func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.Duration) (*Reader, error) {
 	r := &Reader{Patience: 2, endpoint: e, path: path, timeout: timeout}
 	r.life, r.end = context.WithCancelCause(life)
-	err := r.bounded(func(ctx context.Context) (err error) {
+	err := r.within(timeout+e.DialTime(), func(ctx context.Context) (err error) {
 		if r.socket, err = e.Dial(ctx, r.life); err != nil {
 			return err
 		}
@@ -86,19 +86,27 @@ func (r *Reader) Close() {
 // which ends the request. Its context never ends, as go-amqp can block for good in a send whose
 // context and connection end together.
 func (r *Reader) bounded(request func(context.Context) error) error {
-	watchdog := time.AfterFunc(r.timeout, r.timeOut)
+	return r.within(r.timeout, request)
+}
+
+func (r *Reader) within(timeout time.Duration, request func(context.Context) error) error {
+	watchdog := time.AfterFunc(timeout, r.timeOut)
 	defer watchdog.Stop()
 	return r.explain(request(context.Background()))
 }
 
 func (r *Reader) timeOut() { r.end(failure.NoAnswer(r.endpoint.Host(), r.timeout)) }
 
-// explain replaces an error that only follows from the reader's end with the reason for that.
+// explain replaces an error that only follows from the reader's end with the reason for that,
+// and makes any other fit to be shown.
 func (r *Reader) explain(err error) error {
-	if err != nil && r.life.Err() != nil {
+	switch {
+	case err == nil:
+		return nil
+	case r.life.Err() != nil:
 		return context.Cause(r.life)
 	}
-	return err
+	return r.endpoint.Explain(err, r.path)
 }
 
 func (r *Reader) authorize() (expires time.Time, err error) {

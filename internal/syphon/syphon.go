@@ -1,15 +1,10 @@
 // Package syphon carries parked messages from the backlog queues to the primary.
 //
-// Each queue has one pump, which works in shifts: one connection to the secondary, and one
-// goroutine that owns all the state and leaves the I/O to tasks. A shift sorts messages into a lane
-// for each entity, and a lane sends one batch at a time, in order, while the next arrives and the
-// last is completed. Messages for an entity that cannot take them are deferred, which sets them
-// aside in their queue, and recalled when it can. No lane outlives its shift: a new
-// one finds what was set aside, by any process, by peeking.
+// Package decide makes every decision. This one does the I/O that it asks for, each action on a
+// goroutine of its own, and tells it the results.
 package syphon
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -19,39 +14,8 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
-)
-
-// Config is what a Syphon works with. Its functions must not block, except for Recreate.
-type Config struct {
-	Queues    []string
-	Secondary *endpoint.Endpoint
-	Primary   *links.Pool
-	Entities  *failover.Table
-
-	Timeout      time.Duration   // for one request
-	MaxRetry     time.Duration   // the longest wait before an entity is tried again
-	MissingGrace time.Duration   // how long an entity may be missing before its messages are given up
-	MaxBytes     int64           // shared evenly by the queues
-	Allowed      map[string]bool // by names.Key; nil allows all
-	DeductTime   bool
-
-	// Recreate, if set, is called for a queue that turns out not to exist.
-	Recreate     func(ctx context.Context, queue string) error
-	Delivered    func(Delivery)
-	DeadLettered func(DeadLetter)
-	Log          *slog.Logger
-}
-
-// Why a message is dead-lettered.
-const (
-	ReasonNoDestination      = "NoDestination"
-	ReasonInvalidDestination = "InvalidDestination"
-	ReasonNotAllowed         = "DestinationNotAllowed"
-	ReasonNotFound           = "DestinationNotFound"
-	ReasonMalformed          = "MalformedMessage"
-	ReasonRefused            = "RefusedByPrimary"
-	ReasonKeepsFailing       = "KeepsFailing"
-	ReasonExpired            = "ExpiredInBacklog"
+	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
 // The defaults that the library's options and the command's flags share.
@@ -60,6 +24,24 @@ const (
 	DefaultGiveUpAfter        = 24 * time.Hour
 	DefaultMaxBytes           = 64 << 20
 )
+
+// Config is what a Syphon works with. Its functions must be quick.
+type Config struct {
+	decide.Config
+	Allowed map[string]bool // by names.Key; nil allows all
+	Lease   string          // the queue
+
+	Secondary   *endpoint.Endpoint
+	Provisioner *provision.Provisioner // the secondary's
+	// Recreate makes a backlog queue that has gone. If it is nil, the lease's queue is not made either.
+	Recreate func(ctx context.Context, queue string) error
+	Primary  *links.Pool
+	Entities *failover.Table
+
+	Delivered    func(Delivery)
+	DeadLettered func(DeadLetter)
+	Log          *slog.Logger
+}
 
 // A Delivery is a parked message that the primary has accepted.
 type Delivery struct {
@@ -74,70 +56,159 @@ type DeadLetter struct {
 	Cause                            error
 }
 
-// Stats is a Syphon's account of itself.
-type Stats struct {
-	Delivered, SetAside, DeadLettered uint64
-	Held                              int
-	HeldBytes                         int64
-	LastProgress                      time.Time
-	LastError                         error
-	LastErrorAt                       time.Time
-	Blocked                           error // why some messages cannot move now
-	Waiting                           bool
-	Rate                              float64
-	Failing                           int
-}
-
-// A Syphon is the pumps of all the backlog queues.
+// A Syphon runs a [decide.Machine].
 type Syphon struct {
 	Config
-	batching sync.Map // entity key to batching, for the entities that refuse mixed batches
 
-	mu    sync.Mutex
-	stats Stats
-	pumps []*pump
+	mu      sync.Mutex
+	machine *decide.Machine
+	ended   bool
+
+	// The rest belongs to the goroutine in Run.
+	ctx         context.Context // ends the tasks
+	events      chan decide.Event
+	tasks       sync.WaitGroup
+	connections []*connection               // by queue; the latest
+	entities    map[string]*failover.Entity // by the machine's name for them
+	lease       *lease
 }
 
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
-	s := &Syphon{Config: config}
-	for _, queue := range config.Queues {
-		s.pumps = append(s.pumps, &pump{
-			Syphon: s, queue: queue, budget: config.MaxBytes / int64(len(config.Queues)), blocked: errStarting,
-		})
+	return &Syphon{
+		Config: config, machine: decide.New(config.Config), events: make(chan decide.Event, 64),
+		connections: make([]*connection, len(config.Queues)), entities: map[string]*failover.Entity{},
 	}
-	return s
 }
 
-// Run works until stop ends, then finishes or releases what it holds. When life ends it drops
-// everything, and the locks run out by themselves. stop must end no later than life.
+// Run works until stop ends, then finishes or gives back what it holds. When life ends it drops
+// everything, and the locks run out by themselves.
 func (s *Syphon) Run(life, stop context.Context) {
-	var pumps sync.WaitGroup
-	for _, p := range s.pumps {
-		pumps.Go(func() { p.run(life, stop) })
+	var cancel context.CancelFunc
+	s.ctx, cancel = context.WithCancel(life)
+	s.lease = newLease(life, s)
+	s.loop(stop)
+	cancel()
+	s.lease.close()
+	s.tasks.Wait()
+	for _, e := range s.entities {
+		s.Entities.Put(e)
 	}
-	pumps.Wait()
-}
-
-// Stats returns a snapshot.
-func (s *Syphon) Stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	stats := s.stats
-	for _, p := range s.pumps {
-		stats.Held += p.held
-		stats.HeldBytes += p.heldBytes
-		stats.Blocked = cmp.Or(stats.Blocked, p.blocked)
-	}
-	return stats
+	s.machine.Step(time.Now(), decide.Stop{})
+	s.ended = true
 }
 
-func (s *Syphon) account(update func(*Stats)) {
+func (s *Syphon) loop(stop context.Context) {
+	alarm := time.NewTimer(0)
+	defer alarm.Stop()
+	stopped, changed := stop.Done(), s.Entities.Changed()
+	for {
+		var events []decide.Event
+		select {
+		case event := <-s.events:
+			events = append(events, event)
+			for range len(s.events) {
+				events = append(events, <-s.events)
+			}
+		case <-changed:
+			changed, events = s.Entities.Changed(), s.allHealth()
+		case <-stopped:
+			stopped, events = nil, []decide.Event{decide.Stop{}}
+		case <-alarm.C:
+		case <-s.ctx.Done():
+		}
+		if s.ctx.Err() != nil {
+			return
+		}
+		actions, wake, done := s.step(events)
+		for _, action := range actions {
+			s.perform(action)
+		}
+		if done {
+			return
+		}
+		if alarm.Stop(); !wake.IsZero() {
+			alarm.Reset(time.Until(wake))
+		}
+	}
+}
+
+func (s *Syphon) step(events []decide.Event) (actions []decide.Action, wake time.Time, done bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	update(&s.stats)
+	now := time.Now()
+	for _, event := range events {
+		s.machine.Step(now, event)
+	}
+	actions, wake = s.machine.Ready(now)
+	return actions, wake, s.machine.Done()
 }
 
-func (s *Syphon) noteError(err error) {
-	s.account(func(stats *Stats) { stats.LastError, stats.LastErrorAt = err, time.Now() })
+func (s *Syphon) perform(action decide.Action) {
+	switch a := action.(type) {
+	case decide.Open:
+		s.open(a)
+	case decide.Close:
+		s.connections[a.Queue].cut()
+	case decide.StartPoll:
+		s.startPoll(a)
+	case decide.Grant:
+		s.grant(a)
+	case decide.EndPoll:
+		s.endPoll(a)
+	case decide.Peek:
+		s.peek(a)
+	case decide.Recall:
+		s.recall(a)
+	case decide.Settle:
+		s.settle(a)
+	case decide.Renew:
+		s.renew(a)
+	case decide.Describe:
+		s.describe(a)
+	case decide.AskTier:
+		s.askTier(a)
+	case decide.Attach:
+		s.attach(a)
+	case decide.Send:
+		s.send(a)
+	case decide.Blame:
+		s.blame(a)
+	case decide.Forget:
+		s.forget(a)
+	case decide.KeepLease:
+		s.lease.ask(func() decide.Event { return s.lease.keep(a) })
+	case decide.FindRival:
+		s.lease.ask(s.lease.findRival)
+	case decide.ReleaseLease:
+		s.lease.ask(s.lease.release)
+	case decide.DeadLettered:
+		m := a.Message
+		s.DeadLettered(DeadLetter{s.Queues[a.Queue], m.Entity, m.MessageID, m.Reason, m.Cause})
+	case decide.Log:
+		s.log(a)
+	}
+}
+
+// task runs work on its own goroutine, and gives the machine its result.
+func (s *Syphon) task(work func() decide.Event) { s.tasks.Go(func() { s.post(work()) }) }
+
+func (s *Syphon) post(event decide.Event) {
+	select {
+	case s.events <- event:
+	case <-s.ctx.Done():
+	}
+}
+
+// Status returns a snapshot.
+func (s *Syphon) Status() decide.Status {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	status := s.machine.Status(time.Now())
+	if s.ended {
+		status.Held, status.HeldBytes = 0, 0
+	}
+	return status
 }

@@ -1,0 +1,67 @@
+package decide
+
+// A span is the sequence numbers from one up to, but not including, another. Keeping the numbers
+// themselves would make memory grow with the backlog. The zero span is empty.
+type span struct{ from, to int64 }
+
+func only(sequence int64) span { return span{sequence, sequence + 1} }
+
+func (s span) some() bool                 { return s.from < s.to }
+func (s span) has(sequence int64) bool    { return s.from <= sequence && sequence < s.to }
+func (s span) before(sequence int64) bool { return s.some() && s.from < sequence }
+
+func (s span) join(t span) span {
+	switch {
+	case !s.some():
+		return t
+	case !t.some():
+		return s
+	}
+	return span{min(s.from, t.from), max(s.to, t.to)}
+}
+
+// deferred is where a lane's deferred messages lie in their queue. They are recalled in passes,
+// oldest first. What fails in one pass waits for the next.
+type deferred struct {
+	due       span // yet to be recalled in this pass
+	recalling span // asked for, and not yet in hand
+	later     span // failed in this pass, or behind a message of the same key that has
+
+	// unconfirmed counts the deferrals that a peek might not show yet.
+	unconfirmed int
+	// peeking is set while a peek is under way that will show all that is due.
+	peeking bool
+	// onlyFailures is set while everything due has a key, or is a message, known to fail.
+	onlyFailures bool
+}
+
+func (d *deferred) some() bool { return d.due.some() || d.recalling.some() || d.later.some() }
+
+// anyBefore reports whether a message must wait for an older one to be recalled.
+func (d *deferred) anyBefore(sequence int64) bool {
+	return d.due.before(sequence) || d.recalling.before(sequence)
+}
+
+// add notes messages that no peek under way may have seen.
+func (d *deferred) add(s span) {
+	d.found(s)
+	d.peeking = false
+}
+
+// found notes messages that a peek has shown.
+func (d *deferred) found(s span) { d.due, d.onlyFailures = d.due.join(s), false }
+
+func (d *deferred) postpone(s span) { d.later = d.later.join(s) }
+
+// advance moves the pass on to a sequence number.
+func (d *deferred) advance(to int64) { d.due.from = max(d.due.from, to) }
+
+// endPass leaves the rest to the next pass.
+func (d *deferred) endPass() { d.later, d.due = d.later.join(d.due), span{} }
+
+// newPass makes everything due again.
+func (d *deferred) newPass() {
+	onlyFailures := !d.due.some() && !d.recalling.some()
+	d.add(d.later)
+	d.later, d.onlyFailures = span{}, onlyFailures
+}

@@ -1,0 +1,291 @@
+package decide
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+const (
+	// maxCalls bounds the calls under way on the primary, and maxChecks those beside which an
+	// entity that is down is still asked.
+	maxCalls, maxChecks = 256, 32
+	// maxThrottles is how many spells of throttling in a row are sat out with messages in hand.
+	// Throttling is usually brief and hits every entity, so deferring helps nobody.
+	maxThrottles = 3
+	// So many messages that fail in a row, with nothing accepted between, put the blame on their
+	// entity. The number doubles each time, so that a run of bad messages is got past in the end.
+	firstPatience, mostPatience = 4, 64
+	// remembered is how long a destination is kept after its last message.
+	remembered = time.Minute
+)
+
+// A stance is what to do with a destination's messages.
+type stance int
+
+const (
+	hold  stance = iota // keep them in hand for a moment
+	ready               // send them
+	away                // defer them
+)
+
+type reach int
+
+const (
+	unattached reach = iota
+	up
+	down
+)
+
+// A destination is one entity on the primary. The one named "" is for messages with nowhere to go.
+type destination struct {
+	name   string // as first spelled
+	lanes  []*lane
+	usedAt time.Time
+	stance stance
+
+	reach            reach
+	health           Health
+	limits           links.Limits
+	batching         batching
+	cause            error // set from trouble until it next accepts a message
+	retry            backoff
+	acceptedWhenDown uint64
+	// quota, if not zero, is how many messages a lane recalls to find out whether it is back.
+	quota int
+
+	calls       int
+	heardAt     time.Time // its last answer, or when the calls began
+	roundTrip   time.Duration
+	pausedUntil time.Time
+	throttles   int
+
+	unreachable  bool
+	missingSince time.Time
+
+	run, patience int       // messages that have failed since it last accepted anything
+	runSince      time.Time // zero if none has
+	// mark is health.Accepted when a message last failed for the first time.
+	mark uint64
+}
+
+func (d *destination) is(entity string) bool { return strings.EqualFold(d.name, entity) }
+
+// othersPass reports whether the entity has taken something since a message last began to fail.
+func (d *destination) othersPass() bool { return d.health.Accepted > d.mark }
+
+func (m *Machine) destination(q *queue, entity string) *destination {
+	d := m.byName[names.Key(entity)]
+	if d == nil {
+		d = &destination{name: entity, patience: firstPatience}
+		m.byName[names.Key(entity)], m.destinations = d, append(m.destinations, d)
+	}
+	if d.usedAt = m.now; !m.askedTier && q.connected() && !q.tierAskedAt.Equal(q.openedAt) {
+		m.askedTier, q.tierAskedAt = true, q.openedAt
+		m.do(AskTier{q.index})
+	}
+	return d
+}
+
+func (m *Machine) forgetIdleDestinations() {
+	m.destinations = slices.DeleteFunc(m.destinations, func(d *destination) bool {
+		if len(d.lanes) > 0 || d.calls > 0 || d.unreachable && m.unreachable != nil || !m.due(d.usedAt.Add(remembered)) {
+			return false
+		}
+		delete(m.byName, names.Key(d.name))
+		m.do(Forget{d.name})
+		return true
+	})
+}
+
+// gone reports whether the entity has been missing for the whole grace period. Its messages are
+// then sent all the same, and dead-lettered on that one more answer.
+func (m *Machine) gone(d *destination) bool {
+	return !d.missingSince.IsZero() && m.due(d.missingSince.Add(m.MissingGrace))
+}
+
+// review sets a destination's stance, and asks after one that is not known to be up.
+func (m *Machine) review(d *destination) {
+	if d.name == "" {
+		d.stance = ready
+		return
+	}
+	paused, shut := !m.due(d.pausedUntil), d.health.Shut && d.calls == 0
+	switch {
+	// A silent entity must not keep the hand full until its calls time out.
+	case d.calls > 0 && m.due(d.heardAt.Add(max(m.Timeout/4, 2*d.roundTrip))):
+		d.stance = away
+	case !m.gone(d) && (shut || d.reach == down):
+		d.stance = away
+	case paused || d.reach == unattached:
+		d.stance = hold
+	default:
+		d.stance = ready
+	}
+
+	// Once an entity has failed over, its probe does the asking.
+	if d.reach == up || d.calls > 0 || shut || paused || m.stopping || m.lease.waiting() {
+		return
+	}
+	if d.reach == unattached && m.calls < maxCalls ||
+		(len(d.lanes) > 0 || d.unreachable) && m.calls < maxChecks && !m.gone(d) && m.due(d.retry.until) {
+		stuck := d.retry.wait > time.Second && d.health.Accepted == d.acceptedWhenDown
+		m.call(d, Attach{Entity: d.name, Redial: stuck && !d.health.FailedOver && d.throttles == 0})
+	}
+}
+
+func (m *Machine) call(d *destination, action Action) {
+	if d.calls++; d.calls == 1 {
+		d.heardAt = m.now
+	}
+	m.calls++
+	m.do(action)
+}
+
+// heard ends a call, and returns its destination.
+func (m *Machine) heard(entity string, health Health, err error) *destination {
+	d := m.byName[names.Key(entity)]
+	d.calls--
+	m.calls--
+	d.heardAt = m.now
+	switch kind := failure.KindOf(err); kind {
+	case failure.Abandoned:
+		d.pausedUntil = later(d.pausedUntil, m.now.Add(tick))
+	case failure.Throttled:
+		m.throttled(d, err)
+	default:
+		m.learn(d, err)
+	}
+	m.setHealth(d, health)
+	return d
+}
+
+func (e Attached) apply(m *Machine) {
+	d := m.heard(e.Entity, e.Health, e.Err)
+	switch kind := failure.KindOf(e.Err); {
+	case e.Err == nil:
+		d.reach, d.limits = up, e.Limits
+		m.premiumHome = max(e.Limits.Message, e.Limits.Batch) > message.StandardSize
+		m.setRates()
+	case kind != failure.Abandoned && kind != failure.Throttled:
+		m.markDown(d, e.Err, 1)
+	}
+}
+
+func (e HealthChanged) apply(m *Machine) {
+	// A call's own trial shuts the entity for a moment, and its answer brings the news anyway.
+	if d := m.byName[names.Key(e.Entity)]; d != nil && d.calls == 0 {
+		m.setHealth(d, e.Health)
+	}
+}
+
+func (m *Machine) setHealth(d *destination, health Health) {
+	was := d.health
+	d.health = health
+	if health.Accepted != was.Accepted {
+		d.run, d.runSince = 0, time.Time{}
+	}
+	if health.ThrottledUntil.After(later(was.ThrottledUntil, m.now)) { // a sender has been throttled
+		d.pausedUntil = later(d.pausedUntil, health.ThrottledUntil)
+		m.sends.slowDown(m.now)
+	}
+	switch {
+	case health.Shut && d.calls == 0:
+		if m.learn(d, health.Cause); d.reach != down || !errors.Is(d.cause, health.Cause) {
+			m.markDown(d, health.Cause, 1)
+		}
+	case d.reach == down && (was.Shut || was.FailedOver && !health.FailedOver || health.Accepted != was.Accepted && d.unreachable):
+		d.retry.until, m.lease.restEnds = m.now, time.Time{}
+	}
+}
+
+// learn takes in what an answer, nil for a success, says of the namespace and of the entity's being.
+func (m *Machine) learn(d *destination, err error) {
+	kind := failure.KindOf(err)
+	if kind != failure.Missing {
+		d.missingSince = time.Time{}
+	} else if d.missingSince.IsZero() {
+		d.missingSince = m.now
+	}
+	switch unreachable := kind == failure.Unreachable; {
+	case unreachable && !d.unreachable:
+		m.unreachable = fmt.Errorf("waiting for the primary: %w", err)
+	case !unreachable && (d.unreachable || err == nil):
+		m.unreachable = nil
+	}
+	d.unreachable = kind == failure.Unreachable
+}
+
+func (m *Machine) throttled(d *destination, err error) {
+	if m.sends.slowDown(m.now) && d.cause == nil && d.throttles == 0 {
+		m.do(Log{SlowedDown, d.name, err})
+	}
+	m.noteError(fmt.Errorf("delivering to %s: %w", d.name, err))
+	if !d.pausedUntil.After(m.now) {
+		d.throttles++
+	}
+	if d.pausedUntil = later(d.pausedUntil, m.now.Add(failure.Pause(err))); d.throttles > maxThrottles {
+		m.markDown(d, err, 1)
+	}
+}
+
+// markDown defers a destination's messages until it is worth trying again, with so many of them.
+func (m *Machine) markDown(d *destination, err error, quota int) {
+	denied := failure.KindOf(err) == failure.Denied
+	if denied && failure.KindOf(d.cause) != failure.Denied {
+		m.do(Log{EntityDenied, d.name, err})
+	} else if d.cause == nil {
+		m.do(Log{EntityDown, d.name, err})
+	}
+	d.cause = m.noteError(fmt.Errorf("delivering to %s: %w", d.name, err))
+	if d.reach != down || !d.retry.until.After(m.now) { // calls that fail together are one failure
+		d.retry.extend(m.now, time.Second, m.MaxRetry)
+	}
+	d.reach, d.quota, d.run, d.acceptedWhenDown = down, quota, 0, d.health.Accepted
+	for _, l := range d.lanes {
+		l.newPass() // no message is to blame, so the oldest go first again
+	}
+}
+
+// accepted notes that the destination has taken a batch.
+func (d *destination) accepted(roundTrip time.Duration) {
+	d.roundTrip, d.throttles = roundTrip, 0
+	if d.reach == up || d.calls == 0 {
+		d.reach, d.cause, d.retry, d.quota, d.patience = up, nil, backoff{}, 0, firstPatience
+	}
+}
+
+// failedAlone counts a message that failed while nothing else was getting through.
+func (m *Machine) failedAlone(d *destination, err error) {
+	refused := failure.BadMessage(err)
+	if d.runSince.IsZero() {
+		d.runSince = m.now
+	}
+	// Only a ping can now tell a bad message from an outage, and it makes the waiting free.
+	if !refused && !d.health.FailedOver && m.now.Sub(d.runSince) >= proofTime {
+		m.do(Blame{d.name, err})
+	}
+	if d.run++; failure.KindOf(err) == failure.TimedOut {
+		d.run++ // each takes long
+	}
+	if d.run >= d.patience {
+		if refused || d.patience < mostPatience {
+			d.patience = min(2*d.patience, 2*maxFailures)
+		}
+		m.markDown(d, err, d.patience)
+	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

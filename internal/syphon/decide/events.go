@@ -1,0 +1,116 @@
+package decide
+
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/links"
+)
+
+// An Event is something that has happened. Its Queue is an index of Config.Queues, and its Entity
+// is spelled as in the action that it answers.
+type Event interface{ apply(*Machine) }
+
+// Stop asks the machine to finish its sends and give the rest back.
+type Stop struct{}
+
+// Events from the secondary.
+type (
+	// Opened answers Open.
+	Opened struct {
+		Queue int
+		Err   error
+	}
+	// Polling says that StartPoll's link is attached.
+	Polling struct{ Queue int }
+	// Received brings one or more messages that came on the link.
+	Received struct {
+		Queue    int
+		Messages []*Message
+	}
+	// PollEnded is the last answer to StartPoll. Err is nil after EndPoll.
+	PollEnded struct {
+		Queue int
+		Err   error
+	}
+	// Peeked answers Peek. An empty page marks the end of the queue.
+	Peeked struct {
+		Queue int
+		Page  []Label
+		Err   error
+	}
+	// Recalled answers Recall.
+	Recalled struct {
+		Queue    int
+		Messages []*Message
+		Err      error
+	}
+	// Settled answers Settle, with a result for each message.
+	Settled struct {
+		Settle
+		Errs []error
+	}
+	// Renewed answers Renew, with a result for each message.
+	Renewed struct {
+		Renew
+		Errs []error
+	}
+	// Described answers Describe. Partitioned is false if the service did not say.
+	Described struct {
+		Queue       int
+		Partitioned bool
+	}
+	// SecondaryTier answers AskTier.
+	SecondaryTier struct {
+		Premium bool
+		Err     error
+	}
+)
+
+// Events from the primary. An Err of kind Abandoned means that Health did not allow the call.
+type (
+	// Attached answers Attach.
+	Attached struct {
+		Entity string
+		Limits links.Limits
+		Health Health
+		Err    error
+	}
+	// Sent answers Send. Tried is how many of the first messages fitted in the transfer.
+	Sent struct {
+		Send
+		Tried  int
+		Health Health
+		Err    error
+	}
+	// HealthChanged may come for an entity from its first Attach until Forget.
+	HealthChanged struct {
+		Entity string
+		Health Health
+	}
+)
+
+// Health is what the whole process, its senders and pings included, knows of an entity.
+type Health struct {
+	FailedOver bool
+	// Shut is set while it is failed over and no message may make a trial.
+	Shut           bool
+	Cause          error
+	ThrottledUntil time.Time
+	// Accepted counts what it has taken.
+	Accepted uint64
+}
+
+// Events of the lease.
+type (
+	// LeaseKept answers KeepLease. An Err of kind LockLost means that the lease is someone else's.
+	LeaseKept struct {
+		RenewEvery time.Duration
+		Err        error
+	}
+	// LeaseBroken says that the lease's link has ended.
+	LeaseBroken struct{}
+	// RivalFound answers FindRival.
+	RivalFound struct{ Found bool }
+	// LeaseReleased answers ReleaseLease.
+	LeaseReleased struct{}
+)

@@ -1,0 +1,182 @@
+package decide
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// retryCost spaces out the passes of a lane with many failures, by so much for each.
+const retryCost = 100 * time.Millisecond
+
+// A lane is one destination's messages in one queue. Those in hand are older than those due to be
+// recalled, which are older than those still to come by the link.
+type lane struct {
+	from *queue
+	to   *destination
+
+	inHand   []*Message // waiting to be sent
+	unsorted bool       // some of those may have to be deferred
+	locked   int        // in hand, being sent or being settled
+
+	sends, trials int             // under way; a trial is of a message known to fail
+	sendingKeys   map[string]bool // of the sends that hold one key each
+	limits        map[string]int  // of a batch, while one that failed is being narrowed down
+
+	deferred    deferred
+	recallRetry backoff
+	recallCause error
+
+	failures failures
+	nextPass backoff
+	cause    error // the latest of the failures
+}
+
+func (m *Machine) lane(q *queue, entity string) *lane {
+	d := m.destination(q, entity)
+	l := q.lanes[d]
+	if l == nil {
+		l = &lane{from: q, to: d, deferred: deferred{peeking: true}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
+		q.lanes[d], m.lanes = l, append(m.lanes, l)
+		d.lanes = append(d.lanes, l)
+	}
+	return l
+}
+
+func (m *Machine) dropIdleLanes() {
+	m.lanes = slices.DeleteFunc(m.lanes, func(l *lane) bool {
+		if l.locked > 0 || l.sends > 0 || l.deferred.some() {
+			return false
+		}
+		delete(l.from.lanes, l.to)
+		l.to.lanes, l.to.usedAt = slices.DeleteFunc(l.to.lanes, func(k *lane) bool { return k == l }), m.now
+		return true
+	})
+}
+
+func (l *lane) trouble() error {
+	err := cmp.Or(l.to.cause, l.recallCause)
+	if len(l.failures.by) > 0 {
+		err = cmp.Or(err, l.cause)
+	}
+	if err != nil && l.from.layout == partitioned {
+		return fmt.Errorf("%w; %s is partitioned, so those messages stay locked, and too many hold up the rest", err, l.from.name)
+	}
+	return err
+}
+
+// holdsBack reports whether the lane keeps messages locked that it would rather have deferred.
+func (l *lane) holdsBack() bool {
+	return (l.from.layout == partitioned || l.from.peeks.cause != nil) && (l.to.stance == away || l.failures.blocking > 0)
+}
+
+// sort keeps in hand only what can be sent soon, and starts the next pass when it is due.
+func (m *Machine) sort(l *lane) {
+	d, f := &l.deferred, &l.failures
+	if m.leaving() {
+		if l.from.link.state == detached { // or they would come straight back
+			m.giveBack(l)
+		}
+		return
+	}
+	if l.unsorted || l.to.stance == away {
+		m.deferRest(l)
+	}
+	if d.onlyFailures && f.allBlocking() && !d.recalling.some() {
+		d.endPass() // peeking on would only find messages that wait behind these
+	}
+	finished := (f.blocking > 0 || d.later.some()) && !d.due.some() && !d.recalling.some() && l.trials == 0
+	if finished && m.due(l.nextPass.until.Add(time.Duration(max(f.blocking-1, 0))*retryCost)) {
+		if len(l.inHand) == 0 && l.sends == 0 {
+			f.prune()
+		}
+		l.newPass()
+	}
+}
+
+func (l *lane) newPass() {
+	l.failures.newPass()
+	l.deferred.newPass()
+}
+
+func (m *Machine) deferRest(l *lane) {
+	l.unsorted = false
+	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
+		if l.to.stance != away && !msg.surplus && !l.failures.blocks(&msg.Label) && !l.deferred.anyBefore(msg.Sequence) {
+			return false
+		}
+		if !m.mayDefer(l.from) {
+			l.unsorted = l.from.layout != partitioned
+			return false
+		}
+		m.deferMessage(msg)
+		return true
+	})
+}
+
+func (m *Machine) deferMessage(msg *Message) {
+	l := msg.lane
+	if l.failures.blocks(&msg.Label) {
+		l.deferred.postpone(only(msg.Sequence))
+	} else {
+		l.deferred.add(only(msg.Sequence))
+	}
+	l.deferred.unconfirmed++
+	l.from.locks.decide(msg, reader.Defer)
+}
+
+// giveBack returns a lane's messages to their queue, where the next syphon finds them in their turn.
+func (m *Machine) giveBack(l *lane) {
+	behindDeferred := l.deferred.some() && l.from.layout != partitioned
+	for _, msg := range l.inHand {
+		if behindDeferred = behindDeferred || msg.recalled && l.from.layout != partitioned; behindDeferred || msg.recalled {
+			m.deferMessage(msg)
+		} else {
+			l.from.locks.decide(msg, reader.Abandon)
+		}
+	}
+	l.inHand = nil
+}
+
+// found notes a deferred message that a survey has come upon.
+func (l *lane) found(label *Label) {
+	if l.failures.blocks(label) {
+		l.deferred.postpone(only(label.Sequence))
+	} else if !l.deferred.due.has(label.Sequence) || !l.failures.knows(label) {
+		l.deferred.found(only(label.Sequence))
+		l.unsorted = true
+	}
+}
+
+// onTrial reports whether a message that is known to fail is in hand to be tried again.
+func (l *lane) onTrial() bool {
+	f := &l.failures
+	return l.trials > 0 || len(f.by) > f.blocking && slices.ContainsFunc(l.inHand, func(m *Message) bool {
+		return f.knows(&m.Label) && !f.blocks(&m.Label)
+	})
+}
+
+// pick moves the pass through a page that ends before end, and returns the messages to recall.
+// Of a key that is known to fail it takes only the first, whose fate decides that of the rest.
+func (l *lane) pick(page []Label, end int64, quota int) (picked []int64) {
+	d, onTrial := &l.deferred, map[subject]bool{}
+	for i := range page {
+		label := &page[i]
+		switch {
+		case !label.Deferred || !d.due.has(label.Sequence) || !l.to.is(label.Entity) || l.from.locks.has(label.Sequence):
+		case l.failures.blocks(label):
+			d.postpone(only(label.Sequence))
+		case len(picked) == quota || onTrial[subjectOf(label)]:
+			d.advance(label.Sequence)
+			return picked
+		default:
+			picked, d.recalling = append(picked, label.Sequence), d.recalling.join(only(label.Sequence))
+			onTrial[subjectOf(label)] = l.failures.knows(label)
+		}
+	}
+	d.advance(end)
+	return picked
+}

@@ -1,0 +1,145 @@
+package decide
+
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+const (
+	// askEvery is how often a waiting syphon asks for the lease. One that has just given it up
+	// lets the others ask first.
+	askEvery, askAfterYield = 15 * time.Second, 25 * time.Second
+	// A lease that cannot be asked for is done without after so many tries, so far apart.
+	leaseTries, leaseRetry = 3, 2 * time.Second
+	// lackingRetry is the longest wait for a lease that will not come by itself: no queue, no rights, or Basic.
+	lackingRetry = 5 * time.Minute
+	// A turn is how long a holder may be blocked before a waiting syphon may try. It then rests: it
+	// takes the lease only if no other wants it. So each gets a turn before any gets a second.
+	turn, rest = time.Minute, 15 * time.Minute
+	// lull is how long a blocked holder must have delivered nothing.
+	lull = 2 * time.Second
+)
+
+type leaseState int
+
+const (
+	asking   leaseState = iota // connected, but not yet working
+	holding                    // working
+	lacking                    // working, as no lease is to be had
+	yielding                   // giving its messages back, and then the lease
+	waiting                    // another syphon works
+)
+
+// A lease decides whether this syphon works. It is for pace, order and cost, and never for safety:
+// when in doubt, the syphon works.
+type lease struct {
+	state    leaseState
+	busy     bool // a request is under way
+	askAt    time.Time
+	failures int
+	cause    error // why it is lacking
+	lack     backoff
+	warned   bool
+	// ownUntil is when our last lock runs out. A lost connection can leave it behind, and until
+	// then a lease that is taken is most likely taken by that.
+	ownUntil time.Time
+
+	turnEnds time.Time // zero unless it holds the lease, and is blocked
+	restEnds time.Time
+}
+
+func (l *lease) waiting() bool { return l.state == yielding || l.state == waiting }
+
+func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected bool) {
+	if l.state == lacking && connected && !l.warned { // with the secondary down, that is the news
+		l.warned = true
+		a.do(Log{Change: LeaseLacking, Cause: l.cause})
+	}
+	switch {
+	case l.state != holding, !blocked:
+		l.turnEnds = time.Time{}
+	case blocked && l.turnEnds.IsZero():
+		l.turnEnds = a.now.Add(turn)
+	}
+	switch {
+	case l.busy:
+	case a.due(l.askAt):
+		l.busy = true
+		a.do(KeepLease{Eager: !a.now.Before(l.restEnds)})
+	case !l.turnEnds.IsZero() && a.due(l.turnEnds) && a.due(lastProgress.Add(lull)):
+		l.busy = true
+		a.do(FindRival{})
+	}
+}
+
+func (e LeaseKept) apply(m *Machine) { m.lease.kept(&m.agenda, e) }
+
+func (l *lease) kept(a *agenda, e LeaseKept) {
+	l.busy = false
+	failures := 0
+	switch kind := failure.KindOf(e.Err); {
+	case e.Err == nil:
+		l.askAt, l.ownUntil = a.now.Add(e.RenewEvery), a.now.Add(3*e.RenewEvery+time.Second)
+		if l.state == waiting && a.now.Before(l.restEnds) {
+			l.turnEnds = a.now
+		}
+		if l.state != yielding {
+			l.enter(a, holding, LeaseTaken)
+		}
+	case kind == failure.LockLost && a.now.Before(l.ownUntil) && l.state != yielding:
+		l.state, l.askAt = holding, a.now.Add(min(l.ownUntil.Sub(a.now), askEvery))
+	case kind == failure.LockLost:
+		l.enter(a, waiting, LeaseAwaited)
+		l.askAt = a.now.Add(askEvery)
+	case kind == failure.Missing, kind == failure.Denied, kind == failure.Refused, kind == failure.Blocked:
+		l.lack.extend(a.now, askEvery, lackingRetry)
+		l.state, l.cause, l.askAt = lacking, e.Err, l.lack.until
+	default:
+		failures, l.askAt = l.failures+1, a.now.Add(leaseRetry)
+		if failures >= leaseTries {
+			l.state, l.cause, l.askAt = lacking, e.Err, a.now.Add(askEvery)
+		}
+	}
+	l.failures = failures
+}
+
+func (l *lease) enter(a *agenda, state leaseState, change Change) {
+	if l.state != state {
+		l.state = state
+		a.do(Log{Change: change})
+	}
+}
+
+// secondaryIsBack keeps the syphons that did without a lease during an outage from all starting
+// together at its end.
+func (l *lease) secondaryIsBack(now time.Time) {
+	if l.state == lacking && l.failures > 0 {
+		l.state, l.askAt = asking, now
+	}
+}
+
+func (LeaseBroken) apply(m *Machine) { m.lease.askAt = m.now }
+
+func (e RivalFound) apply(m *Machine) {
+	l := &m.lease
+	if l.busy, l.turnEnds = false, (time.Time{}); e.Found {
+		if !m.now.Before(l.restEnds) {
+			l.restEnds = m.now.Add(rest)
+		}
+		l.enter(&m.agenda, yielding, LeaseYielded)
+	}
+}
+
+// release is called once a yielding syphon holds no message.
+func (l *lease) release(a *agenda) {
+	if !l.busy {
+		l.busy = true
+		a.do(ReleaseLease{})
+	}
+}
+
+func (LeaseReleased) apply(m *Machine) {
+	l := &m.lease
+	l.busy, l.state, l.ownUntil, l.askAt = false, waiting, time.Time{}, m.now.Add(askAfterYield)
+}

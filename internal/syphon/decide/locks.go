@@ -1,0 +1,114 @@
+package decide
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// lockState is one message's part of its queue's locks.
+type lockState struct {
+	held       bool
+	busy       bool           // a request about it is under way
+	outcome    reader.Outcome // zero until it is decided
+	refusals   int            // to settle it
+	renewEvery time.Duration
+	renewAt    time.Time
+	cost       int64
+}
+
+// locks are the messages that one queue has locked. A lock is kept, and renewed, until the service
+// has confirmed its outcome or said that it is lost: through throttling, and across connections.
+type locks struct {
+	held       []*Message
+	bytes      int64
+	bySequence map[int64]int // a message whose lock has run out can come a second time
+	decided    []*Message    // waiting for a request to settle them
+	renewAt    time.Time     // no lock is due before it
+}
+
+func (ls *locks) hold(now time.Time, m *Message) {
+	every := reader.RenewEvery(m.LockedUntil.Sub(now))
+	m.lock = lockState{held: true, renewEvery: every, cost: m.cost()}
+	if len(ls.held) == 0 {
+		ls.bySequence, ls.renewAt = map[int64]int{}, now.Add(every)
+	}
+	ls.held = append(ls.held, m)
+	ls.bytes += m.lock.cost
+	ls.bySequence[m.Sequence]++
+	ls.renewBy(m, now.Add(every))
+}
+
+func (ls *locks) has(sequence int64) bool { return ls.bySequence[sequence] > 0 }
+
+// decide lets go of a message's content now, and of its lock once the outcome is confirmed.
+func (ls *locks) decide(m *Message, outcome reader.Outcome) {
+	ls.bytes -= m.lock.cost - overhead
+	m.Body, m.lock.cost, m.lock.outcome = nil, overhead, outcome
+	ls.decided = append(ls.decided, m)
+}
+
+// toSettle takes the decided messages that are not being renewed.
+func (ls *locks) toSettle() (taken []*Message) {
+	ls.decided = slices.DeleteFunc(ls.decided, func(m *Message) bool {
+		if !m.lock.held || m.lock.busy {
+			return !m.lock.held
+		}
+		m.lock.busy, taken = true, append(taken, m)
+		return true
+	})
+	return taken
+}
+
+// settleAgain takes back a message whose settlement has failed.
+func (ls *locks) settleAgain(m *Message) {
+	m.Lock = m.Lock.ByToken()
+	ls.decided = append(ls.decided, m)
+	ls.renewBy(m, m.lock.renewAt)
+}
+
+// toRenew takes the messages that are due, and those that soon will be.
+func (ls *locks) toRenew(now time.Time) (taken []*Message) {
+	ls.renewAt = now.Add(reader.MaxRenewal)
+	for _, m := range ls.held {
+		switch {
+		case m.lock.busy: // its answer sets a new time
+		case m.lock.renewAt.Sub(now) <= m.lock.renewEvery/2:
+			m.lock.busy, taken = true, append(taken, m)
+		default:
+			ls.renewBy(m, m.lock.renewAt)
+		}
+	}
+	return taken
+}
+
+// renewBy sets when a message that is no longer in a request is to be renewed.
+func (ls *locks) renewBy(m *Message, at time.Time) {
+	m.lock.busy, m.lock.renewAt = false, at
+	if at.Before(ls.renewAt) {
+		ls.renewAt = at
+	}
+}
+
+// reconnected has every lock renewed at once, which shows which are still good.
+func (ls *locks) reconnected(now time.Time) {
+	for _, m := range ls.held {
+		m.Lock = m.Lock.ByToken()
+		ls.renewBy(m, now)
+	}
+}
+
+func (ls *locks) release(messages []*Message) {
+	for _, m := range messages {
+		m.lock.held = false
+		ls.bytes -= m.lock.cost
+		if ls.bySequence[m.Sequence]--; ls.bySequence[m.Sequence] == 0 {
+			delete(ls.bySequence, m.Sequence)
+		}
+	}
+	ls.held = slices.DeleteFunc(ls.held, released)
+	ls.decided = slices.DeleteFunc(ls.decided, released)
+}
+
+func released(m *Message) bool { return !m.lock.held }

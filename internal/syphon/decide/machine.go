@@ -1,0 +1,259 @@
+// Package decide makes the syphon's decisions. It has no I/O, goroutines or clock: [Machine.Step]
+// takes an event, and [Machine.Ready] says what to do. The scripts in testdata show it at work.
+//
+// Messages are received under peek-lock from each backlog queue, and sorted into lanes, one for
+// each queue and destination. A lane sends in order, at the syphon's pace, and completes what the
+// primary has accepted. What cannot go now is deferred, which leaves it in its queue and lets the
+// rest past; it is found again by peeking, and recalled by its sequence number.
+//
+//	lease.go        may this syphon work?
+//	queue.go        the connection to a backlog queue
+//	receive.go      link credit, and what comes for it
+//	peek.go         finding and recalling deferred messages
+//	lane.go         what stays in hand, and what is deferred
+//	send.go         batches, and what their results mean
+//	destination.go  whether an entity can take messages
+//	settle.go       settling and renewing
+//
+// pace.go, locks.go, deferred.go, failures.go and batching.go each hold a small type that these use.
+package decide
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// Config is what a Machine must know.
+type Config struct {
+	Queues       []string
+	Timeout      time.Duration // for one request
+	MaxRetry     time.Duration // the longest wait before an entity or a message is tried again
+	MissingGrace time.Duration // how long an entity may be missing before its messages are given up
+	GiveUpAfter  time.Duration // the same for a message that keeps failing
+	MaxBytes     int64         // shared evenly by the queues
+	MaxRate      int           // messages a second; zero leaves it to the tiers
+	DeductTime   bool
+}
+
+// Status is a Machine's account of itself. pairedns.SyphonStatus describes the fields.
+type Status struct {
+	Delivered, SetAside, DeadLettered uint64
+	Held                              int
+	HeldBytes                         int64
+	LastProgress                      time.Time
+	LastError                         error
+	LastErrorAt                       time.Time
+	Blocked                           error
+	Waiting                           bool
+	Rate                              float64
+	Failing                           int
+}
+
+const (
+	// DefaultRate suits the 1,000 credits a second of Basic and Standard. With its consumer's
+	// receive a message takes two, which leaves a third of them to live traffic.
+	DefaultRate = 330
+	// readAhead lets the secondary be read a little faster than the primary is sent to, so that
+	// credit which no message came for does not slow a drain.
+	readAhead = 1.1
+)
+
+// A Machine is one syphon's state. It is not safe for concurrent use.
+type Machine struct {
+	Config
+	agenda
+	status Status
+
+	lease        lease
+	queues       []*queue
+	lanes        []*lane
+	destinations []*destination
+	byName       map[string]*destination
+
+	sends, reads             pace // on the primary, and on the secondary
+	nextLane, nextQueue      int  // whose turn it is at each
+	calls                    int  // under way on the primary
+	askedTier                bool
+	premiumHome, premiumAway bool // the primary, and the secondary
+
+	// unreachable is set while the whole primary is down. Deferring would then cost two more
+	// operations a message and let no other past, so the queues are left alone.
+	unreachable error
+	stopping    bool
+	// leaveBy is when to stop trying to give locks back. It is zero unless the syphon is leaving.
+	leaveBy time.Time
+}
+
+// New returns a machine that has yet to ask for the lease.
+func New(config Config) *Machine {
+	m := &Machine{Config: config, byName: map[string]*destination{}}
+	for i, name := range config.Queues {
+		m.queues = append(m.queues, newQueue(i, name, config.MaxBytes/int64(len(config.Queues))))
+	}
+	m.setRates()
+	return m
+}
+
+// Step takes in what has happened.
+func (m *Machine) Step(now time.Time, event Event) {
+	m.now = now
+	event.apply(m)
+}
+
+// Ready returns what is to be done now, and when to call it again if no event comes first. The
+// zero time means never.
+func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
+	// What one part does can give an earlier one something to do, or to wait for.
+	for planned := -1; planned < len(m.actions); {
+		m.now, m.wake, planned = now, time.Time{}, len(m.actions)
+		m.plan()
+	}
+	actions, m.actions = m.actions, nil
+	return actions, m.wake
+}
+
+func (m *Machine) plan() {
+	if !m.stopping {
+		m.lease.plan(&m.agenda, m.blocked() != nil, m.status.LastProgress, m.anyQueue((*queue).connected))
+	}
+	if !m.leaving() {
+		m.leaveBy = time.Time{}
+	} else if m.leaveBy.IsZero() {
+		m.leaveBy = m.now.Add(3 * m.Timeout)
+	}
+	for _, d := range m.destinations {
+		m.review(d)
+	}
+	for _, l := range m.lanes {
+		m.sort(l)
+	}
+	if m.working() {
+		m.send()
+	}
+	for _, q := range m.queues {
+		m.settle(q)
+		m.poll(q)
+		m.connect(q)
+	}
+	if m.working() {
+		m.read()
+	}
+	m.dropIdleLanes()
+	m.forgetIdleDestinations()
+	if m.lease.state == yielding && m.idle() {
+		m.lease.release(&m.agenda)
+	}
+}
+
+// Done reports whether the machine has stopped, and holds nothing but perhaps the lease.
+func (m *Machine) Done() bool { return m.stopping && m.idle() }
+
+func (Stop) apply(m *Machine) { m.stopping = true }
+
+// leaving reports whether the syphon should finish its sends, give the rest back, and disconnect.
+func (m *Machine) leaving() bool { return m.stopping || m.lease.waiting() || m.unreachable != nil }
+
+func (m *Machine) working() bool { return !m.leaving() && m.lease.state != asking }
+
+func (m *Machine) idle() bool { return !m.anyQueue((*queue).busy) }
+
+func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
+
+func (e SecondaryTier) apply(m *Machine) {
+	m.premiumAway, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer
+	m.setRates()
+}
+
+func (m *Machine) setRates() {
+	m.sends.limit = float64(cmp.Or(m.MaxRate, DefaultRate))
+	// A low MaxRate spares the primary. It need not slow the way past a dead destination's messages.
+	m.reads.limit = readAhead * max(m.sends.limit, DefaultRate)
+	if m.premiumAway {
+		m.reads.limit = math.Inf(1)
+		if m.premiumHome && m.MaxRate == 0 {
+			m.sends.limit = math.Inf(1)
+		}
+	}
+}
+
+var errStopped = errors.New("the syphon has stopped")
+
+// Status returns a snapshot.
+func (m *Machine) Status(now time.Time) Status {
+	status := m.status
+	status.Blocked, status.Waiting = m.blocked(), m.lease.waiting() && !m.stopping
+	if rate := m.sends.rate(now); !math.IsInf(rate, 1) {
+		status.Rate = rate
+	}
+	for _, q := range m.queues {
+		status.Held += len(q.locks.held)
+		status.HeldBytes += q.locks.bytes
+	}
+	for _, l := range m.lanes {
+		status.Failing += len(l.failures.by)
+	}
+	return status
+}
+
+// blocked tells why some messages cannot move now.
+func (m *Machine) blocked() error {
+	switch {
+	case m.stopping:
+		return errStopped
+	case m.lease.waiting():
+		return nil
+	case m.unreachable != nil:
+		return m.unreachable
+	}
+	for _, q := range m.queues {
+		if err := q.trouble(); err != nil {
+			return err
+		}
+	}
+	for _, l := range m.lanes {
+		if err := l.trouble(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *Machine) noteError(err error) error {
+	m.status.LastError, m.status.LastErrorAt = err, m.now
+	return err
+}
+
+// An agenda collects what is to be done, and the next moment at which something falls due.
+type agenda struct {
+	now, wake time.Time
+	actions   []Action
+}
+
+func (a *agenda) do(action Action) { a.actions = append(a.actions, action) }
+
+// due reports whether at has come, and if not sees to it that Ready is called then.
+func (a *agenda) due(at time.Time) bool {
+	if !at.After(a.now) {
+		return true
+	}
+	if a.wake.IsZero() || at.Before(a.wake) {
+		a.wake = at
+	}
+	return false
+}
+
+// A backoff is a wait that doubles each time.
+type backoff struct {
+	wait  time.Duration
+	until time.Time
+}
+
+func (b *backoff) extend(now time.Time, first, longest time.Duration) {
+	b.wait = min(max(2*b.wait, first), longest)
+	b.until = now.Add(b.wait)
+}

@@ -1,0 +1,183 @@
+package decide
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+const (
+	// pollTime is how long one receive call waits on an idle queue.
+	pollTime = 15 * time.Minute
+	// maxHeld bounds the locks of one queue: enough for a full batch to be received, sent and
+	// completed at the same time.
+	maxHeld = 4000
+	// lookAhead is how much time's worth of messages may be locked and waiting to be sent.
+	lookAhead = 2 * time.Second
+	// Credit that has brought nothing in creditLife is taken to be waiting on an empty queue.
+	creditLife = time.Second
+)
+
+type linkState int
+
+const (
+	detached linkState = iota
+	attaching
+	polling
+	draining
+)
+
+// A link brings a queue's active messages.
+type link struct {
+	state  linkState
+	credit int
+	// depth is the most credit to have out. It grows while the queue uses it up, so that an idle
+	// queue has little.
+	depth     int
+	grantedAt time.Time
+	heardAt   time.Time // since then it has had credit, and brought nothing
+	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
+}
+
+// quietFor reports whether the link has had credit and brought nothing for so long.
+func (m *Machine) quietFor(q *queue, d time.Duration) bool {
+	return q.connected() && q.link.state == polling && q.link.credit > 0 && m.due(q.link.heardAt.Add(d))
+}
+
+// poll keeps a receive call open.
+func (m *Machine) poll(q *queue) {
+	drift := time.Duration(q.index+1) * 10 * time.Millisecond // so that the queues do not all ask at once
+	switch {
+	case !q.connected():
+	case q.link.state == detached && m.working() && q.peeks.surveyed: // what is deferred is older, and goes first
+		q.link.state = attaching
+		m.request(q, StartPoll{q.index})
+	case q.link.state == polling && (m.leaving() || m.quietFor(q, pollTime+drift)):
+		q.link.state = draining
+		m.do(EndPoll{q.index})
+	}
+}
+
+func (e Polling) apply(m *Machine) {
+	q := m.queues[e.Queue]
+	if !q.connected() {
+		return
+	}
+	q.link = link{state: polling, depth: 1, heardAt: m.now, typical: q.link.typical}
+	if q.cause != nil && !errors.Is(q.cause, errStarting) && q.peeks.stalled == nil {
+		m.do(Log{Change: QueueRecovered, Subject: q.name})
+	}
+	q.cause = nil
+}
+
+func (e PollEnded) apply(m *Machine) {
+	q := m.answered(e.Queue)
+	// The service may detach a link that has been idle, which is no trouble.
+	idled := q.link.state == polling && failure.Detached(e.Err) && m.now.Sub(q.link.heardAt) > time.Minute
+	if q.link.state, q.link.credit = detached, 0; e.Err != nil && !idled {
+		m.fail(q, e.Err)
+	}
+}
+
+// window is how many messages of the typical size the queue's budget holds, and room how many
+// more. A quarter of the budget is kept for messages that turn out larger.
+func (q *queue) window() (window, room int) {
+	typical, budget := cmp.Or(q.link.typical, message.StandardSize), q.budget-q.budget/4
+	window = int(min(max(budget/typical, 1), maxHeld))
+	if len(q.locks.held) == 0 {
+		return window, window
+	}
+	return window, int(min((budget-q.locks.bytes)/typical, int64(maxHeld-len(q.locks.held))))
+}
+
+// read shares the secondary's pace among the queues, in turn. It locks no more than will soon be sent.
+func (m *Machine) read() {
+	room := max(m.sends.worth(m.now, lookAhead), 2)
+	for _, l := range m.lanes {
+		if !l.holdsBack() {
+			room -= len(l.inHand)
+		}
+	}
+	for _, q := range m.queues {
+		if room -= q.peeks.reserved; q.link.credit > 0 && !m.due(q.link.grantedAt.Add(creditLife)) {
+			room -= q.link.credit
+		}
+	}
+	least := m.sends.worth(m.now, tick)
+	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
+		q := m.queues[(first+i)%len(m.queues)]
+		if !q.connected() || !m.due(q.pausedUntil) {
+			continue
+		}
+		share := room
+		if room < least {
+			share = 0
+		}
+		before := m.reads.spent
+		if room -= m.peek(q, share); share > 0 {
+			room -= m.grant(q, room)
+		}
+		if m.reads.spent != before {
+			m.nextQueue = q.index + 1
+		}
+	}
+}
+
+// grant tops a link's credit up by at most so much, and tells by how much.
+func (m *Machine) grant(q *queue, most int) int {
+	k := &q.link
+	if k.state != polling || k.credit > k.depth/2 || q.throttled != nil && len(q.locks.decided) > 0 || m.recallsFirst(q) {
+		return 0
+	}
+	window, room := q.window()
+	n := min(most, k.depth-k.credit, room-k.credit)
+	if n <= 0 || k.credit > 0 && room-k.credit < window/8 || !m.due(m.reads.paidUntil) {
+		return 0
+	}
+	n = min(n, m.reads.allowance(m.now))
+	if k.credit == 0 {
+		k.heardAt = m.now
+	}
+	if k.credit += n; k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
+		k.grantedAt = m.now
+	}
+	m.reads.spend(m.now, float64(n))
+	m.do(Grant{q.index, n})
+	return n
+}
+
+func (e Received) apply(m *Machine) {
+	q := m.queues[e.Queue]
+	q.peeks.heard()
+	m.admit(q, e.Messages, false)
+	k, onward := &q.link, &m.sends
+	if e.Messages[len(e.Messages)-1].lane.to.stance == away {
+		onward = &m.reads // they are deferred as fast as they come
+	}
+	if k.credit, k.heardAt = k.credit-len(e.Messages), m.now; k.credit <= 0 {
+		k.depth = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxHeld)
+	}
+}
+
+// admit takes newly locked messages in hand.
+func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
+	var l *lane
+	for _, msg := range messages {
+		if l == nil || l.to.name != msg.Entity {
+			l = m.lane(q, msg.Entity)
+		}
+		q.observe(&msg.Label)
+		q.locks.hold(m.now, msg)
+		msg.lane, msg.recalled, msg.Left = l, recalled, msg.TTL
+		// Credit is counted in messages, so a run of large ones can overshoot the budget.
+		msg.surplus = !recalled && q.locks.bytes > q.budget && len(q.locks.held) > 1
+		if l.locked++; msg.Cause != nil {
+			m.deadLetter(msg, msg.Reason, msg.Cause)
+		} else {
+			l.inHand, l.unsorted = append(l.inHand, msg), true
+		}
+	}
+}

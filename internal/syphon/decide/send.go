@@ -1,0 +1,236 @@
+package decide
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// maxKeysAtOnce bounds the sends under way to a destination whose batches hold one key each.
+const maxKeysAtOnce = 128
+
+var errExpired = errors.New("too little of its TimeToLive was left after its time in the backlog")
+
+// send shares the primary's pace among the lanes, in turn.
+func (m *Machine) send() {
+	for idle := 0; idle < len(m.lanes); m.nextLane++ {
+		m.nextLane %= len(m.lanes)
+		l := m.lanes[m.nextLane]
+		if idle++; !m.canSend(l) {
+			continue
+		}
+		if m.calls >= maxCalls || !m.due(m.sends.paidUntil) {
+			return
+		}
+		if m.sendNext(l) {
+			idle = 0
+		}
+	}
+}
+
+// canSend keeps order: a lane has one send under way, or else one for each key.
+func (m *Machine) canSend(l *lane) bool {
+	d, q := l.to, l.from
+	switch {
+	case len(l.inHand) == 0 || d.stance != ready || !q.connected() || q.unconfirmed:
+		return false
+	case l.unsorted && q.layout == beingAsked, d.health.FailedOver && d.calls > 0:
+		return false
+	}
+	return l.sends == 0 || d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys) && d.calls < maxKeysAtOnce
+}
+
+func (m *Machine) sendNext(l *lane) (sent bool) {
+	if m.DeductTime {
+		l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
+			expired := !msg.age(m.now)
+			if expired {
+				m.deadLetter(msg, ReasonExpired, errExpired)
+			}
+			return expired
+		})
+	}
+	d, rule := l.to, l.to.batching.grouping(m.now)
+	window, _ := l.from.window()
+	// Half the window, so that the next batch can come while this one goes.
+	batch := l.take(rule, min(m.sends.allowance(m.now), max(window/2, 1)))
+	if len(batch) == 0 {
+		return false
+	}
+	send := Send{
+		Queue: l.from.index, Entity: d.name, Messages: batch, Insist: m.gone(d),
+		at: m.now, keyed: rule != anyKeys, trial: l.failures.knows(&batch[0].Label),
+	}
+	if send.keyed {
+		l.sendingKeys[batch[0].Key] = true
+	}
+	if send.trial {
+		l.trials++
+	}
+	l.sends++
+	l.from.sends++
+	m.sends.spend(m.now, float64(len(batch)))
+	m.call(d, send)
+	return true
+}
+
+// take removes the next batch from the hand. A message that is known to fail goes alone.
+func (l *lane) take(rule grouping, most int) (batch []*Message) {
+	var size uint64
+	rest := l.inHand[:0]
+	for i, msg := range l.inHand {
+		if l.failures.blocks(&msg.Label) || rule != anyKeys && (l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key) {
+			rest = append(rest, msg)
+			continue
+		}
+		size += message.InBatch(msg.Size)
+		alone := rule == singly || l.failures.knows(&msg.Label)
+		if len(batch) > 0 && (alone || size > l.to.limits.Batch || !batch[0].canLead(msg)) {
+			rest = append(rest, l.inHand[i:]...)
+			break
+		}
+		if limit := l.limits[groupOf(msg, rule != anyKeys)]; limit > 0 {
+			most = min(most, limit)
+		}
+		if batch = append(batch, msg); alone || len(batch) == most {
+			rest = append(rest, l.inHand[i+1:]...)
+			break
+		}
+	}
+	clear(l.inHand[len(rest):])
+	l.inHand = rest
+	return batch
+}
+
+func groupOf(msg *Message, keyed bool) string {
+	if keyed {
+		return msg.Key
+	}
+	return ""
+}
+
+func (e Sent) apply(m *Machine) {
+	l, tried, group := e.Messages[0].lane, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
+	l.sends--
+	l.from.sends--
+	if delete(l.sendingKeys, group); e.trial {
+		l.trials--
+	}
+	d := m.heard(e.Entity, e.Health, e.Err)
+	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
+	switch kind := failure.KindOf(e.Err); {
+	case e.Err == nil:
+		m.sends.roundTrip = m.now.Sub(e.at)
+		d.accepted(m.sends.roundTrip)
+		d.batching.accepted(m.now, tried)
+		m.complete(l, tried)
+		l.widen(group, len(tried))
+	case kind == failure.Abandoned, kind == failure.Throttled:
+	case kind == failure.Missing && e.Insist:
+		d.quota = 0
+		for _, msg := range tried {
+			m.deadLetter(msg, ReasonNotFound, e.Err)
+		}
+	case suspect:
+		m.narrow(l, tried, group, e.Err)
+	default:
+		m.markDown(d, e.Err, 1)
+	}
+	unsent := slices.DeleteFunc(slices.Clone(e.Messages), func(msg *Message) bool {
+		return released(msg) || msg.lock.outcome != reader.Outcome{}
+	})
+	if len(unsent) > 0 {
+		l.inHand, l.unsorted = append(unsent, l.inHand...), true
+	}
+}
+
+func (m *Machine) complete(l *lane, batch []*Message) {
+	for _, msg := range batch {
+		l.clear(msg)
+		m.decide(msg, reader.Complete)
+	}
+	m.status.Delivered += uint64(len(batch))
+	m.status.LastProgress = m.now
+}
+
+// clear lets the rest of a message's key go.
+func (l *lane) clear(msg *Message) {
+	if l.failures.clear(&msg.Label) {
+		l.deferred.onlyFailures, l.nextPass.wait = false, 0
+	}
+}
+
+// widen doubles the limit of a group's batches, until it no longer binds.
+func (l *lane) widen(group string, sent int) {
+	if limit := l.limits[group]; sent == limit {
+		l.limits[group] = 2 * limit
+	} else {
+		delete(l.limits, group)
+	}
+}
+
+// narrow halves a batch that may have failed for one of its messages, until that one is alone.
+func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
+	kind := failure.KindOf(err)
+	if kind == failure.Refused {
+		l.to.batching.refused(batch)
+	}
+	if len(l.limits) >= maxFailures {
+		clear(l.limits)
+	}
+	if l.limits[group] = max(len(batch)/2, 1); kind == failure.TimedOut {
+		l.limits[group] = 1 // each further try could take as long
+	}
+	msg := batch[0]
+	switch {
+	case len(batch) > 1:
+	case kind == failure.TooLarge && msg.Size > l.to.limits.Message && l.to.limits.Message > 0: // that is proof enough
+		l.clear(msg)
+		m.deadLetter(msg, ReasonRefused, err)
+	case msg.failed || l.failures.knows(&msg.Label): // one more try comes first, as it keeps the order
+		m.judge(l, msg, err)
+	}
+	for _, msg := range batch {
+		msg.failed = true
+	}
+}
+
+// judge weighs the failure of a message that was sent alone. Without proof against it, it waits
+// for the next pass, and so does the rest of its key.
+func (m *Machine) judge(l *lane, msg *Message, err error) {
+	d, f := l.to, &l.failures
+	if f.full() && !f.knows(&msg.Label) {
+		m.markDown(d, err, d.patience)
+		return
+	}
+	if len(f.by) == 0 && d.cause == nil {
+		m.do(Log{MessagesFail, d.name, err})
+	}
+	l.cause = m.noteError(fmt.Errorf("delivering a message to %s: %w", d.name, err))
+	r, news := f.note(m.now, &msg.Label, failure.BadMessage(err))
+	if news {
+		d.mark = d.health.Accepted
+	}
+	if d.othersPass() && r.witnessed.IsZero() {
+		l.nextPass.wait = 0 // the proof should rest on several tries
+	}
+	if reason := r.verdict(m.now, d.othersPass(), m.GiveUpAfter); reason != "" {
+		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
+			l.clear(msg)
+		}
+		l.nextPass.wait = 0
+		m.deadLetter(msg, reason, err)
+		return
+	}
+	if f.blocking == 0 {
+		l.nextPass.extend(m.now, time.Second, m.MaxRetry)
+	}
+	if f.block(r); !d.othersPass() {
+		m.failedAlone(d, err)
+	}
+}

@@ -1,0 +1,118 @@
+package syphon
+
+import (
+	"errors"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
+)
+
+var (
+	errNotNow       = failure.Abandon(errors.New("the entity is to be left alone"))
+	errInconclusive = failure.Abandon(errors.New("the attempt says nothing of the entity"))
+)
+
+// entity returns the health that the syphon shares with its process's senders.
+func (s *Syphon) entity(name string) *failover.Entity {
+	e := s.entities[name]
+	if e == nil {
+		e = s.Entities.Acquire(name)
+		s.entities[name] = e
+	}
+	return e
+}
+
+func (s *Syphon) forget(a decide.Forget) {
+	if e := s.entities[a.Entity]; e != nil {
+		s.Entities.Put(e)
+		delete(s.entities, a.Entity)
+	}
+}
+
+func healthOf(e *failover.Entity) decide.Health {
+	view := e.View()
+	failedOver := view.Phase == failover.FailedOver
+	return decide.Health{
+		FailedOver: failedOver, Shut: failedOver && !view.Open(view.ThrottledUntil), // a throttle is told apart
+		Cause: view.Cause, ThrottledUntil: view.ThrottledUntil, Accepted: view.Accepted,
+	}
+}
+
+func (s *Syphon) allHealth() (events []decide.Event) {
+	for name, e := range s.entities {
+		events = append(events, decide.HealthChanged{Entity: name, Health: healthOf(e)})
+	}
+	return events
+}
+
+// record tells the senders what the syphon has met, unless that would pause them for the syphon's
+// own haste, or fail a healthy entity over for one bad message.
+func record(e *failover.Entity, ticket failover.Ticket, err error) {
+	if failure.KindOf(err) == failure.Throttled || failure.Ambiguous(err) {
+		err = errInconclusive
+	}
+	e.Record(ticket, err)
+}
+
+func (s *Syphon) attach(a decide.Attach) {
+	e := s.entity(a.Entity)
+	s.task(func() decide.Event {
+		ticket, _, ok := e.Begin(true)
+		if health := healthOf(e); !ok || health.Shut {
+			return decide.Attached{Entity: a.Entity, Health: health, Err: errNotNow}
+		}
+		if a.Redial {
+			s.Primary.Redial(e.Name, time.Now().Add(-s.MaxRetry/2)) // entities that fail together share a dial
+		}
+		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
+		if err != nil { // a link alone is no success
+			record(e, ticket, err)
+		}
+		limits, _ := s.Primary.Limits(e.Name)
+		return decide.Attached{Entity: a.Entity, Limits: limits, Health: healthOf(e), Err: err}
+	})
+}
+
+func (s *Syphon) send(a decide.Send) {
+	e := s.entity(a.Entity)
+	bodies, parked := make([]*message.Message, len(a.Messages)), make([]time.Time, len(a.Messages))
+	for i, m := range a.Messages {
+		bodies[i], parked[i] = withTTL(m.Body, m.Left), m.Enqueued
+	}
+	s.task(func() decide.Event {
+		ticket, _, ok := e.Begin(a.Insist)
+		if !ok {
+			return decide.Sent{Send: a, Health: healthOf(e), Err: errNotNow}
+		}
+		sent := time.Now()
+		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
+		if record(e, ticket, err); err == nil {
+			accepted := time.Now()
+			for i, body := range bodies[:tried] {
+				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})
+			}
+		}
+		return decide.Sent{Send: a, Tried: tried, Health: healthOf(e), Err: err}
+	})
+}
+
+func withTTL(m *message.Message, ttl time.Duration) *message.Message {
+	if m.Header == nil || m.Header.TTL == ttl {
+		return m
+	}
+	aged := *m
+	aged.Header = new(*m.Header)
+	aged.Header.TTL = ttl
+	return &aged
+}
+
+func (s *Syphon) blame(a decide.Blame) {
+	e := s.entity(a.Entity)
+	if ticket, _, ok := e.Begin(true); ok {
+		e.Record(ticket, a.Err)
+	}
+}

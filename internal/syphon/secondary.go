@@ -1,0 +1,146 @@
+package syphon
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
+)
+
+// A connection is to one backlog queue. A task sets its reader or link before it says that there
+// is one, and only after that does the machine ask for their use.
+type connection struct {
+	cut    context.CancelFunc
+	reader *reader.Reader
+	link   *reader.Link
+	// endPoll is closed to have the link drained and closed.
+	endPoll chan struct{}
+}
+
+func (s *Syphon) open(a decide.Open) {
+	life, cut := context.WithCancel(s.ctx)
+	c, queue := &connection{cut: cut}, s.Queues[a.Queue]
+	s.connections[a.Queue] = c
+	s.tasks.Go(func() {
+		var notCreated error
+		if a.Recreate && s.Recreate != nil {
+			notCreated = s.Recreate(life, queue)
+		}
+		r, err := reader.Open(life, s.Secondary, queue, s.Timeout)
+		if err != nil {
+			if notCreated != nil {
+				err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
+			}
+			s.post(decide.Opened{Queue: a.Queue, Err: err})
+			return
+		}
+		defer r.Close()
+		r.Patience, c.reader = 0, r // the machine does the waiting
+		s.post(decide.Opened{Queue: a.Queue})
+		<-life.Done()
+	})
+}
+
+func (s *Syphon) startPoll(a decide.StartPoll) {
+	c, end := s.connections[a.Queue], make(chan struct{})
+	c.endPoll = end
+	s.task(func() decide.Event {
+		link, err := c.reader.Attach()
+		if err == nil {
+			c.link = link
+			s.post(decide.Polling(a))
+			err = s.poll(a.Queue, link, end)
+		}
+		return decide.PollEnded{Queue: a.Queue, Err: err}
+	})
+}
+
+// poll passes on what a link brings until it fails, or end is closed. It drains before it closes
+// the link, so that no message is left locked on its way.
+func (s *Syphon) poll(queue int, link *reader.Link, end <-chan struct{}) (err error) {
+	drained, markDrained := context.WithCancel(context.Background())
+	defer markDrained()
+	failed := make(chan error, 1)
+	s.tasks.Go(func() {
+		for {
+			deliveries, err := link.Receive(drained)
+			if err != nil {
+				failed <- err
+				return
+			}
+			s.post(decide.Received{Queue: queue, Messages: s.unpack(deliveries)})
+		}
+	})
+	select {
+	case err = <-failed:
+	case <-end:
+		err = link.Drain()
+		markDrained()
+		<-failed
+	}
+	_ = link.Close() // trouble with the connection shows in the next request
+	return err
+}
+
+func (s *Syphon) grant(a decide.Grant) {
+	_ = s.connections[a.Queue].link.Grant(a.Credit) // it fails only during a drain, when none is asked for
+}
+
+func (s *Syphon) endPoll(a decide.EndPoll) { close(s.connections[a.Queue].endPoll) }
+
+func (s *Syphon) peek(a decide.Peek) {
+	r := s.connections[a.Queue].reader
+	s.task(func() decide.Event {
+		page, err := r.Peek(a.From, a.Count)
+		labels := make([]decide.Label, len(page))
+		for i, encoded := range page {
+			labels[i] = s.label(encoded)
+		}
+		return decide.Peeked{Queue: a.Queue, Page: labels, Err: err}
+	})
+}
+
+func (s *Syphon) recall(a decide.Recall) {
+	r := s.connections[a.Queue].reader
+	s.task(func() decide.Event {
+		deliveries, err := r.Recall(a.Sequences)
+		return decide.Recalled{Queue: a.Queue, Messages: s.unpack(deliveries), Err: err}
+	})
+}
+
+func (s *Syphon) settle(a decide.Settle) {
+	r, locks := s.connections[a.Queue].reader, locksOf(a.Messages)
+	s.task(func() decide.Event { return decide.Settled{Settle: a, Errs: r.SettleEach(locks, a.Outcome)} })
+}
+
+func (s *Syphon) renew(a decide.Renew) {
+	r, locks := s.connections[a.Queue].reader, locksOf(a.Messages)
+	s.task(func() decide.Event { return decide.Renewed{Renew: a, Errs: r.RenewEach(locks)} })
+}
+
+func locksOf(messages []*decide.Message) []reader.Lock {
+	locks := make([]reader.Lock, len(messages))
+	for i, m := range messages {
+		locks[i] = m.Lock
+	}
+	return locks
+}
+
+// describe does not wait long, as messages wait for it. Without the Manage right it learns nothing.
+func (s *Syphon) describe(a decide.Describe) {
+	s.task(func() decide.Event {
+		ctx, cancel := context.WithTimeout(s.ctx, s.Timeout/2)
+		defer cancel()
+		return decide.Described{Queue: a.Queue, Partitioned: s.Provisioner.Partitioned(ctx, s.Queues[a.Queue])}
+	})
+}
+
+func (s *Syphon) askTier(a decide.AskTier) {
+	r := s.connections[a.Queue].reader
+	s.task(func() decide.Event {
+		limit, err := r.SizeLimit()
+		return decide.SecondaryTier{Premium: limit > message.StandardSize, Err: err}
+	})
+}

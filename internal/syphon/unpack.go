@@ -1,0 +1,59 @@
+package syphon
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
+)
+
+func (s *Syphon) label(encoded []byte) decide.Label {
+	l := decide.Label{Label: alias.ReadLabel(encoded), Bytes: int64(len(encoded))}
+	if names.Check(l.Path) == nil && (s.Allowed == nil || s.Allowed[names.Key(l.Path)]) {
+		l.Entity = l.Path
+	}
+	return l
+}
+
+// unpack restores what was delivered, or finds that it can never go home.
+func (s *Syphon) unpack(deliveries []reader.Delivery) []*decide.Message {
+	messages := make([]*decide.Message, len(deliveries))
+	for i, d := range deliveries {
+		m := &decide.Message{Label: s.label(d.Encoded), Lock: d.Lock}
+		m.Reason, m.Cause = restore(m, d.Encoded)
+		messages[i] = m
+	}
+	return messages
+}
+
+func restore(m *decide.Message, encoded []byte) (reason string, err error) {
+	body, err := message.Decode(encoded)
+	if err != nil {
+		return decide.ReasonMalformed, fmt.Errorf("the message cannot be decoded: %w", err)
+	}
+	path, err := alias.Restore(body)
+	switch {
+	case errors.Is(err, alias.ErrNoPath):
+		return decide.ReasonNoDestination, err
+	case errors.Is(err, alias.ErrBadPath):
+		return decide.ReasonInvalidDestination, err
+	case err != nil:
+		return decide.ReasonMalformed, err
+	case m.Entity == "":
+		return decide.ReasonNotAllowed, fmt.Errorf("%s is not among the syphon's AllowedEntities", path)
+	}
+	if m.Size, err = message.Measure(body); err != nil {
+		return decide.ReasonMalformed, err
+	}
+	m.Body, m.Session = body, body.Properties.GroupID != nil
+	m.Due, _ = body.MessageAnnotations[message.ScheduledTime].(time.Time)
+	if body.Header != nil {
+		m.TTL = body.Header.TTL
+	}
+	return "", nil
+}
