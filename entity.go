@@ -66,8 +66,8 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 
 // ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It tries
 // the primary even if the entity has failed over: until the context's deadline or, without one, for
-// a minute. Its error then Is [ErrPrimaryUnavailable], as it is at once if the entity is disabled,
-// full or failed over by hand. A message sent with ScheduledEnqueueTime set needs no primary.
+// a minute. Its error then Is [ErrPrimaryUnavailable], as it is at once if the entity was failed
+// over by hand. A message sent with ScheduledEnqueueTime set needs no primary.
 func (e *EntitySender) ScheduleMessages(ctx context.Context, messages []*azservicebus.Message, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleMessagesOptions) ([]int64, error) {
 	return schedule(ctx, e, messages, message.Bound.FromPlain, scheduledEnqueueTime)
 }
@@ -88,6 +88,7 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
 		}
 		message.Schedule(copies[i], at) // as the SDK will, so that its size is right
+		copies[i] = e.pair.stamp(ctx, e.path, load{single: copies[i]}).single
 	}
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
 	err := e.manage(ctx, func(ctx context.Context, link *links.Link) error {

@@ -104,6 +104,8 @@ func ExampleSender_Send() {
 	fake.Primary.Cut()
 	fmt.Println("primary down:", pair.Send(ctx, "orders", message))
 	fake.Secondary.Cut()
+	ctx, cancel := context.WithTimeout(ctx, time.Second) // or it would try both for a minute
+	defer cancel()
 	fmt.Println("both down:", errors.Is(pair.Send(ctx, "orders", message), pairedns.ErrBacklogUnavailable))
 	// Output:
 	// primary down: <nil>
@@ -161,4 +163,30 @@ func ExampleSender_FailOver() {
 	// Output:
 	// orders failed-over
 	// orders failed-back
+}
+
+func ExampleSender_Check() {
+	ctx := context.Background()
+	fake, pair, stop := startExample(pairedns.SendAvailabilityOptions{})
+	defer stop()
+	fmt.Println("findings:", pair.Check(ctx))
+
+	fake.Secondary.Cut()
+	fmt.Println("cannot park:", errors.Is(pair.Check(ctx), pairedns.ErrBacklogUnavailable))
+	// Output:
+	// findings: <nil>
+	// cannot park: true
+}
+
+// While the primary is down, messages for an entity with a standby can be received on the secondary.
+func ExampleSendAvailabilityOptions_standby() {
+	ctx := context.Background()
+	fake, pair, stop := startExample(pairedns.SendAvailabilityOptions{StandbyEntities: []string{"orders"}})
+	defer stop()
+	fake.Secondary.CreateQueue("orders", nil)
+
+	fake.Primary.Cut()
+	check(pair.Send(ctx, "orders", &azservicebus.Message{Body: []byte("two pears")}))
+	fmt.Println("on the standby:", fake.Secondary.Depth("orders"))
+	// Output: on the standby: 1
 }

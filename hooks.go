@@ -21,9 +21,9 @@ type Hooks struct {
 	// that took the messages or, after an error, the last that was tried.
 	Send func(ctx context.Context, entity string, messages []*azservicebus.AMQPAnnotatedMessage) (context.Context, func(Route, error))
 
-	// Properties is called after Send for each message, and returns application properties to add
-	// to what is sent. None replaces one that the message has, and none is added if that would
-	// break a size limit. A batch keeps 192 bytes a message free for them.
+	// Properties is called for each message, after Send or as it is scheduled, and returns
+	// application properties to add to it. None replaces one that the message has, and none is added
+	// if that would break a size limit. A batch keeps 192 bytes a message free for them.
 	Properties func(ctx context.Context, message *azservicebus.AMQPAnnotatedMessage) map[string]string
 
 	// Syphoned is called for each message that the primary has accepted from the syphon, with the

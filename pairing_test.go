@@ -31,6 +31,8 @@ func TestBadOptionsGetAnErrorThatNamesTheField(t *testing.T) {
 			"AttemptTimeout":                   {Secondary: secondary, AttemptTimeout: -1},
 			"ParkAfter":                        {Secondary: secondary, ParkAfter: -1},
 			"MaxOpenLinks":                     {Secondary: secondary, MaxOpenLinks: -1},
+			"entry 1 of StandbyEntities":       {Secondary: secondary, StandbyEntities: []string{"a", "sb://elsewhere.invalid/a"}},
+			"one of the pair's own queues":     {Secondary: secondary, StandbyEntities: []string{queue0}},
 			"Syphon.MaxBytes":                  {Secondary: secondary, Syphon: syphonOptions{MaxBytes: -1}},
 			"Syphon.MissingEntityGrace":        {Secondary: secondary, Syphon: syphonOptions{MissingEntityGrace: -1}},
 			"Syphon.AllowedEntities is empty":  {Secondary: secondary, Syphon: syphonOptions{AllowedEntities: []string{}}},

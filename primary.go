@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failover"
@@ -119,8 +120,9 @@ func (s *Sender) retryPrimary(ctx context.Context, e *failover.Entity, call link
 	if kind == failure.Abandoned {
 		result.err = cmp.Or(last, errNoAnswerYet)
 	}
-	// Like the SDK, it waits only for trouble that passes by itself.
-	if result.outcome == unavailable && kind != failure.Throttled && (final || !mayPass(result.err) && !mayPass(last)) {
+	// The SDK does not send again to an entity that is disabled or full, but does schedule again.
+	hopeless := !r.alone && !mayPass(result.err) && !mayPass(last)
+	if result.outcome == unavailable && kind != failure.Throttled && (final || hopeless) {
 		result.outcome = givenUp
 	}
 	return result
@@ -137,8 +139,33 @@ func mayPass(err error) bool {
 
 // attempt makes the call, and has its result recorded even if that comes late.
 func (s *Sender) attempt(ctx context.Context, e *failover.Entity, ticket failover.Ticket, call links.Call) try {
-	call.Entity, call.Record = e.Name, func(err error) { e.Record(ticket, err) }
+	call.Entity, call.Record = e.Name, recorderFor(e, ticket)
 	return s.judge(e, "sending to", s.links.Do(ctx, call))
+}
+
+// A recorder hands one attempt's result to its entity. It is used again afterwards, as a closure
+// would cost every send an allocation.
+type recorder struct {
+	entity *failover.Entity
+	ticket failover.Ticket
+	record func(error)
+}
+
+var spareRecorders sync.Pool
+
+// recorderFor returns a function that must be called once.
+func recorderFor(e *failover.Entity, ticket failover.Ticket) func(error) {
+	r, ok := spareRecorders.Get().(*recorder)
+	if !ok {
+		r = &recorder{}
+		r.record = func(err error) {
+			r.entity.Record(r.ticket, err)
+			r.entity = nil
+			spareRecorders.Put(r)
+		}
+	}
+	r.entity, r.ticket = e, ticket
+	return r.record
 }
 
 // judge tells the entity's trouble from the caller's.

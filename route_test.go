@@ -3,6 +3,8 @@ package pairedns_test
 import (
 	"context"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"testing"
 	"time"
 
@@ -30,6 +32,12 @@ func TestSchedulingAndCancellingOutlastAShortCut(t *testing.T) {
 		numbers, err := e.ScheduleMessages(r.within(3*time.Second), []*msg{text("x")}, time.Now().Add(time.Hour), nil)
 		require.NoError(r, err)
 		r.requireState(s, "orders", pairedns.StateHealthy)
+
+		r.primary.Break("orders", disabled)
+		time.AfterFunc(time.Second, func() { r.primary.Mend("orders") })
+		require.NoError(r, e.CancelScheduledMessages(r.within(3*time.Second), numbers, nil))
+		numbers, err = e.ScheduleMessages(r.ctx, []*msg{text("y")}, time.Now().Add(time.Hour), nil)
+		require.NoError(r, err)
 
 		r.cutPrimaryFor(5 * time.Minute)
 		require.NoError(r, e.CancelScheduledMessages(r.within(6*time.Minute), numbers, nil))
@@ -172,14 +180,20 @@ func TestAHugeBodyIsRefusedBeforeAnyCopy(t *testing.T) {
 }
 
 func TestALimitRaisedOnThePrimaryIsLearntAgain(t *testing.T) {
-	bubbleWith(t, premiumTier, nil, func(r *rig) {
-		s := r.pair(options{})
-		r.send(s, "orders", "teaches the limit")
-		r.primary.CreateQueue("orders", &fakebus.QueueOptions{MaxMessageSize: 4 << 20})
-		r.primary.DropConnections()
-		pass(time.Second)
-		require.NoError(r, s.Send(r.ctx, "orders", &msg{Body: make([]byte, 2<<20)}))
-	})
+	for _, lost := range []func(*rig){
+		func(r *rig) { r.primary.DropConnections() },
+		func(r *rig) { r.primary.DetachLinks("") },
+		func(*rig) { pass(time.Hour) },
+	} {
+		bubbleWith(t, premiumTier, nil, func(r *rig) {
+			s := r.pair(options{CheckInterval: -1})
+			r.send(s, "orders", "teaches the limit")
+			r.primary.CreateQueue("orders", &fakebus.QueueOptions{MaxMessageSize: 4 << 20})
+			lost(r)
+			pass(attemptTimeout)
+			require.NoError(r, s.Send(r.ctx, "orders", &msg{Body: make([]byte, 2<<20)}))
+		})
+	}
 }
 
 func TestAPathWithASlashAndAFullURLMeanTheEntity(t *testing.T) {
@@ -215,4 +229,17 @@ func TestErrorsOfCallsNameTheNamespace(t *testing.T) {
 
 func hasBody(body string) func(*amqp.Message) bool {
 	return func(m *amqp.Message) bool { return string(m.GetData()) == body }
+}
+
+func TestAHealthySendAllocatesLittleMoreThanTheSDKs(t *testing.T) {
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("the race detector empties pools at random")
+	}
+	cases(t, map[string]options{"default": {}, "ParkAfter": {ParkAfter: time.Second}}, func(r *rig, o options) {
+		ours, theirs := r.warm(r.entity(r.pair(o), "orders")), r.warm(r.sdkSender(r.primary, "invoices"))
+		m := text("x")
+		allocations := func(send sendFunc) float64 { return testing.AllocsPerRun(500, func() { _ = send(m) }) }
+		require.LessOrEqual(r, allocations(ours)-allocations(theirs), 5.0)
+		require.Len(r, r.arrived("orders"), 502)
+	})
 }

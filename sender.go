@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
@@ -166,12 +167,18 @@ func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message
 	return l
 }
 
-// copyFor copies a message, unless it is over the entity's limit. One that not every tier takes
-// is worth asking the primary about, as the limit may be unknown, or raised since it was seen.
+// copyFor copies a message, unless it is over the entity's limit.
 func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf func(message.Bound, *M) (*message.Message, error)) (*message.Message, error) {
-	copied, err := copyOf(message.StandardSize, m)
+	copied, err := copyOf(message.StandardSize, m) // which every tier takes
 	if !errors.Is(err, ErrMessageTooLarge) {
 		return copied, err
+	}
+	if limits, _ := s.links.Limits(path); limits.Message > message.StandardSize {
+		if copied, err = copyOf(message.Bound(limits.Message), m); !errors.Is(err, ErrMessageTooLarge) {
+			return copied, err
+		}
+		// A Premium entity's limit can be raised, and only a new link tells.
+		s.links.Redial(path, time.Now().Add(-s.options.AttemptTimeout))
 	}
 	_ = s.with(path, func(e *failover.Entity) error { return s.learnLimits(ctx, e) }) // the send meets the same error
 	limits, _ := s.links.Limits(path)

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
@@ -35,10 +34,11 @@ type standby struct {
 	timeout   time.Duration
 	changed   func(StandbyStatus) // called under statusMu
 
-	statusMu sync.Mutex
-	status   StandbyStatus
+	statusMu        sync.Mutex
+	status          StandbyStatus
+	unansweredSince time.Time // when the first try since the last result began
 	// nextTry is set while the standby is silent. Finding that out takes a send a long time, so
-	// only one in each cool-down tries.
+	// then only one in each timeout tries, and briefly.
 	nextTry time.Time
 }
 
@@ -66,10 +66,16 @@ func (all standbys) try(ctx context.Context, path string, l *load) try {
 		return try{refused, errNoStandby}
 	}
 	s := all[i]
-	if err := s.admit(); err != nil {
-		return try{unavailable, err}
+	until, admitted := s.admit()
+	if !admitted {
+		return try{unavailable, errNoAnswerYet}
 	}
-	n, err := s.send(ctx, l.messages(), true, s.sendSome)
+	n, err := s.send(ctx, l.messages(), true, func(ctx context.Context, messages []*message.Message) (int, error) {
+		call := s.call(s.name, s.record)
+		call.Until, call.RetryTimeout = until, true
+		until = time.Time{} // if there is a next part, the standby has answered
+		return s.links.SendSome(ctx, call, messages)
+	})
 	if ctx.Err() == nil { // or else the message goes no further
 		s.report(err)
 	}
@@ -78,32 +84,33 @@ func (all standbys) try(ctx context.Context, path string, l *load) try {
 
 var errNoStandby = errors.New("the entity has no standby")
 
-func (s *standby) admit() error {
+// admit tells whether a send may try the standby and, if that is silent, for how long.
+func (s *standby) admit() (until time.Time, admitted bool) {
 	s.statusMu.Lock()
 	defer s.statusMu.Unlock()
-	switch now := time.Now(); {
-	case s.nextTry.IsZero():
-	case now.Before(s.nextTry):
-		return errNoAnswerYet
-	default:
-		s.nextTry = now.Add(failover.CoolDown)
+	now := time.Now()
+	if now.Before(s.nextTry) {
+		return until, false
 	}
-	return nil
+	if !s.nextTry.IsZero() {
+		s.nextTry, until = now.Add(s.timeout), now.Add(s.timeout/10)
+	}
+	s.unansweredSince = earlier(s.unansweredSince, now)
+	return until, true
 }
 
-func (s *standby) sendSome(ctx context.Context, messages []*message.Message) (int, error) {
-	begun := time.Now()
-	call := s.call(s.name, func(err error) {
-		s.statusMu.Lock()
-		defer s.statusMu.Unlock()
+// record hears the result of each attempt, even after its sender has moved on.
+func (s *standby) record(err error) {
+	s.statusMu.Lock()
+	defer s.statusMu.Unlock()
+	switch kind := failure.KindOf(err); {
+	case kind != failure.TimedOut && kind != failure.Unreachable:
 		s.nextTry = time.Time{}
-		if failure.KindOf(err).Outage() && time.Since(begun) >= s.timeout {
-			s.nextTry = time.Now().Add(failover.CoolDown)
-			s.set(err)
-		}
-	})
-	call.RetryTimeout = true
-	return s.links.SendSome(ctx, call, messages)
+	case s.nextTry.IsZero() && !s.unansweredSince.IsZero() && time.Since(s.unansweredSince) >= s.timeout/2:
+		s.nextTry = time.Now() // it may only have been a half-dead connection
+		s.set(err)
+	}
+	s.unansweredSince = time.Time{}
 }
 
 func (s *standby) report(cause error) {

@@ -110,7 +110,7 @@ func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
 	defer cancel()
 	found, err := s.backlog.provisioner.Depths(ctx, s.backlog.all)
 	if err != nil {
-		return nil, fmt.Errorf("pairedns: %w", err)
+		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.name, err)
 	}
 	depths := make([]BacklogDepth, len(found))
 	for i, depth := range found {

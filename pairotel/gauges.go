@@ -12,7 +12,9 @@ import (
 // gauges report a pair's Status. They are up-down counters because those may be summed.
 type gauges struct {
 	*pair
-	entities, standbys, queues, unsound, check, blocked, held metric.Int64ObservableUpDownCounter
+	entities, standbys, queues, unsound, check metric.Int64ObservableUpDownCounter
+	syphons, blocked, held, failing            metric.Int64ObservableUpDownCounter
+	rate                                       metric.Float64ObservableUpDownCounter
 }
 
 func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
@@ -29,13 +31,18 @@ func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
 		standbys: create("pairedns.standbys", "{entity}", "Standbys, by whether they took the latest message."),
 		unsound:  create("pairedns.backlog.unsound.queues", "{queue}", "Backlog queues with a setting that can lose or strand a message."),
 		check:    create("pairedns.check", "{pair}", "1 for the answer of the latest check of the secondary, and 0 for the others."),
+		syphons:  create("pairedns.syphons", "{syphon}", "1 for whether the syphon is working or waiting for the lease, and 0 for the other."),
+		failing:  create("pairedns.syphon.failing.messages", "{message}", "Parked messages that meet errors or timeouts, and will be tried again."),
 		blocked:  create("pairedns.syphon.blocked", "{syphon}", "1 while some parked messages cannot move, otherwise 0."),
 		held:     create("pairedns.syphon.held.messages", "{message}", "Messages that the syphon has locked."),
 	}
-	if failed != nil {
+	var err error
+	g.rate, err = meter.Float64ObservableUpDownCounter("pairedns.syphon.rate", metric.WithUnit("{message}/s"),
+		metric.WithDescription("The pace that a working syphon keeps to. 0 while it waits, or has no limit."))
+	if failed = errors.Join(failed, err); failed != nil {
 		return nil, failed
 	}
-	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.blocked, g.held)
+	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.syphons, g.blocked, g.held, g.failing, g.rate)
 }
 
 func (g *gauges) collect(_ context.Context, o metric.Observer) error {
@@ -78,6 +85,9 @@ func (g *gauges) report(o metric.Observer, status pairedns.Status) {
 	byState(g.check, map[string]int64{answer(status.Check): 1}, "unchecked", "passed", "findings", "cannot-park")
 
 	if syphon := status.Syphon; syphon != nil {
+		byState(g.syphons, map[string]int64{either(syphon.Waiting, "waiting", "working"): 1}, "working", "waiting")
+		o.ObserveFloat64(g.rate, either(syphon.Waiting, 0, syphon.Rate), g.series(""))
+		o.ObserveInt64(g.failing, int64(syphon.Failing), g.series(""))
 		o.ObserveInt64(g.blocked, either[int64](syphon.Blocked != nil, 1, 0), g.series(""))
 		o.ObserveInt64(g.held, int64(syphon.Held), g.series(""))
 	}

@@ -79,6 +79,10 @@ func (r *rig) series(name string) (found []series) {
 				for _, point := range data.DataPoints {
 					add(point.Attributes, float64(point.Value))
 				}
+			case metricdata.Sum[float64]:
+				for _, point := range data.DataPoints {
+					add(point.Attributes, point.Value)
+				}
 			case metricdata.Histogram[float64]:
 				for _, point := range data.DataPoints {
 					add(point.Attributes, point.Sum)

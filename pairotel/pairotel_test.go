@@ -171,3 +171,51 @@ func TestTraceContextSurvivesTheBacklog(t *testing.T) {
 		assert.Equal(t, properties, r.primary.Messages("orders")[0].ApplicationProperties)
 	})
 }
+
+func TestTheCheckAndTheStandbysShowInTheGauges(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.secondary.CreateQueue("orders", nil)
+		sender := r.pair(pairedns.SendAvailabilityOptions{StandbyEntities: []string{"orders"}})
+		answerIs := func(want string) {
+			all := sums{"unchecked": 0, "passed": 0, "findings": 0, "cannot-park": 0}
+			all[want] = 1
+			assert.Equal(t, all, r.by("pairedns.check", "pairedns.state"))
+		}
+		answerIs("unchecked")
+		require.NoError(t, sender.Check(t.Context()))
+		answerIs("passed")
+		assert.Equal(t, sums{"healthy": 1, "failing": 0}, r.by("pairedns.standbys", "pairedns.state"))
+
+		r.secondary.CreateQueue("east/x-servicebus-transfer/0", &fakebus.QueueOptions{DefaultTTL: time.Hour})
+		require.Error(t, sender.Check(t.Context()))
+		answerIs("findings")
+		assert.Equal(t, sums{"east": 1}, r.by("pairedns.backlog.unsound.queues", "pairedns.pair"))
+
+		r.secondary.Break("", outage)
+		require.Error(t, sender.Check(t.Context()))
+		answerIs("cannot-park")
+		require.NoError(t, sender.FailOver("orders"))
+		require.Error(t, sender.Send(t.Context(), "orders", &azservicebus.Message{}))
+		assert.Equal(t, sums{"healthy": 0, "failing": 1}, r.by("pairedns.standbys", "pairedns.state"))
+	})
+}
+
+func TestOfTwoSyphonsOneShowsAsWorkingAtItsPaceAndOneAsWaiting(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		options := pairedns.SendAvailabilityOptions{EnableSyphon: true, Syphon: pairedns.SyphonOptions{MaxRate: 50}}
+		sender := r.pair(options)
+		r.pair(options)
+		require.NoError(t, sender.FailOver("orders"))
+		for range 400 {
+			require.NoError(t, sender.Send(t.Context(), "orders", &azservicebus.Message{}))
+		}
+		require.NoError(t, sender.FailBack("orders"))
+		time.Sleep(5 * time.Second)
+
+		assert.Equal(t, sums{"working": 1, "waiting": 1}, r.by("pairedns.syphons", "pairedns.state"))
+		assert.Equal(t, sums{"east": 50}, r.by("pairedns.syphon.rate", "pairedns.pair"))
+		assert.Equal(t, sums{"east": 0}, r.by("pairedns.syphon.failing.messages", "pairedns.pair"))
+	})
+}

@@ -34,7 +34,8 @@ type Queue struct {
 	Name string
 	Grade
 	OutSince time.Time
-	Cause    error // the failed send that took it out
+	Cause    error     // the failed send that took it out
+	failedAt time.Time // the latest
 }
 
 // In reports whether the queue is in the rotation.
@@ -97,6 +98,8 @@ func (r *Rotation) Record(index int, cause error) {
 	defer r.mu.Unlock()
 	if cause == nil {
 		r.found(index)
+	} else {
+		r.queues[index].failedAt = time.Now()
 	}
 	r.set(index, cause)
 }
@@ -151,7 +154,7 @@ func (r *Rotation) Grade(index int) Grade {
 
 func (r *Rotation) readmit() {
 	for i := range r.queues {
-		if q := &r.queues[i]; q.Cause != nil && time.Since(q.OutSince) >= CoolDown {
+		if q := &r.queues[i]; q.Cause != nil && time.Since(q.failedAt) >= CoolDown {
 			r.set(i, nil)
 		}
 	}
