@@ -45,7 +45,10 @@ func (d *drain) await(ctx context.Context) error {
 		})
 		switch kind := failure.KindOf(err); {
 		case err == nil && !found:
-			return nil
+			if !d.countsDisagree(ctx) {
+				return nil
+			}
+			failure.Wait(ctx, maxLook)
 		case ctx.Err() != nil:
 			return fmt.Errorf("the backlog may not be empty: %w", context.Cause(ctx))
 		case kind == failure.Denied, kind == failure.Missing:
@@ -77,19 +80,40 @@ func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err 
 	}
 }
 
+// countsDisagree reports whether the service counts messages that the peeks did not show, as they
+// may not in a partitioned queue. Counts can be stale, so they hold only while the syphon moves.
+func (d *drain) countsDisagree(ctx context.Context) bool {
+	around, err := d.surveyByListing(ctx)
+	if err != nil || around.parked == 0 { // without the Manage right, the peeks stand
+		return false
+	}
+	if _, still := d.look(); still < d.timeout {
+		return true
+	}
+	d.log.Warn("the secondary still counts parked messages, which no peek shows: see pairedns status", "parked", around.parked)
+	return false
+}
+
+// look returns the syphon's status, and for how long it has finished with no message.
+func (d *drain) look() (status *pairedns.SyphonStatus, still time.Duration) {
+	status = d.status()
+	if done := status.Delivered + status.DeadLettered; done != d.done {
+		d.done, d.movedAt = done, time.Now()
+	}
+	return status, time.Since(d.movedAt)
+}
+
 // explain says why the drain stands still, if it does, given the first message of a queue.
 func (d *drain) explain(queue string, first alias.Label) {
-	status, now := d.status(), time.Now()
-	if done := status.Delivered + status.DeadLettered; done != d.done {
-		d.done, d.movedAt = done, now
-	}
-	if now.Sub(d.movedAt) < stall {
+	status, still := d.look()
+	if still < stall {
 		return
 	}
-	reason, details := "", []any{slog.String("queue", queue)}
+	var reason string
+	detail := slog.String("queue", queue)
 	switch {
 	case status.Blocked != nil:
-		reason, details = "waiting, as messages cannot move", []any{slog.Any("cause", status.Blocked)}
+		reason, detail = "waiting, as messages cannot move", slog.Any("cause", status.Blocked)
 	case status.Waiting:
 		reason = "waiting for another syphon, which holds the lease; if it has crashed, this one takes over within 2 minutes"
 	case status.Held > 0:
@@ -99,8 +123,8 @@ func (d *drain) explain(queue string, first alias.Label) {
 	default:
 		reason = "waiting for messages that another receiver has locked; if it has crashed, its locks run out, usually within a minute"
 	}
-	if reason != d.said || now.Sub(d.saidAt) >= reminder {
-		d.said, d.saidAt = reason, now
-		d.log.Info(reason, details...)
+	if reason != d.said || time.Since(d.saidAt) >= reminder {
+		d.said, d.saidAt = reason, time.Now()
+		d.log.Info(reason, detail)
 	}
 }

@@ -56,7 +56,7 @@ func (in *intake) next(ctx context.Context, patience time.Duration) (letters []l
 func (in *intake) stop() error {
 	err := in.link.Drain()
 	in.cancel()
-	for range in.arrived { //nolint:revive // they are held, and that is all that is left to do
+	for range in.arrived { // they are held, and that is all that is left to do
 	}
 	return err
 }
