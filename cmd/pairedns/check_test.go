@@ -15,10 +15,6 @@ import (
 	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
-func (w *world) createLease() {
-	w.secondary.CreateQueue(lease, &fakebus.QueueOptions{RequiresSession: true})
-}
-
 // troubles runs check, and returns a line for each warning and failure.
 func (w *world) troubles(code int, arguments ...string) (lines []string) {
 	w.Helper()

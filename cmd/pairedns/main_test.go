@@ -46,6 +46,7 @@ const (
 
 	queue0 = "shop/x-servicebus-transfer/0"
 	queue1 = "shop/x-servicebus-transfer/1"
+	lease  = "shop/x-pairedns-lease"
 
 	body    = "a confidential body"
 	unpaced = "--max-rate=1000000"
@@ -105,6 +106,11 @@ func (w *world) grant(variable string, rights fakebus.Rights) {
 
 func (w *world) swap() {
 	w.env[primaryVariable], w.env[secondaryVariable] = w.env[secondaryVariable], w.env[primaryVariable]
+}
+
+// createLease makes a lease that a killed syphon does not keep for long.
+func (w *world) createLease() {
+	w.secondary.CreateQueue(lease, &fakebus.QueueOptions{RequiresSession: true, LockDuration: 5 * time.Second})
 }
 
 func parked(entity, id string) *amqp.Message {

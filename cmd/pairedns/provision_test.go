@@ -11,8 +11,6 @@ import (
 	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
-const lease = "shop/x-pairedns-lease"
-
 func TestProvisionCreatesOnlyWhatIsMissing(t *testing.T) {
 	w := newWorld(t)
 	w.secondary.Delete(queue1)

@@ -152,6 +152,7 @@ func TestTheSyphonsFlagsDecideWhatIsDeadLettered(t *testing.T) {
 
 func TestASyphonKilledInMidDrainLosesNothing(t *testing.T) {
 	w := newWorld(t)
+	w.createLease()
 	ids := append(w.park(queue0, "orders", 1500), w.park(queue1, "orders", 1500)...)
 	// The primary stores one batch from the middle and never says so, which holds the drain there.
 	w.primary.Break("orders", fakebus.Fault{LoseAck: true, Match: func(m *amqp.Message) bool { return m.Properties.MessageID == ids[700] }})
@@ -183,4 +184,81 @@ func TestAPairingErrorHasOnePrefixAndNamesTheFlagThatHelps(t *testing.T) {
 	w := newWorld(t)
 	w.grant(secondaryVariable, fakebus.Listen)
 	assert.Regexp(t, `^pairedns: cannot pair: .*--skip-provisioning`, lastLine(w.run(1, "syphon").stderr.String()))
+}
+
+func TestRefusedCredentialsOnThePrimaryBringAWarningThatSaysWhatToFix(t *testing.T) {
+	for want, harm := range map[string]func(*world){
+		`the key or its name is wrong`: func(w *world) { w.primary.DenyAuth(true) },
+		`Send right`:                   func(w *world) { w.grant(primaryVariable, fakebus.Listen) },
+	} {
+		t.Run(want, func(t *testing.T) {
+			w := newWorld(t)
+			w.park(queue0, "orders", 1)
+			harm(w)
+			p := w.start("syphon", "--until-empty")
+			warning := regexp.MustCompile(`level=WARN.*` + want)
+			w.await(want, func() bool { return warning.MatchString(p.stderr.String()) })
+			p.signal(syscall.SIGTERM).exits(4)
+			assert.Equal(t, 1, w.secondary.Depth(queue0))
+		})
+	}
+}
+
+func TestASyphonThatWaitsForTheLeaseIsHealthyAndSaysSo(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 1)
+	holder := w.start("syphon", "--listen=127.0.0.1:0")
+	require.NoError(t, w.secondary.WaitDepth(t.Context(), queue0, 0))
+
+	second := w.start("syphon", "--listen=127.0.0.1:0")
+	second.awaitHealth("200 OK: ok\nwaiting: another syphon holds the lease\n")
+	assert.Equal(t, "200 OK: ok\n", holder.get("/healthz"))
+}
+
+func TestUntilEmptyEndsWhenTheHolderOfTheLeaseHasDoneTheWork(t *testing.T) {
+	w := newWorld(t)
+	w.createBacklog(5 * time.Minute)
+	w.park(queue0, "orders", 1)
+	r, locks := w.lockFirst(queue0)
+	w.park(queue1, "orders", 1)
+	w.start("syphon")
+	require.NoError(t, w.secondary.WaitDepth(t.Context(), queue1, 0))
+
+	p := w.onTerminal("syphon", "--until-empty")
+	p.awaitLog("waiting for another syphon, which holds the lease")
+	assert.Regexp(t, `\rwaiting for another syphon +0% `, p.stderr.String())
+	require.NoError(t, r.Settle(locks, reader.Abandon))
+	assert.Equal(t, "Delivered 0 messages; 0 dead-lettered.\n", p.exits(0).stdout.String())
+	assert.Equal(t, 2, w.primary.Depth("orders"))
+}
+
+func TestMaxRateHoldsTheSyphonBack(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 30)
+	begun := time.Now()
+	w.run(0, "syphon", "--until-empty", "--max-rate=10")
+	assert.Greater(t, time.Since(begun), 2*time.Second) // load can only lengthen it
+}
+
+func TestUntilEmptyDoesNotEndOnPeeksThatMissMessages(t *testing.T) {
+	w := newWorldOf(t, nil, &fakebus.Options{Tier: fakebus.Premium, Partitioned: true})
+	w.park(queue0, "orders", 2)
+	r, locks := w.lockFirst(queue0)
+	require.NoError(t, r.Settle(locks, reader.Complete))
+	w.secondary.SetManners(fakebus.Manners{PartialPeeks: true, StallReceivers: true})
+
+	p := w.start("syphon", "--until-empty", "--attempt-timeout=1m")
+	w.await("more rounds of peeks", func() bool { return w.secondary.Counts(queue1).Peeks > 3 })
+	w.secondary.SetManners(fakebus.Manners{PartialPeeks: true})
+	assert.Equal(t, "Delivered 1 message; 0 dead-lettered.\n", p.exits(0).stdout.String())
+}
+
+func TestGiveUpAfterDeadLettersAMessageThatKeepsFailing(t *testing.T) {
+	w := newWorld(t)
+	ids := w.park(queue0, "orders", 3)
+	w.primary.Break("orders", fakebus.Fault{Error: amqp.ErrCondInternalError, Match: func(m *amqp.Message) bool { return m.Properties.MessageID == ids[1] }})
+	w.run(3, "syphon", "--until-empty", "--give-up-after=1s", "--ping-interval=50ms")
+	dead := w.deadLetters("--reason=KeepsFailing")
+	require.Len(t, dead, 1)
+	assert.Equal(t, ids[1], dead[0].MessageID)
 }
