@@ -27,6 +27,7 @@ var (
 
 var (
 	errManual       = errors.New("failed over by hand")
+	errFailedOver   = errors.New("failed over")
 	errNotInTime    = errors.New("not accepted within ParkAfter")
 	errNoAnswerYet  = errors.New("no answer yet")
 	errSenderClosed = closedError{"the sender"}

@@ -40,8 +40,10 @@ func (s *Sender) tryPrimary(ctx context.Context, e *failover.Entity, call links.
 		}
 		ticket, view, admitted := e.Begin(false)
 		switch {
+		case view.Held:
+			return try{unavailable, errManual}
 		case !admitted && view.Phase == failover.FailedOver:
-			return try{unavailable, cmp.Or(view.Cause, errNotInTime)}
+			return try{unavailable, failedOver(view)}
 		case !admitted:
 			last = s.throttled(e, view, last)
 			late := endsBefore(ctx, view.ThrottledUntil)
@@ -65,7 +67,7 @@ func (s *Sender) tryPrimary(ctx context.Context, e *failover.Entity, call links.
 		}
 		switch kind, now := failure.KindOf(result.err), e.View(); {
 		case kind == failure.Abandoned && trial && ctx.Err() == nil:
-			return try{unavailable, cmp.Or(view.Cause, errNoAnswerYet)}
+			return try{unavailable, failedOver(view)}
 		case kind == failure.Abandoned, kind == failure.Throttled:
 		case now.Phase == failover.FailedOver:
 			return result
@@ -128,10 +130,19 @@ func (s *Sender) retryPrimary(ctx context.Context, e *failover.Entity, call link
 	return result
 }
 
-// mayPass reports whether the primary's trouble may be over within one call.
+// failedOver is why a send has passed the primary by.
+func failedOver(view failover.View) error {
+	return fmt.Errorf("%w: %w", errFailedOver, cmp.Or(view.Cause, errNoAnswerYet))
+}
+
+// mayPass reports whether the primary's trouble may be over within one call. What the entity said
+// before the call began may be over already.
 func mayPass(err error) bool {
-	if err == nil || errors.Is(err, errManual) {
+	switch {
+	case errors.Is(err, errManual):
 		return false
+	case errors.Is(err, errFailedOver):
+		return true
 	}
 	kind := failure.KindOf(err)
 	return kind != failure.Blocked && kind != failure.Missing

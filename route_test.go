@@ -243,3 +243,14 @@ func TestAHealthySendAllocatesLittleMoreThanTheSDKs(t *testing.T) {
 		require.Len(r, r.arrived("orders"), 502)
 	})
 }
+
+func TestAnEntityThatWasDisabledIsAskedAgainWhileTheSecondaryIsSilent(t *testing.T) {
+	bubble(t, func(r *rig) {
+		s := r.pair(options{})
+		r.primary.Break("orders", disabled)
+		r.send(s, "orders", "fails over")
+		r.primary.Mend("orders")
+		r.secondary.Break("", silent)
+		require.NoError(r, r.sendWithin(s, "orders", 8*time.Second))
+	})
+}

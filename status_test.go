@@ -78,7 +78,7 @@ func TestEventsAndLogLinesMarkChangesOfStateOnly(t *testing.T) {
 			pairedns.EventFailedOver, pairedns.EventQueueRemoved, pairedns.EventQueueReturned, pairedns.EventDeadLettered,
 		}, kinds[:4])
 		require.Equal(r, pairedns.EventFailedBack, kinds[53])
-		require.Equal(r, 6, strings.Count(log.String(), "\n"), log.String())
+		require.Equal(r, 7, strings.Count(log.String(), "\n"), log.String())
 		require.Contains(r, log.String(), `level=WARN msg="failed over" primary=primary entity=orders cause=`)
 		require.NotContains(r, log.String(), "private")
 		require.NotContains(r, log.String(), "sig=")
