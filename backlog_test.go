@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -279,7 +280,7 @@ func TestADeletedBacklogQueueIsCreatedAgain(t *testing.T) {
 		pass(time.Second)
 		r.secondary.Delete(queue0)
 		pass(time.Second)
-		require.Equal(r, syphon, len(r.secondary.Queues()) == 1)
+		require.Equal(r, syphon, slices.Contains(r.secondary.Queues(), queue0))
 		r.send(s, "orders", "x")
 		require.Equal(r, int32(5120), *r.firstQueueProperties().MaxSizeInMegabytes)
 		if syphon {
