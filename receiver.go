@@ -58,7 +58,11 @@ type Receiver struct {
 // over, so that none is lost to a cancelled call or to Close. One whose deletion fails, as when
 // its side dies just then, is handed over all the same and comes again.
 func NewReceiverForQueue(primary, secondary *Factory, queue string, options *azservicebus.ReceiverOptions) (*Receiver, error) {
-	if err := names.Check(queue); err != nil {
+	if err := checkSides(primary, secondary); err != nil {
+		return nil, err
+	}
+	queue, err := receivedPath(queue, primary)
+	if err != nil {
 		return nil, fmt.Errorf("pairedns: queue: %w", err)
 	}
 	o := orZero(options)
@@ -69,7 +73,11 @@ func NewReceiverForQueue(primary, secondary *Factory, queue string, options *azs
 
 // NewReceiverForSubscription is [NewReceiverForQueue] for a topic's subscription.
 func NewReceiverForSubscription(primary, secondary *Factory, topic, subscription string, options *azservicebus.ReceiverOptions) (*Receiver, error) {
-	if err := names.Check(topic); err != nil {
+	if err := checkSides(primary, secondary); err != nil {
+		return nil, err
+	}
+	topic, err := receivedPath(topic, primary)
+	if err != nil {
 		return nil, fmt.Errorf("pairedns: topic: %w", err)
 	}
 	if strings.Contains(subscription, "/") {
@@ -82,6 +90,29 @@ func NewReceiverForSubscription(primary, secondary *Factory, topic, subscription
 	return newReceiver(primary, secondary, topic+"/Subscriptions/"+subscription, o, func(c *azservicebus.Client) (*azservicebus.Receiver, error) {
 		return c.NewReceiverForSubscription(topic, subscription, &o)
 	})
+}
+
+func checkSides(primary, secondary *Factory) error {
+	for i, f := range []*Factory{primary, secondary} {
+		if f == nil || f.gate == nil {
+			return fmt.Errorf("pairedns: %s is nil, or was not made by a constructor", sides[i])
+		}
+	}
+	if host := primary.endpoint.Host(); host == secondary.endpoint.Host() {
+		return fmt.Errorf("pairedns: secondary is the primary's own namespace, %s", host)
+	}
+	return cmp.Or(primary.Err(), secondary.Err())
+}
+
+// receivedPath takes the names that a sender does.
+func receivedPath(name string, primary *Factory) (string, error) {
+	switch key := names.Key(name); {
+	case strings.HasSuffix(key, "/$deadletterqueue"):
+		return "", errors.New("the name is a dead-letter queue; give its entity, and set ReceiverOptions.SubQueue")
+	case strings.Contains(key, "/subscriptions/"):
+		return "", errors.New("the name is a subscription; give NewReceiverForSubscription its topic and its own name")
+	}
+	return names.Entity(name, primary.endpoint.Host())
 }
 
 func newReceiver(primary, secondary *Factory, path string, o azservicebus.ReceiverOptions,
@@ -103,19 +134,10 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 	r := &Receiver{factories: [...]*Factory{primary, secondary}, newPlain: newPlain}
 	var sources []inbox.Source
 	for i, f := range r.factories {
-		if f == nil || f.gate == nil {
-			return nil, fmt.Errorf("pairedns: %s is nil, or was not made by a constructor", sides[i])
-		}
-		if err := f.Err(); err != nil {
-			return nil, err
-		}
 		sources = append(sources, inbox.Source{
-			Name: fmt.Sprintf("the %s, %s", sides[i], f.endpoint.Host()), Endpoint: f.endpoint, Gate: f.gate, Life: f.life,
+			Name: "the " + string(sides[i]), Endpoint: f.endpoint, Gate: f.gate, Life: f.life,
 			Log: slog.Default().With("side", string(sides[i]), "namespace", f.endpoint.Host(), "entity", path),
 		})
-	}
-	if host := primary.endpoint.Host(); host == secondary.endpoint.Host() {
-		return nil, fmt.Errorf("pairedns: secondary is the primary's own namespace, %s", host)
 	}
 	r.inbox = inbox.New(inbox.Options{Path: path, DeadLetters: o.SubQueue != 0, Delete: deletes, Discard: IsPing}, sources...)
 	return r, nil

@@ -46,17 +46,19 @@ func TestAReceiverRefusesBadArguments(t *testing.T) {
 		require.NoError(r, closed.Close(r.ctx))
 		failure := func(_ *pairedns.Receiver, err error) error { return err }
 		for want, err := range map[string]error{
-			"primary is nil":           failure(pairedns.NewReceiverForQueue(nil, secondary, "orders", nil)),
-			"secondary is nil":         failure(pairedns.NewReceiverForQueue(primary, &pairedns.Factory{}, "orders", nil)),
-			"the primary's own":        failure(pairedns.NewReceiverForQueue(primary, r.factory(r.primary), "orders", nil)),
-			"secondary is closed":      failure(pairedns.NewReceiverForQueue(primary, closed, "orders", nil)),
-			"queue: the name is empty": failure(pairedns.NewReceiverForQueue(primary, secondary, "", nil)),
-			"topic: the name contains": failure(pairedns.NewReceiverForSubscription(primary, secondary, "a b", "s", nil)),
-			"subscription: the name":   failure(pairedns.NewReceiverForSubscription(primary, secondary, "events", "", nil)),
-			"without its topic":        failure(pairedns.NewReceiverForSubscription(primary, secondary, "events", "events/s", nil)),
-			"SubQueue is 7":            failure(pairedns.NewReceiverForQueue(primary, secondary, "orders", &azservicebus.ReceiverOptions{SubQueue: 7})),
-			"ReceiveMode is 7":         failure(pairedns.NewReceiverForQueue(primary, secondary, "orders", &azservicebus.ReceiverOptions{ReceiveMode: 7})),
-			`"tertiary" is neither`:    r.Err("tertiary"),
+			"primary is nil":                  failure(pairedns.NewReceiverForQueue(nil, secondary, "orders", nil)),
+			"secondary is nil":                failure(pairedns.NewReceiverForQueue(primary, &pairedns.Factory{}, "orders", nil)),
+			"the primary's own":               failure(pairedns.NewReceiverForQueue(primary, r.factory(r.primary), "orders", nil)),
+			"secondary is closed":             failure(pairedns.NewReceiverForQueue(primary, closed, "orders", nil)),
+			"queue: the name is empty":        failure(pairedns.NewReceiverForQueue(primary, secondary, "", nil)),
+			"topic: the name contains":        failure(pairedns.NewReceiverForSubscription(primary, secondary, "a b", "s", nil)),
+			"subscription: the name":          failure(pairedns.NewReceiverForSubscription(primary, secondary, "events", "", nil)),
+			"without its topic":               failure(pairedns.NewReceiverForSubscription(primary, secondary, "events", "events/s", nil)),
+			"set ReceiverOptions.SubQueue":    failure(pairedns.NewReceiverForQueue(primary, secondary, "orders/$DeadLetterQueue", nil)),
+			"give NewReceiverForSubscription": failure(pairedns.NewReceiverForQueue(primary, secondary, "events/Subscriptions/s", nil)),
+			"SubQueue is 7":                   failure(pairedns.NewReceiverForQueue(primary, secondary, "orders", &azservicebus.ReceiverOptions{SubQueue: 7})),
+			"ReceiveMode is 7":                failure(pairedns.NewReceiverForQueue(primary, secondary, "orders", &azservicebus.ReceiverOptions{ReceiveMode: 7})),
+			`"tertiary" is neither`:           r.Err("tertiary"),
 		} {
 			assert.ErrorContains(r, err, want)
 		}
@@ -66,6 +68,17 @@ func TestAReceiverRefusesBadArguments(t *testing.T) {
 		}
 		_, err := r.NewSideReceiver("")
 		require.ErrorContains(r, err, "is neither")
+	})
+}
+
+func TestAReceiverTakesTheNamesThatASenderDoes(t *testing.T) {
+	onEachSide(t, func(r *receiverRig) {
+		primary, secondary := r.factories()
+		for _, name := range []string{"/Orders", "sb://" + r.primary.Host() + "/orders"} {
+			r.adopt(pairedns.NewReceiverForQueue(primary, secondary, name, nil))
+			r.takeFrom(r.this)
+			require.NoError(r, r.Close(r.ctx))
+		}
 	})
 }
 

@@ -29,7 +29,11 @@ func (s *side) describe(err error) error {
 	if _, described := errors.AsType[sideError](err); described {
 		return err
 	}
-	return sideError{s.Name, failure.Judge(err)}
+	cause, judged := errors.AsType[*failure.Error](err)
+	if !judged || cause.Host == "" {
+		cause = s.Endpoint.Explain(err, s.in.options.Path)
+	}
+	return sideError{s.Name, cause}
 }
 
 func (e sideError) Error() string { return e.side + ": " + e.cause.Error() }

@@ -195,7 +195,7 @@ func (s *side) keep(a arrival) {
 func (l *link) retire() {
 	ctx, cancel := context.WithTimeout(l.side.life, longestLock)
 	defer cancel()
-	defer l.Close() //nolint:errcheck // the link is gone either way
+	defer l.Close()
 	for l.credit > 0 {
 		late, err := l.Receive(ctx)
 		if err != nil {

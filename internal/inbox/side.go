@@ -161,16 +161,17 @@ func (s *side) maintain() {
 			continue
 		}
 		s.fail(err, l != nil)
+		longest := outagePause
 		switch failure.KindOf(err) {
 		case failure.Throttled:
 			s.sleep(failure.Pause(err))
+			continue
 		case failure.Missing, failure.Denied, failure.Blocked, failure.Refused:
-			s.sleep(pause - rand.N(pause/4+1))
-			pause = min(max(2*pause, firstPause), refusalPause)
-		default:
-			s.sleep(min(pause, outagePause) - rand.N(min(pause, outagePause)/4+1))
-			pause = min(max(2*pause, firstPause), outagePause)
+			longest = refusalPause
 		}
+		pause = min(pause, longest)
+		s.sleep(pause - rand.N(pause/4+1))
+		pause = max(2*pause, firstPause)
 	}
 }
 
