@@ -93,9 +93,10 @@ func TestExistingQueuesAreUsedAsTheyAreAndThosePastTheCountLeftAlone(t *testing.
 		r.secondary.CreateQueue(past, nil)
 		s := r.failedOver(options{BacklogQueueCount: 1, EnableSyphon: true})
 		r.send(s, "orders", "x")
-		require.Zero(r, r.secondary.Counts("").AdminPuts)
+		pass(time.Second)
+		require.Zero(r, r.secondary.Counts(queue0).AdminPuts)
 		require.Equal(r, int32(7), *r.firstQueueProperties().MaxDeliveryCount)
-		require.Equal(r, []string{queue0, past}, r.secondary.Queues())
+		require.ElementsMatch(r, []string{queue0, past, names.Lease("primary")}, r.secondary.Queues())
 		require.Zero(r, r.secondary.Counts(past))
 	})
 }
