@@ -84,7 +84,7 @@ func (d *destination) othersPass() bool { return d.health.Accepted > d.mark }
 func (m *Machine) destination(q *queue, entity string) *destination {
 	d := m.byName[names.Key(entity)]
 	if d == nil {
-		d = &destination{name: entity, patience: firstPatience}
+		d = &destination{name: entity, patience: firstPatience, limits: links.Limits{Batch: message.StandardSize}}
 		m.byName[names.Key(entity)], m.destinations = d, append(m.destinations, d)
 	}
 	if d.usedAt = m.now; !m.askedTier && q.connected() && !q.tierAskedAt.Equal(q.openedAt) {

@@ -15,8 +15,9 @@ const retryCost = 100 * time.Millisecond
 // A lane is one destination's messages in one queue. Those in hand are older than those due to be
 // recalled, which are older than those still to come by the link.
 type lane struct {
-	from *queue
-	to   *destination
+	from   *queue
+	to     *destination
+	usedAt time.Time
 
 	inHand   []*Message // waiting to be sent
 	unsorted bool       // some of those may have to be deferred
@@ -46,9 +47,16 @@ func (m *Machine) lane(q *queue, entity string) *lane {
 	return l
 }
 
+func (l *lane) idle() bool { return l.locked == 0 && l.sends == 0 && !l.deferred.some() }
+
 func (m *Machine) dropIdleLanes() {
 	m.lanes = slices.DeleteFunc(m.lanes, func(l *lane) bool {
-		if l.locked > 0 || l.sends > 0 || l.deferred.some() {
+		if !l.idle() || !m.working() {
+			l.usedAt = m.now
+			return false
+		}
+		// Messages that were given back may come again, and the evidence against them still counts.
+		if (len(l.failures.by) > 0 || l.to.cause != nil) && !m.due(l.usedAt.Add(remembered)) {
 			return false
 		}
 		delete(l.from.lanes, l.to)
@@ -58,6 +66,9 @@ func (m *Machine) dropIdleLanes() {
 }
 
 func (l *lane) trouble() error {
+	if l.idle() {
+		return nil
+	}
 	err := cmp.Or(l.to.cause, l.recallCause)
 	if len(l.failures.by) > 0 {
 		err = cmp.Or(err, l.cause)

@@ -195,7 +195,9 @@ func (m *Machine) Status(now time.Time) Status {
 		status.HeldBytes += q.locks.bytes
 	}
 	for _, l := range m.lanes {
-		status.Failing += len(l.failures.by)
+		if !l.idle() && !status.Waiting {
+			status.Failing += len(l.failures.by)
+		}
 	}
 	return status
 }

@@ -192,7 +192,7 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 	case kind == failure.TooLarge && msg.Size > l.to.limits.Message && l.to.limits.Message > 0: // that is proof enough
 		l.clear(msg)
 		m.deadLetter(msg, ReasonRefused, err)
-	case msg.failed || l.failures.knows(&msg.Label): // one more try comes first, as it keeps the order
+	case msg.failed || l.to.run > 0 || l.failures.knows(&msg.Label): // a first mishap gets a second try, which keeps the order
 		m.judge(l, msg, err)
 	}
 	for _, msg := range batch {

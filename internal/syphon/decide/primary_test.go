@@ -1,0 +1,164 @@
+package decide
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+func atAttach(k failure.Kind, text string) error {
+	err := failure.Judge(kind(k, text))
+	err.Opening = true
+	return err
+}
+
+// faults are what the model's primary can answer, by name.
+var faults = map[string]error{
+	"unreachable": atAttach(failure.Unreachable, "unreachable"),
+	"disabled":    atAttach(failure.Blocked, "disabled"),
+	"missing":     atAttach(failure.Missing, "not found"),
+	"denied":      atAttach(failure.Denied, "unauthorized"),
+	"full":        kind(failure.Blocked, "full"),
+	"busy":        errBusy,
+	"failing":     kind(failure.Failed, "internal error"),
+	"silent":      kind(failure.TimedOut, "no answer"),
+	"refusing":    kind(failure.Refused, "not allowed"),
+	"losing-acks": errLostAck,
+}
+
+var errLostAck = kind(failure.TimedOut, "no answer")
+
+// primary is the model of the entities' namespace.
+type primary struct {
+	faults  map[string]error // by "" for all, an entity, or "entity/key"
+	rules   map[string]grouping
+	large   bool // it is Premium
+	arrived []*parked
+}
+
+func (w *world) fault(entity string) error { return cmp.Or(w.faults[""], w.faults[entity]) }
+
+func (p *process) state(entity string) *failover.State {
+	if p.health[entity] == nil {
+		p.health[entity] = &failover.State{}
+	}
+	return p.health[entity]
+}
+
+func (p *process) healthOf(entity string) Health {
+	s := p.state(entity)
+	failedOver := s.Phase == failover.FailedOver
+	return Health{FailedOver: failedOver, Shut: failedOver && !s.Open(p.now), Cause: s.Cause, Accepted: s.Accepted}
+}
+
+// record notes a result as a pair with no FailoverInterval would, and starts to ping after a failover.
+func (p *process) record(entity string, err error) {
+	s := p.state(entity)
+	was := s.Phase
+	ticket, _ := s.Insist(p.now)
+	s.Record(ticket, err, p.now)
+	if s.Expire(0, p.now); s.Phase == was {
+		return
+	}
+	p.after(0, func() { p.step(HealthChanged{entity, p.healthOf(entity)}) })
+	if generation := s.Generation; s.Phase == failover.FailedOver {
+		p.ping(entity, generation)
+	}
+}
+
+func (p *process) ping(entity string, generation uint64) {
+	p.after(p.config.MaxRetry, func() {
+		if p.dead || p.state(entity).Generation != generation {
+			return
+		}
+		if err := p.fault(entity); failure.KindOf(err) != failure.Throttled {
+			p.record(entity, err)
+		}
+		p.step(HealthChanged{entity, p.healthOf(entity)})
+		p.ping(entity, generation)
+	})
+}
+
+// reply answers a call, late if it timed out.
+func (p *process) reply(entity string, err error, conclusive bool, event func(Health) Event) {
+	wait := p.delay()
+	if failure.KindOf(err) == failure.TimedOut {
+		wait = p.config.Timeout
+	}
+	p.after(wait, func() {
+		if conclusive && failure.KindOf(err) != failure.Throttled && !failure.Ambiguous(err) {
+			p.record(entity, err)
+		}
+		p.step(event(p.healthOf(entity)))
+	})
+}
+
+var errNotNow = kind(failure.Abandoned, "not now")
+
+func (p *process) onPrimary(action Action) {
+	switch a := action.(type) {
+	case Attach:
+		e := Attached{Entity: a.Entity, Limits: links.Limits{Message: message.StandardSize, Batch: message.StandardSize}}
+		if p.large {
+			e.Limits = links.Limits{Message: 1 << 20, Batch: 1 << 20}
+		}
+		if err := p.fault(a.Entity); p.healthOf(a.Entity).Shut {
+			e.Err = errNotNow
+		} else if failure.Opening(err) {
+			e.Err = err
+		}
+		p.reply(a.Entity, e.Err, e.Err != nil, func(h Health) Event {
+			e.Health = h
+			return e
+		})
+	case Send:
+		err := errNotNow
+		if a.Insist || !p.healthOf(a.Entity).Shut {
+			err = p.transfer(a)
+		}
+		p.reply(a.Entity, err, true, func(h Health) Event { return Sent{a, len(a.Messages), h, err} })
+	case Blame:
+		p.record(a.Entity, a.Err)
+	}
+}
+
+func (p *process) transfer(a Send) error {
+	p.checkPace(len(a.Messages))
+	err := p.fault(a.Entity)
+	if len(a.Messages) > 1 && forbiddenBy(a.Messages) <= p.rules[a.Entity] {
+		err = cmp.Or(err, faults["refusing"])
+	}
+	for _, locked := range a.Messages {
+		m := p.find(a.Queue, locked)
+		if m.entity != a.Entity {
+			p.Fatalf("message %d for %s is sent to %s", m.sequence, m.entity, a.Entity)
+		}
+		if err == errLostAck || err == nil { //nolint:errorlint // it is never wrapped
+			err = cmp.Or(m.poison, p.faults[m.entity+"/"+m.key], err)
+		}
+	}
+	if err == errLostAck || err == nil { //nolint:errorlint // it is never wrapped
+		for _, locked := range a.Messages {
+			m := p.find(a.Queue, locked)
+			m.arrivals++
+			p.arrived = append(p.arrived, m)
+		}
+	}
+	return err
+}
+
+func (p *process) checkPace(n int) {
+	rate := cmp.Or(p.config.MaxRate, DefaultRate)
+	if p.config.MaxRate == 0 && p.premium && p.large {
+		return
+	}
+	p.sent = slices.DeleteFunc(p.sent, func(at time.Time) bool { return p.now.Sub(at) >= time.Second })
+	if p.sent = append(p.sent, slices.Repeat([]time.Time{p.now}, n)...); len(p.sent) > rate+rate/4+1 {
+		p.Fatalf("%d messages are sent within a second, at a rate of %d", len(p.sent), rate)
+	}
+}
