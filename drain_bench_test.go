@@ -1,6 +1,7 @@
 package pairedns_test
 
 import (
+	"fmt"
 	"math"
 	"runtime"
 	"slices"
@@ -9,8 +10,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
 // A drainer starts to empty the first backlog queue, and returns a function that stops it.
@@ -18,7 +22,7 @@ type drainer func(r *rig) (stop func())
 
 // drainRate is messages a second, from the start of connecting until the backlog is empty.
 func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) float64 {
-	r := newRig(b, nil, nil)
+	r := newRig(b, premiumTier, premiumTier)
 	r.sink(r.primary, "orders")
 	defer r.primary.Close()
 	defer r.secondary.Close()
@@ -40,6 +44,7 @@ func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) 
 }
 
 func bySyphon(r *rig) func() {
+	r.secondary.CreateQueue(leaseQueue, &fakebus.QueueOptions{RequiresSession: true})
 	s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
 	return func() { require.NoError(r, s.Close(r.ctx)) }
 }
@@ -53,24 +58,30 @@ func byLoop(size int) drainer {
 		for r.secondary.Depth(queue0) > 0 {
 			received, err := receiver.ReceiveMessages(r.ctx, size, nil)
 			require.NoError(r, err)
-			batch, err := sender.NewMessageBatch(r.ctx, nil)
-			require.NoError(r, err)
-			for _, m := range received {
-				require.NoError(r, batch.AddMessage(&msg{Body: m.Body, ApplicationProperties: m.ApplicationProperties}, nil))
-			}
-			require.NoError(r, sender.SendMessageBatch(r.ctx, batch, nil))
 			var completions errgroup.Group
-			for _, m := range received {
-				completions.Go(func() error { return receiver.CompleteMessage(r.ctx, m, nil) })
-			}
+			r.relay(sender, receiver, received, &completions)
 			require.NoError(r, completions.Wait())
 		}
 		return func() {}
 	}
 }
 
+// relay sends messages as one batch, and starts to complete them.
+func (r *rig) relay(sender *azservicebus.Sender, receiver *azservicebus.Receiver, received []*azservicebus.ReceivedMessage, completions *errgroup.Group) {
+	batch, err := sender.NewMessageBatch(r.ctx, nil)
+	require.NoError(r, err)
+	for _, m := range received {
+		require.NoError(r, batch.AddMessage(&msg{Body: m.Body, ApplicationProperties: m.ApplicationProperties}, nil))
+	}
+	require.NoError(r, sender.SendMessageBatch(r.ctx, batch, nil))
+	for _, m := range received {
+		completions.Go(func() error { return receiver.CompleteMessage(r.ctx, m, nil) })
+	}
+}
+
 const drainRoundTrip = 20 * time.Millisecond
 
+// BenchmarkDrain runs between two Premium namespaces, as do those that follow it.
 func BenchmarkDrain(b *testing.B) {
 	var ours, batched, single, unhindered []float64
 	for b.Loop() {
@@ -88,12 +99,45 @@ func BenchmarkDrain(b *testing.B) {
 	b.ReportMetric(median(ours)/median(single), "x-single")
 }
 
+// BenchmarkDrainByKey drains to a partitioned entity with duplicate detection, beside the one
+// message a round trip that keeping a single order would allow.
+func BenchmarkDrainByKey(b *testing.B) {
+	const count, keys = 5000, 100
+	var ours, single []float64
+	for b.Loop() {
+		r := newRig(b, premiumTier, premiumTier)
+		r.primary.CreateQueue("orders", &fakebus.QueueOptions{Partitioned: true, DuplicateDetection: true})
+		for i := range count {
+			r.putKeyed(fmt.Sprint("key", i%keys), i)
+		}
+		r.latency(drainRoundTrip)
+		var stop func()
+		ours = append(ours, count/took(func() {
+			stop = bySyphon(r)
+			r.drained()
+		}).Seconds())
+		stop()
+		r.requireEachKeyInOrder(count)
+
+		send := r.warm(r.sdkSender(r.primary, "invoices"))
+		single = append(single, 100/took(func() {
+			for range 100 {
+				require.NoError(b, send(text("single")))
+			}
+		}).Seconds())
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(ours), "ours/s")
+	b.ReportMetric(median(single), "single/s")
+	b.ReportMetric(median(ours)/median(single), "ratio")
+}
+
 // BenchmarkDrainBehindADeadEntity times 10,000 messages that lie behind 10,000 for a disabled
 // entity, beside a drain of 20,000 with no fault.
 func BenchmarkDrainBehindADeadEntity(b *testing.B) {
 	var behind, unhindered []float64
 	for b.Loop() {
-		r := newRig(b, nil, nil)
+		r := newRig(b, premiumTier, premiumTier)
 		for _, entity := range []string{"invoices", "orders"} {
 			for range 10_000 {
 				r.put(parkedFor(entity, string(kibibyte)))

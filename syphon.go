@@ -142,13 +142,15 @@ func (s *Sender) syphonConfig() syphon.Config {
 		},
 		Lease:        names.Lease(s.primary.name),
 		Secondary:    s.options.Secondary.endpoint,
-		Provisioner:  s.backlog.provisioner,
 		Recreate:     s.backlog.recreate,
 		Primary:      s.links,
 		Entities:     s.entities,
 		Delivered:    s.syphoned,
 		DeadLettered: s.deadLettered,
 		Log:          s.reporter.log,
+	}
+	if !s.options.SkipProvisioning {
+		config.Provisioner = s.backlog.provisioner
 	}
 	if options.AllowedEntities != nil {
 		config.Allowed = map[string]bool{}

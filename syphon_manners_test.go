@@ -128,10 +128,9 @@ func TestNothingIsDeferredThatAPeekMayMiss(t *testing.T) {
 			bubbleWith(t, nil, &fakebus.Options{PartitionsFromZero: fromZero}, func(r *rig) {
 				r.secondary.CreateQueue(queue0, &fakebus.QueueOptions{Partitioned: true, MaxDeliveryCount: 1 << 30})
 				r.secondary.SetManners(manners{PartialPeeks: true})
-				r.secondary.DenyManage(!fromZero) // the sequence numbers are then enough
 				r.primary.Break("orders", disabled)
 				orders, invoices := r.fill("orders", 900), r.fill("invoices", 20)
-				s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+				s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: !fromZero}) // or the numbers show it
 				pass(10 * time.Minute)
 				require.Zero(r, r.secondary.Counts(queue0).Deferred)
 				require.Equal(r, 920, r.secondary.Counts(queue0).Delivered, "they stay locked")
@@ -187,5 +186,17 @@ func TestABatchLendsNoMessageAnothersTimeToLiveOrSchedule(t *testing.T) {
 		}
 		require.Equal(r, map[string]int{"later": 20}, count(func(m *amqp.Message) bool { return m.Annotations["x-opt-message-state"] == int32(2) }))
 		require.Equal(r, map[string]int{"brief": 20}, count(func(m *amqp.Message) bool { return m.Header != nil && m.Header.TTL == time.Minute }))
+	})
+}
+
+func TestWithSkipProvisioningTheSyphonMakesNoManagementCall(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.fill("orders", 3)
+		r.primary.Break("orders", disabled)
+		r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+		pass(time.Hour)
+		counts := r.secondary.Counts("")
+		require.Equal(r, 3, counts.Deferred)
+		require.Zero(r, counts.AdminGets+counts.AdminPuts)
 	})
 }

@@ -1,5 +1,8 @@
-// Outage runs an outage from start to finish against two fake namespaces, and counts what arrives.
-// It needs no account and no set-up.
+// Outage runs an outage from start to finish against two fake Standard namespaces, with the tier's
+// 1,000 credits a second. It needs no account and no set-up.
+//
+// It shows both ways side by side. Orders are parked, and syphoned home at a pace that leaves room
+// for live sends. Payments go to a standby, so their consumer never stops.
 package main
 
 import (
@@ -8,8 +11,10 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"os"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -19,12 +24,13 @@ import (
 )
 
 const (
-	queue    = "orders"
-	perPhase = 100
+	orders, payments = "orders", "payments"
+	ticksASecond     = 50
 )
 
 func main() {
-	ctx, cancel := context.WithTimeout(context.Background(), 12*time.Second)
+	slog.SetDefault(slog.New(slog.DiscardHandler))
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	err := run(ctx, os.Stdout)
 	cancel()
 	if err != nil {
@@ -34,11 +40,15 @@ func main() {
 }
 
 func run(ctx context.Context, out io.Writer) (err error) {
-	fake := pairtest.NewPair()
+	fake := pairtest.NewPairWithOptions(&pairtest.Options{Credits: true})
 	defer fake.Close()
-	fake.Primary.CreateQueue(queue, nil)
+	fake.Primary.CreateQueue(orders, nil)
+	fake.Primary.CreateQueue(payments, nil)
+	fake.Secondary.CreateQueue(payments, nil) // the standby
 
-	primary, err := fake.Primary.NewFactory()
+	options := fake.Primary.FactoryOptions()
+	options.Client.RetryOptions.RetryDelay = 100 * time.Millisecond // so that the SDK's receiver is soon back
+	primary, err := pairedns.NewFactoryFromConnectionString(fake.Primary.ConnectionString(), options)
 	if err != nil {
 		return err
 	}
@@ -48,103 +58,180 @@ func run(ctx context.Context, out io.Writer) (err error) {
 	}
 	pair, err := pairedns.PairNamespace(ctx, primary, pairedns.SendAvailabilityOptions{
 		Secondary:           secondary,
-		FailoverInterval:    500 * time.Millisecond,
+		ParkAfter:           300 * time.Millisecond,
 		PingPrimaryInterval: 500 * time.Millisecond,
 		EnableSyphon:        true,
-		Logger:              slog.New(slog.DiscardHandler),
+		StandbyEntities:     []string{payments},
 	})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, pair.Close(ctx)) }()
 
-	t := tally{arrivals: map[string]int{}}
-	report := func() {
-		parked, _ := fake.Backlog()
-		fmt.Fprintf(out, "   %s is %s: %d on the primary, %d parked\n",
-			queue, pair.Status().Entities[0].State, fake.Primary.Depth(queue), parked)
-	}
-
-	fmt.Fprintf(out, "1. Paired, with %d backlog queues. Sending %d messages.\n", pair.BacklogQueueCount(), perPhase)
-	t.send(ctx, pair)
-	report()
-
-	fmt.Fprintf(out, "2. Cutting the primary off. Sending %d more.\n", perPhase)
-	fake.Primary.Cut()
-	t.send(ctx, pair)
-	t.parked, _ = fake.Backlog()
-	report()
-
-	fmt.Fprintln(out, "3. Mending the primary. A ping finds it, and the syphon carries the backlog home.")
-	fake.Primary.Mend()
-	for parked := t.parked; parked > 0 && ctx.Err() == nil; parked, _ = fake.Backlog() {
-		time.Sleep(20 * time.Millisecond)
-	}
-	report()
-
-	fmt.Fprintf(out, "4. Sending %d more.\n", perPhase)
-	t.send(ctx, pair)
-	report()
-
-	fmt.Fprintln(out, "5. Receiving from the primary with the plain SDK.")
-	if err := t.receive(ctx, primary.Client(), fake.Primary.Depth(queue)); err != nil {
-		return err
-	}
-	return t.sum(out)
-}
-
-type tally struct {
-	sent           []string // the bodies whose send returned nil
-	failed, parked int
-	arrivals       map[string]int // by body
-}
-
-func (t *tally) send(ctx context.Context, pair *pairedns.Sender) {
-	for range perPhase {
-		body := "order " + strconv.Itoa(len(t.sent)+t.failed)
-		if err := pair.Send(ctx, queue, &azservicebus.Message{Body: []byte(body)}); err != nil {
-			t.failed++
-		} else {
-			t.sent = append(t.sent, body)
-		}
-	}
-}
-
-func (t *tally) receive(ctx context.Context, client *azservicebus.Client, waiting int) error {
-	receiver, err := client.NewReceiverForQueue(queue, nil)
+	fromPrimary, err := primary.Client().NewReceiverForQueue(orders, nil)
 	if err != nil {
 		return err
 	}
-	for waiting > 0 {
-		messages, err := receiver.ReceiveMessages(ctx, waiting, nil)
-		if err != nil {
-			return err
-		}
-		for _, m := range messages {
-			if !pairedns.IsPing(m) {
-				t.arrivals[string(m.Body)]++
-			}
-			if err := receiver.CompleteMessage(ctx, m, nil); err != nil {
-				return err
-			}
-		}
-		waiting -= len(messages)
+	fromBoth, err := pairedns.NewReceiverForQueue(primary, secondary, payments, nil)
+	if err != nil {
+		return err
 	}
-	return nil
+	s := &shop{fake: fake, pair: pair, out: out, tally: newTally()}
+	open, shut := context.WithCancel(ctx)
+	var consumers sync.WaitGroup
+	consumers.Go(func() { s.consume(open, orders, fromPrimary) })
+	consumers.Go(func() { s.consume(open, payments, fromBoth) })
+	s.play(ctx)
+	shut()
+	consumers.Wait()
+	return errors.Join(fromBoth.Close(ctx), s.tally.sum(out))
 }
 
-func (t *tally) sum(out io.Writer) error {
-	lost, duplicated := 0, 0
-	for _, body := range t.sent {
-		if t.arrivals[body] == 0 {
-			lost++
+type shop struct {
+	fake  *pairtest.Pair
+	pair  *pairedns.Sender
+	out   io.Writer
+	tally *tally
+}
+
+func (s *shop) play(ctx context.Context) {
+	fmt.Fprintln(s.out, "Each line is one second.   orders: sent received parked   payments: sent received")
+	fmt.Fprintln(s.out, "1. Both namespaces are up.")
+	s.second(ctx, 1)
+	s.catchUp(ctx)
+
+	fmt.Fprintln(s.out, "2. The primary is cut off, in a rush of orders. Those are parked; payments go on.")
+	s.fake.Primary.Cut()
+	for range 3 {
+		s.second(ctx, 8)
+	}
+
+	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second, beside the live sends.\n", s.pair.Status().Syphon.Rate)
+	s.fake.Primary.Mend()
+	for range 5 {
+		s.second(ctx, 1)
+	}
+	s.catchUp(ctx)
+}
+
+// second sends for a second, at each tick one payment and so many orders, and reports on it.
+func (s *shop) second(ctx context.Context, ordersATick int) {
+	before := s.tally.counts()
+	ticker := time.NewTicker(time.Second / ticksASecond)
+	defer ticker.Stop()
+	for range ticksASecond {
+		s.send(ctx, payments)
+		for range ordersATick {
+			s.send(ctx, orders)
+		}
+		<-ticker.C
+	}
+	now := s.tally.counts()
+	parked, _ := s.fake.Backlog()
+	fmt.Fprintf(s.out, "%39d %8d %6d %16d %8d\n",
+		now[orders].sent-before[orders].sent, now[orders].received-before[orders].received, parked,
+		now[payments].sent-before[payments].sent, now[payments].received-before[payments].received)
+}
+
+func (s *shop) send(ctx context.Context, queue string) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	body := s.tally.next()
+	s.tally.sent(queue, body, s.pair.Send(ctx, queue, &azservicebus.Message{Body: []byte(body)}))
+}
+
+// catchUp waits until the consumers have had all that was sent.
+func (s *shop) catchUp(ctx context.Context) {
+	for s.tally.missing() > 0 && ctx.Err() == nil {
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// A receiver is the SDK's, or pairedns's.
+type receiver interface {
+	ReceiveMessages(context.Context, int, *azservicebus.ReceiveMessagesOptions) ([]*azservicebus.ReceivedMessage, error)
+	CompleteMessage(context.Context, *azservicebus.ReceivedMessage, *azservicebus.CompleteMessageOptions) error
+}
+
+func (s *shop) consume(ctx context.Context, queue string, from receiver) {
+	for ctx.Err() == nil {
+		// The SDK gives back what comes between two calls, and receiving it again costs credits.
+		messages, err := from.ReceiveMessages(ctx, 1, nil)
+		if err != nil {
+			time.Sleep(100 * time.Millisecond) // the SDK's receiver fails during the outage
+		}
+		for _, m := range messages {
+			_ = from.CompleteMessage(ctx, m, nil) // or it comes again, and is counted as a duplicate
+			if !pairedns.IsPing(m) {
+				s.tally.received(queue, string(m.Body))
+			}
 		}
 	}
-	for _, count := range t.arrivals {
-		duplicated += count - 1
+}
+
+type count struct{ sent, received int }
+
+// A tally follows each message by its body.
+type tally struct {
+	mu             sync.Mutex
+	issued, failed int
+	acknowledged   []string
+	arrivals       map[string]int
+	byQueue        map[string]count
+}
+
+func newTally() *tally { return &tally{arrivals: map[string]int{}, byQueue: map[string]count{}} }
+
+func (t *tally) next() (body string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.issued++
+	return strconv.Itoa(t.issued)
+}
+
+func (t *tally) sent(queue, body string, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if err != nil {
+		t.failed++
+		return
 	}
-	fmt.Fprintf(out, "\nsent %d, failed %d, parked %d, delivered %d, lost %d, duplicated %d\n",
-		len(t.sent), t.failed, t.parked, len(t.arrivals), lost, duplicated)
+	t.acknowledged = append(t.acknowledged, body)
+	t.byQueue[queue] = count{t.byQueue[queue].sent + 1, t.byQueue[queue].received}
+}
+
+func (t *tally) received(queue, body string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.arrivals[body]++
+	t.byQueue[queue] = count{t.byQueue[queue].sent, t.byQueue[queue].received + 1}
+}
+
+func (t *tally) counts() map[string]count {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return maps.Clone(t.byQueue)
+}
+
+func (t *tally) missing() (n int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, body := range t.acknowledged {
+		if t.arrivals[body] == 0 {
+			n++
+		}
+	}
+	return n
+}
+
+// sum is called once the consumers have stopped.
+func (t *tally) sum(out io.Writer) error {
+	lost, duplicated := t.missing(), 0
+	for _, copies := range t.arrivals {
+		duplicated += copies - 1
+	}
+	fmt.Fprintf(out, "\nsent %d, failed %d, delivered %d, lost %d, duplicated %d\n",
+		len(t.acknowledged), t.failed, len(t.arrivals), lost, duplicated)
 	if lost > 0 {
 		return fmt.Errorf("%d messages were lost", lost)
 	}

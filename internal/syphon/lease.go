@@ -52,7 +52,7 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 		l.disconnect() // it may be what failed
 	}
 	session, err := l.accept(l.workingID)
-	if failure.KindOf(err) == failure.Missing && l.Recreate != nil {
+	if failure.KindOf(err) == failure.Missing && l.Provisioner != nil {
 		if _, err = l.Provisioner.EnsureLease(l.life, l.Lease); err == nil {
 			session, err = l.accept(l.workingID)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
@@ -128,12 +129,18 @@ func locksOf(messages []*decide.Message) []reader.Lock {
 	return locks
 }
 
-// describe does not wait long, as messages wait for it. Without the Manage right it learns nothing.
+// describe looks for a message past the first partition, which may be numbered 0. If there is none
+// only the management API can tell, and it is not waited for long, as messages wait meanwhile.
 func (s *Syphon) describe(a decide.Describe) {
+	r := s.connections[a.Queue].reader
 	s.task(func() decide.Event {
+		page, err := r.Peek(decide.PartitionSize, 1)
+		if len(page) > 0 || err != nil && failure.KindOf(err) != failure.Refused {
+			return decide.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
+		}
 		ctx, cancel := context.WithTimeout(s.ctx, s.Timeout/2)
 		defer cancel()
-		return decide.Described{Queue: a.Queue, Partitioned: s.Provisioner.Partitioned(ctx, s.Queues[a.Queue])}
+		return decide.Described{Queue: a.Queue, Partitioned: s.Provisioner != nil && s.Provisioner.Partitioned(ctx, s.Queues[a.Queue])}
 	})
 }
 

@@ -31,12 +31,14 @@ type Config struct {
 	Allowed map[string]bool // by names.Key; nil allows all
 	Lease   string          // the queue
 
-	Secondary   *endpoint.Endpoint
-	Provisioner *provision.Provisioner // the secondary's
-	// Recreate makes a backlog queue that has gone. If it is nil, the lease's queue is not made either.
-	Recreate func(ctx context.Context, queue string) error
-	Primary  *links.Pool
-	Entities *failover.Table
+	Secondary *endpoint.Endpoint
+	Primary   *links.Pool
+	Entities  *failover.Table
+
+	// Provisioner is the secondary's, and Recreate makes a backlog queue that has gone. Both are nil
+	// where the syphon is to make no management call.
+	Provisioner *provision.Provisioner
+	Recreate    func(ctx context.Context, queue string) error
 
 	Delivered    func(Delivery)
 	DeadLettered func(DeadLetter)

@@ -45,7 +45,7 @@ func spoiledRun(t *testing.T, spoil func(interrupt func()) (status int)) (output
 		if method != http.MethodPut || !strings.HasSuffix(entity, "-orders") || puts.Add(1) == 1 {
 			return 0
 		}
-		assert.Len(t, secondary.Queues(), 1+backlogQueues)
+		assert.GreaterOrEqual(t, len(secondary.Queues()), 1+backlogQueues) // the lease's comes in the background
 		return spoil(interrupt)
 	})
 

@@ -112,6 +112,7 @@ func (r *rig) pair(syphon bool) *pair {
 			r.secondary.deleteLater(queue)
 		}
 	}
+	r.secondary.deleteLater(names.Lease(r.name))
 	var err error
 	p.sender, err = pairedns.PairNamespace(r.ctx, r.primary.factory, pairedns.SendAvailabilityOptions{
 		Secondary: r.secondary.factory, BacklogQueueCount: backlogQueues, EnableSyphon: syphon,

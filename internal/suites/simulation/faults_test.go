@@ -29,6 +29,18 @@ func (w *world) strikeInTurn(ctx context.Context, r *rand.Rand) {
 	}
 }
 
+// changeManners has the namespaces take up one reading of the service's behaviour after another.
+func (w *world) changeManners(ctx context.Context, r *rand.Rand) {
+	defer w.secondary.SetManners(fakebus.Manners{})
+	w.primary.SetManners(fakebus.Manners{EnvelopeApplies: r.IntN(2) == 0})
+	for sometimes := func() bool { return r.IntN(6) == 0 }; sleep(ctx, upTo(r, 30*time.Second)); {
+		w.secondary.SetManners(fakebus.Manners{
+			IgnoreDrains: sometimes(), StallReceivers: sometimes(), ThrottleSettlements: sometimes(), BadTokenFailsAll: sometimes(),
+			StuckPeeks: sometimes(), RecallWithoutToken: sometimes(), RecallGives500: sometimes(), StampEverything: sometimes(),
+		})
+	}
+}
+
 // inflict causes one fault, and mends it.
 func inflict(ctx context.Context, r *rand.Rand, ns *fakebus.Namespace, entities []string) {
 	where, lasting := pick(r, "", pick(r, entities...)), upTo(r, 30*time.Second)
@@ -56,7 +68,8 @@ func inflict(ctx context.Context, r *rand.Rand, ns *fakebus.Namespace, entities 
 			fakebus.Fault{Silent: true}, fakebus.Fault{LoseAck: true}, fakebus.Fault{LoseAck: true},
 			fakebus.Fault{Error: amqp.ErrCondInternalError}, fakebus.Fault{Error: amqp.ErrCondResourceLimitExceeded},
 			fakebus.Fault{Error: "com.microsoft:entity-disabled"}, fakebus.Fault{Error: "com.microsoft:server-busy"},
-			fakebus.Fault{Error: "com.microsoft:timeout"})
+			fakebus.Fault{Error: "com.microsoft:timeout"},
+			fakebus.Fault{Error: amqp.ErrCondNotAllowed, Description: "The link is closing."})
 		fault.OnSend, fault.Times = r.IntN(2) == 0, pick(r, 0, 0, 1, 3)
 		ns.Break(where, fault)
 		sleep(ctx, lasting)

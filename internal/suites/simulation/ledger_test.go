@@ -18,7 +18,7 @@ import (
 )
 
 // A tally shows how much a schedule did.
-type tally struct{ Acknowledged, Failed, Parked, SetAside, Crashes, Duplicates, DeadLetters int }
+type tally struct{ Acknowledged, Failed, Parked, SetAside, Crashes, Duplicates int }
 
 func (t *tally) add(u tally) {
 	t.Acknowledged += u.Acknowledged
@@ -27,7 +27,6 @@ func (t *tally) add(u tally) {
 	t.SetAside += u.SetAside
 	t.Crashes += u.Crashes
 	t.Duplicates += u.Duplicates
-	t.DeadLetters += u.DeadLetters
 }
 
 // A ledger is every message that was handed to a sender, by its Subject.
@@ -147,12 +146,7 @@ func (w *world) audit() tally {
 		}
 	}
 	for _, queue := range w.secondary.Queues() {
-		for _, dead := range w.secondary.DeadLetters(queue) {
-			// No message here is bad, but one can be unlucky often enough to look it.
-			require.Equal(t, "KeepsFailing", dead.ApplicationProperties["DeadLetterReason"])
-			copies[*dead.Properties.Subject]++
-			total.DeadLetters++
-		}
+		require.Empty(t, w.secondary.DeadLetters(queue), "no message here is bad")
 	}
 	for subject, sent := range w.ledger.entries {
 		require.False(t, sent.acknowledged && copies[subject] == 0, "%s for %s was acknowledged and lost", subject, sent.entity)

@@ -67,7 +67,8 @@ type world struct {
 }
 
 func simulate(t *testing.T, seed uint64) tally {
-	w := &world{t: t, primary: fakebus.New("primary", nil), secondary: fakebus.New("secondary", nil), oneAtATime: seed%3 == 0}
+	standard := &fakebus.Options{Credits: []fakebus.CreditRule{fakebus.StrictCredits, fakebus.OverdrawnCredits}[seed%2]}
+	w := &world{t: t, primary: fakebus.New("primary", standard), secondary: fakebus.New("secondary", standard), oneAtATime: seed%3 == 0}
 	defer w.primary.Close()
 	defer w.secondary.Close()
 	for name, options := range entities {
@@ -75,6 +76,9 @@ func simulate(t *testing.T, seed uint64) tally {
 	}
 	for _, queue := range names.Backlog("primary", backlogCount) {
 		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: 20 * time.Second, MaxDeliveryCount: 1 << 30})
+	}
+	if seed%5 != 0 { // or the syphons work side by side
+		w.secondary.CreateQueue(names.Lease("primary"), &fakebus.QueueOptions{LockDuration: 10 * time.Second, RequiresSession: true})
 	}
 	stream := uint64(0)
 	dice := func() *rand.Rand {
@@ -101,13 +105,14 @@ func simulate(t *testing.T, seed uint64) tally {
 		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
 		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
 	}
+	act(w.changeManners)
 	act(w.keepSyphoning)
 	act(w.keepSyphoning)
 	actors.Wait()
 
 	time.Sleep(calm)
 	last := w.start(dice(), true)
-	patience, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	patience, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
 	for _, queue := range w.secondary.Queues() {
 		require.NoError(t, w.secondary.WaitDepth(patience, queue, 0), "%s never drained: %+v", queue, last.Status().Syphon)
@@ -119,7 +124,7 @@ func simulate(t *testing.T, seed uint64) tally {
 // start begins a process with settings of its own.
 func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 	factory := func(ns *fakebus.Namespace) *pairedns.Factory {
-		f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions()})
+		f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions(), Admin: ns.AdminOptions()})
 		require.NoError(w.t, err)
 		return f
 	}
@@ -131,7 +136,7 @@ func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 		ParkAfter:           pick(r, 0, 300*time.Millisecond),
 		ProbeWithoutPings:   r.IntN(3) == 0,
 		EnableSyphon:        syphon,
-		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10)},
+		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
 		Logger:              slog.New(slog.DiscardHandler),
 	}
 	if w.oneAtATime {

@@ -47,7 +47,7 @@ type (
 		Queue    int
 		Messages []*Message
 	}
-	// Describe asks the management API whether a queue is partitioned.
+	// Describe finds out whether a queue is partitioned.
 	Describe struct{ Queue int }
 	// AskTier asks a queue for its size limit.
 	AskTier struct{ Queue int }

@@ -54,10 +54,11 @@ type (
 		Renew
 		Errs []error
 	}
-	// Described answers Describe. Partitioned is false if the service did not say.
+	// Described answers Describe.
 	Described struct {
 		Queue       int
 		Partitioned bool
+		Err         error
 	}
 	// SecondaryTier answers AskTier.
 	SecondaryTier struct {

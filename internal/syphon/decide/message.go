@@ -32,8 +32,10 @@ type Label struct {
 
 func (l *Label) cost() int64 { return l.Bytes + overhead }
 
-// partition is in the top 16 bits of a sequence number.
-func (l *Label) partition() int64 { return l.Sequence >> 48 }
+// PartitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
+const PartitionSize = 1 << 48
+
+func (l *Label) partition() int64 { return l.Sequence / PartitionSize }
 
 // A Message is a locked message. Once the machine has it, its fields may be read only between
 // calls to the machine.

@@ -158,17 +158,21 @@ func (m *Machine) refused(q *queue, err error) {
 
 // mayDefer reports whether a message that is deferred now is sure to be found again.
 func (m *Machine) mayDefer(q *queue) bool {
-	if q.layout == unasked {
+	if q.layout == unasked && q.connected() && m.due(q.pausedUntil) {
 		q.layout = beingAsked
-		m.do(Describe{q.index})
+		m.request(q, Describe{q.index})
 	}
 	return q.layout == plain && q.peeks.cause == nil
 }
 
 func (e Described) apply(m *Machine) {
-	if q := m.queues[e.Queue]; e.Partitioned {
+	switch q := m.answered(e.Queue); {
+	case e.Partitioned, q.layout == partitioned:
 		q.layout = partitioned
-	} else if q.layout == beingAsked {
+	case e.Err != nil:
+		q.layout = unasked
+		m.refused(q, e.Err)
+	default:
 		q.layout = plain
 	}
 }

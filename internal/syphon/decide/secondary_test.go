@@ -193,7 +193,7 @@ func (p *process) onSecondary(action Action) {
 	case Renew:
 		p.answer(Renewed{a, p.withLocks(a.Queue, a.Messages, false, func(m *parked, _ *Message) { m.lockedUntil = p.now.Add(lockDuration) })})
 	case Describe:
-		p.answer(Described{a.Queue, p.partitioned})
+		p.answer(Described{a.Queue, p.partitioned && p.refusal(a.Queue) == nil, p.refusal(a.Queue)})
 	case AskTier:
 		p.answer(SecondaryTier{Premium: p.premium})
 	}

@@ -39,7 +39,7 @@ func (m *Machine) canSend(l *lane) bool {
 	switch {
 	case len(l.inHand) == 0 || d.stance != ready || !q.connected() || q.unconfirmed:
 		return false
-	case l.unsorted && q.layout == beingAsked, d.health.FailedOver && d.calls > 0:
+	case l.unsorted && q.layout <= beingAsked, d.health.FailedOver && d.calls > 0:
 		return false
 	}
 	return l.sends == 0 || d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys) && d.calls < maxKeysAtOnce
