@@ -49,7 +49,7 @@ func spoiledRun(t *testing.T, spoil func(interrupt func()) (status int)) (output
 		return spoil(interrupt)
 	})
 
-	command := exec.CommandContext(ctx, os.Args[0], "-test.run=^TestLive$/outage", "-test.v", "-test.timeout=2m")
+	command := exec.CommandContext(ctx, os.Args[0], "-test.run=^TestLive$/parked_in_an_outage", "-test.v", "-test.timeout=2m")
 	command.Cancel = func() error { return command.Process.Signal(os.Interrupt) }
 	command.Env = os.Environ()
 	for name, value := range asEmulators(primary, secondary) {
