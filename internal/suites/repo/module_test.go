@@ -46,5 +46,5 @@ func TestAModuleOutsideTheCheckoutRunsTheOutage(t *testing.T) {
 	checkout, err := filepath.Abs(root)
 	require.NoError(t, err)
 	goTool(t, dir, "mod", "edit", "-module=example.com/shop", "-require="+module+"@v0.0.0", "-replace="+module+"="+checkout)
-	require.Contains(t, goTool(t, dir, "run", "."), "delivered 300, lost 0")
+	require.Regexp(t, `delivered [1-9]\d{3}, lost 0,`, goTool(t, dir, "run", ".")) // real time decides the exact count
 }
