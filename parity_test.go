@@ -140,8 +140,16 @@ func parityCases() map[string]parityCase {
 			r.secondary.Break("", silent)
 		}},
 
-		"scheduling/during a cut": {schedule: true, story: primaryBlip("", refuse), deadline: 10 * time.Second},
-		"scheduling/after a cut":  {schedule: true, story: afterACut, deadline: 10 * time.Second},
+		"no secondary/the entity was disabled": {deadline: 8 * time.Second, story: func(r *rig, c contender) {
+			r.breakFor(r.primary, "orders", disabled, time.Second)
+			r.meanwhile(c)
+			pass(2 * time.Second)
+			r.secondary.Break("", silent)
+		}},
+
+		"scheduling/while disabled": {schedule: true, story: primaryBlip("orders", onSend(disabled)), deadline: 10 * time.Second},
+		"scheduling/during a cut":   {schedule: true, story: primaryBlip("", refuse), deadline: 10 * time.Second},
+		"scheduling/after a cut":    {schedule: true, story: afterACut, deadline: 10 * time.Second},
 
 		"throttling/two seconds":             {story: primaryBlip("orders", twoSeconds), deadline: 6 * time.Second},
 		"throttling/two seconds, scheduling": {story: primaryBlip("orders", twoSeconds), deadline: 6 * time.Second, schedule: true},
