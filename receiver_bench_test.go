@@ -5,9 +5,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns"
 )
 
 // A benchedConsumer is a receiver, and the queue of the primary that it has to itself.
@@ -17,9 +20,17 @@ type benchedConsumer struct {
 }
 
 // benchedConsumers returns a Receiver whose standby is healthy and idle, and the SDK's receiver.
-func benchedConsumers(b *testing.B, roundTrip time.Duration) (*rig, [2]benchedConsumer) {
+func benchedConsumers(b *testing.B, roundTrip time.Duration, overTLS bool) (*rig, [2]benchedConsumer) {
 	r := newRig(b, nil, nil).withStandby()
 	r.latency(roundTrip)
+	if overTLS {
+		listener, err := r.primary.Listen()
+		require.NoError(b, err)
+		r.this.factory = r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), &pairedns.FactoryOptions{
+			Client: &azservicebus.ClientOptions{CustomEndpoint: listener.Addr(), TLSConfig: listener.TLSConfig()},
+		}))
+		r.reopen(nil)
+	}
 	sdk, err := r.this.factory.Client().NewReceiverForQueue("invoices", nil)
 	require.NoError(b, err)
 	both := [2]benchedConsumer{{r.Receiver, "orders"}, {sdk, "invoices"}}
@@ -52,7 +63,7 @@ func (c benchedConsumer) drain(r *rig, count, batch int) time.Duration {
 
 // BenchmarkReceiveLatency receives and completes one message.
 func BenchmarkReceiveLatency(b *testing.B) {
-	r, both := benchedConsumers(b, 2*time.Millisecond)
+	r, both := benchedConsumers(b, 2*time.Millisecond, false)
 	var times [2][]time.Duration
 	for b.Loop() {
 		for i, c := range both {
@@ -65,12 +76,16 @@ func BenchmarkReceiveLatency(b *testing.B) {
 	b.ReportMetric(float64(median(times[0]))/float64(median(times[1])), "ratio")
 }
 
-// BenchmarkReceiveThroughput runs with no round trip, where the library's share is largest, and with one.
+// BenchmarkReceiveThroughput runs in memory with no round trip, where the library's share is
+// largest, and with a round trip and over TLS on loopback, which are nearer to use.
 func BenchmarkReceiveThroughput(b *testing.B) {
 	const count, batch = 2000, 100
-	for _, roundTrip := range []time.Duration{0, 2 * time.Millisecond} {
-		b.Run(fmt.Sprint("roundtrip=", roundTrip), func(b *testing.B) {
-			r, both := benchedConsumers(b, roundTrip)
+	for _, path := range []struct {
+		tls       bool
+		roundTrip time.Duration
+	}{{false, 0}, {false, 2 * time.Millisecond}, {true, 0}, {true, 2 * time.Millisecond}} {
+		b.Run(fmt.Sprintf("tls=%t/roundtrip=%s", path.tls, path.roundTrip), func(b *testing.B) {
+			r, both := benchedConsumers(b, path.roundTrip, path.tls)
 			var seconds [2]float64
 			for b.Loop() {
 				for i, c := range both {

@@ -65,7 +65,7 @@ func TestADeadSideDelaysNothingIsReportedAndIsPickedUpAgain(t *testing.T) {
 				}
 				require.NoError(r, r.Err(r.other.name))
 				require.Equal(r, 1, r.receiverLines.count("WARN"))
-				require.Less(r, max(r.this.Counts("").Dials, r.this.Counts("").Attaches), 90, "tries in five minutes")
+				require.Less(r, max(r.this.Counts("").Dials, r.this.Counts("").Attaches), 140, "tries in five minutes")
 
 				outage.end(r.this.Namespace)
 				require.LessOrEqual(r, took(func() { r.takeFrom(r.this) }), 20*time.Second)
@@ -75,6 +75,19 @@ func TestADeadSideDelaysNothingIsReportedAndIsPickedUpAgain(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestASideIsReadWithinASecondOfAShortOutageEnding(t *testing.T) {
+	onEachSide(t, func(r *receiverRig) {
+		for _, outage := range []time.Duration{time.Second, 7 * time.Second, 50 * time.Second} {
+			r.findNothing(1, 10*time.Second)
+			r.this.Break("", refuse)
+			r.findNothing(1, outage)
+			r.this.Mend("")
+			r.stock(r.this, "back")
+			require.LessOrEqual(r, took(func() { r.consume(1, 1) }), time.Second)
+		}
+	})
 }
 
 func TestAMissingStandbyCostsNothingWhileNobodyReceives(t *testing.T) {

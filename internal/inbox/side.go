@@ -18,9 +18,12 @@ const (
 	// timeout is how long a request, or the whole connection, may go unanswered. A side is read
 	// again within this and one pause of its coming back.
 	timeout = 10 * time.Second
-	// The pause between tries doubles from firstPause to outagePause. Where the service has said
-	// no, and it takes an operator to change that, it goes on to refusalPause.
+	// The pause between tries doubles from firstPause to blipPause, as senders may be back at any
+	// moment, and to outagePause once the trouble has lasted blip. Where the service has said no,
+	// and it takes an operator to change that, it goes on to refusalPause.
 	firstPause   = 100 * time.Millisecond
+	blipPause    = time.Second
+	blip         = time.Minute
 	outagePause  = 5 * time.Second
 	refusalPause = 20 * time.Second
 )
@@ -149,7 +152,9 @@ func (s *side) stop() {
 
 // maintain opens one link after another, and reads each.
 func (s *side) maintain() {
-	for pause := time.Duration(0); s.awaitDemand(); {
+	var pause time.Duration
+	var troubled time.Time // since when
+	for s.awaitDemand() {
 		l, err := s.attach()
 		if err == nil {
 			attached := time.Now()
@@ -161,7 +166,13 @@ func (s *side) maintain() {
 			continue
 		}
 		s.fail(err, l != nil)
+		if pause == 0 {
+			troubled = time.Now()
+		}
 		longest := outagePause
+		if time.Since(troubled) < blip {
+			longest = blipPause
+		}
 		switch failure.KindOf(err) {
 		case failure.Throttled:
 			s.sleep(failure.Pause(err))
