@@ -68,6 +68,14 @@ func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.
 	return r, nil
 }
 
+// Prepare opens the links that the first peek would have to wait for.
+func (r *Reader) Prepare() {
+	_ = r.bounded(func(ctx context.Context) error { // the next request tries again, and reports
+		_, err := r.management.exchange(ctx, nil)
+		return err
+	})
+}
+
 // DeadLetterPath is the path of a queue's dead-letter queue.
 func DeadLetterPath(queue string) string { return queue + "/$DeadLetterQueue" }
 

@@ -40,6 +40,7 @@ func (s *Syphon) open(a decide.Open) {
 		defer r.Close()
 		r.Patience, c.reader = 0, r // the machine does the waiting
 		s.post(decide.Opened{Queue: a.Queue})
+		r.Prepare() // while the lease is being asked for
 		<-life.Done()
 	})
 }

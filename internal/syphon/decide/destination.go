@@ -172,7 +172,7 @@ func (e Attached) apply(m *Machine) {
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		d.reach, d.limits = up, e.Limits
-		m.premiumHome = max(e.Limits.Message, e.Limits.Batch) > message.StandardSize
+		m.standardPrimary = max(e.Limits.Message, e.Limits.Batch) <= message.StandardSize
 		m.setRates()
 	case kind != failure.Abandoned && kind != failure.Throttled:
 		m.markDown(d, e.Err, 1)

@@ -75,11 +75,12 @@ type Machine struct {
 	destinations []*destination
 	byName       map[string]*destination
 
-	sends, reads             pace // on the primary, and on the secondary
-	nextLane, nextQueue      int  // whose turn it is at each
-	calls                    int  // under way on the primary
-	askedTier                bool
-	premiumHome, premiumAway bool // the primary, and the secondary
+	sends, reads        pace // on the primary, and on the secondary
+	nextLane, nextQueue int  // whose turn it is at each
+	calls               int  // under way on the primary
+	askedTier           bool
+	// Nothing is sent before the primary's tier is known, so until then it is taken to be the secondary's.
+	premiumSecondary, standardPrimary bool
 
 	// unreachable is set while the whole primary is down. Deferring would then cost two more
 	// operations a message and let no other past, so the queues are left alone.
@@ -165,7 +166,7 @@ func (m *Machine) idle() bool { return !m.anyQueue((*queue).busy) }
 func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
 
 func (e SecondaryTier) apply(m *Machine) {
-	m.premiumAway, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer
+	m.premiumSecondary, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer
 	m.setRates()
 }
 
@@ -173,9 +174,9 @@ func (m *Machine) setRates() {
 	m.sends.limit = float64(cmp.Or(m.MaxRate, DefaultRate))
 	// A low MaxRate spares the primary. It need not slow the way past a dead destination's messages.
 	m.reads.limit = readAhead * max(m.sends.limit, DefaultRate)
-	if m.premiumAway {
+	if m.premiumSecondary {
 		m.reads.limit = math.Inf(1)
-		if m.premiumHome && m.MaxRate == 0 {
+		if !m.standardPrimary && m.MaxRate == 0 {
 			m.sends.limit = math.Inf(1)
 		}
 	}

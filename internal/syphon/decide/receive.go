@@ -37,6 +37,7 @@ type link struct {
 	// depth is the most credit to have out. It grows while the queue uses it up, so that an idle
 	// queue has little.
 	depth     int
+	streak    int // messages that have come without a pause, at this depth
 	grantedAt time.Time
 	heardAt   time.Time // since then it has had credit, and brought nothing
 	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
@@ -106,7 +107,7 @@ func (m *Machine) read() {
 			room -= q.link.credit
 		}
 	}
-	least := m.sends.worth(m.now, tick)
+	least := min(m.sends.worth(m.now, tick), maxHeld)
 	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
 		q := m.queues[(first+i)%len(m.queues)]
 		if !q.connected() || !m.due(q.pausedUntil) {
@@ -157,8 +158,12 @@ func (e Received) apply(m *Machine) {
 	if e.Messages[len(e.Messages)-1].lane.to.stance == away {
 		onward = &m.reads // they are deferred as fast as they come
 	}
-	if k.credit, k.heardAt = k.credit-len(e.Messages), m.now; k.credit <= 0 {
-		k.depth = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxHeld)
+	if m.now.Sub(k.heardAt) > creditLife {
+		k.streak = 0
+	}
+	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
+	if k.streak += len(e.Messages); k.streak >= k.depth {
+		k.depth, k.streak = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxHeld), 0
 	}
 }
 
