@@ -87,14 +87,14 @@ func TestAnotherSyphonTakesOver(t *testing.T) {
 
 func TestAHolderThatCannotDeliverGivesTheOthersATurn(t *testing.T) {
 	bubble(t, func(r *rig) {
-		cutOff := func() *pairedns.Sender {
+		cutOff := func() {
 			o := factoryOptions(r.primary)
 			o.Client.NewWebSocketConn = func(context.Context, azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
 				return nil, errors.New("the firewall says no")
 			}
-			defer pass(time.Second)
-			return r.pairWith(r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o)),
+			r.pairWith(r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o)),
 				options{BacklogQueueCount: 1, EnableSyphon: true})
+			pass(time.Second)
 		}
 		cutOff()
 		cutOff()
@@ -106,16 +106,15 @@ func TestAHolderThatCannotDeliverGivesTheOthersATurn(t *testing.T) {
 }
 
 func TestALoneSyphonKeepsItsLeaseAndStartsAsItsEntityFailsBack(t *testing.T) {
-	cases(t, map[string]fault{"": refuse, "orders": disabled}, func(r *rig, outage fault) {
+	cases(t, map[string]fault{"unreachable": refuse, "disabled": disabled}, func(r *rig, outage fault) {
 		r.fill("orders", 1)
-		r.primary.Break(map[bool]string{false: "orders"}[outage.Refuse], outage)
+		r.primary.Break("", outage)
 		s := r.syphon(syphonOptions{})
 		for range 600 {
 			pass(time.Second + time.Millisecond)
 			require.False(r, s.Status().Syphon.Waiting)
 		}
 		r.primary.Mend("")
-		r.primary.Mend("orders")
 		require.NoError(r, s.FailBack("orders"))
 		require.Less(r, took(r.drained), time.Second)
 	})

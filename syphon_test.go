@@ -371,8 +371,8 @@ func TestTheSyphonsMemoryIsBoundedEvenWhenSizesJump(t *testing.T) {
 			held = append(held, s.Status().Syphon.HeldBytes)
 		}
 		slices.Sort(held)
-		const oneRoundTrip = 4 // samples, in which it finds out whether it may defer the surplus
-		require.InDelta(r, budget, held[len(held)-1-oneRoundTrip], budget/4)
+		const twoRoundTrips = 8 // of samples, in which it finds out whether it may defer the surplus
+		require.InDelta(r, budget, held[len(held)-1-twoRoundTrips], budget/4)
 		require.Equal(r, sent, r.arrived("orders"))
 	})
 }

@@ -86,7 +86,8 @@ type Machine struct {
 	// operations a message and let no other past, so the queues are left alone.
 	unreachable error
 	stopping    bool
-	// leaveBy is when to stop trying to give locks back. It is zero unless the syphon is leaving.
+	// leaveBy is when to stop trying to give locks back. It is zero unless the syphon is stopping,
+	// or making way for another.
 	leaveBy time.Time
 }
 
@@ -122,7 +123,7 @@ func (m *Machine) plan() {
 	if !m.stopping {
 		m.lease.plan(&m.agenda, m.blocked() != nil, m.status.LastProgress, m.anyQueue((*queue).connected))
 	}
-	if !m.leaving() {
+	if !m.stopping && !m.lease.waiting() {
 		m.leaveBy = time.Time{}
 	} else if m.leaveBy.IsZero() {
 		m.leaveBy = m.now.Add(3 * m.Timeout)

@@ -73,7 +73,7 @@ func (q *queue) trouble() error { return cmp.Or(q.peeks.stalled, q.throttled, q.
 
 // connect keeps a connection while the queue is to be read, or has locks to give back.
 func (m *Machine) connect(q *queue) {
-	lastLocks := m.leaving() && len(q.locks.held) > 0 && q.sends == 0
+	lastLocks := !m.leaveBy.IsZero() && len(q.locks.held) > 0 && q.sends == 0
 	if lastLocks && (m.due(m.leaveBy) || m.stopping && q.connection == closed) {
 		if m.disconnect(q); q.requests == 0 {
 			m.release(q, slices.Clone(q.locks.held), false) // they run out by themselves

@@ -23,9 +23,9 @@ type schedule struct {
 	// orderly schedules have one syphon at a time and lose no lock, so each key's order must hold.
 	orderly bool
 	// vague faults may be taken for a message's own, after which one without a key is overtaken.
-	vague    bool
-	ackLoss  bool
-	entities []string
+	vague              bool
+	throttled, ackLoss bool
+	entities           []string
 }
 
 const storm = 2 * time.Minute
@@ -147,6 +147,8 @@ func (s *schedule) strike() {
 		s.after(lasting, func() { delete(s.faults, where) })
 	case choice == 5:
 		toggle("settlements are throttled", &s.busySettling)
+		s.orderly = s.orderly && len(s.processes) == 1 // one that makes way may have to leave its locks
+		s.throttled = true
 	case choice == 6:
 		toggle("links stall", &s.stalled)
 	case choice == 7: // a live send
@@ -167,8 +169,7 @@ func (s *schedule) strike() {
 	default:
 		p := oneOf(s, s.living()...)
 		s.log(p.name+" stops", 0)
-		s.vague = s.vague || s.busySettling
-		s.orderly = s.orderly && !s.busySettling // it may have to leave its locks
+		s.orderly = s.orderly && !s.throttled
 		s.start()
 		p.step(Stop{})
 	}
