@@ -2,10 +2,11 @@
 //
 // When a queue or topic on the primary namespace stops taking messages, sends are parked in
 // backlog queues on a secondary namespace. A ping finds out when the entity is back, and the
-// syphon carries the parked messages home. Receivers read the primary only, with the plain SDK.
+// syphon carries the parked messages home. Their receivers read the primary, with the plain SDK.
 //
 // An entity in [SendAvailabilityOptions.StandbyEntities] also exists on the secondary. Its messages
-// go there unchanged instead of being parked, so receivers that read both namespaces keep working.
+// go there unchanged instead of being parked, so a [Receiver], which reads both namespaces, keeps
+// working.
 //
 // Make a [Factory] for each namespace, pair them with [PairNamespace], and send with
 // [Sender.Send], or through an [EntitySender] in place of an *azservicebus.Sender. At least one

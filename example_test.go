@@ -38,7 +38,8 @@ func startExample(options pairedns.SendAvailabilityOptions) (fake *pairtest.Pair
 	}
 }
 
-// These lines take the place of azservicebus.NewClient and NewSender.
+// These lines take the place of azservicebus.NewClient and NewSender. They need the Send right on
+// the primary, and Manage on the secondary.
 func ExampleNewFactory() {
 	ctx := context.Background()
 	credential, err := azidentity.NewDefaultAzureCredential(nil)
@@ -49,13 +50,15 @@ func ExampleNewFactory() {
 	secondary, err := pairedns.NewFactory("shop-dr.servicebus.windows.net", credential, nil)
 	check(err)
 	pair, err := pairedns.PairNamespace(ctx, primary, pairedns.SendAvailabilityOptions{
-		Secondary:    secondary,
-		EnableSyphon: true, // in at least one process
+		Secondary:        secondary,
+		ParkAfter:        2 * time.Second,  // no send waits longer for the primary
+		FailoverInterval: 10 * time.Second, // after this, none waits at all
+		EnableSyphon:     true,             // in every replica: one works, and the rest wait
 	})
 	check(err)
 	defer pair.Close(ctx)
 
-	sender, err := pair.Entity("orders") // has the methods of *azservicebus.Sender
+	sender, err := pair.Entity("orders") // in place of an *azservicebus.Sender
 	check(err)
 	check(sender.SendMessage(ctx, &azservicebus.Message{Body: []byte("hello")}, nil))
 }

@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"cmp"
 	"path/filepath"
 	"reflect"
 	"regexp"
@@ -26,11 +27,11 @@ func squeeze(code string) string { return strings.Join(strings.Fields(code), " "
 
 func TestGoCodeInTheDocsIsTakenFromCompiledFiles(t *testing.T) {
 	var compiled strings.Builder
-	for _, path := range glob(t, "example_test.go", "pairtest/*_test.go", "pairotel/example_test.go") {
+	for _, path := range glob(t, "*example_test.go", "pairtest/*_test.go", "pairotel/example_test.go") {
 		compiled.WriteString(squeeze(read(t, path)))
 	}
 	blocks := 0
-	for _, page := range glob(t, "README.md", "docs/*.md") {
+	for _, page := range glob(t, "README.md", "docs/*.md", "docs/*/*.md") {
 		for _, block := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
 			blocks++
 			require.True(t, strings.Contains(compiled.String(), squeeze(block[1])), "%s has code that no test compiles:\n%s", page, block[1])
@@ -41,10 +42,12 @@ func TestGoCodeInTheDocsIsTakenFromCompiledFiles(t *testing.T) {
 
 func TestTheREADMEListsEveryPageAndEveryLinkLeadsSomewhere(t *testing.T) {
 	readme := read(t, filepath.Join(root, "README.md"))
-	for _, page := range glob(t, "docs/*.md") {
-		require.Contains(t, readme, "(docs/"+filepath.Base(page)+")")
+	for _, page := range glob(t, "docs/*.md", "docs/*/*.md") {
+		relative, err := filepath.Rel(root, page)
+		require.NoError(t, err)
+		require.Contains(t, readme, "("+filepath.ToSlash(relative)+")")
 	}
-	for _, page := range glob(t, "README.md", "docs/*.md") {
+	for _, page := range glob(t, "README.md", "docs/*.md", "docs/*/*.md") {
 		for _, link := range regexp.MustCompile(`\]\(([^):#]+)[)#]`).FindAllStringSubmatch(read(t, page), -1) {
 			found, err := filepath.Glob(filepath.Join(filepath.Dir(page), link[1]))
 			require.NoError(t, err)
@@ -60,6 +63,16 @@ func TestEveryOptionIsDocumented(t *testing.T) {
 	} {
 		for field := range options.Fields() {
 			require.Contains(t, page, "| `"+field.Name+"` |")
+		}
+	}
+}
+
+func TestEveryLinkToAHeadingFindsIt(t *testing.T) {
+	for _, page := range glob(t, "README.md", "docs/*.md", "docs/*/*.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#([^)]+)\)`).FindAllStringSubmatch(read(t, page), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			headings := strings.ReplaceAll(strings.ToLower(read(t, target)), " ", "-")
+			require.True(t, strings.Contains(headings, "#-"+link[2]+"\n"), "%s links to %s#%s", page, link[1], link[2])
 		}
 	}
 }
