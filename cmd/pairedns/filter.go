@@ -10,13 +10,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/syphon"
+	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
 // knownReasons are those that the syphon or the service gives a dead letter.
 var knownReasons = []string{
-	syphon.ReasonNoDestination, syphon.ReasonInvalidDestination, syphon.ReasonNotAllowed, syphon.ReasonNotFound,
-	syphon.ReasonMalformed, syphon.ReasonRefused, syphon.ReasonKeepsFailing, syphon.ReasonExpired,
+	decide.ReasonNoDestination, decide.ReasonInvalidDestination, decide.ReasonNotAllowed, decide.ReasonNotFound,
+	decide.ReasonMalformed, decide.ReasonRefused, decide.ReasonKeepsFailing, decide.ReasonExpired,
 	"TTLExpiredException", "MaxDeliveryCountExceeded",
 }
 

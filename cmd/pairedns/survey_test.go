@@ -16,7 +16,7 @@ const queue7 = "shop/x-servicebus-transfer/7"
 
 // readers are the command lines that look for an existing backlog.
 var readers = []string{
-	"syphon", "syphon --until-empty", "syphon --until-empty --skip-provisioning", "status", "dead-letters", "redrive", "discard --all --yes",
+	"syphon --until-empty", "syphon --until-empty --skip-provisioning", "status", "dead-letters", "redrive", "discard --all --yes",
 }
 
 func (w *world) runLine(code int, line string, more ...string) *process {
@@ -65,6 +65,16 @@ func TestOnlyASyphonThatStaysCreatesTheFirstBacklog(t *testing.T) {
 	p.signal(syscall.SIGTERM).exits(0)
 	assert.Contains(t, p.stderr.String(), "right only for a new pair")
 	assert.Subset(t, w.secondary.Queues(), []string{queue0, queue1})
+}
+
+func TestASyphonThatStaysStartsANewPairOnASharedSecondaryAndNamesTheOthers(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue1, "orders", 3)
+	p := w.start("syphon", "--primary-name=mall")
+	p.awaitLog("the syphon has started")
+	p.signal(syscall.SIGTERM).exits(0)
+	assert.Regexp(t, `WARN.*only for a new pair.*It has the backlog of shop \(2 queues, 3 parked\)`, p.stderr.String())
+	assert.Contains(t, w.secondary.Queues(), "mall/x-servicebus-transfer/1")
 }
 
 func TestAnEmptyBacklogBesideAFullOneIsDoubted(t *testing.T) {

@@ -74,13 +74,11 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 }
 
 // locate looks for the backlog before pairing, which would create one under any name and on
-// either namespace. Only a syphon that stays may be the first of its pair, and only if no other
-// backlog can have been meant.
+// either namespace. Only a syphon that stays may be the first of its pair.
 func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) {
-	mayCreate := !s.options.SkipProvisioning
 	around, err := b.survey(ctx)
 	switch {
-	case err != nil && mayCreate:
+	case err != nil && s.untilEmpty && !s.options.SkipProvisioning:
 		return around, err
 	case err != nil:
 		b.log.Warn("cannot look for the backlog yet", "cause", err)
@@ -91,11 +89,11 @@ func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) 
 		b.doubtName(around)
 		return around, nil
 	}
-	elsewhere := b.elsewhere(ctx)
-	if s.untilEmpty || mayCreate && elsewhere != "" {
-		return around, b.notFound(elsewhere)
+	missing := b.notFound(b.elsewhere(ctx))
+	if s.untilEmpty {
+		return around, missing
 	}
-	b.log.Warn("the backlog does not exist yet, which is right only for a new pair", "cause", sentence(b.notFound(elsewhere)))
+	b.log.Warn("the backlog does not exist yet, which is right only for a new pair", "cause", sentence(missing))
 	return around, nil
 }
 
