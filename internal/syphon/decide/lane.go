@@ -141,9 +141,11 @@ func (m *Machine) deferMessage(msg *Message) {
 
 // giveBack returns a lane's messages to their queue, where the next syphon finds them in their turn.
 func (m *Machine) giveBack(l *lane) {
-	behindDeferred := l.deferred.some() && l.from.layout != partitioned
+	// Deferred messages go first there, so if some are, all must be.
+	together := l.from.layout != partitioned &&
+		(l.deferred.some() || slices.ContainsFunc(l.inHand, func(msg *Message) bool { return msg.recalled }))
 	for _, msg := range l.inHand {
-		if behindDeferred = behindDeferred || msg.recalled && l.from.layout != partitioned; behindDeferred || msg.recalled {
+		if together || msg.recalled {
 			m.deferMessage(msg)
 		} else {
 			l.from.locks.decide(msg, reader.Abandon)

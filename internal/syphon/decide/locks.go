@@ -42,6 +42,10 @@ func (ls *locks) hold(now time.Time, m *Message) {
 
 func (ls *locks) has(sequence int64) bool { return ls.bySequence[sequence] > 0 }
 
+func (ls *locks) abandoning() bool {
+	return slices.ContainsFunc(ls.held, func(m *Message) bool { return m.lock.outcome == reader.Abandon })
+}
+
 // decide lets go of a message's content now, and of its lock once the outcome is confirmed.
 func (ls *locks) decide(m *Message, outcome reader.Outcome) {
 	ls.bytes -= m.lock.cost - overhead

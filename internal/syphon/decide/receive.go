@@ -53,7 +53,8 @@ func (m *Machine) poll(q *queue) {
 	drift := time.Duration(q.index+1) * 10 * time.Millisecond // so that the queues do not all ask at once
 	switch {
 	case !q.connected():
-	case q.link.state == detached && m.working() && q.peeks.surveyed: // what is deferred is older, and goes first
+	// What is deferred, or still to be abandoned, is older and goes first.
+	case q.link.state == detached && m.working() && q.peeks.surveyed && !q.locks.abandoning():
 		q.link.state = attaching
 		m.request(q, StartPoll{q.index})
 	case q.link.state == polling && (m.leaving() || m.quietFor(q, pollTime+drift)):

@@ -20,12 +20,15 @@ var (
 type schedule struct {
 	*world
 	*rand.Rand
-	// orderly schedules have one syphon at a time and lose no lock, so each key's order must hold.
+	// orderly schedules have one syphon at a time and no outage of the secondary, so each key's
+	// order must hold.
 	orderly bool
 	// vague faults may be taken for a message's own, after which one without a key is overtaken.
-	vague              bool
-	throttled, ackLoss bool
-	entities           []string
+	vague bool
+	// hindered is set if a syphon that stops or makes way may be unable to give its locks back.
+	hindered bool
+	ackLoss  bool
+	entities []string
 }
 
 const storm = 2 * time.Minute
@@ -147,10 +150,10 @@ func (s *schedule) strike() {
 		s.after(lasting, func() { delete(s.faults, where) })
 	case choice == 5:
 		toggle("settlements are throttled", &s.busySettling)
-		s.orderly = s.orderly && len(s.processes) == 1 // one that makes way may have to leave its locks
-		s.throttled = true
+		s.hindered = true
 	case choice == 6:
 		toggle("links stall", &s.stalled)
+		s.hindered = true
 	case choice == 7: // a live send
 		p, entity := oneOf(s, s.living()...), oneOf(s, s.entities...)
 		if err := s.fault(entity); err == nil {
@@ -169,7 +172,6 @@ func (s *schedule) strike() {
 	default:
 		p := oneOf(s, s.living()...)
 		s.log(p.name+" stops", 0)
-		s.orderly = s.orderly && !s.throttled
 		s.start()
 		p.step(Stop{})
 	}
@@ -182,6 +184,10 @@ func (s *schedule) log(what string, lasting time.Duration) {
 }
 
 func (s *schedule) audit() {
+	if s.orderly && s.lapsed && !s.hindered {
+		s.Fatal("a lock ran out")
+	}
+	s.orderly = s.orderly && !s.lapsed
 	for _, queue := range s.backlog {
 		for _, m := range queue {
 			switch good := m.poison == nil && m.entity != ""; {

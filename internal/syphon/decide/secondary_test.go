@@ -42,6 +42,7 @@ type secondary struct {
 	backlog [][]*parked // by queue, and sequence number less one
 	left    int
 	tokens  int
+	lapsed  bool // a lock has run out
 
 	down, busy, busySettling, stalled bool
 	partitioned, premium, noLease     bool
@@ -97,6 +98,7 @@ func (w *world) watchLock(m *parked) {
 		case w.locked(m):
 			w.watchLock(m)
 		default:
+			w.lapsed = w.lapsed || !m.lockedUntil.IsZero()
 			w.deliver(m.queue)
 		}
 	})
