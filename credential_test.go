@@ -21,7 +21,7 @@ import (
 
 const (
 	noToken      = "the credential gave no token"
-	tokenTimeout = 30 * time.Second
+	tokenTimeout = 2 * time.Minute
 )
 
 type credentialFunc func(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error)
@@ -72,6 +72,25 @@ func TestACredentialThatGivesNoTokenIsReturnedAndNeverFailsOver(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestASecondCallToACredentialThatIsStuckServesThoseWhoWaitForTheFirst(t *testing.T) {
+	bubble(t, func(r *rig) {
+		var calls atomic.Int32
+		s := r.pairWith(r.signedIn(r.primary, func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+			if calls.Add(1) == 1 {
+				return hang(ctx, o)
+			}
+			return r.primary.Credential().GetToken(ctx, o)
+		}), options{})
+		first := later(func() error { return s.Send(r.ctx, "orders", text("first")) })
+		pass(30 * time.Second)
+		require.Less(r, took(func() {
+			r.send(s, "invoices", "second")
+			require.NoError(r, first())
+		}), attemptTimeout)
+		require.Equal(r, []string{"first"}, r.arrived("orders"))
+	})
 }
 
 func TestACredentialThatAnswersWithNoTokenFailsThePairing(t *testing.T) {

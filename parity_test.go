@@ -93,7 +93,7 @@ func parityCases() map[string]parityCase {
 
 		"slow/a credential that caches":   {credential: slowCredentialOf(12*time.Second, true)},
 		"slow/a credential that does not": {credential: slowCredentialOf(12*time.Second, false)},
-		"slow/a credential of 25 s":       {credential: slowCredentialOf(25*time.Second, true)},
+		"slow/a credential of 45 s":       {credential: slowCredentialOf(45*time.Second, true)},
 		"slow/dials of 12 s":              {dial: func(ns *fakebus.Namespace) dialFunc { return slowDial(ns, 12*time.Second) }},
 		"slow/dials of 25 s":              {dial: func(ns *fakebus.Namespace) dialFunc { return slowDial(ns, 25*time.Second) }},
 		"slow/round trips of 2 s":         {setUp: func(r *rig) { r.latency(2 * time.Second) }},

@@ -69,7 +69,7 @@ func TestASlowCredentialIsAskedOnceAndWaitedFor(t *testing.T) {
 }
 
 func TestAFetchOfATokenOutlivesWhoeverBeganIt(t *testing.T) {
-	cases(t, map[string]time.Duration{"slow": 12 * time.Second, "slower than anyone waits": 45 * time.Second}, func(r *rig, takes time.Duration) {
+	cases(t, map[string]time.Duration{"slow": 12 * time.Second, "very slow": 45 * time.Second}, func(r *rig, takes time.Duration) {
 		credential := &slowCredential{TokenCredential: r.secondary.Credential(), takes: takes}
 		r.fill("orders", 1)
 		s := r.pair(options{Secondary: r.signedIn(r.secondary, credential.GetToken), SkipProvisioning: true, BacklogQueueCount: 1})

@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// tokenTimeout is how long after a fetch began anyone waits for it.
-	tokenTimeout = 30 * time.Second
-	// fetchTimeout ends the fetch itself, whose token may still serve whoever asks next.
-	fetchTimeout = 2 * time.Minute
+	// tokenTimeout is how long a fetch may take.
+	tokenTimeout = 2 * time.Minute
+	// askAgain is when a call to the credential may be stuck, so that whoever comes next makes another.
+	askAgain = 30 * time.Second
 	// A token is used again for this many times as long as it took. A credential that answers at
 	// once is thus always asked, and a slow one that has no cache is not asked for every link.
 	keepFactor = 5
@@ -35,11 +35,12 @@ type fetches struct {
 	keptUntil time.Time
 }
 
+// A fetch ends with the first answer to any of its calls.
 type fetch struct {
-	begun time.Time
-	done  chan struct{}
-	token azcore.AccessToken
-	err   error
+	begun, asked time.Time
+	done         chan struct{}
+	token        azcore.AccessToken
+	err          error
 }
 
 // token waits for a token within ctx. Every error is a [failure.NoToken].
@@ -67,32 +68,37 @@ func (e *Endpoint) join(ctx context.Context) (azcore.AccessToken, *fetch) {
 		return all.kept, nil
 	}
 	if all.running == nil || time.Since(all.running.begun) >= tokenTimeout {
-		f := &fetch{begun: time.Now(), done: make(chan struct{})}
-		if all.running = f; !e.spawn(func() { e.fetch(context.WithoutCancel(ctx), f) }) {
-			f.err = failure.NoToken{Cause: context.Canceled}
-			close(f.done)
+		all.running = &fetch{begun: time.Now(), done: make(chan struct{})}
+	}
+	f := all.running
+	if time.Since(f.asked) >= askAgain {
+		if f.asked = time.Now(); !e.spawn(func() { e.ask(context.WithoutCancel(ctx), f) }) {
+			all.finish(f, azcore.AccessToken{}, context.Canceled)
 		}
 	}
-	return azcore.AccessToken{}, all.running
+	return azcore.AccessToken{}, f
 }
 
-func (e *Endpoint) fetch(ctx context.Context, f *fetch) {
-	defer close(f.done)
-	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
+func (e *Endpoint) ask(ctx context.Context, f *fetch) {
+	ctx, cancel := context.WithDeadline(ctx, f.begun.Add(tokenTimeout))
 	defer cancel()
 	defer context.AfterFunc(e.life, cancel)()
 	token, err := e.credential.GetToken(ctx, policy.TokenRequestOptions{Scopes: []string{"https://servicebus.azure.net//.default"}})
 	if err == nil && token.Token == "" {
 		err = errors.New("the token is empty")
 	}
+	e.fetches.mu.Lock()
+	defer e.fetches.mu.Unlock()
+	e.fetches.finish(f, token, err)
+}
 
-	all := &e.fetches
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if all.running == f {
-		all.running = nil
+// finish is called under the lock. It ignores an answer that comes too late.
+func (all *fetches) finish(f *fetch, token azcore.AccessToken, err error) {
+	if all.running != f {
+		return
 	}
-	if err != nil {
+	defer close(f.done)
+	if all.running = nil; err != nil {
 		f.err = failure.NoToken{Cause: err}
 		return
 	}
