@@ -7,14 +7,28 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
+
+	"github.com/Azure/go-amqp"
 )
+
+// ClaimsNode is the address that takes claims.
+const ClaimsNode = "$cbs"
 
 // A Claim is what the service's $cbs node wants before it lets a link attach to a path.
 type Claim struct {
 	Audience, Type, Token string
 	Expires               time.Time // zero if the claim cannot be renewed
+}
+
+// Request is the message that puts the claim.
+func (c Claim) Request() *amqp.Message {
+	return &amqp.Message{Value: c.Token, ApplicationProperties: map[string]any{
+		"operation": "put-token", "type": c.Type, "name": c.Audience,
+		"expiration": strconv.FormatInt(max(c.Expires.Unix(), 0), 10),
+	}}
 }
 
 // Claim returns a claim for path, as the SDK would make it.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/node"
 )
 
 // A Conn is a connection for probes. It is meant to be short-lived: a probe that gets no answer
@@ -27,7 +28,7 @@ type Conn struct {
 
 	socket *endpoint.Socket
 	conn   *amqp.Conn
-	claims *claims
+	claims *node.Node
 }
 
 // Dial connects afresh. Each step, here and in a probe, has timeout to be answered in. The
@@ -68,10 +69,11 @@ func (c *Conn) open() (err error) {
 		c.conn, err = amqp.NewConn(ctx, c.socket, &amqp.ConnOptions{
 			SASLType: amqp.SASLTypeAnonymous(), HostName: c.endpoint.Host(), Properties: map[string]any{"product": "pairedns"},
 		})
-		if err == nil {
-			c.claims, err = openClaims(ctx, c.conn, &c.steps)
+		if err != nil {
+			return err
 		}
-		return err
+		c.claims = node.New(c.conn, endpoint.ClaimsNode, nil)
+		return c.claims.Open(ctx)
 	})
 }
 
@@ -81,6 +83,7 @@ func (c *Conn) Close() {
 	c.steps.Wait()
 	if c.conn != nil {
 		_ = c.conn.Close() // it reports the cut
+		c.claims.Wait()
 	}
 }
 
@@ -111,7 +114,10 @@ func (c *Conn) attach(entity string) (*amqp.Sender, *amqp.Session, error) {
 	var session *amqp.Session
 	var sender *amqp.Sender
 	for _, step := range []func(context.Context) error{
-		func(ctx context.Context) error { return c.claims.put(ctx, claim) },
+		func(ctx context.Context) error {
+			_, err := c.claims.Request(ctx, claim.Request())
+			return err
+		},
 		func(ctx context.Context) (err error) {
 			session, err = c.conn.NewSession(ctx, nil)
 			return err

@@ -8,7 +8,6 @@ package reader
 import (
 	"context"
 	"errors"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/node"
 )
 
 // A Reader has one connection of its own. It does not reconnect: after an error that is not about
@@ -35,8 +35,8 @@ type Reader struct {
 	socket     *endpoint.Socket
 	conn       *amqp.Conn
 	linkName   atomic.Pointer[string] // of the latest link
-	cbs        *node
-	management *node
+	cbs        *node.Node
+	management *node.Node
 	renewer    sync.WaitGroup
 }
 
@@ -57,7 +57,7 @@ func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.
 	})
 	var expires time.Time
 	if err == nil {
-		r.cbs, r.management = newNode(r.conn, "$cbs"), newNode(r.conn, path+"/$management")
+		r.cbs, r.management = node.New(r.conn, endpoint.ClaimsNode, decodeSealed), node.New(r.conn, managementPath(path), decodeSealed)
 		expires, err = r.authorize()
 	}
 	if err != nil {
@@ -70,11 +70,10 @@ func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.
 
 // Prepare opens the links that the first peek would have to wait for.
 func (r *Reader) Prepare() {
-	_ = r.bounded(func(ctx context.Context) error { // the next request tries again, and reports
-		_, err := r.management.exchange(ctx, nil)
-		return err
-	})
+	_ = r.bounded(r.management.Open) // the next request tries again, and reports
 }
+
+func managementPath(path string) string { return path + "/$management" }
 
 // DeadLetterPath is the path of a queue's dead-letter queue.
 func DeadLetterPath(queue string) string { return queue + "/$DeadLetterQueue" }
@@ -85,8 +84,8 @@ func (r *Reader) Close() {
 	r.renewer.Wait()
 	if r.conn != nil {
 		_ = r.conn.Close() // it reports the cut
-		r.cbs.wait()
-		r.management.wait()
+		r.cbs.Wait()
+		r.management.Wait()
 	}
 }
 
@@ -119,7 +118,7 @@ func (r *Reader) explain(err error) error {
 
 func (r *Reader) authorize() (expires time.Time, err error) {
 	var claims []endpoint.Claim
-	for _, path := range []string{r.path, r.management.address} {
+	for _, path := range []string{r.path, managementPath(r.path)} {
 		claim, err := r.endpoint.Claim(r.life, path)
 		if err != nil {
 			return expires, failure.Judge(err)
@@ -129,10 +128,7 @@ func (r *Reader) authorize() (expires time.Time, err error) {
 	var puts errgroup.Group
 	for _, claim := range claims {
 		puts.Go(func() error {
-			_, err := r.request(r.cbs, &amqp.Message{Value: claim.Token, ApplicationProperties: map[string]any{
-				"operation": "put-token", "type": claim.Type, "name": claim.Audience,
-				"expiration": strconv.FormatInt(max(claim.Expires.Unix(), 0), 10),
-			}})
+			_, err := r.request(r.cbs, claim.Request())
 			return err
 		})
 	}
@@ -149,9 +145,9 @@ func (r *Reader) stayAuthorized(expires time.Time) {
 	}
 }
 
-func (r *Reader) request(n *node, request *amqp.Message) (reply *amqp.Message, err error) {
+func (r *Reader) request(n *node.Node, request *amqp.Message) (reply *amqp.Message, err error) {
 	err = r.bounded(func(ctx context.Context) error {
-		reply, err = n.request(ctx, request)
+		reply, err = n.Request(ctx, request)
 		return err
 	})
 	return reply, err

@@ -10,6 +10,7 @@ import (
 
 	"github.com/Azure/go-amqp"
 
+	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/wire"
 )
 
@@ -80,4 +81,12 @@ func unseal(m *amqp.Message) []byte {
 		return sections[0]
 	}
 	return bytes.Join(sections, nil)
+}
+
+func decodeSealed(sealed *amqp.Message) *amqp.Message {
+	m := &amqp.Message{}
+	if message.Unmarshal(m, unseal(sealed)) != nil {
+		return nil
+	}
+	return m
 }

@@ -27,9 +27,11 @@ var (
 	Defer    = Outcome{status: "defered"} // the protocol's spelling
 )
 
+const deadLettered = "suspended"
+
 // DeadLetter is the outcome that moves a message to the dead-letter queue.
 func DeadLetter(reason, description string) Outcome {
-	return Outcome{status: "suspended", reason: reason, description: description}
+	return Outcome{status: deadLettered, reason: reason, description: description}
 }
 
 // Settle gives all the locks the same outcome, in about one round trip. An error of kind
@@ -46,7 +48,7 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 		var settling sync.WaitGroup
 		for i, lock := range locks {
 			if lock.link != nil {
-				settling.Go(func() { results[i] = r.explain(lock.settle(ctx, outcome)) })
+				settling.Go(func() { results[i] = r.explain(lock.Decide(ctx, Verdict{Outcome: outcome})) })
 			}
 		}
 		settling.Wait()
@@ -67,27 +69,52 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	if pause > 0 {
 		failure.Wait(r.life, pause)
 	}
-	request := tokenRequest{"update-disposition", map[string]any{"disposition-status": outcome.status}, locks, results}
+	request := tokenRequest{"update-disposition", Verdict{Outcome: outcome}.arguments(), locks, results}
 	most := PageSize
-	if outcome.reason != "" {
-		request.arguments["deadletter-reason"], request.arguments["deadletter-description"] = outcome.reason, outcome.description
+	if outcome.status == deadLettered {
 		most = 1
 	}
 	r.inChunks(request, byToken, most)
 	return results
 }
 
-func (l Lock) settle(ctx context.Context, outcome Outcome) error {
-	switch outcome {
+// A Verdict is an outcome, with the properties to set on the message.
+type Verdict struct {
+	Outcome    Outcome
+	Properties map[string]any
+}
+
+// Decide settles a message on the link that brought it. Call it once at most: after any answer,
+// even a refusal, go-amqp takes the delivery for settled and reports success.
+func (l Lock) Decide(ctx context.Context, v Verdict) error {
+	switch v.Outcome {
 	case Complete:
 		return l.link.AcceptMessage(ctx, l.delivery)
 	case Abandon, Defer:
-		return l.link.ModifyMessage(ctx, l.delivery, &amqp.ModifyMessageOptions{UndeliverableHere: outcome == Defer})
+		options := &amqp.ModifyMessageOptions{UndeliverableHere: v.Outcome == Defer}
+		if len(v.Properties) > 0 {
+			options.Annotations = amqp.Annotations{}
+		}
+		for name, value := range v.Properties {
+			options.Annotations[name] = value
+		}
+		return l.link.ModifyMessage(ctx, l.delivery, options)
 	}
-	return l.link.RejectMessage(ctx, l.delivery, &amqp.Error{
-		Condition: "com.microsoft:dead-letter",
-		Info:      map[string]any{"DeadLetterReason": outcome.reason, "DeadLetterErrorDescription": outcome.description},
-	})
+	info := map[string]any{"DeadLetterReason": v.Outcome.reason, "DeadLetterErrorDescription": v.Outcome.description}
+	maps.Copy(info, v.Properties)
+	return l.link.RejectMessage(ctx, l.delivery, &amqp.Error{Condition: "com.microsoft:dead-letter", Info: info})
+}
+
+// arguments are those of the request that settles by token, but for the tokens.
+func (v Verdict) arguments() map[string]any {
+	arguments := map[string]any{"disposition-status": v.Outcome.status}
+	if v.Outcome.status == deadLettered {
+		arguments["deadletter-reason"], arguments["deadletter-description"] = v.Outcome.reason, v.Outcome.description
+	}
+	if len(v.Properties) > 0 {
+		arguments["properties-to-modify"] = v.Properties
+	}
+	return arguments
 }
 
 // The bounds of the time between renewals. The longer is a third of a backlog queue's usual lock.

@@ -14,12 +14,6 @@ import (
 // This file serves an application's receiver, which settles one message at a time, within its
 // caller's context, and decides for itself what to try again.
 
-// A Verdict is an outcome, with the properties to set on the message.
-type Verdict struct {
-	Outcome    Outcome
-	Properties map[string]any
-}
-
 // Size is the length of an outcome's texts.
 func (o Outcome) Size() int { return len(o.reason) + len(o.description) }
 
@@ -29,42 +23,14 @@ func (l Lock) Token() amqp.UUID { return l.token }
 // Tag is the tag of the delivery that brought the lock.
 func (l Lock) Tag() []byte { return l.delivery.DeliveryTag }
 
-// Decide settles a message on the link that brought it. Call it once at most: after any answer,
-// even a refusal, go-amqp takes the delivery for settled and reports success.
-func (l Lock) Decide(ctx context.Context, v Verdict) error {
-	switch v.Outcome {
-	case Complete:
-		return l.link.AcceptMessage(ctx, l.delivery)
-	case Abandon, Defer:
-		options := &amqp.ModifyMessageOptions{UndeliverableHere: v.Outcome == Defer}
-		if len(v.Properties) > 0 {
-			options.Annotations = amqp.Annotations{}
-		}
-		for name, value := range v.Properties {
-			options.Annotations[name] = value
-		}
-		return l.link.ModifyMessage(ctx, l.delivery, options)
-	}
-	info := map[string]any{"DeadLetterReason": v.Outcome.reason, "DeadLetterErrorDescription": v.Outcome.description}
-	for name, value := range v.Properties {
-		info[name] = value
-	}
-	return l.link.RejectMessage(ctx, l.delivery, &amqp.Error{Condition: "com.microsoft:dead-letter", Info: info})
-}
-
 // GiveBack releases a message, which unlike abandoning it leaves its delivery count alone. Only
 // the link that brought it can.
 func (l Lock) GiveBack(ctx context.Context) error { return l.link.ReleaseMessage(ctx, l.delivery) }
 
 // DecideByToken settles a message that any link of any connection brought.
 func (r *Reader) DecideByToken(l Lock, v Verdict) error {
-	arguments := map[string]any{"disposition-status": v.Outcome.status, "lock-tokens": []amqp.UUID{l.token}}
-	if v.Outcome.status == DeadLetter("", "").status {
-		arguments["deadletter-reason"], arguments["deadletter-description"] = v.Outcome.reason, v.Outcome.description
-	}
-	if len(v.Properties) > 0 {
-		arguments["properties-to-modify"] = v.Properties
-	}
+	arguments := v.arguments()
+	arguments["lock-tokens"] = []amqp.UUID{l.token}
 	_, err := r.manage("update-disposition", arguments)
 	return err
 }

@@ -1,4 +1,5 @@
-package reader
+// Package node makes requests of the service's request-reply addresses: $cbs, and an entity's $management.
+package node
 
 import (
 	"cmp"
@@ -13,14 +14,14 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/message"
 )
 
-// A node is one of the service's request-reply addresses. Its links are opened when needed, as
-// the service detaches idle ones.
-type node struct {
+// A Node takes any number of requests at a time. Its links are opened when needed, as the service
+// detaches idle ones.
+type Node struct {
 	conn    *amqp.Conn
 	address string
+	decode  Decoder
 	open    chan *exchange // holds the current exchange, or nil, between uses
 	routers sync.WaitGroup
 }
@@ -35,20 +36,31 @@ type exchange struct {
 	err     error // set before done is closed
 }
 
-func newNode(conn *amqp.Conn, address string) *node {
-	n := &node{conn: conn, address: address, open: make(chan *exchange, 1)}
+// A Decoder turns what the connection delivered into the reply, or nil if it cannot.
+type Decoder func(*amqp.Message) *amqp.Message
+
+// New does no I/O. decode is nil unless the connection wraps what it delivers.
+func New(conn *amqp.Conn, address string, decode Decoder) *Node {
+	n := &Node{conn: conn, address: address, decode: decode, open: make(chan *exchange, 1)}
 	n.open <- nil
 	return n
 }
 
-// wait returns once the node's goroutines have seen the connection end.
-func (n *node) wait() {
+// Open opens the links that the first request would have to wait for.
+func (n *Node) Open(ctx context.Context) error {
+	_, err := n.exchange(ctx, nil)
+	return err
+}
+
+// Wait returns once the node's goroutines have seen the connection end.
+func (n *Node) Wait() {
 	<-n.open
 	n.routers.Wait()
 	n.open <- nil
 }
 
-func (n *node) request(ctx context.Context, request *amqp.Message) (*amqp.Message, error) {
+// Request waits for the reply, or the end of the connection. A status other than success is an error.
+func (n *Node) Request(ctx context.Context, request *amqp.Message) (*amqp.Message, error) {
 	x, err := n.exchange(ctx, nil)
 	if err != nil {
 		return nil, err
@@ -64,7 +76,7 @@ func (n *node) request(ctx context.Context, request *amqp.Message) (*amqp.Messag
 }
 
 // exchange returns the current exchange, or a new one if there is none or that one is broken.
-func (n *node) exchange(ctx context.Context, broken *exchange) (x *exchange, err error) {
+func (n *Node) exchange(ctx context.Context, broken *exchange) (x *exchange, err error) {
 	x = <-n.open
 	defer func() { n.open <- x }()
 	if x != nil && x != broken {
@@ -97,20 +109,22 @@ func (n *node) exchange(ctx context.Context, broken *exchange) (x *exchange, err
 		return nil, err
 	}
 	opened := x
-	n.routers.Go(func() { opened.route(receiver) })
+	n.routers.Go(func() { opened.route(receiver, n.decode) })
 	return x, nil
 }
 
 // route hands replies to their requests until the link ends.
-func (x *exchange) route(receiver *amqp.Receiver) {
+func (x *exchange) route(receiver *amqp.Receiver, decode Decoder) {
 	defer close(x.done)
 	for {
-		var sealed *amqp.Message
-		if sealed, x.err = receiver.Receive(context.Background(), nil); x.err != nil {
+		var reply *amqp.Message
+		if reply, x.err = receiver.Receive(context.Background(), nil); x.err != nil {
 			return
 		}
-		reply := &amqp.Message{}
-		if message.Unmarshal(reply, unseal(sealed)) != nil || reply.Properties == nil {
+		if decode != nil {
+			reply = decode(reply)
+		}
+		if reply == nil || reply.Properties == nil {
 			continue // its request times out
 		}
 		id, _ := reply.Properties.CorrelationID.(string)
