@@ -27,7 +27,7 @@ func benchedConsumers(b *testing.B, roundTrip time.Duration, overTLS bool) (*rig
 		listener, err := r.primary.Listen()
 		require.NoError(b, err)
 		r.this.factory = r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), &pairedns.FactoryOptions{
-			Client: &azservicebus.ClientOptions{CustomEndpoint: listener.Addr(), TLSConfig: listener.TLSConfig()},
+			Client: &azservicebus.ClientOptions{CustomEndpoint: listener.Addr(), TLSConfig: listener.TLSConfig()}, Admin: r.primary.AdminOptions(),
 		}))
 		r.reopen(nil)
 	}

@@ -1,3 +1,3 @@
 // Package interop checks the backlog format against Microsoft's JavaScript SDK, which shares no
-// code with this module. Its tests need Node and the build tag interop: see docs/live-tests.md.
+// code with this module. Its tests need Node and the build tag interop: see docs/contributing/tests.md.
 package interop

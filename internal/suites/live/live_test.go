@@ -37,6 +37,7 @@ func runSuite(t *testing.T, namespaces target, p pace) (pings pingFinding) {
 	run("one request renews many locks", renewal)
 	run("deferred messages are seen, recalled and settled", deferral)
 	run("dead letters keep their reasons", deadLettering)
+	run("a session lock elects one holder", lease)
 	if pings != "" {
 		t.Log(pings)
 	}

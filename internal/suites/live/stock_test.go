@@ -37,11 +37,12 @@ func (r *rig) stock(properties admin.QueueProperties) *stock {
 	return s
 }
 
-func (s *stock) open(path string) *reader.Reader {
-	s.Helper()
-	opened, err := reader.Open(s.ctx, s.secondary.endpoint, path, requestTimeout)
-	require.NoError(s, err, "connecting and presenting a token")
-	s.Cleanup(opened.Close)
+// open connects a reader to the secondary.
+func (r *rig) open(path string) *reader.Reader {
+	r.Helper()
+	opened, err := reader.Open(r.ctx, r.secondary.endpoint, path, requestTimeout)
+	require.NoError(r, err, "connecting and presenting a token")
+	r.Cleanup(opened.Close)
 	return opened
 }
 

@@ -156,7 +156,7 @@ func misbehave(ctx context.Context, r *rand.Rand, ns *fakebus.Namespace) {
 }
 
 func (w *standbyWorld) factory(ns *fakebus.Namespace) *pairedns.Factory {
-	f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions()})
+	f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions(), Admin: ns.AdminOptions()})
 	require.NoError(w.t, err)
 	return f
 }

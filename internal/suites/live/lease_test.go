@@ -1,0 +1,31 @@
+package live_test
+
+import (
+	"log/slog"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+func lease(r *rig) {
+	const session = "working-1"
+	queue := names.Lease(r.name)
+	r.secondary.deleteLater(queue)
+	_, err := provision.New(r.secondary.admin, slog.New(slog.DiscardHandler)).EnsureLease(r.ctx, queue)
+	require.NoError(r, err)
+	holder, rival := r.open(queue), r.open(queue)
+
+	held, err := holder.AcceptSession(session)
+	require.NoError(r, err, "locking a session that has no message")
+	_, err = rival.AcceptSession(session)
+	require.Equal(r, failure.LockLost, failure.KindOf(err), "a second taker got: %v", err)
+	require.NoError(r, held.Renew())
+
+	require.NoError(r, held.Close())
+	taken, err := rival.AcceptSession(session)
+	require.NoError(r, err, "locking a session that has been closed")
+	require.NoError(r, taken.Close())
+}
