@@ -64,23 +64,26 @@ func (s *Syphon) startPoll(a decide.StartPoll) {
 func (s *Syphon) poll(queue int, link *reader.Link, end <-chan struct{}) (err error) {
 	drained, markDrained := context.WithCancel(context.Background())
 	defer markDrained()
-	failed := make(chan error, 1)
+	var failed error
+	stopped := make(chan struct{})
 	s.tasks.Go(func() {
+		defer close(stopped)
 		for {
 			deliveries, err := link.Receive(drained)
 			if err != nil {
-				failed <- err
+				failed = err
 				return
 			}
 			s.post(decide.Received{Queue: queue, Messages: s.unpack(deliveries)})
 		}
 	})
 	select {
-	case err = <-failed:
+	case <-stopped:
+		err = failed
 	case <-end:
 		err = link.Drain()
 		markDrained()
-		<-failed
+		<-stopped
 	}
 	_ = link.Close() // trouble with the connection shows in the next request
 	return err

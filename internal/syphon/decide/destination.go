@@ -244,7 +244,8 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 	} else if d.cause == nil {
 		m.do(Log{EntityDown, d.name, err})
 	}
-	d.cause = m.noteError(fmt.Errorf("delivering to %s: %w", d.name, err))
+	d.cause = fmt.Errorf("delivering to %s: %w", d.name, err)
+	m.noteError(d.cause)
 	if d.reach != down || !d.retry.until.After(m.now) { // calls that fail together are one failure
 		d.retry.extend(m.now, time.Second, m.MaxRetry)
 	}

@@ -227,10 +227,7 @@ func (m *Machine) blocked() error {
 	return nil
 }
 
-func (m *Machine) noteError(err error) error {
-	m.status.LastError, m.status.LastErrorAt = err, m.now
-	return err
-}
+func (m *Machine) noteError(err error) { m.status.LastError, m.status.LastErrorAt = err, m.now }
 
 // An agenda collects what is to be done, and the next moment at which something falls due.
 type agenda struct {

@@ -126,13 +126,18 @@ func (m *Machine) pageSize(q *queue) int {
 
 func (m *Machine) planSurvey(q *queue) {
 	p := &q.peeks
-	if p.survey != nil || !m.due(p.surveyAt) && !(p.cutShort && m.quietFor(q, quickCheck)) && !(p.active && m.quietFor(q, quietCheck)) {
+	if p.survey != nil || !m.surveyDue(q) {
 		return
 	}
 	if len(q.lanes) == 0 {
 		p.known = 0
 	}
 	p.survey = &survey{next: p.known, allDeferred: true, deep: m.quietFor(q, quickCheck)}
+}
+
+func (m *Machine) surveyDue(q *queue) bool {
+	p := &q.peeks
+	return m.due(p.surveyAt) || p.cutShort && m.quietFor(q, quickCheck) || p.active && m.quietFor(q, quietCheck)
 }
 
 func (e Peeked) apply(m *Machine) {
@@ -143,7 +148,8 @@ func (e Peeked) apply(m *Machine) {
 	m.spendOnRecall(max(len(e.Page), 1) - p.request.Count)
 	switch {
 	case failure.KindOf(e.Err) == failure.Refused: // active messages can still go home
-		p.cause, p.surveyed = m.noteError(fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err)), true
+		p.cause, p.surveyed = fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err), true
+		m.noteError(p.cause)
 		p.retry.extend(m.now, time.Second, longestPeekRetry)
 		return
 	case e.Err != nil:
@@ -266,7 +272,8 @@ func (e Recalled) apply(m *Machine) {
 		l.deferred.recalling = span{}
 		if contended || kind == failure.Refused {
 			if l.recallRetry.extend(m.now, firstReconnect, longestRecallRetry); !contended || l.recallRetry.wait > time.Second {
-				l.recallCause = m.noteError(fmt.Errorf("recalling deferred messages from %s: %w", q.name, err))
+				l.recallCause = fmt.Errorf("recalling deferred messages from %s: %w", q.name, err)
+				m.noteError(l.recallCause)
 			}
 		}
 	}

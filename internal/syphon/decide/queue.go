@@ -135,11 +135,11 @@ func (m *Machine) fail(q *queue, err error) {
 		q.reconnect = backoff{}
 	}
 	m.disconnect(q)
-	err = m.noteError(fmt.Errorf("reading %s: %w", q.name, err))
+	q.cause = fmt.Errorf("reading %s: %w", q.name, err)
+	m.noteError(q.cause)
 	if q.reconnect.wait == 0 {
-		m.do(Log{QueueFailed, q.name, err})
+		m.do(Log{QueueFailed, q.name, q.cause})
 	}
-	q.cause = err
 	q.reconnect.extend(m.now, firstReconnect, longestReconnect)
 	if failure.KindOf(err) == failure.Throttled {
 		q.reconnect.until = q.reconnect.until.Add(failure.Pause(err))
@@ -152,7 +152,8 @@ func (m *Machine) refused(q *queue, err error) {
 		m.fail(q, err)
 		return
 	}
-	q.throttled, q.pausedUntil = m.noteError(fmt.Errorf("reading %s: %w", q.name, err)), m.now.Add(failure.Pause(err))
+	q.throttled, q.pausedUntil = fmt.Errorf("reading %s: %w", q.name, err), m.now.Add(failure.Pause(err))
+	m.noteError(q.throttled)
 	m.reads.slowDown(m.now)
 }
 

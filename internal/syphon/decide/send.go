@@ -211,7 +211,8 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 	if len(f.by) == 0 && d.cause == nil {
 		m.do(Log{MessagesFail, d.name, err})
 	}
-	l.cause = m.noteError(fmt.Errorf("delivering a message to %s: %w", d.name, err))
+	l.cause = fmt.Errorf("delivering a message to %s: %w", d.name, err)
+	m.noteError(l.cause)
 	r, news := f.note(m.now, &msg.Label, failure.BadMessage(err))
 	if news {
 		d.mark = d.health.Accepted

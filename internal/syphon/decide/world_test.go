@@ -96,14 +96,13 @@ type process struct {
 	sent        []time.Time      // a moment for each message, within the last second
 }
 
-func (w *world) start() *process {
+func (w *world) start() {
 	p := &process{
 		world: w, name: string(rune('A' + len(w.processes))), machine: New(w.config),
 		connections: make([]*modelConnection, len(w.backlog)), health: map[string]*failover.State{}, locks: map[*Message]int{},
 	}
 	w.processes = append(w.processes, p)
 	w.after(0, func() { p.step(nil) })
-	return p
 }
 
 func (w *world) living() []*process {
