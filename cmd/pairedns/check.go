@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -63,7 +64,7 @@ func (c *checkCommand) run(ctx context.Context, b *backlog) error {
 			return err
 		}
 		defer primary.close()
-		primary.checkEntities(ctx, append(c.entities, c.standbys...))
+		primary.checkEntities(ctx, slices.Concat(c.entities, c.standbys))
 		checkSizes(primary, secondary)
 	}
 	secondary.checkStandbys(ctx, primary, c.standbys)

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
@@ -19,6 +21,8 @@ func (s *side) checkEntities(ctx context.Context, entities []string) {
 		return
 	}
 	if entities != nil {
+		slices.SortStableFunc(entities, func(a, b string) int { return cmp.Compare(names.Key(a), names.Key(b)) })
+		entities = slices.CompactFunc(entities, strings.EqualFold)
 		s.checkRight("Send", entities, s.attachEach(ctx, entities))
 	} else {
 		s.checkSample(ctx)

@@ -52,6 +52,12 @@ func TestCheckPassesASoundPairAndLeavesItAsItWas(t *testing.T) {
 	assert.Equal(t, puts, secondary.AdminPuts)
 }
 
+func TestCheckTriesAnEntityOnceHoweverOftenItIsNamed(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--standby=orders")
+	assert.Regexp(t, `primary +send +allowed on orders\n`, w.run(0, "check", "--entity=orders,/Orders", "--standby=orders").stdout.String())
+}
+
 func TestCheckPassesTheLeastRightsThatWork(t *testing.T) {
 	w := newWorld(t)
 	w.createLease()

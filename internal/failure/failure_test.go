@@ -3,6 +3,7 @@ package failure
 import (
 	"errors"
 	"fmt"
+	"io"
 	"testing"
 	"time"
 
@@ -53,6 +54,12 @@ func TestNotAllowedBlamesTheMessageUnlessSomethingIsClosing(t *testing.T) {
 	} {
 		require.Equal(t, want, KindOf(err), err)
 	}
+}
+
+func TestABareEOFIsPutInWords(t *testing.T) {
+	err := &Error{Kind: Dropped, Host: "shop.invalid", Err: fmt.Errorf("(connlost): %w", io.EOF)}
+	require.EqualError(t, err, "shop.invalid: the connection was closed from the other end")
+	require.ErrorIs(t, err, io.EOF)
 }
 
 func TestAnErrorNamesItsNamespaceOnceAndHoldsNoDump(t *testing.T) {

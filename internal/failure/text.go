@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"html"
+	"io"
 	"net/http"
 	"regexp"
 	"strings"
@@ -37,6 +38,9 @@ func describe(e *Error) string {
 	}
 	text = sdkCode.ReplaceAllString(amqpDump.ReplaceAllString(text, "$2 ($1)"), "")
 	text = rpcDump.ReplaceAllString(text, "status $1: ")
+	if text == io.EOF.Error() { // all that go-amqp says
+		text = "the connection was closed from the other end"
+	}
 	if e.Kind == Denied && !fromCredential(e) && wrongKeyInText.MatchString(text) && !strings.Contains(text, wrongKey) {
 		text = wrongKey + ": " + text
 	}
