@@ -80,7 +80,8 @@ type SendAvailabilityOptions struct {
 	CheckInterval time.Duration
 
 	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond it the least
-	// recently used is closed, and its next send waits for a new one. Defaults to 256.
+	// recently used is closed, and its next send waits for a new one. Defaults to 256, or to 4,096
+	// with EnableSyphon: a syphon takes every sender's entities in turn, a few messages at a time.
 	MaxOpenLinks int
 
 	// EnableSyphon carries parked messages home. At least one process must, and any number may.
@@ -162,6 +163,9 @@ func (o *SendAvailabilityOptions) setDefaults() {
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
 	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
 	o.CheckInterval = cmp.Or(o.CheckInterval, 15*time.Minute)
+	if o.EnableSyphon {
+		o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, rememberedEntities)
+	}
 	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
 	o.Syphon.setDefaults()
 	o.Logger = cmp.Or(o.Logger, slog.Default())

@@ -218,3 +218,17 @@ func TestARateOverWhatTheTierAllowsStillDrains(t *testing.T) {
 		require.Equal(r, sent, r.arrived("orders"))
 	})
 }
+
+func TestADrainToManyEntitiesOpensEachLinkOnce(t *testing.T) {
+	bubble(t, func(r *rig) {
+		entities := numberedEntities(r.primary, "queue", 800)
+		for range 3 {
+			for _, entity := range entities {
+				r.fill(entity, 1)
+			}
+		}
+		r.syphon(syphonOptions{})
+		r.drained()
+		require.Equal(r, len(entities), r.primary.Counts("").Attaches)
+	})
+}
