@@ -151,14 +151,30 @@ func (p *Pool) retire(l *Link) {
 func (p *Pool) fail(l *Link, cause *failure.Error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if l.ctx.Err() == nil && l.conn != nil {
-		// A connection that still carries other traffic is sound, and only this entity is stuck.
-		if quiet, _ := l.conn.quiet(); cause.Kind == failure.TimedOut && quiet >= p.timeout/4 {
-			defer p.condemn(l.conn)
-		}
+	// A connection that still carries other traffic is sound, and only this entity is stuck.
+	if l.ctx.Err() == nil && l.conn != nil && cause.Kind == failure.TimedOut && p.silent(l.conn) {
+		defer p.condemnSilent()
 	}
 	l.end(cause)
 	p.retire(l)
+}
+
+func (p *Pool) silent(c *connection) bool {
+	quiet, _ := c.quiet()
+	return quiet >= p.timeout/4
+}
+
+// condemnSilent follows a timeout. Whatever has left one connection half dead has likely done so
+// to the others, and each would cost a timeout to find out.
+func (p *Pool) condemnSilent() {
+	if p.current != nil && p.silent(p.current) {
+		p.leave(p.current)
+	}
+	for _, l := range p.links {
+		if l.sender != nil && p.silent(l.conn) {
+			p.retire(l)
+		}
+	}
 }
 
 // condemn retires all of a connection's links. Sends in flight on it are left to finish.

@@ -92,6 +92,18 @@ func TestRedialMovesOneEntityToANewConnection(t *testing.T) {
 	})
 }
 
+func TestConnectionsThatDieTogetherCostOneTimeout(t *testing.T) {
+	withPool(t, nil, func(r poolRig) {
+		r.Redial("orders", time.Now())
+		require.NoError(r, r.Do(r.Context(), Call{Entity: "orders"}))
+		require.Equal(r, 2, r.ns.Counts("").Dials)
+
+		r.ns.FreezeConnections()
+		require.Equal(r, failure.TimedOut, failure.KindOf(r.Do(r.Context(), Call{Entity: "orders", Message: r.message(1)})))
+		require.NoError(r, r.Do(r.Context(), Call{Entity: "invoices", Message: r.message(1)}))
+	})
+}
+
 func TestUntilEndsTheWaitAndNoLaterCall(t *testing.T) {
 	withPool(t, nil, func(r poolRig) {
 		r.ns.SetLatency(2 * time.Second)
