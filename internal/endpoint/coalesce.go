@@ -102,13 +102,27 @@ func (c *coalescer) stop(cause error) {
 func (c *coalescer) flush() {
 	defer close(c.flushed)
 	for batch := []byte(nil); c.await(); {
-		runtime.Gosched() // senders that are ready to run add their frames first
 		c.mu.Lock()
+		c.gather()
 		batch, c.pending = c.pending, batch[:0]
 		c.changed.Broadcast()
 		c.mu.Unlock()
 		if _, err := c.write(batch); err != nil {
 			c.stop(err)
+		}
+	}
+}
+
+// gather lets senders that are ready to run add their frames, until two turns in a row bring none.
+// In a busy process a turn is long, and then one is enough. It is called under the lock.
+func (c *coalescer) gather() {
+	for begun, idle := time.Now(), 0; idle < 2 && len(c.pending) < maxWrite && time.Since(begun) < sparse; {
+		before := len(c.pending)
+		c.mu.Unlock()
+		runtime.Gosched()
+		c.mu.Lock()
+		if idle++; len(c.pending) > before {
+			idle = 0
 		}
 	}
 }
