@@ -186,7 +186,11 @@ func BenchmarkDrainMemory(b *testing.B) {
 					for r.secondary.Depth(queue0) > count*tenth/10 {
 						time.Sleep(time.Millisecond)
 					}
+					// The drain is held still, as garbage made during a collection would count as live.
+					r.latency(time.Second)
+					time.Sleep(3 * drainRoundTrip)
 					most[i] = max(most[i], liveHeap()-before)
+					r.latency(drainRoundTrip)
 				}
 				return func() { require.NoError(b, s.Close(r.ctx)) }
 			})
