@@ -7,9 +7,6 @@ const stamps = new Set([
   "x-opt-message-state",
 ]);
 
-// The SDK reports no limit as the time from now to the year 9999.
-const millennium = 1000 * 365 * 24 * 3600 * 1000;
-
 // describe returns what an application sees of a received message, ready for JSON.
 export function describe(m) {
   const raw = m._rawAmqpMessage;
@@ -24,7 +21,7 @@ export function describe(m) {
     to: m.to,
     replyTo: m.replyTo,
     replyToSessionId: m.replyToSessionId,
-    timeToLive: m.timeToLive > millennium ? "unlimited" : m.timeToLive,
+    timeToLive: m.timeToLive,
     scheduledEnqueueTimeUtc: m.scheduledEnqueueTimeUtc,
     applicationProperties: m.applicationProperties,
     annotations: annotations.length > 0 ? Object.fromEntries(annotations) : undefined,

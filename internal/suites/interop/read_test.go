@@ -85,7 +85,7 @@ func TestJavaScriptGetsASyphonedMessageIntact(t *testing.T) {
 			}},
 			read: receive,
 			want: `{
-				"data": {"hex": "02"}, "messageId": "typed", "timeToLive": "unlimited", "state": "active",
+				"data": {"hex": "02"}, "messageId": "typed", "state": "active",
 				"applicationProperties": {
 					"string": "größe", "bool": true, "null": null, "int8": -8, "uint16": 65535,
 					"int32": -70000, "int64": 1099511627776, "float32": 0.5, "float64": -0.25,
@@ -105,7 +105,7 @@ func TestJavaScriptGetsASyphonedMessageIntact(t *testing.T) {
 			want: `{
 				"value": {"lines": ["tea", 2], "paid": false}, "messageId": 17, "correlationId": {"hex": "beef"},
 				"annotations": {"x-shop-region": "north"}, "footer": {"x-shop-digest": "d41d"},
-				"timeToLive": "unlimited", "state": "active"
+				"state": "active"
 			}`,
 		},
 		"a sequence body and a UUID for an ID": {
@@ -116,7 +116,7 @@ func TestJavaScriptGetsASyphonedMessageIntact(t *testing.T) {
 			read: receive,
 			want: `{
 				"sequence": ["tea", 2, true], "messageId": {"hex": "01000004000000000000000000000010"},
-				"correlationId": 4, "timeToLive": "unlimited", "state": "active"
+				"correlationId": 4, "state": "active"
 			}`,
 		},
 	} {
@@ -141,7 +141,7 @@ func TestJavaScriptSeesTheAliasesOnAParkedMessage(t *testing.T) {
 	})
 	require.JSONEq(t, `{
 		"data": {"hex": "03"}, "messageId": "order-18", "subject": "placed",
-		"timeToLive": "unlimited", "state": "active",
+		"state": "active",
 		"applicationProperties": {
 			"colour": "green",
 			"x-ms-path": "orders",
