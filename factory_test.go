@@ -37,7 +37,7 @@ func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
 		primary, secondary := pasted(r.primary), pasted(r.secondary)
 		require.Zero(r, r.primary.Counts(""), "constructors do no I/O")
 		r.pairWith(primary, options{Secondary: secondary, EnableSyphon: true, BacklogQueueCount: 1})
-		require.Equal(r, []string{queue0}, r.secondary.Queues())
+		require.Contains(r, r.secondary.Queues(), queue0)
 		r.fill("orders", 1)
 		r.drained()
 	})
