@@ -153,7 +153,8 @@ func (p *Pool) fail(l *Link, cause *failure.Error) {
 	defer p.mu.Unlock()
 	// A connection that still carries other traffic is sound, and only this entity is stuck.
 	if l.ctx.Err() == nil && l.conn != nil && cause.Kind == failure.TimedOut && p.silent(l.conn) {
-		defer p.condemnSilent()
+		// Connections tend to go half dead together, and each would cost a timeout to find out.
+		defer p.condemnEach(p.silent)
 	}
 	l.end(cause)
 	p.retire(l)
@@ -164,24 +165,17 @@ func (p *Pool) silent(c *connection) bool {
 	return quiet >= p.timeout/4
 }
 
-// condemnSilent follows a timeout. Whatever has left one connection half dead has likely done so
-// to the others, and each would cost a timeout to find out.
-func (p *Pool) condemnSilent() {
-	if p.current != nil && p.silent(p.current) {
+// condemn retires all of a connection's links. Sends in flight on it are left to finish.
+func (p *Pool) condemn(c *connection) {
+	p.condemnEach(func(other *connection) bool { return other == c })
+}
+
+func (p *Pool) condemnEach(bad func(*connection) bool) {
+	if p.current != nil && bad(p.current) {
 		p.leave(p.current)
 	}
 	for _, l := range p.links {
-		if l.sender != nil && p.silent(l.conn) {
-			p.retire(l)
-		}
-	}
-}
-
-// condemn retires all of a connection's links. Sends in flight on it are left to finish.
-func (p *Pool) condemn(c *connection) {
-	p.leave(c)
-	for _, l := range p.links {
-		if l.conn == c && l.sender != nil {
+		if l.sender != nil && bad(l.conn) {
 			p.retire(l)
 		}
 	}
