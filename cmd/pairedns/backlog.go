@@ -78,7 +78,7 @@ func (b *backlog) each(ctx context.Context, visit func(queue string) error) erro
 		}
 	}
 	if missing == len(b.queues) {
-		return b.notFound(b.elsewhere(ctx))
+		return b.notFound(ctx)
 	}
 	return nil
 }

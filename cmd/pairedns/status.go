@@ -86,7 +86,7 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 	}
 	depths = append(depths, around.stranded...)
 	if !slices.ContainsFunc(depths, func(d provision.Depth) bool { return !d.Missing }) {
-		return b.notFound(b.elsewhere(ctx))
+		return b.notFound(ctx)
 	}
 	b.doubtName(around)
 

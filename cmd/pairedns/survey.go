@@ -157,10 +157,10 @@ func (b *backlog) elsewhere(ctx context.Context) string {
 	return strings.Join(found, " ")
 }
 
-func (b *backlog) notFound(elsewhere string) error {
+func (b *backlog) notFound(ctx context.Context) error {
 	return &failure.Error{Kind: failure.Missing, Err: fmt.Errorf(
 		"%s has no backlog queue such as %s: check the primary's name, or for a new pair run pairedns provision. %s",
-		b.secondary.Host(), b.queues[0], elsewhere)}
+		b.secondary.Host(), b.queues[0], b.elsewhere(ctx))}
 }
 
 // backlogs are those of one namespace, by their primary's name in lower case.

@@ -89,7 +89,7 @@ func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) 
 		b.doubtName(around)
 		return around, nil
 	}
-	missing := b.notFound(b.elsewhere(ctx))
+	missing := b.notFound(ctx)
 	if s.untilEmpty {
 		return around, missing
 	}
