@@ -37,7 +37,8 @@ func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
 		primary, secondary := pasted(r.primary), pasted(r.secondary)
 		require.Zero(r, r.primary.Counts(""), "constructors do no I/O")
 		r.pairWith(primary, options{Secondary: secondary, EnableSyphon: true, BacklogQueueCount: 1})
-		require.Contains(r, r.secondary.Queues(), queue0)
+		pass(0) // the syphon creates its lease
+		require.Equal(r, []string{leaseQueue, queue0}, r.secondary.Queues())
 		r.fill("orders", 1)
 		r.drained()
 	})
