@@ -21,6 +21,10 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      - path: internal/suites/rig/ # test helpers, exported only so that several packages can share them
+        linters: [revive]
+        text: "^exported:"
     paths:
       - node_modules
 

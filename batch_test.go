@@ -1,7 +1,6 @@
 package pairedns_test
 
 import (
-	"strings"
 	"testing"
 	"time"
 
@@ -11,36 +10,22 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
-// fullBatch fills a batch with numbered messages of about the given size, and returns their bodies.
-func (r *rig) fullBatch(e *pairedns.EntitySender, size int) (*pairedns.MessageBatch, []string) {
-	batch, err := e.NewMessageBatch(r.ctx, nil)
-	require.NoError(r, err)
-	added := numbered(strings.Repeat("x", size), 5000)
-	for i, body := range added {
-		if err := batch.AddMessage(text(body), nil); err != nil {
-			require.Same(r, azservicebus.ErrMessageTooLarge, err)
-			return batch, added[:i]
-		}
-	}
-	r.Fatal("the batch never filled")
-	return nil, nil
-}
-
 func TestABatchCountsItsBytesAsTheSDKsDoes(t *testing.T) {
-	bubble(t, func(r *rig) {
-		primary := r.factory(r.primary)
+	rig.Bubble(t, func(r *rig.Rig) {
+		primary := r.Factory(r.Primary)
 		sdk, err := primary.Client().NewSender("orders", nil)
 		require.NoError(r, err)
 		limit := &azservicebus.MessageBatchOptions{MaxBytes: 5000}
-		theirs, err := sdk.NewMessageBatch(r.ctx, limit)
+		theirs, err := sdk.NewMessageBatch(r.Ctx, limit)
 		require.NoError(r, err)
-		ours, err := r.entity(r.pairWith(primary, options{}), "orders").NewMessageBatch(r.ctx, limit)
+		ours, err := r.Entity(r.PairWith(primary, rig.Options{}), "orders").NewMessageBatch(r.Ctx, limit)
 		require.NoError(r, err)
 
-		require.Equal(r, theirs.AddAMQPAnnotatedMessage(fullAnnotatedMessage(), nil), ours.AddAMQPAnnotatedMessage(fullAnnotatedMessage(), nil))
-		for _, m := range []*msg{fullMessage(), {}, {Body: make([]byte, 4000)}, {Body: make([]byte, 190)}, {Body: make([]byte, 256)}} {
+		require.Equal(r, theirs.AddAMQPAnnotatedMessage(rig.FullAnnotatedMessage(), nil), ours.AddAMQPAnnotatedMessage(rig.FullAnnotatedMessage(), nil))
+		for _, m := range []*rig.Message{rig.FullMessage(), {}, {Body: make([]byte, 4000)}, {Body: make([]byte, 190)}, {Body: make([]byte, 256)}} {
 			require.Equal(r, theirs.AddMessage(m, nil), ours.AddMessage(m, nil))
 			require.Equal(r, theirs.NumBytes(), ours.NumBytes())
 			require.Equal(r, theirs.NumMessages(), ours.NumMessages())
@@ -50,150 +35,150 @@ func TestABatchCountsItsBytesAsTheSDKsDoes(t *testing.T) {
 }
 
 func TestAddMessageCopies(t *testing.T) {
-	bubble(t, func(r *rig) {
-		e := r.entity(r.pair(options{}), "orders")
-		batch, err := e.NewMessageBatch(r.ctx, nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		e := r.Entity(r.Pair(rig.Options{}), "orders")
+		batch, err := e.NewMessageBatch(r.Ctx, nil)
 		require.NoError(r, err)
-		m := text("one")
+		m := rig.Text("one")
 		require.NoError(r, batch.AddMessage(m, nil))
 		copy(m.Body, "two")
 		require.NoError(r, batch.AddMessage(m, nil))
 		require.Nil(r, m.MessageID)
-		require.NoError(r, e.SendMessageBatch(r.ctx, batch, nil))
-		require.Equal(r, []string{"one", "two"}, r.arrived("orders"))
-		require.Equal(r, 1, r.primary.Counts("orders").Transfers)
+		require.NoError(r, e.SendMessageBatch(r.Ctx, batch, nil))
+		require.Equal(r, []string{"one", "two"}, r.Arrived("orders"))
+		require.Equal(r, 1, r.Primary.Counts("orders").Transfers)
 	})
 }
 
 func TestABatchStopsAtTheServicesCount(t *testing.T) {
-	bubbleWith(t, &fakebus.Options{Tier: fakebus.Premium}, nil, func(r *rig) {
-		e := r.entity(r.pair(options{}), "orders")
-		batch, added := r.fullBatch(e, 0)
+	rig.BubbleWith(t, &fakebus.Options{Tier: fakebus.Premium}, nil, func(r *rig.Rig) {
+		e := r.Entity(r.Pair(rig.Options{}), "orders")
+		batch, added := r.FullBatch(e, 0)
 		require.Len(r, added, 4500)
-		require.NoError(r, e.SendMessageBatch(r.ctx, batch, nil))
+		require.NoError(r, e.SendMessageBatch(r.Ctx, batch, nil))
 	})
 }
 
 func TestABatchCanBeMadeAndSentInAnOutageThatNobodyHasNoticed(t *testing.T) {
-	cases(t, map[string]fault{"unreachable": refuse, "silent": silent, "disabled": disabled}, func(r *rig, f fault) {
-		r.primary.Break("", f)
-		e := r.entity(r.pair(options{EnableSyphon: true}), "orders")
-		batch, added := r.fullBatch(e, 1000)
+	rig.Cases(t, map[string]rig.Fault{"unreachable": rig.Refuse, "silent": rig.Silent, "disabled": rig.Disabled}, func(r *rig.Rig, f rig.Fault) {
+		r.Primary.Break("", f)
+		e := r.Entity(r.Pair(rig.Options{EnableSyphon: true}), "orders")
+		batch, added := r.FullBatch(e, 1000)
 		require.InDelta(r, 256<<10, batch.NumBytes(), 1100)
-		require.NoError(r, e.SendMessageBatch(r.ctx, batch, nil))
-		require.Equal(r, 2, r.secondary.Counts("").Transfers, "the aliases make it outgrow one transfer")
-		r.primary.Mend("")
-		r.drained()
-		require.Equal(r, added, r.arrived("orders"))
+		require.NoError(r, e.SendMessageBatch(r.Ctx, batch, nil))
+		require.Equal(r, 2, r.Secondary.Counts("").Transfers, "the aliases make it outgrow one transfer")
+		r.Primary.Mend("")
+		r.Drained()
+		require.Equal(r, added, r.Arrived("orders"))
 	})
 }
 
 func TestNewMessageBatchReportsATypo(t *testing.T) {
-	bubble(t, func(r *rig) {
-		_, err := r.entity(r.pair(options{}), "odrers").NewMessageBatch(r.ctx, nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		_, err := r.Entity(r.Pair(rig.Options{}), "odrers").NewMessageBatch(r.Ctx, nil)
 		require.ErrorContains(r, err, "could not be found")
 	})
 }
 
 func TestABatchOverThePrimarysLimitIsRefused(t *testing.T) {
-	healthyAndFailedOver(t, func(r *rig, s *pairedns.Sender) {
-		e := r.entity(s, "orders")
-		batch, err := e.NewMessageBatch(r.ctx, &azservicebus.MessageBatchOptions{MaxBytes: 1 << 20})
+	rig.HealthyAndFailedOver(t, func(r *rig.Rig, s *pairedns.Sender) {
+		e := r.Entity(s, "orders")
+		batch, err := e.NewMessageBatch(r.Ctx, &azservicebus.MessageBatchOptions{MaxBytes: 1 << 20})
 		require.NoError(r, err)
 		for range 3 {
-			require.NoError(r, batch.AddMessage(&msg{Body: make([]byte, 100_000)}, nil))
+			require.NoError(r, batch.AddMessage(&rig.Message{Body: make([]byte, 100_000)}, nil))
 		}
-		require.ErrorIs(r, e.SendMessageBatch(r.ctx, batch, nil), pairedns.ErrMessageTooLarge)
+		require.ErrorIs(r, e.SendMessageBatch(r.Ctx, batch, nil), pairedns.ErrMessageTooLarge)
 	})
 }
 
 func TestWhenAPartFailsTheCallFailsAndAResendCarriesTheSameIDs(t *testing.T) {
-	bubbleWith(t, &fakebus.Options{Tier: fakebus.Premium}, nil, func(r *rig) {
-		r.primary.CreateQueue("orders", &fakebus.QueueOptions{DuplicateDetection: true})
-		s := r.pair(options{EnableSyphon: true})
-		e := r.entity(s, "orders")
-		batch, added := r.fullBatch(e, 10_000)
+	rig.BubbleWith(t, &fakebus.Options{Tier: fakebus.Premium}, nil, func(r *rig.Rig) {
+		r.Primary.CreateQueue("orders", &fakebus.QueueOptions{DuplicateDetection: true})
+		s := r.Pair(rig.Options{EnableSyphon: true})
+		e := r.Entity(s, "orders")
+		batch, added := r.FullBatch(e, 10_000)
 		require.Greater(r, batch.NumBytes(), uint64(1000_000), "it has the primary's limit")
 
-		r.primary.Break("", refuse)
-		r.secondary.Break("", fault{Error: full.Error, Match: func(m *amqp.Message) bool { return string(m.GetData()) == added[len(added)-1] }})
-		require.ErrorIs(r, e.SendMessageBatch(r.ctx, batch, nil), pairedns.ErrBacklogUnavailable)
-		require.NotEmpty(r, r.parked())
-		r.secondary.Mend("")
-		require.NoError(r, e.SendMessageBatch(r.ctx, batch, nil))
-		r.primary.Mend("")
-		r.drained()
-		require.ElementsMatch(r, added, r.arrived("orders"))
+		r.Primary.Break("", rig.Refuse)
+		r.Secondary.Break("", rig.Fault{Error: rig.Full.Error, Match: func(m *amqp.Message) bool { return string(m.GetData()) == added[len(added)-1] }})
+		require.ErrorIs(r, e.SendMessageBatch(r.Ctx, batch, nil), pairedns.ErrBacklogUnavailable)
+		require.NotEmpty(r, r.Parked())
+		r.Secondary.Mend("")
+		require.NoError(r, e.SendMessageBatch(r.Ctx, batch, nil))
+		r.Primary.Mend("")
+		r.Drained()
+		require.ElementsMatch(r, added, r.Arrived("orders"))
 	})
 }
 
 func TestABatchIsParkedInAPartitionedBacklogQueue(t *testing.T) {
-	bubble(t, func(r *rig) {
-		r.secondary.CreateQueue(queue0, &fakebus.QueueOptions{Partitioned: true})
-		e := r.entity(r.failedOver(options{BacklogQueueCount: 1}), "orders")
-		batch, err := e.NewMessageBatch(r.ctx, nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{Partitioned: true})
+		e := r.Entity(r.FailedOver(rig.Options{BacklogQueueCount: 1}), "orders")
+		batch, err := e.NewMessageBatch(r.Ctx, nil)
 		require.NoError(r, err)
 		for _, key := range []string{"a", "b", "c"} {
-			require.NoError(r, batch.AddMessage(&msg{Body: []byte(key), PartitionKey: &key}, nil))
+			require.NoError(r, batch.AddMessage(&rig.Message{Body: []byte(key), PartitionKey: &key}, nil))
 		}
-		require.NoError(r, e.SendMessageBatch(r.ctx, batch, nil))
-		require.Equal(r, []string{"a", "b", "c"}, bodies(r.parked()))
+		require.NoError(r, e.SendMessageBatch(r.Ctx, batch, nil))
+		require.Equal(r, []string{"a", "b", "c"}, rig.Bodies(r.Parked()))
 	})
 }
 
 func TestSchedulingUsesThePrimarysSequenceNumbers(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{})
-		e, at := r.entity(s, "orders"), time.Now().Add(time.Hour)
-		numbers, err := e.ScheduleMessages(r.ctx, []*msg{text("cancelled"), text("kept")}, at, nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{})
+		e, at := r.Entity(s, "orders"), time.Now().Add(time.Hour)
+		numbers, err := e.ScheduleMessages(r.Ctx, []*rig.Message{rig.Text("cancelled"), rig.Text("kept")}, at, nil)
 		require.NoError(r, err)
-		more, err := e.ScheduleAMQPAnnotatedMessages(r.ctx, []*annotated{{Body: annotatedBody{Data: [][]byte{[]byte("annotated")}}}}, at, nil)
+		more, err := e.ScheduleAMQPAnnotatedMessages(r.Ctx, []*rig.Annotated{{Body: rig.AnnotatedBody{Data: [][]byte{[]byte("annotated")}}}}, at, nil)
 		require.NoError(r, err)
-		for i, m := range r.primary.Messages("orders") {
+		for i, m := range r.Primary.Messages("orders") {
 			require.Equal(r, append(numbers, more...)[i], m.Annotations["x-opt-sequence-number"])
 		}
-		require.NoError(r, e.CancelScheduledMessages(r.ctx, numbers[:1], nil))
-		require.Equal(r, []string{"kept", "annotated"}, r.arrived("orders"))
+		require.NoError(r, e.CancelScheduledMessages(r.Ctx, numbers[:1], nil))
+		require.Equal(r, []string{"kept", "annotated"}, r.Arrived("orders"))
 
-		require.Error(r, e.CancelScheduledMessages(r.ctx, []int64{999}, nil))
-		r.requireState(s, "orders", pairedns.StateHealthy)
+		require.Error(r, e.CancelScheduledMessages(r.Ctx, []int64{999}, nil))
+		r.RequireState(s, "orders", pairedns.StateHealthy)
 	})
 }
 
 func TestSchedulingNeedsThePrimary(t *testing.T) {
-	cases(t, map[string]fault{"unreachable": refuse, "silent": onSend(silent), "full": full, "failing": onSend(internal)}, func(r *rig, f fault) {
-		s := r.pair(options{FailoverInterval: time.Second, ParkAfter: time.Second})
-		e := r.entity(s, "orders")
-		r.primary.Break("", f)
-		numbers, err := e.ScheduleMessages(r.ctx, []*msg{text("x")}, time.Now(), nil)
+	rig.Cases(t, map[string]rig.Fault{"unreachable": rig.Refuse, "silent": rig.OnSend(rig.Silent), "full": rig.Full, "failing": rig.OnSend(rig.InternalError)}, func(r *rig.Rig, f rig.Fault) {
+		s := r.Pair(rig.Options{FailoverInterval: time.Second, ParkAfter: time.Second})
+		e := r.Entity(s, "orders")
+		r.Primary.Break("", f)
+		numbers, err := e.ScheduleMessages(r.Ctx, []*rig.Message{rig.Text("x")}, time.Now(), nil)
 		require.ErrorIs(r, err, pairedns.ErrPrimaryUnavailable)
 		require.ErrorContains(r, err, "ScheduledEnqueueTime")
 		require.Nil(r, numbers)
-		_, err = e.ScheduleAMQPAnnotatedMessages(r.ctx, []*annotated{{}}, time.Now(), nil)
+		_, err = e.ScheduleAMQPAnnotatedMessages(r.Ctx, []*rig.Annotated{{}}, time.Now(), nil)
 		require.ErrorIs(r, err, pairedns.ErrPrimaryUnavailable)
-		require.ErrorIs(r, e.CancelScheduledMessages(r.ctx, []int64{1}, nil), pairedns.ErrPrimaryUnavailable)
-		require.Empty(r, r.parked())
+		require.ErrorIs(r, e.CancelScheduledMessages(r.Ctx, []int64{1}, nil), pairedns.ErrPrimaryUnavailable)
+		require.Empty(r, r.Parked())
 	})
 }
 
 func TestSchedulingWaitsOutThrottling(t *testing.T) {
-	bubble(t, func(r *rig) {
-		e := r.entity(r.pair(options{}), "orders")
-		r.primary.Break("orders", fault{Error: busy.Error, OnSend: true, Times: 1})
-		require.Equal(r, 10*time.Second, took(func() {
-			_, err := e.ScheduleMessages(r.ctx, []*msg{text("x")}, time.Now(), nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		e := r.Entity(r.Pair(rig.Options{}), "orders")
+		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 1})
+		require.Equal(r, 10*time.Second, rig.Took(func() {
+			_, err := e.ScheduleMessages(r.Ctx, []*rig.Message{rig.Text("x")}, time.Now(), nil)
 			require.NoError(r, err)
 		}))
 	})
 }
 
 func TestAMessageWithNoRoomForItsScheduleIsTooLarge(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{})
-		e, m := r.entity(s, "orders"), &msg{Body: make([]byte, 256<<10-100)}
-		require.NoError(r, e.SendMessage(r.ctx, m, nil))
-		_, err := e.ScheduleMessages(r.ctx, []*msg{m}, time.Now(), nil)
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{})
+		e, m := r.Entity(s, "orders"), &rig.Message{Body: make([]byte, 256<<10-100)}
+		require.NoError(r, e.SendMessage(r.Ctx, m, nil))
+		_, err := e.ScheduleMessages(r.Ctx, []*rig.Message{m}, time.Now(), nil)
 		require.ErrorIs(r, err, pairedns.ErrMessageTooLarge)
-		r.requireState(s, "orders", pairedns.StateHealthy)
+		r.RequireState(s, "orders", pairedns.StateHealthy)
 	})
 }

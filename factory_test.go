@@ -12,10 +12,11 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
 func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
-	cases(t, map[string]func(string) string{
+	rig.Cases(t, map[string]func(string) string{
 		"as given":       func(s string) string { return s },
 		"last semicolon": func(s string) string { return s + ";" },
 		"newline":        func(s string) string { return s + "\r\n" },
@@ -30,17 +31,17 @@ func TestAConnectionStringWorksAsPeoplePasteIt(t *testing.T) {
 		"JSON escapes":   func(s string) string { return `"` + strings.NewReplacer("/", `\/`, "=", `\u003d`).Replace(s) + `"` },
 		"list item":      func(s string) string { return "'" + s + "'," },
 		"entity path":    func(s string) string { return s + ";EntityPath=orders" },
-	}, func(r *rig, paste func(string) string) {
+	}, func(r *rig.Rig, paste func(string) string) {
 		pasted := func(ns *fakebus.Namespace) *pairedns.Factory {
-			return r.own(pairedns.NewFactoryFromConnectionString(paste(ns.KeyConnectionString()), factoryOptions(ns)))
+			return r.Own(pairedns.NewFactoryFromConnectionString(paste(ns.KeyConnectionString()), rig.FactoryOptions(ns)))
 		}
-		primary, secondary := pasted(r.primary), pasted(r.secondary)
-		require.Zero(r, r.primary.Counts(""), "constructors do no I/O")
-		r.pairWith(primary, options{Secondary: secondary, EnableSyphon: true, BacklogQueueCount: 1})
-		pass(0) // the syphon creates its lease
-		require.Equal(r, []string{leaseQueue, queue0}, r.secondary.Queues())
-		r.fill("orders", 1)
-		r.drained()
+		primary, secondary := pasted(r.Primary), pasted(r.Secondary)
+		require.Zero(r, r.Primary.Counts(""), "constructors do no I/O")
+		r.PairWith(primary, rig.Options{Secondary: secondary, EnableSyphon: true, BacklogQueueCount: 1})
+		rig.Pass(0) // the syphon creates its lease
+		require.Equal(r, []string{rig.LeaseQueue, rig.FirstQueue}, r.Secondary.Queues())
+		r.Fill("orders", 1)
+		r.Drained()
 	})
 }
 
@@ -64,7 +65,7 @@ func TestABrokenConnectionStringGetsAnErrorThatDoesNotEchoTheKey(t *testing.T) {
 		require.ErrorContains(t, err, want)
 		require.NotContains(t, strings.ToLower(err.Error()), strings.ToLower(key))
 
-		_, err = pairedns.NewFactory(text+";", credentialFunc(nil), nil)
+		_, err = pairedns.NewFactory(text+";", rig.CredentialFunc(nil), nil)
 		require.ErrorContains(t, err, "fullyQualifiedNamespace")
 		require.NotContains(t, err.Error(), key)
 	}
@@ -80,28 +81,28 @@ func TestPrintingAFactoryShowsNoKey(t *testing.T) {
 func TestNewFactoryChecksItsArguments(t *testing.T) {
 	_, err := pairedns.NewFactory("a.invalid", nil, nil)
 	require.ErrorContains(t, err, "credential")
-	_, err = pairedns.NewFactory("a.invalid", credentialFunc(nil), &pairedns.FactoryOptions{Name: "a b"})
+	_, err = pairedns.NewFactory("a.invalid", rig.CredentialFunc(nil), &pairedns.FactoryOptions{Name: "a b"})
 	require.ErrorContains(t, err, "Name")
 }
 
 func TestThePrimarysNameStartsTheBacklogQueuesNames(t *testing.T) {
 	type named struct{ host, name, want string }
-	cases(t, map[string]named{
+	rig.Cases(t, map[string]named{
 		"host":   {"Contoso.servicebus.invalid", "", "contoso"},
 		"URL":    {"https://contoso.servicebus.invalid:443/", "", "contoso"},
 		"option": {"contoso.servicebus.invalid", "shop", "shop"},
-	}, func(r *rig, c named) {
-		o := factoryOptions(r.primary)
+	}, func(r *rig.Rig, c named) {
+		o := rig.FactoryOptions(r.Primary)
 		o.Name = c.name
-		primary := r.own(pairedns.NewFactory(c.host, r.primary.Credential(), o))
+		primary := r.Own(pairedns.NewFactory(c.host, r.Primary.Credential(), o))
 		require.Equal(r, c.want, primary.Name())
-		r.pairWith(primary, options{BacklogQueueCount: 1})
-		require.Equal(r, []string{c.want + "/x-servicebus-transfer/0"}, r.secondary.Queues())
+		r.PairWith(primary, rig.Options{BacklogQueueCount: 1})
+		require.Equal(r, []string{c.want + "/x-servicebus-transfer/0"}, r.Secondary.Queues())
 	})
 }
 
 func TestTLSAndCustomEndpointAreHonouredOnEveryConnection(t *testing.T) {
-	r := newRig(t, nil, nil)
+	r := rig.New(t, nil, nil)
 	overTLS := func(ns *fakebus.Namespace, trusted bool) *pairedns.Factory {
 		listener, err := ns.Listen()
 		require.NoError(t, err)
@@ -109,58 +110,58 @@ func TestTLSAndCustomEndpointAreHonouredOnEveryConnection(t *testing.T) {
 		if trusted {
 			client.TLSConfig = listener.TLSConfig()
 		}
-		return r.own(pairedns.NewFactory(ns.Host(), ns.Credential(), &pairedns.FactoryOptions{Client: client, Admin: ns.AdminOptions()}))
+		return r.Own(pairedns.NewFactory(ns.Host(), ns.Credential(), &pairedns.FactoryOptions{Client: client, Admin: ns.AdminOptions()}))
 	}
-	primary := overTLS(r.primary, true)
-	s := r.pairWith(primary, options{Secondary: overTLS(r.secondary, true), EnableSyphon: true, BacklogQueueCount: 1})
+	primary := overTLS(r.Primary, true)
+	s := r.PairWith(primary, rig.Options{Secondary: overTLS(r.Secondary, true), EnableSyphon: true, BacklogQueueCount: 1})
 	require.NoError(t, s.FailOver("orders"))
-	r.send(s, "orders", "x")
+	r.Send(s, "orders", "x")
 	require.NoError(t, s.FailBack("orders"))
 	receiver, err := primary.Client().NewReceiverForQueue("orders", nil)
 	require.NoError(t, err)
-	received, err := receiver.ReceiveMessages(r.ctx, 1, nil)
+	received, err := receiver.ReceiveMessages(r.Ctx, 1, nil)
 	require.NoError(t, err)
 	require.Equal(t, "x", string(received[0].Body))
 
-	wary := r.pairWith(overTLS(r.primary, false), options{BacklogQueueCount: 1})
-	r.send(wary, "invoices", "y")
-	require.ErrorContains(t, entityStatus(wary, "invoices").Cause, "certificate")
+	wary := r.PairWith(overTLS(r.Primary, false), rig.Options{BacklogQueueCount: 1})
+	r.Send(wary, "invoices", "y")
+	require.ErrorContains(t, rig.EntityStatus(wary, "invoices").Cause, "certificate")
 }
 
 func TestAnEmulatorsConnectionStringSpeaksPlainAMQPAndTheAdminClientTakesTheTLSConfig(t *testing.T) {
-	r := newRig(t, nil, nil)
-	listener, err := r.secondary.Listen()
+	r := rig.New(t, nil, nil)
+	listener, err := r.Secondary.Listen()
 	require.NoError(t, err)
-	secondary := r.own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), &pairedns.FactoryOptions{
+	secondary := r.Own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), &pairedns.FactoryOptions{
 		Client: &azservicebus.ClientOptions{TLSConfig: listener.TLSConfig()},
 	}))
-	s := r.failedOver(options{Secondary: secondary, BacklogQueueCount: 2})
-	r.send(s, "orders", "x")
-	require.Len(t, r.parked(), 1)
+	s := r.FailedOver(rig.Options{Secondary: secondary, BacklogQueueCount: 2})
+	r.Send(s, "orders", "x")
+	require.Len(t, r.Parked(), 1)
 }
 
 func TestTheApplicationsClientKeepsItsOwnRetries(t *testing.T) {
-	bubble(t, func(r *rig) {
-		o := factoryOptions(r.primary)
+	rig.Bubble(t, func(r *rig.Rig) {
+		o := rig.FactoryOptions(r.Primary)
 		o.Client.RetryOptions = azservicebus.RetryOptions{MaxRetries: 5, RetryDelay: time.Millisecond}
-		primary := r.own(pairedns.NewFactoryFromConnectionString(r.primary.ConnectionString(), o))
+		primary := r.Own(pairedns.NewFactoryFromConnectionString(r.Primary.ConnectionString(), o))
 		sdk, err := primary.Client().NewSender("orders", nil)
 		require.NoError(r, err)
-		r.primary.Break("", refuse)
-		require.Error(r, sdk.SendMessage(r.ctx, text("x"), nil))
-		require.Equal(r, 6, r.primary.Counts("").Dials)
-		r.send(r.pairWith(primary, options{}), "orders", "x")
-		require.Equal(r, 7, r.primary.Counts("").Dials)
+		r.Primary.Break("", rig.Refuse)
+		require.Error(r, sdk.SendMessage(r.Ctx, rig.Text("x"), nil))
+		require.Equal(r, 6, r.Primary.Counts("").Dials)
+		r.Send(r.PairWith(primary, rig.Options{}), "orders", "x")
+		require.Equal(r, 7, r.Primary.Counts("").Dials)
 	})
 }
 
 func TestAnEmulatorsConnectionStringIsEnoughForManagementCalls(t *testing.T) {
-	r := newRig(t, nil, nil)
-	listener, err := r.secondary.Listen()
+	r := rig.New(t, nil, nil)
+	listener, err := r.Secondary.Listen()
 	require.NoError(t, err)
-	secondary := r.own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), nil))
-	r.pair(options{Secondary: secondary, BacklogQueueCount: 1})
-	require.Equal(t, []string{queue0}, r.secondary.Queues())
+	secondary := r.Own(pairedns.NewFactoryFromConnectionString(listener.ConnectionString(), nil))
+	r.Pair(rig.Options{Secondary: secondary, BacklogQueueCount: 1})
+	require.Equal(t, []string{rig.FirstQueue}, r.Secondary.Queues())
 }
 
 func TestAnErrorNamesTheNamespaceAndTheCauseAndHoldsNoDump(t *testing.T) {
@@ -168,27 +169,27 @@ func TestAnErrorNamesTheNamespaceAndTheCauseAndHoldsNoDump(t *testing.T) {
 		text         func(*fakebus.Namespace) string
 		want, absent string
 	}
-	cases(t, map[string]denial{
+	rig.Cases(t, map[string]denial{
 		"wrong key": {func(ns *fakebus.Namespace) string { return ns.KeyConnectionString() + "x" }, "the key or its name is wrong", "Manage right"},
 		"no right":  {func(ns *fakebus.Namespace) string { return ns.ConnectionStringWith(fakebus.Listen) }, "claim", "key or its name"},
 		"another entity's": {
 			func(ns *fakebus.Namespace) string { return ns.KeyConnectionString() + "x;EntityPath=invoices" },
 			"EntityPath=invoices", "Manage right",
 		},
-	}, func(r *rig, c denial) {
+	}, func(r *rig.Rig, c denial) {
 		denied := func(ns *fakebus.Namespace) *pairedns.Factory {
-			return r.own(pairedns.NewFactoryFromConnectionString(c.text(ns), factoryOptions(ns)))
+			return r.Own(pairedns.NewFactoryFromConnectionString(c.text(ns), rig.FactoryOptions(ns)))
 		}
-		sending := r.pairWith(denied(r.primary), options{}).Send(r.ctx, "orders", text("x"))
+		sending := r.PairWith(denied(r.Primary), rig.Options{}).Send(r.Ctx, "orders", rig.Text("x"))
 		var coded *azservicebus.Error
 		require.ErrorAs(r, sending, &coded)
 		require.Equal(r, azservicebus.CodeUnauthorizedAccess, coded.Code)
 
-		_, pairing := r.tryPair(r.factory(r.primary), options{Secondary: denied(r.secondary)})
+		_, pairing := r.TryPair(r.Factory(r.Primary), rig.Options{Secondary: denied(r.Secondary)})
 		var response *azcore.ResponseError
 		require.ErrorAs(r, pairing, &response)
 
-		for host, err := range map[string]error{r.primary.Host(): sending, r.secondary.Host(): pairing} {
+		for host, err := range map[string]error{r.Primary.Host(): sending, r.Secondary.Host(): pairing} {
 			require.ErrorContains(r, err, host)
 			require.ErrorContains(r, err, c.want)
 			require.NotContains(r, err.Error(), c.absent)

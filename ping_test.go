@@ -16,41 +16,42 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
 func TestAFailedOverEntityIsPingedOnceAnIntervalUntilItAnswers(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{})
-		r.send(s, "invoices", "healthy")
-		r.primary.Break("orders", onSend(disabled))
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{})
+		r.Send(s, "invoices", "healthy")
+		r.Primary.Break("orders", rig.OnSend(rig.Disabled))
 		for range 3 {
-			require.NoError(r, r.entity(s, "orders").SendMessage(r.ctx, text("parked"), nil))
+			require.NoError(r, r.Entity(s, "orders").SendMessage(r.Ctx, rig.Text("parked"), nil))
 		}
-		pass(5 * pingInterval)
-		require.Equal(r, 5, r.primary.Counts("orders").Pings)
+		rig.Pass(5 * rig.PingInterval)
+		require.Equal(r, 5, r.Primary.Counts("orders").Pings)
 
-		r.primary.Mend("orders")
-		pass(pingInterval - 1)
-		r.requireState(s, "orders", pairedns.StateFailedOver)
-		pass(1)
-		r.send(s, "orders", "direct")
-		require.Equal(r, []string{"direct"}, r.arrived("orders"))
-		pass(time.Hour)
-		require.Equal(r, 6, r.primary.Counts("").Pings, "a healthy entity is never pinged")
+		r.Primary.Mend("orders")
+		rig.Pass(rig.PingInterval - 1)
+		r.RequireState(s, "orders", pairedns.StateFailedOver)
+		rig.Pass(1)
+		r.Send(s, "orders", "direct")
+		require.Equal(r, []string{"direct"}, r.Arrived("orders"))
+		rig.Pass(time.Hour)
+		require.Equal(r, 6, r.Primary.Counts("").Pings, "a healthy entity is never pinged")
 	})
 }
 
 func TestADeliveredPingIsEmptyShortLivedAndRecognised(t *testing.T) {
-	bubbleWith(t, &fakebus.Options{DeliverPings: true}, nil, func(r *rig) {
-		primary := r.factory(r.primary)
-		s := r.pairWith(primary, options{})
+	rig.BubbleWith(t, &fakebus.Options{DeliverPings: true}, nil, func(r *rig.Rig) {
+		primary := r.Factory(r.Primary)
+		s := r.PairWith(primary, rig.Options{})
 		receiver, err := primary.Client().NewReceiverForQueue("orders", nil)
 		require.NoError(r, err)
 		seen := map[string]bool{}
 		for range 2 {
-			r.primary.Break("orders", fault{Error: disabled.Error, OnSend: true, Times: 1})
-			r.send(s, "orders", "parked")
-			received, err := receiver.ReceiveMessages(r.ctx, 1, nil)
+			r.Primary.Break("orders", rig.Fault{Error: rig.Disabled.Error, OnSend: true, Times: 1})
+			r.Send(s, "orders", "parked")
+			received, err := receiver.ReceiveMessages(r.Ctx, 1, nil)
 			require.NoError(r, err)
 			ping := received[0]
 			require.True(r, pairedns.IsPing(ping))
@@ -58,13 +59,13 @@ func TestADeliveredPingIsEmptyShortLivedAndRecognised(t *testing.T) {
 			require.Empty(r, ping.Body)
 			require.Equal(r, time.Second, *ping.TimeToLive)
 			seen[ping.MessageID], seen[*ping.SessionID] = true, true
-			require.NoError(r, receiver.CompleteMessage(r.ctx, ping, nil))
-			pass(time.Second)
+			require.NoError(r, receiver.CompleteMessage(r.Ctx, ping, nil))
+			rig.Pass(time.Second)
 		}
 		require.Len(r, seen, 4, "its IDs are fresh")
 
-		r.send(s, "orders", "real")
-		received, err := receiver.ReceiveMessages(r.ctx, 1, nil)
+		r.Send(s, "orders", "real")
+		received, err := receiver.ReceiveMessages(r.Ctx, 1, nil)
 		require.NoError(r, err)
 		require.False(r, pairedns.IsPing(received[0]))
 		require.False(r, pairedns.IsPing(nil))
@@ -72,174 +73,165 @@ func TestADeliveredPingIsEmptyShortLivedAndRecognised(t *testing.T) {
 }
 
 func TestASessionQueueAndATopicFailBack(t *testing.T) {
-	bubble(t, func(r *rig) {
-		r.primary.CreateQueue("sessions", &fakebus.QueueOptions{RequiresSession: true, Partitioned: true, DuplicateDetection: true})
-		r.primary.CreateSubscription("events", "audit", nil)
-		primary := r.factory(r.primary)
-		s := r.pairWith(primary, options{EnableSyphon: true})
-		require.Error(r, s.Send(r.ctx, "sessions", text("no session")))
-		r.primary.Break("", refuse)
-		require.NoError(r, s.Send(r.ctx, "sessions", &msg{Body: []byte("x"), SessionID: new("cart")}))
-		r.send(s, "events", "y")
-		r.primary.Mend("")
-		r.drained()
-		r.requireState(s, "sessions", pairedns.StateHealthy)
-		require.Equal(r, []string{"y"}, r.arrived("events/Subscriptions/audit"))
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.CreateQueue("sessions", &fakebus.QueueOptions{RequiresSession: true, Partitioned: true, DuplicateDetection: true})
+		r.Primary.CreateSubscription("events", "audit", nil)
+		primary := r.Factory(r.Primary)
+		s := r.PairWith(primary, rig.Options{EnableSyphon: true})
+		require.Error(r, s.Send(r.Ctx, "sessions", rig.Text("no session")))
+		r.Primary.Break("", rig.Refuse)
+		require.NoError(r, s.Send(r.Ctx, "sessions", &rig.Message{Body: []byte("x"), SessionID: new("cart")}))
+		r.Send(s, "events", "y")
+		r.Primary.Mend("")
+		r.Drained()
+		r.RequireState(s, "sessions", pairedns.StateHealthy)
+		require.Equal(r, []string{"y"}, r.Arrived("events/Subscriptions/audit"))
 
-		session, err := primary.Client().AcceptSessionForQueue(r.ctx, "sessions", "cart", nil)
+		session, err := primary.Client().AcceptSessionForQueue(r.Ctx, "sessions", "cart", nil)
 		require.NoError(r, err)
-		received, err := session.ReceiveMessages(r.ctx, 1, nil)
+		received, err := session.ReceiveMessages(r.Ctx, 1, nil)
 		require.NoError(r, err)
 		require.Equal(r, "x", string(received[0].Body))
 	})
 }
 
 func TestAPingRespectsThrottling(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{PingPrimaryInterval: time.Second})
-		r.primary.Break("orders", disabled)
-		r.send(s, "orders", "parked")
-		r.primary.Break("orders", onSend(busy))
-		pass(30 * time.Second)
-		require.Equal(r, 3, r.primary.Counts("orders").Pings)
-		require.Zero(r, took(func() { r.send(s, "orders", "parked at once") }))
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{PingPrimaryInterval: time.Second})
+		r.Primary.Break("orders", rig.Disabled)
+		r.Send(s, "orders", "parked")
+		r.Primary.Break("orders", rig.OnSend(rig.Busy))
+		rig.Pass(30 * time.Second)
+		require.Equal(r, 3, r.Primary.Counts("orders").Pings)
+		require.Zero(r, rig.Took(func() { r.Send(s, "orders", "parked at once") }))
 	})
 }
 
 func TestWithoutPingsTheNextMessageIsTheTrial(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{ProbeWithoutPings: true})
-		r.primary.Break("orders", disabled)
-		r.send(s, "orders", "one")
-		pass(2 * pingInterval)
-		r.send(s, "orders", "two")
-		require.Zero(r, r.primary.Counts("orders").Transfers, "no trial before a link attaches")
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{ProbeWithoutPings: true})
+		r.Primary.Break("orders", rig.Disabled)
+		r.Send(s, "orders", "one")
+		rig.Pass(2 * rig.PingInterval)
+		r.Send(s, "orders", "two")
+		require.Zero(r, r.Primary.Counts("orders").Transfers, "no trial before a link attaches")
 
-		r.primary.Break("orders", full)
-		pass(pingInterval)
-		r.send(s, "orders", "failed trial", "three")
-		require.Equal(r, 1, r.primary.Counts("orders").Transfers)
+		r.Primary.Break("orders", rig.Full)
+		rig.Pass(rig.PingInterval)
+		r.Send(s, "orders", "failed trial", "three")
+		require.Equal(r, 1, r.Primary.Counts("orders").Transfers)
 
-		r.primary.Break("orders", fault{Error: amqp.ErrCondNotAllowed, OnSend: true, Times: 1})
-		pass(pingInterval)
-		r.requireState(s, "orders", pairedns.StateFailedOver)
-		require.Error(r, s.Send(r.ctx, "orders", text("a bad message proves nothing")))
-		r.send(s, "orders", "trial")
-		r.requireState(s, "orders", pairedns.StateHealthy)
-		require.Equal(r, []string{"trial"}, r.arrived("orders"))
-		require.Equal(r, []string{"one", "two", "failed trial", "three"}, bodies(r.parked()))
-		require.Zero(r, r.primary.Counts("").Pings)
+		r.Primary.Break("orders", rig.Fault{Error: amqp.ErrCondNotAllowed, OnSend: true, Times: 1})
+		rig.Pass(rig.PingInterval)
+		r.RequireState(s, "orders", pairedns.StateFailedOver)
+		require.Error(r, s.Send(r.Ctx, "orders", rig.Text("a bad message proves nothing")))
+		r.Send(s, "orders", "trial")
+		r.RequireState(s, "orders", pairedns.StateHealthy)
+		require.Equal(r, []string{"trial"}, r.Arrived("orders"))
+		require.Equal(r, []string{"one", "two", "failed trial", "three"}, rig.Bodies(r.Parked()))
+		require.Zero(r, r.Primary.Counts("").Pings)
 	})
 }
 
 func TestWithoutPingsTheSyphonMakesTheTrial(t *testing.T) {
-	cases(t, map[string]fault{"unreachable": refuse, "disabled": disabled, "full": full}, func(r *rig, f fault) {
-		s := r.pair(options{ProbeWithoutPings: true, EnableSyphon: true})
-		r.primary.Break("", f)
-		sent := numbered("order", 50)
-		r.send(s, "orders", sent...)
-		pass(10 * time.Minute)
-		r.primary.Mend("")
-		require.Less(r, took(r.drained), 2*pingInterval+time.Second)
-		require.Equal(r, sent, r.arrived("orders"))
-		require.Zero(r, r.primary.Counts("").Pings)
+	rig.Cases(t, map[string]rig.Fault{"unreachable": rig.Refuse, "disabled": rig.Disabled, "full": rig.Full}, func(r *rig.Rig, f rig.Fault) {
+		s := r.Pair(rig.Options{ProbeWithoutPings: true, EnableSyphon: true})
+		r.Primary.Break("", f)
+		sent := rig.Numbered("order", 50)
+		r.Send(s, "orders", sent...)
+		rig.Pass(10 * time.Minute)
+		r.Primary.Mend("")
+		require.Less(r, rig.Took(r.Drained), 2*rig.PingInterval+time.Second)
+		require.Equal(r, sent, r.Arrived("orders"))
+		require.Zero(r, r.Primary.Counts("").Pings)
 	})
 }
 
 func TestWhateverAnEntityHasAgainstPingsItFailsBack(t *testing.T) {
 	type grudge struct {
-		fault
+		rig.Fault
 		pings int
 	}
-	cases(t, map[string]grudge{
-		"not allowed": {fault{Error: amqp.ErrCondNotAllowed}, 1}, "internal error": {internal, 1},
-		"unauthorized": {fault{Error: amqp.ErrCondUnauthorizedAccess}, 1}, "not found": {fault{Error: amqp.ErrCondNotFound}, 1},
-		"hangs up": {fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1},
-		"disabled": {disabled, 3}, "full": {full, 3}, "silent": {silent, 1}, "busy": {busy, 1},
-	}, func(r *rig, g grudge) {
-		s := r.pair(options{})
-		r.send(s, "orders", "warm-up")
-		r.primary.Break("orders", disabled)
-		r.send(s, "orders", "parked")
+	rig.Cases(t, map[string]grudge{
+		"not allowed": {rig.Fault{Error: amqp.ErrCondNotAllowed}, 1}, "internal error": {rig.InternalError, 1},
+		"unauthorized": {rig.Fault{Error: amqp.ErrCondUnauthorizedAccess}, 1}, "not found": {rig.Fault{Error: amqp.ErrCondNotFound}, 1},
+		"hangs up": {rig.Fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1},
+		"disabled": {rig.Disabled, 3}, "full": {rig.Full, 3}, "silent": {rig.Silent, 1}, "busy": {rig.Busy, 1},
+	}, func(r *rig.Rig, g grudge) {
+		s := r.Pair(rig.Options{})
+		r.Send(s, "orders", "warm-up")
+		r.Primary.Break("orders", rig.Disabled)
+		r.Send(s, "orders", "parked")
 		g.Match = func(m *amqp.Message) bool { return len(m.GetData()) == 0 }
-		r.primary.Break("orders", g.fault)
-		require.LessOrEqual(r, took(func() {
-			for i := 0; i < 500 && len(r.arrived("orders")) == 1; i++ {
-				pass(time.Second)
-				r.send(s, "orders", "x")
+		r.Primary.Break("orders", g.Fault)
+		require.LessOrEqual(r, rig.Took(func() {
+			for i := 0; i < 500 && len(r.Arrived("orders")) == 1; i++ {
+				rig.Pass(time.Second)
+				r.Send(s, "orders", "x")
 			}
-		}), time.Duration(g.pings)*pingInterval+attemptTimeout+time.Second)
-		r.requireState(s, "orders", pairedns.StateHealthy)
+		}), time.Duration(g.pings)*rig.PingInterval+rig.AttemptTimeout+time.Second)
+		r.RequireState(s, "orders", pairedns.StateHealthy)
 	})
 }
 
 func TestASyphonAloneDrainsToAnEntityThatHasSomethingAgainstPings(t *testing.T) {
 	type grudge struct {
-		fault
+		rig.Fault
 		within time.Duration
 	}
-	cases(t, map[string]grudge{
-		"unlike the outage": {internal, 2 * pingInterval}, "like the outage": {disabled, 3*time.Hour + 2*pingInterval},
-	}, func(r *rig, g grudge) {
-		r.primary.Break("orders", disabled)
-		sent := r.fill("orders", 3)
-		r.syphon(pairedns.SyphonOptions{})
-		pass(pingInterval / 2)
+	rig.Cases(t, map[string]grudge{
+		"unlike the outage": {rig.InternalError, 2 * rig.PingInterval}, "like the outage": {rig.Disabled, 3*time.Hour + 2*rig.PingInterval},
+	}, func(r *rig.Rig, g grudge) {
+		r.Primary.Break("orders", rig.Disabled)
+		sent := r.Fill("orders", 3)
+		r.Syphon(pairedns.SyphonOptions{})
+		rig.Pass(rig.PingInterval / 2)
 		g.Match = func(m *amqp.Message) bool { return len(m.GetData()) == 0 }
-		r.primary.Break("orders", g.fault)
-		pass(g.within)
-		require.Equal(r, sent, r.arrived("orders"))
+		r.Primary.Break("orders", g.Fault)
+		rig.Pass(g.within)
+		require.Equal(r, sent, r.Arrived("orders"))
 	})
 }
 
 func TestAnEntityFailsBackWhenItsNameMovesToANewHost(t *testing.T) {
 	for _, withoutPings := range []bool{false, true} {
 		t.Run(fmt.Sprint("without pings=", withoutPings), func(t *testing.T) {
-			cases(t, map[string]fault{
-				"disabled": disabled, "failing": internal, "full": full, "not found": {Error: amqp.ErrCondNotFound},
-			}, func(r *rig, f fault) {
+			rig.Cases(t, map[string]rig.Fault{
+				"disabled": rig.Disabled, "failing": rig.InternalError, "full": rig.Full, "not found": {Error: amqp.ErrCondNotFound},
+			}, func(r *rig.Rig, f rig.Fault) {
 				// The old host has a key of its own, and a token for it is no good on the new one.
 				old := fakebus.New("primary", nil)
 				r.Cleanup(old.Close)
 				old.CreateQueue("orders", nil)
 				var host atomic.Pointer[fakebus.Namespace]
 				host.Store(old)
-				o := optionsDialling(old, func(ctx context.Context) (net.Conn, error) { return host.Load().Dial(ctx) })
-				primary := r.own(pairedns.NewFactory(old.Host(), credentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+				o := rig.OptionsDialling(old, func(ctx context.Context) (net.Conn, error) { return host.Load().Dial(ctx) })
+				primary := r.Own(pairedns.NewFactory(old.Host(), rig.CredentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
 					return host.Load().Credential().GetToken(ctx, o)
 				}), o))
-				s := r.pairWith(primary, options{ProbeWithoutPings: withoutPings})
-				r.send(s, "orders", "warm-up")
+				s := r.PairWith(primary, rig.Options{ProbeWithoutPings: withoutPings})
+				r.Send(s, "orders", "warm-up")
 				old.Break("", f)
-				r.send(s, "orders", "parked")
-				pass(5*pingInterval + time.Second)
-				host.Store(r.primary)
-				pass(pingInterval)
-				r.send(s, "orders", "direct")
-				require.Equal(r, []string{"direct"}, r.arrived("orders"))
+				r.Send(s, "orders", "parked")
+				rig.Pass(5*rig.PingInterval + time.Second)
+				host.Store(r.Primary)
+				rig.Pass(rig.PingInterval)
+				r.Send(s, "orders", "direct")
+				require.Equal(r, []string{"direct"}, r.Arrived("orders"))
 			})
 		})
 	}
 }
 
-func numberedEntities(ns *fakebus.Namespace, prefix string, count int) []string {
-	entities := make([]string, count)
-	for i := range entities {
-		entities[i] = fmt.Sprint(prefix, i)
-		ns.CreateQueue(entities[i], nil)
-	}
-	return entities
-}
-
 // failOverAll fails the entities over at one moment, and leaves the primary mended.
-func (r *rig) failOverAll(s *pairedns.Sender, entities []string) {
-	r.primary.Break("", refuse)
+func failOverAll(r *rig.Rig, s *pairedns.Sender, entities []string) {
+	r.Primary.Break("", rig.Refuse)
 	var sends errgroup.Group
 	for _, entity := range entities {
-		sends.Go(func() error { return s.Send(r.ctx, entity, text("parked")) })
+		sends.Go(func() error { return s.Send(r.Ctx, entity, rig.Text("parked")) })
 	}
 	require.NoError(r, sends.Wait())
-	r.primary.Mend("")
+	r.Primary.Mend("")
 }
 
 func countFailedOver(s *pairedns.Sender) (n int) {
@@ -254,15 +246,15 @@ func countFailedOver(s *pairedns.Sender) (n int) {
 func TestFailbackDoesNotGrowWithTheEntities(t *testing.T) {
 	for _, count := range []int{250, 1000} {
 		t.Run(fmt.Sprint(count), func(t *testing.T) {
-			bubbleWith(t, &fakebus.Options{Credits: fakebus.StrictCredits}, nil, func(r *rig) {
-				s := r.pair(options{})
-				r.failOverAll(s, numberedEntities(r.primary, "queue", count))
-				r.primary.SetLatency(20 * time.Millisecond)
-				before := r.primary.Counts("").Dials
-				pass(pingInterval + attemptTimeout/2)
+			rig.BubbleWith(t, &fakebus.Options{Credits: fakebus.StrictCredits}, nil, func(r *rig.Rig) {
+				s := r.Pair(rig.Options{})
+				failOverAll(r, s, rig.NumberedEntities(r.Primary, "queue", count))
+				r.Primary.SetLatency(20 * time.Millisecond)
+				before := r.Primary.Counts("").Dials
+				rig.Pass(rig.PingInterval + rig.AttemptTimeout/2)
 				require.Zero(r, countFailedOver(s))
-				require.Equal(r, 1, r.primary.Counts("").Dials-before)
-				require.Zero(r, r.primary.Counts("").Throttled)
+				require.Equal(r, 1, r.Primary.Counts("").Dials-before)
+				require.Zero(r, r.Primary.Counts("").Throttled)
 			})
 		})
 	}
@@ -270,23 +262,23 @@ func TestFailbackDoesNotGrowWithTheEntities(t *testing.T) {
 
 func TestTroubledEntitiesHoldUpNoHealthyOnesFailback(t *testing.T) {
 	type trouble struct {
-		fault
+		rig.Fault
 		entities int
 		within   time.Duration
 	}
-	cases(t, map[string]trouble{
-		"silent":              {silent, 500, pingInterval + attemptTimeout/2},
-		"silent to pings":     {onSend(silent), 500, pingInterval + attemptTimeout/2},
-		"ends the connection": {fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1, 6 * pingInterval},
-	}, func(r *rig, c trouble) {
-		s := r.pair(options{})
-		troubled := numberedEntities(r.primary, "troubled", c.entities)
+	rig.Cases(t, map[string]trouble{
+		"silent":              {rig.Silent, 500, rig.PingInterval + rig.AttemptTimeout/2},
+		"silent to pings":     {rig.OnSend(rig.Silent), 500, rig.PingInterval + rig.AttemptTimeout/2},
+		"ends the connection": {rig.Fault{Error: amqp.ErrCondInternalError, Closes: fakebus.Connection}, 1, 6 * rig.PingInterval},
+	}, func(r *rig.Rig, c trouble) {
+		s := r.Pair(rig.Options{})
+		troubled := rig.NumberedEntities(r.Primary, "troubled", c.entities)
 		for _, entity := range troubled {
-			r.primary.Break(entity, c.fault)
+			r.Primary.Break(entity, c.Fault)
 		}
-		r.failOverAll(s, append(troubled, numberedEntities(r.primary, "healthy", 20)...))
-		r.primary.SetLatency(20 * time.Millisecond)
-		pass(c.within)
+		failOverAll(r, s, append(troubled, rig.NumberedEntities(r.Primary, "healthy", 20)...))
+		r.Primary.SetLatency(20 * time.Millisecond)
+		rig.Pass(c.within)
 		require.Equal(r, c.entities, countFailedOver(s))
 	})
 }

@@ -9,16 +9,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
 func TestStatusTellsEachEntitysStateSinceWhenAndWhy(t *testing.T) {
-	bubble(t, func(r *rig) {
-		s := r.pair(options{FailoverInterval: time.Minute, BacklogQueueCount: 1})
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{FailoverInterval: time.Minute, BacklogQueueCount: 1})
 		start := time.Now()
-		r.send(s, "invoices", "x")
-		r.primary.Break("orders", disabled)
-		r.send(s, "orders", "x")
-		pass(time.Second)
+		r.Send(s, "invoices", "x")
+		r.Primary.Break("orders", rig.Disabled)
+		r.Send(s, "orders", "x")
+		rig.Pass(time.Second)
 
 		status := s.Status()
 		require.ErrorContains(r, status.Entities[1].Cause, "entity-disabled")
@@ -28,50 +29,50 @@ func TestStatusTellsEachEntitysStateSinceWhenAndWhy(t *testing.T) {
 				{Name: "invoices", State: pairedns.StateHealthy, Since: start},
 				{Name: "orders", State: pairedns.StateFailedOver, Since: start.Add(time.Minute)},
 			},
-			BacklogQueues: []pairedns.BacklogQueueStatus{{Name: queue0, InRotation: true}},
+			BacklogQueues: []pairedns.BacklogQueueStatus{{Name: rig.FirstQueue, InRotation: true}},
 		}, status)
 	})
 }
 
 func TestBacklogDepthsCountWhatIsSetAsideToo(t *testing.T) {
-	bubble(t, func(r *rig) {
-		r.primary.Break("orders", disabled)
-		r.fill("orders", 3)
-		r.putEncoded(poisonWith("x-ms-path", nil))
-		r.syphon(syphonOptions{})
-		pass(time.Second)
-		s := r.pair(options{BacklogQueueCount: 2, SkipProvisioning: true})
-		depths, err := s.BacklogDepths(r.ctx)
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.Break("orders", rig.Disabled)
+		r.Fill("orders", 3)
+		r.PutEncoded(rig.PoisonWith("x-ms-path", nil))
+		r.Syphon(rig.SyphonOptions{})
+		rig.Pass(time.Second)
+		s := r.Pair(rig.Options{BacklogQueueCount: 2, SkipProvisioning: true})
+		depths, err := s.BacklogDepths(r.Ctx)
 		require.NoError(r, err)
 		require.Equal(r, []pairedns.BacklogDepth{
-			{Queue: queue0, Parked: 3, DeadLetters: 1}, {Queue: "primary/x-servicebus-transfer/1", Missing: true},
+			{Queue: rig.FirstQueue, Parked: 3, DeadLetters: 1}, {Queue: "primary/x-servicebus-transfer/1", Missing: true},
 		}, depths)
 
-		r.secondary.DenyManage(true)
-		_, err = s.BacklogDepths(r.ctx)
+		r.Secondary.DenyManage(true)
+		_, err = s.BacklogDepths(r.Ctx)
 		require.ErrorContains(r, err, "401")
 	})
 }
 
 func TestEventsAndLogLinesMarkChangesOfStateOnly(t *testing.T) {
-	bubble(t, func(r *rig) {
-		var log logbook
+	rig.Bubble(t, func(r *rig.Rig) {
+		var log rig.Logbook
 		var kinds []pairedns.EventKind
-		s := r.pair(options{BacklogQueueCount: 1, EnableSyphon: true, Logger: log.logger(), OnEvent: func(e pairedns.Event) {
+		s := r.Pair(rig.Options{BacklogQueueCount: 1, EnableSyphon: true, Logger: log.Logger(), OnEvent: func(e pairedns.Event) {
 			kinds = append(kinds, e.Kind)
 		}})
-		r.primary.Break("orders", disabled)
-		r.secondary.Break(queue0, fault{Error: full.Error, Match: poisonous})
-		require.Error(r, s.Send(r.ctx, "orders", text("poison, and private")))
-		r.send(s, "orders", numbered("private", 200)...)
-		pass(time.Second)
+		r.Primary.Break("orders", rig.Disabled)
+		r.Secondary.Break(rig.FirstQueue, rig.Fault{Error: rig.Full.Error, Match: rig.Poisonous})
+		require.Error(r, s.Send(r.Ctx, "orders", rig.Text("poison, and private")))
+		r.Send(s, "orders", rig.Numbered("private", 200)...)
+		rig.Pass(time.Second)
 		for range 50 {
-			r.putEncoded(poisonWith("x-ms-path", nil))
+			r.PutEncoded(rig.PoisonWith("x-ms-path", nil))
 		}
-		pass(time.Second)
-		r.primary.Mend("orders")
-		r.drained()
-		require.NoError(r, s.Close(r.ctx))
+		rig.Pass(time.Second)
+		r.Primary.Mend("orders")
+		r.Drained()
+		require.NoError(r, s.Close(r.Ctx))
 
 		require.Len(r, kinds, 54)
 		require.Equal(r, []pairedns.EventKind{
@@ -86,35 +87,35 @@ func TestEventsAndLogLinesMarkChangesOfStateOnly(t *testing.T) {
 }
 
 func TestABadCallbackDoesNotHurtSending(t *testing.T) {
-	cases(t, map[string]bool{"stuck": true, "panics": false}, func(r *rig, stuck bool) {
+	rig.Cases(t, map[string]bool{"stuck": true, "panics": false}, func(r *rig.Rig, stuck bool) {
 		release, calls := make(chan struct{}), 0
-		s := r.pair(options{OnEvent: func(pairedns.Event) {
+		s := r.Pair(rig.Options{OnEvent: func(pairedns.Event) {
 			if calls++; !stuck {
 				panic("a bug in the application")
 			}
 			<-release
 		}})
-		require.Zero(r, took(func() {
+		require.Zero(r, rig.Took(func() {
 			for range 2500 {
 				require.NoError(r, s.FailOver("orders"))
 				require.NoError(r, s.FailBack("orders"))
-				pass(0)
+				rig.Pass(0)
 			}
-			r.send(s, "orders", "x")
+			r.Send(s, "orders", "x")
 		}))
 		dropped := int(s.Status().DroppedEvents)
 		require.Equal(r, stuck, dropped > 0)
 		close(release)
-		pass(0)
+		rig.Pass(0)
 		require.Equal(r, 5000, calls+dropped)
 	})
 }
 
 func TestACallbackMayCloseThePair(t *testing.T) {
-	bubble(t, func(r *rig) {
+	rig.Bubble(t, func(r *rig.Rig) {
 		var s *pairedns.Sender
 		closed := make(chan error)
-		s = r.pair(options{OnEvent: func(pairedns.Event) { closed <- s.Close(context.Background()) }})
+		s = r.Pair(rig.Options{OnEvent: func(pairedns.Event) { closed <- s.Close(context.Background()) }})
 		require.NoError(r, s.FailOver("orders"))
 		require.NoError(r, <-closed)
 	})

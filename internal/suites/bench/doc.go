@@ -1,0 +1,2 @@
+// Package bench measures pairedns beside the plain SDK. docs/performance.md has the figures.
+package bench

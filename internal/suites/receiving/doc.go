@@ -1,0 +1,2 @@
+// Package receiving tests a Receiver of an entity and its standby.
+package receiving

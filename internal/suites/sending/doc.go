@@ -1,0 +1,2 @@
+// Package sending tests a Sender through outages, slow networks and bad input.
+package sending

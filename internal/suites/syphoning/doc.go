@@ -1,0 +1,2 @@
+// Package syphoning tests how parked messages go home.
+package syphoning
