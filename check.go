@@ -20,6 +20,7 @@ import (
 )
 
 const (
+	defaultCheckInterval = 15 * time.Minute
 	// firstCheck is about when the first quiet check runs: soon, but clear of the start-up.
 	firstCheck = 2 * time.Minute
 	// recheck is how soon one runs again after finding that the backlog cannot be reached.
@@ -45,6 +46,8 @@ type CheckStatus struct {
 // that are full or whose settings put messages at risk; and, with Manage on both namespaces,
 // standbys that differ from the primary's entities. That takes two management calls for each
 // backlog queue, and on each side one for a standby queue or a few for each subscription.
+// A standby that would drop messages is left unused from then on, and one that has been mended is
+// used again. One that could not be compared is no finding: see [StandbyStatus.NotCompared].
 //
 // It returns nil, or an error with a line for each finding. The error Is [ErrBacklogUnavailable]
 // only if no backlog queue could take a message. [SendAvailabilityOptions.CheckInterval] has it
@@ -58,7 +61,7 @@ func (s *Sender) Check(ctx context.Context) error {
 		return err
 	}
 	defer s.options.Secondary.gate.Leave()
-	return s.check(ctx, true)
+	return s.check(ctx, everything)
 }
 
 // checks is what a pair remembers from one check to the next.
@@ -71,9 +74,8 @@ type checks struct {
 
 // settings is what the management API last told, beyond the queues' grades.
 type settings struct {
-	managed     bool            // it has let this pair read the backlog queues
-	full        map[string]bool // by queue
-	differences [][]string      // by index among the standbys
+	managed bool            // it has let this pair read the backlog queues
+	full    map[string]bool // by queue
 }
 
 // checkQuietly checks from time to time, until either factory ends.
@@ -81,19 +83,17 @@ func (s *Sender) checkQuietly() {
 	ctx, cancel := s.options.Secondary.bind(s.primary.life)
 	defer cancel()
 	interval := s.options.CheckInterval
-	var read time.Time
-	if len(s.standbys) == 0 {
-		read = time.Now() // pairing has read all that there is
-	}
+	read := time.Now() // by pairing
 	// The jitter keeps replicas that start together from spending their credits together.
 	for wait := min(interval, firstCheck); failure.Wait(ctx, wait-rand.N(wait/4+1)); {
 		known := s.checks.known()
 		due := time.Since(read)/settingsEvery >= interval || len(known.full) > 0
-		if due = due && (known.managed || !s.options.SkipProvisioning); due {
-			read = time.Now()
+		depth := linksOnly
+		if due && (known.managed || !s.options.SkipProvisioning) {
+			read, depth = time.Now(), backlogSettings
 		}
 		wait = interval
-		if errors.Is(s.check(ctx, due), ErrBacklogUnavailable) && len(s.checks.known().full) == 0 {
+		if errors.Is(s.check(ctx, depth), ErrBacklogUnavailable) && len(s.checks.known().full) == 0 {
 			wait = min(interval, recheck)
 		}
 	}
@@ -105,7 +105,17 @@ func (c *checks) known() settings {
 	return c.settings
 }
 
-func (s *Sender) check(ctx context.Context, readSettings bool) error {
+// A checkDepth is how much a check asks of the management APIs.
+type checkDepth int
+
+const (
+	linksOnly checkDepth = iota
+	backlogSettings
+	everything // the standbys too, which are otherwise left to compareQuietly
+)
+
+func (s *Sender) check(ctx context.Context, depth checkDepth) error {
+	readSettings := depth >= backlogSettings
 	bound, cancel := s.options.Secondary.bind(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.primary.life, cancel)()
@@ -113,14 +123,14 @@ func (s *Sender) check(ctx context.Context, readSettings bool) error {
 	queues, standbys := s.reach(bound, readSettings)
 	known := s.checks.known()
 	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
-		known = s.readSettings(bound, known)
+		known = s.readSettings(bound, known, depth)
 	}
 	if bound.Err() != nil {
 		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
 	}
 	var found findings
 	s.judgeBacklog(&found, queues, known)
-	s.judgeStandbys(&found, standbys, known)
+	s.judgeStandbys(&found, standbys)
 
 	c := &s.checks
 	c.mu.Lock()
@@ -140,7 +150,7 @@ func (s *Sender) check(ctx context.Context, readSettings bool) error {
 func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []error) {
 	b := s.backlog
 	entities := slices.Clone(b.all)
-	for _, standby := range s.standbys {
+	for _, standby := range s.standbys.list {
 		entities = append(entities, standby.name)
 	}
 	life, end := context.WithCancel(ctx)
@@ -182,13 +192,21 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 
 // readSettings returns known with what the management APIs tell now. What they do not tell stays
 // as it was, and they cannot use up the caller's time.
-func (s *Sender) readSettings(ctx context.Context, known settings) settings {
+func (s *Sender) readSettings(ctx context.Context, known settings, depth checkDepth) settings {
 	if half := halfway(ctx); !half.IsZero() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, half)
 		defer cancel()
 	}
 	b := s.backlog
+	if depth == everything {
+		var comparing sync.WaitGroup
+		defer comparing.Wait()
+		comparing.Go(func() {
+			s.standbys.comparisons.Update(ctx, provision.New(s.primary.admin, s.reporter.log), b.provisioner)
+			s.standbys.review()
+		})
+	}
 	results, err := b.provisioner.InspectAll(ctx, b.all)
 	if err != nil {
 		s.reporter.log.Debug("the check could not read the backlog queues' settings", "cause", err)
@@ -202,19 +220,6 @@ func (s *Sender) readSettings(ctx context.Context, known settings) settings {
 		}
 		// Anyone is told that a queue is missing.
 		known.managed = known.managed || !errors.Is(result.Err, provision.ErrMissing)
-	}
-
-	primary := provision.New(s.primary.admin, s.reporter.log)
-	known.differences = append(make([][]string, 0, len(s.standbys)), known.differences...)[:len(s.standbys)]
-	for i, standby := range s.standbys {
-		differences, err := provision.CompareStandby(ctx, primary, b.provisioner, standby.name)
-		if err == nil || errors.Is(err, provision.ErrMissing) {
-			known.differences[i] = differences
-			continue
-		}
-		if s.reporter.log.Debug("the check could not compare a standby", "entity", standby.name, "cause", err); provision.Passing(err) {
-			break
-		}
 	}
 	return known
 }
@@ -257,19 +262,18 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, known settings) 
 	}
 }
 
-func (s *Sender) judgeStandbys(found *findings, reached []error, known settings) {
+func (s *Sender) judgeStandbys(found *findings, reached []error) {
 	name := s.options.Secondary.name
-	for i, standby := range s.standbys {
+	for i, standby := range s.standbys.list {
 		switch {
 		case failure.KindOf(reached[i]) == failure.Missing:
 			found.add(fmt.Errorf("pairedns: standby %s is missing on %s: %w", standby.name, name, reached[i]), standby.name, "missing")
+			continue
 		case reached[i] != nil:
 			found.add(fmt.Errorf("pairedns: standby %s on %s takes no messages: %w", standby.name, name, reached[i]), standby.name)
 		}
-		if i < len(known.differences) {
-			for _, difference := range known.differences[i] {
-				found.add(fmt.Errorf("pairedns: standby %s on %s differs: %s", standby.name, name, difference), standby.name, difference)
-			}
+		for _, difference := range standby.latest().Differences {
+			found.add(fmt.Errorf("pairedns: standby %s on %s differs: %s", standby.name, name, difference.Text), standby.name, difference.Text)
 		}
 	}
 }

@@ -22,7 +22,7 @@ const (
 	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in the rotation again
 	EventDeadLettered  EventKind = "dead-lettered"  // the syphon has given up on a message
 
-	EventStandbyFailed   EventKind = "standby-failed"   // Entity's standby did not take a message, which went on to the backlog
+	EventStandbyFailed   EventKind = "standby-failed"   // Entity's standby did not take a message, or would drop some, so they go to the backlog
 	EventStandbyReturned EventKind = "standby-returned" // Entity's standby takes messages again
 	EventCheckFailed     EventKind = "check-failed"     // a check's findings, in Cause, are not those of the one before
 	EventCheckPassed     EventKind = "check-passed"     // a check has no findings, and the one before had
@@ -111,10 +111,14 @@ func (r *reporter) rotationChanged(queue failover.Queue) {
 }
 
 func (r *reporter) standbyChanged(standby StandbyStatus) {
-	if standby.Cause != nil {
+	switch {
+	case standby.Unsound != nil:
+		r.log.Warn("a standby is not used until it matches the primary's entity, and its messages are parked", "entity", standby.Name, "cause", standby.Cause)
+		r.emit(Event{Kind: EventStandbyFailed, Entity: standby.Name, Cause: standby.Cause})
+	case standby.Cause != nil:
 		r.log.Warn("a standby did not take a message, which goes on to the backlog", "entity", standby.Name, "cause", standby.Cause)
 		r.emit(Event{Kind: EventStandbyFailed, Entity: standby.Name, Cause: standby.Cause})
-	} else {
+	default:
 		r.log.Info("a standby takes messages again", "entity", standby.Name)
 		r.emit(Event{Kind: EventStandbyReturned, Entity: standby.Name})
 	}

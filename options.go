@@ -45,7 +45,11 @@ type SendAvailabilityOptions struct {
 	// StandbyEntities are the queues and topics that also exist on the secondary, named as for
 	// [Sender.Send]. A send to one that would be parked goes there instead, unchanged, and is parked
 	// only if the standby does not take it. The syphon never touches a standby, so receivers must
-	// read both namespaces. Defaults to none.
+	// read both namespaces.
+	//
+	// Each standby is compared with the primary's entity right after pairing and about every
+	// CheckInterval, and one that would drop a message is not used. That takes the Manage right on
+	// both namespaces. Without it, keeping the two alike is up to you. Defaults to none.
 	StandbyEntities []string
 
 	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
@@ -76,7 +80,8 @@ type SendAvailabilityOptions struct {
 	// CheckInterval is about how often [Sender.Check] runs by itself, from two minutes after pairing,
 	// and each minute while the backlog cannot be reached. These runs read settings only every fourth
 	// interval, and with SkipProvisioning only once a call of Check has been allowed to. A negative
-	// value turns them off. Defaults to 15 minutes.
+	// value turns them off, and standbys are then compared only until they are found to match.
+	// Defaults to 15 minutes.
 	CheckInterval time.Duration
 
 	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond it the least
@@ -162,7 +167,7 @@ func (o *SendAvailabilityOptions) setDefaults() {
 	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
 	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
-	o.CheckInterval = cmp.Or(o.CheckInterval, 15*time.Minute)
+	o.CheckInterval = cmp.Or(o.CheckInterval, defaultCheckInterval)
 	if o.EnableSyphon {
 		o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, rememberedEntities)
 	}

@@ -19,7 +19,7 @@ const (
 )
 
 // PairNamespace pairs primary with options.Secondary, and makes sure that the backlog queues exist
-// there. A service can start in the middle of an outage of either namespace: pairing never contacts
+// there. A service can start in the middle of an outage of either namespace: pairing never waits for
 // the primary, and waits for the secondary less than AttemptTimeout and at most half of ctx's time.
 // After that it warns, and goes on provisioning in the background. It fails if the secondary
 // refuses the credentials, or the settings of every backlog queue rule it out.
@@ -57,7 +57,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 
 	s = &Sender{primary: primary, options: options, reporter: newReporter(&options)}
 	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
-	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter.standbyChanged)
+	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
 	if !options.SkipProvisioning {
 		if err := s.backlog.open(ctx); err != nil {
@@ -76,6 +76,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 
 	s.reporter.start(primary, options.AttemptTimeout)
 	secondary.background.Go(secondaryLinks.Wait)
+	if len(options.StandbyEntities) > 0 {
+		primary.background.Go(s.compareQuietly)
+	}
 	if options.CheckInterval > 0 {
 		primary.background.Go(s.checkQuietly)
 	}

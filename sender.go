@@ -25,7 +25,7 @@ type Sender struct {
 	options  SendAvailabilityOptions
 	links    *links.Pool // the primary's
 	entities *failover.Table
-	standbys standbys
+	standbys *standbys
 	backlog  *backlog
 	syphon   *syphon.Syphon // nil unless enabled
 	checks   checks

@@ -3,6 +3,7 @@ package pairedns
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -12,26 +13,43 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // StandbyStatus is how one of [SendAvailabilityOptions.StandbyEntities] fares on the secondary.
 type StandbyStatus struct {
 	Name string
-	// Cause tells why the standby did not take the latest message, which went on to the backlog.
-	// It is nil if the standby took it, or has not been needed.
+	// Cause tells why the standby did not take the latest message, which went on to the backlog, or
+	// why it is given none. It is nil if the standby took it, or has not been needed.
 	Cause error
 	// Since is when Cause last went from nil to an error, or back.
 	Since time.Time
+	// Unsound names the differences from the primary's entity that would make the standby drop a
+	// message, such as a missing subscription. While it is set, the entity's messages are parked
+	// instead, and Cause is the same error.
+	Unsound error
+	// NotCompared tells why the latest comparison could not read both entities, which takes the
+	// Manage right on both namespaces. The standby is still used, unless it is known to be unsound.
+	NotCompared error
 }
 
-// standbys are a pair's, in the order of their keys.
-type standbys []*standby
+// standbys are a pair's.
+type standbys struct {
+	list        []*standby             // in the order of their keys
+	comparisons *provision.Comparisons // in the same order
+	compared    chan struct{}          // closed when the first comparison has ended
+	awaitUntil  time.Time              // how long a send may wait for that
+
+	log                     *slog.Logger
+	warnNoRight, warnUnread sync.Once
+}
 
 // A standby is the entity on the secondary that has the name of one on the primary.
 type standby struct {
 	place
 	name, key string
 	timeout   time.Duration
+	latest    func() provision.Comparison
 	changed   func(StandbyStatus) // called under statusMu
 
 	statusMu        sync.Mutex
@@ -42,30 +60,46 @@ type standby struct {
 	nextTry time.Time
 }
 
-func newStandbys(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(StandbyStatus)) (all standbys) {
+func newStandbys(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, reporter *reporter) *standbys {
+	wait := options.AttemptTimeout / 2
+	if options.ParkAfter > 0 {
+		wait = min(wait, options.ParkAfter)
+	}
+	all := &standbys{compared: make(chan struct{}), awaitUntil: time.Now().Add(wait), log: reporter.log}
+	var paths []string
 	for _, name := range options.StandbyEntities {
 		key := names.Key(name)
 		if i, found := all.search(key); !found {
-			all = slices.Insert(all, i, &standby{
+			paths = slices.Insert(paths, i, name)
+			all.list = slices.Insert(all.list, i, &standby{
 				place: place{primary: primary, secondary: options.Secondary, links: pool},
-				name:  name, key: key, timeout: options.AttemptTimeout, changed: changed, status: StandbyStatus{Name: name},
+				name:  name, key: key, timeout: options.AttemptTimeout, changed: reporter.standbyChanged, status: StandbyStatus{Name: name},
 			})
 		}
+	}
+	all.comparisons = provision.NewComparisons(paths)
+	for i, s := range all.list {
+		s.latest = func() provision.Comparison { return all.comparisons.Latest(i) }
+		s.heed()
 	}
 	return all
 }
 
-func (all standbys) search(key string) (index int, found bool) {
-	return slices.BinarySearchFunc(all, key, func(s *standby, key string) int { return strings.Compare(s.key, key) })
+func (all *standbys) search(key string) (index int, found bool) {
+	return slices.BinarySearchFunc(all.list, key, func(s *standby, key string) int { return strings.Compare(s.key, key) })
 }
 
 // try sends a load, unchanged, to the entity's standby if it has one.
-func (all standbys) try(ctx context.Context, path string, l *load) try {
+func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	i, found := all.search(names.Key(path))
 	if !found {
 		return try{refused, errNoStandby}
 	}
-	s := all[i]
+	s := all.list[i]
+	all.awaitFirstComparison(ctx)
+	if drops := s.heed().Unsound; drops != nil {
+		return try{unavailable, drops}
+	}
 	until, admitted := s.admit()
 	if !admitted {
 		return try{unavailable, errNoAnswerYet}
@@ -83,6 +117,25 @@ func (all standbys) try(ctx context.Context, path string, l *load) try {
 }
 
 var errNoStandby = errors.New("the entity has no standby")
+
+// heed takes the latest comparison into the status, and returns that.
+func (s *standby) heed() StandbyStatus {
+	s.statusMu.Lock()
+	defer s.statusMu.Unlock()
+	latest := s.latest()
+	was, drops := s.status.Unsound, latest.Drops()
+	s.status.Unsound, s.status.NotCompared = drops, latest.Unread
+	if was == nil && drops == nil {
+		return s.status
+	}
+	if (s.status.Cause == nil) != (drops == nil) {
+		s.status.Since = time.Now()
+	}
+	if s.status.Cause = drops; was == nil || drops == nil {
+		s.changed(s.status)
+	}
+	return s.status
+}
 
 // admit tells whether a send may try the standby and, if that is silent, for how long.
 func (s *standby) admit() (until time.Time, admitted bool) {
@@ -120,6 +173,9 @@ func (s *standby) report(cause error) {
 }
 
 func (s *standby) set(cause error) {
+	if s.status.Unsound != nil { // the late result of an earlier send does not mend that
+		return
+	}
 	changed := (s.status.Cause == nil) != (cause == nil)
 	if s.status.Cause = cause; changed {
 		s.status.Since = time.Now()
@@ -127,8 +183,8 @@ func (s *standby) set(cause error) {
 	}
 }
 
-func (all standbys) status() (statuses []StandbyStatus) {
-	for _, s := range all {
+func (all *standbys) status() (statuses []StandbyStatus) {
+	for _, s := range all.list {
 		s.statusMu.Lock()
 		statuses = append(statuses, s.status)
 		s.statusMu.Unlock()

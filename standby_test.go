@@ -39,7 +39,7 @@ func (l *eventLog) kinds() (kinds []pairedns.EventKind) {
 // pairWithOrdersStandby starts a process for which "orders" has a standby.
 func pairWithOrdersStandby(r *rig.Rig, o rig.Options) *pairedns.Sender {
 	r.Secondary.CreateQueue("orders", nil)
-	o.StandbyEntities = []string{"/Orders"}
+	o.StandbyEntities = append(o.StandbyEntities, "/Orders")
 	return r.Pair(o)
 }
 
@@ -65,7 +65,8 @@ func TestWhatWouldBeParkedGoesToTheStandby(t *testing.T) {
 		r.Secondary.CreateQueue("invoices", nil)
 		s := pairWithOrdersStandby(r, rig.Options{ParkAfter: 300 * time.Millisecond})
 		r.Send(s, "orders", "healthy")
-		require.Zero(r, r.Secondary.Counts("orders"))
+		rig.Pass(0)
+		require.Equal(r, fakebus.Counts{AdminGets: 1}, r.Secondary.Counts("orders"), "it is compared, and no more")
 
 		outage(r, s)
 		require.LessOrEqual(r, rig.Took(func() { r.Send(s, "ORDERS", "standing by") }), 300*time.Millisecond)
@@ -152,6 +153,7 @@ func TestWhatTheStandbyDoesNotTakeIsParkedAndReported(t *testing.T) {
 	}, func(r *rig.Rig, spoil func(*rig.Rig)) {
 		var events eventLog
 		s := pairWithOrdersStandby(r, rig.Options{OnEvent: events.add, CheckInterval: -1})
+		rig.Pass(0) // the first comparison finds it sound
 		require.NoError(r, s.FailOver("orders"))
 		spoil(r)
 		r.Send(s, "orders", "one", "two")

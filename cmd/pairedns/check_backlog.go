@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -135,18 +134,28 @@ func (s *side) checkStandbys(ctx context.Context, primary *side, standbys []stri
 		case err != nil:
 			s.note(check, failed, name+": "+sentence(err), remedy(err, "Send"))
 			continue
-		case primary == nil || primary.tier == "" || s.tier == "":
-			s.pass(check, "%s can be sent to; comparing it needs Manage on both namespaces", name)
-			continue
 		}
-		differences, err := provision.CompareStandby(ctx, primary.admin, s.admin, name)
-		if err != nil {
-			s.note(check, warning, fmt.Sprintf("%s cannot be compared: %s", name, sentence(err)), remedy(err, "Send"))
-		} else if differences == nil {
+		var original *provision.Provisioner
+		if primary != nil && primary.admitted {
+			original = primary.admin
+		}
+		comparison := provision.CompareStandby(ctx, original, s.admin, name)
+		switch unread := comparison.Unread; {
+		case unread == nil && comparison.Differences == nil:
 			s.pass(check, "%s can be sent to, and matches the primary's", name)
+		case unread == nil:
+		case original == nil || failure.LacksRight(unread):
+			s.note(check, skipped, name+" is not compared with the primary's, and would drop messages unnoticed if it lacked a subscription",
+				"run this check with the Manage right on both namespaces")
+		default:
+			s.note(check, warning, name+" is not compared: "+sentence(unread), remedy(unread, "Manage"))
 		}
-		for _, difference := range differences {
-			s.note(check, warning, name+": "+difference, copyIt+" for what is missing, and change the rest by hand")
+		for _, difference := range comparison.Differences {
+			detail := name + ": " + difference.Text
+			if difference.Drops {
+				detail += ", so it would drop messages"
+			}
+			s.note(check, warning, detail, copyIt+" for what is missing, and change the rest by hand")
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -69,6 +70,16 @@ func TestCheckPassesTheLeastRightsThatWork(t *testing.T) {
 	assert.Regexp(t, `skipped +primary +reach`, w.run(0, "check", "--skip-provisioning").stdout.String())
 }
 
+func TestCheckNeverPassesAStandbyThatItCouldNotCompare(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--standby=orders")
+	const notCompared = `\nskipped +secondary +standby +orders is not compared.*\n.*remedy: .*Manage.*\n$`
+	w.grant(primaryVariable, fakebus.Send)
+	assert.Regexp(t, notCompared, w.run(0, "check", "--standby=orders").stdout.String())
+	delete(w.env, primaryVariable)
+	assert.Regexp(t, notCompared, w.run(0, "check", "--standby=orders").stdout.String())
+}
+
 func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {
 	queue1With := func(options fakebus.QueueOptions) func(*world) {
 		return func(w *world) { w.secondary.CreateQueue(queue1, &options) }
@@ -87,6 +98,12 @@ func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {
 		},
 		"a wrong key": {
 			harm: func(w *world) { w.primary.DenyAuth(true) }, want: []string{`^failed primary credentials: .*the key or its name is wrong.*=> copy`},
+		},
+		"a firewall": {
+			harm: func(w *world) {
+				w.primary.Break("", fakebus.Fault{Error: amqp.ErrCondUnauthorizedAccess, Description: "Ip has been prevented to connect to the endpoint."})
+			},
+			want: []string{`^failed primary reach: .*=> .*firewall rules`},
 		},
 		"no Send on the primary": {
 			harm: func(w *world) { w.grant(primaryVariable, fakebus.Listen) }, flags: "--entity=orders", want: []string{`^failed primary send: orders.*=> .*Data Sender`},
@@ -127,7 +144,7 @@ func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {
 				w.secondary.CreateTopic("events", nil)
 				w.secondary.CreateSubscription("events", "all", nil)
 			},
-			flags: "--standby=events", want: []string{`^warning secondary standby: events: subscription red is missing`},
+			flags: "--standby=events", want: []string{`^warning secondary standby: events: subscription red is missing.*would drop messages`},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

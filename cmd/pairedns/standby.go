@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -50,7 +51,11 @@ func (b *backlog) copyStandbys(ctx context.Context, report *provisionReport, sec
 			standby.Parts = append(standby.Parts, copiedPart{part.Kind, part.Path, result, part.Note})
 		}
 		if err == nil {
-			standby.Differences, err = provision.CompareStandby(ctx, primary, secondary, name)
+			comparison := provision.CompareStandby(ctx, primary, secondary, name)
+			for _, difference := range comparison.Differences {
+				standby.Differences = append(standby.Differences, difference.Text)
+			}
+			err = cmp.Or(context.Cause(ctx), comparison.Unread)
 		}
 		if err != nil {
 			standby.Error = sentence(err)

@@ -1,122 +1,205 @@
 package provision
 
 import (
-	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
-// CompareStandby tells, a sentence each, the ways in which the standby of that name would treat a
-// message otherwise than the primary's entity does. Its error Is ErrMissing if either side lacks it.
-func CompareStandby(ctx context.Context, primary, secondary *Provisioner, name string) ([]string, error) {
-	standby, err := secondary.describe(ctx, "secondary", name)
-	if err != nil {
-		return nil, err
+// A Difference is one way in which a standby would treat a message otherwise than the primary's
+// entity does.
+type Difference struct {
+	Text string
+	// Drops is set if the standby could accept a message, and then not keep it for a receiver that
+	// the primary would have kept it for. A message that it refuses is parked, and so not dropped.
+	Drops bool
+}
+
+// differences collects those of one standby. where names the part in hand.
+type differences struct {
+	found *[]Difference
+	where string
+}
+
+func (d differences) add(drops bool, format string, args ...any) {
+	*d.found = append(*d.found, Difference{Text: d.where + fmt.Sprintf(format, args...), Drops: drops})
+}
+
+func (d differences) setting(drops bool, name string, primary, secondary any) {
+	d.add(drops, "%s is %v on the primary and %v on the secondary", name, primary, secondary)
+}
+
+func (d differences) within(part, name string) differences {
+	return differences{d.found, d.where + part + " " + name + ": "}
+}
+
+// compare is given nil for an original that could not be read. It then finds only what would drop
+// a message whatever the primary is like.
+func compare(original, standby *entity) (found []Difference) {
+	if d := (differences{found: &found}); original == nil {
+		d.alone(standby)
+	} else {
+		d.entity(original, standby, false)
 	}
-	original, err := primary.describe(ctx, "primary", name)
-	if err != nil {
-		return nil, err
+	return found
+}
+
+func (d differences) alone(standby *entity) {
+	if standby.topic != nil && len(standby.subscriptions) == 0 {
+		d.add(true, "it has no subscriptions on the secondary")
 	}
-	var d differences
+	for _, s := range standby.subscriptions {
+		d.within("subscription", s.name).availability(behaviour{}, s.behaviour(), true)
+	}
+}
+
+// entity is told whether messages come to it indirectly, by forwarding.
+func (d differences) entity(original, standby *entity, indirect bool) {
 	if original.kind() != standby.kind() {
-		d.add("it is a %s on the primary and a %s on the secondary", original.kind(), standby.kind())
-		return d, nil
+		d.add(true, "it is a %s on the primary and a %s on the secondary", original.kind(), standby.kind())
+		return
 	}
-	d.compare("", original.behaviour(), standby.behaviour())
+	d.behaviour(original.behaviour(), standby.behaviour(), indirect)
 	for _, s := range original.subscriptions {
-		d.compareSubscription(&s, standby.subscription(s.name))
+		twin := standby.subscription(s.name)
+		if twin == nil {
+			d.add(true, "subscription %s is missing on the secondary", s.name)
+			continue
+		}
+		inside := d.within("subscription", s.name)
+		inside.behaviour(s.behaviour(), twin.behaviour(), true)
+		inside.rules(&s, twin)
 	}
 	for _, s := range standby.subscriptions {
 		if original.subscription(s.name) == nil {
-			d.add("subscription %s is only on the secondary", s.name)
+			d.add(false, "subscription %s is only on the secondary", s.name)
 		}
 	}
-	return d, nil
 }
 
 // behaviour is the settings of a queue, topic or subscription that decide a message's fate.
 type behaviour struct {
-	sessions, duplicates, keepsExpired *bool
-	window, ttl, idle, forward         *string
-	status                             *admin.EntityStatus
+	sessions, duplicates, partitioned *bool
+	keepsExpired, keepsUnfiltered     *bool
+	window, ttl, idle, forward        *string
+	status                            *admin.EntityStatus
+	target                            *entity // what forward names
 }
 
 func (e *entity) behaviour() behaviour {
 	if t := e.topic; t != nil {
 		return behaviour{
-			duplicates: t.RequiresDuplicateDetection, window: t.DuplicateDetectionHistoryTimeWindow,
+			duplicates: t.RequiresDuplicateDetection, window: t.DuplicateDetectionHistoryTimeWindow, partitioned: t.EnablePartitioning,
 			ttl: t.DefaultMessageTimeToLive, idle: t.AutoDeleteOnIdle, status: t.Status,
 		}
 	}
 	q := e.queue
 	return behaviour{
-		sessions: q.RequiresSession, duplicates: q.RequiresDuplicateDetection, window: q.DuplicateDetectionHistoryTimeWindow,
-		ttl: q.DefaultMessageTimeToLive, keepsExpired: q.DeadLetteringOnMessageExpiration,
-		idle: q.AutoDeleteOnIdle, forward: q.ForwardTo, status: q.Status,
+		duplicates: q.RequiresDuplicateDetection, window: q.DuplicateDetectionHistoryTimeWindow, partitioned: q.EnablePartitioning,
+		sessions: q.RequiresSession, ttl: q.DefaultMessageTimeToLive, keepsExpired: q.DeadLetteringOnMessageExpiration,
+		idle: q.AutoDeleteOnIdle, status: q.Status, forward: q.ForwardTo, target: e.target,
 	}
 }
 
 func (s *subscription) behaviour() behaviour {
+	o := s.settings
 	return behaviour{
-		sessions: s.settings.RequiresSession, ttl: s.settings.DefaultMessageTimeToLive, keepsExpired: s.settings.DeadLetteringOnMessageExpiration,
-		idle: s.settings.AutoDeleteOnIdle, forward: s.settings.ForwardTo, status: s.settings.Status,
+		sessions: o.RequiresSession, ttl: o.DefaultMessageTimeToLive, keepsExpired: o.DeadLetteringOnMessageExpiration,
+		keepsUnfiltered: o.EnableDeadLetteringOnFilterEvaluationExceptions,
+		idle:            o.AutoDeleteOnIdle, status: o.Status, forward: o.ForwardTo, target: s.target,
 	}
 }
 
-type differences []string
-
-func (d *differences) add(format string, args ...any) { *d = append(*d, fmt.Sprintf(format, args...)) }
-
-func (d *differences) compare(where string, original, standby behaviour) {
-	differs := func(setting string, primary, secondary any) {
-		d.add("%s%s is %v on the primary and %v on the secondary", where, setting, primary, secondary)
-	}
+// behaviour is told whether messages come indirectly, through a topic or by forwarding. The send
+// has succeeded by then, so what would have been a refusal is a drop.
+func (d differences) behaviour(original, standby behaviour, indirect bool) {
 	if a, b := valueOf(original.sessions), valueOf(standby.sessions); a != b {
-		differs("RequiresSession", a, b)
+		d.setting(b && indirect, "RequiresSession", a, b)
 	}
-	if a, b := valueOf(original.duplicates), valueOf(standby.duplicates); a != b {
-		differs("RequiresDuplicateDetection", a, b)
-	} else if a && days(original.window) != days(standby.window) {
-		differs("DuplicateDetectionHistoryTimeWindow", valueOf(original.window), valueOf(standby.window))
-	}
-	if days(standby.ttl) < min(days(original.ttl), basicDays) {
-		differs("DefaultMessageTimeToLive", valueOf(original.ttl), *standby.ttl)
+	d.duplicates(original, standby)
+	// Basic's longest is let pass, or a Basic secondary could hold no standby for most queues.
+	if ttl := days(standby.ttl); ttl < min(days(original.ttl), unlimitedDays) && ttl != basicDays {
+		d.setting(true, "DefaultMessageTimeToLive", valueOf(original.ttl), *standby.ttl)
 	}
 	if valueOf(original.keepsExpired) && !valueOf(standby.keepsExpired) {
-		differs("DeadLetteringOnMessageExpiration", true, false)
+		d.setting(true, "DeadLetteringOnMessageExpiration", true, false)
 	}
-	if a, b := forwardPath(original.forward), forwardPath(standby.forward); !strings.EqualFold(a, b) {
-		differs("ForwardTo", fmt.Sprintf("%q", a), fmt.Sprintf("%q", b))
+	if valueOf(original.keepsUnfiltered) && !valueOf(standby.keepsUnfiltered) {
+		d.setting(true, "DeadLetteringOnFilterEvaluationExceptions", true, false)
 	}
-	if days(standby.idle) < unlimitedDays {
-		d.add("%sAutoDeleteOnIdle is %s on the secondary, and a standby is idle between outages", where, *standby.idle)
-	}
-	if standby.status != nil && *standby.status != admin.EntityStatusActive {
-		d.add("%sStatus is %s on the secondary", where, *standby.status)
+	d.forwarding(original, standby)
+	d.availability(original, standby, indirect)
+}
+
+func (d differences) duplicates(original, standby behaviour) {
+	switch a, b := valueOf(original.duplicates), valueOf(standby.duplicates); {
+	case a != b:
+		d.setting(b, "RequiresDuplicateDetection", a, b)
+	case a:
+		if a, b := days(original.window), days(standby.window); a != b {
+			d.setting(b > a, "DuplicateDetectionHistoryTimeWindow", valueOf(original.window), valueOf(standby.window))
+		}
+		// A partitioned entity takes one MessageID once for each PartitionKey.
+		if valueOf(original.partitioned) && !valueOf(standby.partitioned) {
+			d.setting(true, "with duplicate detection, EnablePartitioning", true, false)
+		}
 	}
 }
 
-func (d *differences) compareSubscription(original, standby *subscription) {
-	if standby == nil {
-		d.add("subscription %s is missing on the secondary", original.name)
-		return
+func (d differences) forwarding(original, standby behaviour) {
+	switch a, b := forwardPath(original.forward), forwardPath(standby.forward); {
+	case !strings.EqualFold(a, b):
+		d.setting(true, "ForwardTo", fmt.Sprintf("%q", a), fmt.Sprintf("%q", b))
+	case original.target == nil:
+	case standby.target == nil:
+		d.add(true, "it forwards to %s, which is missing on the secondary", b)
+	default:
+		d.within("forwarded to", b).entity(original.target, standby.target, true)
 	}
-	where := "subscription " + original.name + ": "
-	d.compare(where, original.behaviour(), standby.behaviour())
+}
+
+func (d differences) availability(original, standby behaviour, indirect bool) {
+	if days(standby.idle) < unlimitedDays {
+		d.add(indirect || days(standby.idle) < days(original.idle),
+			"AutoDeleteOnIdle is %s on the secondary, and a standby is idle between outages", *standby.idle)
+	}
+	if standby.status != nil && *standby.status != admin.EntityStatusActive {
+		d.add(indirect && takesNothing(standby.status) && !takesNothing(original.status), "Status is %s on the secondary", *standby.status)
+	}
+}
+
+func takesNothing(status *admin.EntityStatus) bool {
+	return valueOf(status) == admin.EntityStatusDisabled || valueOf(status) == admin.EntityStatusSendDisabled
+}
+
+// rules does not reason about filters: one that is written otherwise is taken to be narrower,
+// unless it lets everything in.
+func (d differences) rules(original, standby *subscription) {
+	takesAll := slices.ContainsFunc(standby.rules, func(r admin.RuleProperties) bool { return r.Action == nil && passesAll(r.Filter) })
 	for _, rule := range original.rules {
+		_, passesNone := rule.Filter.(*admin.FalseFilter)
+		covered := passesNone || takesAll && rule.Action == nil
 		switch {
 		case standby.hasRuleLike(rule):
 		case standby.hasRuleNamed(rule.Name):
-			d.add("%srule %s has another filter or action on the secondary", where, rule.Name)
+			d.add(!covered, "rule %s has another filter or action on the secondary", rule.Name)
 		default:
-			d.add("%srule %s is missing on the secondary", where, rule.Name)
+			d.add(!covered, "rule %s is missing on the secondary", rule.Name)
 		}
 	}
 	for _, rule := range standby.rules {
 		if !original.hasRuleLike(rule) && !original.hasRuleNamed(rule.Name) {
-			d.add("%srule %s is only on the secondary", where, rule.Name)
+			d.add(false, "rule %s is only on the secondary", rule.Name)
 		}
 	}
+}
+
+func passesAll(filter admin.RuleFilter) bool {
+	if sql, ok := filter.(*admin.SQLFilter); ok {
+		return strings.ReplaceAll(sql.Expression, " ", "") == "1=1"
+	}
+	_, ok := filter.(*admin.TrueFilter)
+	return ok
 }

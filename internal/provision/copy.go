@@ -73,50 +73,50 @@ type copier struct {
 	done             []Copied
 }
 
-// ensure creates a part unless it exists. Losing a race to do so is success.
-func (c *copier) ensure(ctx context.Context, kind, path string, exists bool, create func(context.Context) error) error {
+// ensure creates a part unless it was there. Losing a race to do so is success.
+func (c *copier) ensure(ctx context.Context, kind, path string, was bool, create func(context.Context) error, there func(context.Context) (bool, error)) (err error) {
 	part, notes := Copied{Kind: kind, Path: path}, strings.Join(c.notes, "; ")
 	c.notes = nil
-	if !exists {
-		_, err := ask(ctx, c.to, func(ctx context.Context) (struct{}, error) { return struct{}{}, create(ctx) })
-		switch {
-		case err == nil:
-			part.Created, part.Note = true, notes
-		case status(err) == http.StatusConflict:
-		case notes != "":
-			return fmt.Errorf("creating the %s %s on the secondary (%s): %w", kind, path, notes, err)
-		default:
-			return fmt.Errorf("creating the %s %s on the secondary: %w", kind, path, err)
-		}
+	if !was {
+		part.Created, err = c.to.change(ctx, create, there)
+	}
+	switch {
+	case err != nil && notes != "":
+		return fmt.Errorf("creating the %s %s on the secondary (%s): %w", kind, path, notes, err)
+	case err != nil:
+		return fmt.Errorf("creating the %s %s on the secondary: %w", kind, path, err)
+	case part.Created:
+		part.Note = notes
 	}
 	c.done = append(c.done, part)
 	return nil
 }
 
-func (c *copier) queue(ctx context.Context, q admin.QueueProperties, exists bool) error {
+func (c *copier) queue(ctx context.Context, q admin.QueueProperties, was bool) error {
 	q.AuthorizationRules, q.Status = nil, nil
 	c.fitSizes(&q.MaxSizeInMegabytes, &q.MaxMessageSizeInKilobytes, &q.EnablePartitioning)
 	c.fitTimes(&q.DefaultMessageTimeToLive, &q.AutoDeleteOnIdle)
 	c.redirect(&q.ForwardTo, &q.ForwardDeadLetteredMessagesTo)
-	return c.ensure(ctx, "queue", c.name, exists, func(ctx context.Context) error {
+	return c.ensure(ctx, "queue", c.name, was, func(ctx context.Context) error {
 		_, err := c.to.admin.CreateQueue(ctx, c.name, &admin.CreateQueueOptions{Properties: &q})
 		return err
-	})
+	}, func(ctx context.Context) (bool, error) { return exists(c.to.admin.GetQueue(ctx, c.name, nil)) })
 }
 
-func (c *copier) topic(ctx context.Context, t admin.TopicProperties, exists bool) error {
+func (c *copier) topic(ctx context.Context, t admin.TopicProperties, was bool) error {
 	t.AuthorizationRules, t.Status = nil, nil
 	c.fitSizes(&t.MaxSizeInMegabytes, &t.MaxMessageSizeInKilobytes, &t.EnablePartitioning)
 	c.fitTimes(&t.DefaultMessageTimeToLive, &t.AutoDeleteOnIdle)
-	return c.ensure(ctx, "topic", c.name, exists, func(ctx context.Context) error {
+	return c.ensure(ctx, "topic", c.name, was, func(ctx context.Context) error {
 		_, err := c.to.admin.CreateTopic(ctx, c.name, &admin.CreateTopicOptions{Properties: &t})
 		return err
-	})
+	}, func(ctx context.Context) (bool, error) { return exists(c.to.admin.GetTopic(ctx, c.name, nil)) })
 }
 
 // subscription is given nil for a standby's subscription that does not exist.
 func (c *copier) subscription(ctx context.Context, original subscription, standby *subscription) error {
 	settings, path := original.settings, subscriptionPath(c.name, original.name)
+	settings.Status = nil
 	c.fitTimes(&settings.DefaultMessageTimeToLive, &settings.AutoDeleteOnIdle)
 	c.redirect(&settings.ForwardTo, &settings.ForwardDeadLetteredMessagesTo)
 	// A subscription is born with a rule, which lets everything in unless it is given another.
@@ -127,11 +127,14 @@ func (c *copier) subscription(ctx context.Context, original subscription, standb
 	born := false
 	err := c.ensure(ctx, "subscription", path, standby != nil, func(ctx context.Context) error {
 		_, err := c.to.admin.CreateSubscription(ctx, c.name, original.name, &admin.CreateSubscriptionOptions{Properties: &settings})
-		if born = err == nil; born && len(original.rules) == 0 {
-			_, err = c.to.admin.DeleteRule(ctx, c.name, original.name, settings.DefaultRule.Name, nil)
-		}
+		born = err == nil
 		return err
+	}, func(ctx context.Context) (bool, error) {
+		return exists(c.to.admin.GetSubscription(ctx, c.name, original.name, nil))
 	})
+	if born && len(original.rules) == 0 {
+		return c.deleteRule(ctx, original.name, settings.DefaultRule.Name)
+	}
 	for i := 0; i < len(original.rules) && err == nil; i++ {
 		rule := original.rules[i]
 		rulePath := path + "/rules/" + rule.Name
@@ -139,13 +142,29 @@ func (c *copier) subscription(ctx context.Context, original subscription, standb
 			c.done = append(c.done, Copied{Kind: "rule", Path: rulePath, Created: true})
 			continue
 		}
-		exists := standby != nil && (standby.hasRuleNamed(rule.Name) || standby.hasRuleLike(rule))
-		err = c.ensure(ctx, "rule", rulePath, exists, func(ctx context.Context) error {
+		was := standby != nil && (standby.hasRuleNamed(rule.Name) || standby.hasRuleLike(rule))
+		err = c.ensure(ctx, "rule", rulePath, was, func(ctx context.Context) error {
 			_, err := c.to.admin.CreateRule(ctx, c.name, original.name, &admin.CreateRuleOptions{Name: &rule.Name, Filter: rule.Filter, Action: rule.Action})
 			return err
+		}, func(ctx context.Context) (bool, error) {
+			return exists(c.to.admin.GetRule(ctx, c.name, original.name, rule.Name, nil))
 		})
 	}
 	return err
+}
+
+func (c *copier) deleteRule(ctx context.Context, subscription, rule string) error {
+	_, err := c.to.change(ctx, func(ctx context.Context) error {
+		_, err := c.to.admin.DeleteRule(ctx, c.name, subscription, rule, nil)
+		return err
+	}, func(ctx context.Context) (bool, error) {
+		there, err := exists(c.to.admin.GetRule(ctx, c.name, subscription, rule, nil))
+		return !there, err
+	})
+	if err != nil {
+		return fmt.Errorf("deleting the rule %s of %s on the secondary: %w", rule, subscriptionPath(c.name, subscription), err)
+	}
+	return nil
 }
 
 func (c *copier) note(format string, args ...any) {

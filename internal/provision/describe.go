@@ -2,6 +2,7 @@ package provision
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/url"
 	"reflect"
@@ -16,12 +17,14 @@ type entity struct {
 	queue         *admin.QueueProperties // one of these two is nil
 	topic         *admin.TopicProperties
 	subscriptions []subscription
+	target        *entity // what a queue forwards to, if that exists
 }
 
 type subscription struct {
 	name     string
 	settings admin.SubscriptionProperties
 	rules    []admin.RuleProperties
+	target   *entity // likewise
 }
 
 func (e *entity) kind() string {
@@ -82,26 +85,56 @@ func (p *Provisioner) entity(ctx context.Context, name string) (*entity, error) 
 	return &entity{topic: &topic.TopicProperties}, nil
 }
 
-// describe is entity with a topic's subscriptions and their rules. side is for its errors.
-func (p *Provisioner) describe(ctx context.Context, side, name string) (e *entity, err error) {
-	if e, err = p.entity(ctx, name); err == nil && e.topic != nil {
-		e.subscriptions, err = p.subscriptions(ctx, name)
-	}
+// describe is entity with a topic's subscriptions, their rules, and whatever messages are
+// forwarded to. side is for its errors.
+func (p *Provisioner) describe(ctx context.Context, side, name string) (*entity, error) {
+	e, err := p.follow(ctx, name, 0)
 	if err != nil {
 		return nil, fmt.Errorf("reading %s on the %s: %w", name, side, err)
 	}
 	return e, nil
 }
 
+// maxHops is how often the service forwards a message before it dead-letters it.
+const maxHops = 4
+
+func (p *Provisioner) follow(ctx context.Context, name string, hops int) (*entity, error) {
+	target := func(forwardTo *string) (*entity, error) {
+		path := forwardPath(forwardTo)
+		if path == "" || hops == maxHops {
+			return nil, nil
+		}
+		found, err := p.follow(ctx, path, hops+1)
+		if errors.Is(err, ErrMissing) {
+			return nil, nil
+		}
+		return found, err
+	}
+	e, err := p.entity(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	if e.queue != nil {
+		e.target, err = target(e.queue.ForwardTo)
+		return e, err
+	}
+	e.subscriptions, err = p.subscriptions(ctx, name)
+	for i := 0; i < len(e.subscriptions) && err == nil; i++ {
+		s := &e.subscriptions[i]
+		s.target, err = target(s.settings.ForwardTo)
+	}
+	return e, err
+}
+
 func (p *Provisioner) subscriptions(ctx context.Context, topic string) (found []subscription, err error) {
-	err = eachPage(ctx, p, p.admin.NewListSubscriptionsPager(topic, nil), func(page admin.ListSubscriptionsResponse) {
+	err = eachPage(ctx, p, p.admin.NewListSubscriptionsPager(topic, &admin.ListSubscriptionsOptions{MaxPageSize: pageSize}), func(page admin.ListSubscriptionsResponse) {
 		for _, s := range page.Subscriptions {
 			found = append(found, subscription{name: s.SubscriptionName, settings: s.SubscriptionProperties})
 		}
 	})
 	for i := 0; i < len(found) && err == nil; i++ {
 		s := &found[i]
-		err = eachPage(ctx, p, p.admin.NewListRulesPager(topic, s.name, nil), func(page admin.ListRulesResponse) {
+		err = eachPage(ctx, p, p.admin.NewListRulesPager(topic, s.name, &admin.ListRulesOptions{MaxPageSize: pageSize}), func(page admin.ListRulesResponse) {
 			s.rules = append(s.rules, page.Rules...)
 		})
 	}

@@ -5,12 +5,15 @@ package provision
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"golang.org/x/sync/errgroup"
 
@@ -24,6 +27,11 @@ const (
 	// burst, which covers a pairing with default options, calls keep to a quarter of them.
 	callBurst = 25
 	callGap   = 40 * time.Millisecond
+	// In the background they keep to a hundredth, since every replica of a service makes them.
+	backgroundBurst = 10
+	backgroundGap   = time.Second
+	// pageSize is the most that a listing gives. Asking for it saves the call for an empty last page.
+	pageSize = 100
 	// queueTimeout bounds one call, the SDK's retries included.
 	queueTimeout = 30 * time.Second
 )
@@ -52,8 +60,10 @@ type Provisioner struct {
 	tierTurn turn // guards tier
 	tier     string
 
-	paceMu   sync.Mutex
-	lastCall time.Time
+	background bool
+	paceMu     sync.Mutex
+	lastCall   time.Time
+	calls      int
 
 	recreateTurn turn // guards recreated
 	recreated    map[string]recreation
@@ -62,6 +72,22 @@ type Provisioner struct {
 // New returns a Provisioner that logs its warnings to log.
 func New(client *admin.Client, log *slog.Logger) *Provisioner {
 	return &Provisioner{admin: client, log: log, tierTurn: make(turn, 1), recreateTurn: make(turn, 1), recreated: map[string]recreation{}}
+}
+
+// NewBackground returns a Provisioner for work that nobody waits for. It calls slowly, and leaves
+// a call that fails to its caller's next round.
+func NewBackground(client *admin.Client, log *slog.Logger) *Provisioner {
+	p := New(client, log)
+	p.background = true
+	return p
+}
+
+// TakeCalls tells how many management calls were made since it was last asked.
+func (p *Provisioner) TakeCalls() (calls int) {
+	p.paceMu.Lock()
+	defer p.paceMu.Unlock()
+	calls, p.calls = p.calls, 0
+	return calls
 }
 
 // A turn is a lock that can be waited for within a context.
@@ -101,6 +127,9 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 	if wait := p.pace(); wait > 0 {
 		failure.Wait(ctx, wait)
 	}
+	if p.background {
+		ctx = policy.WithRetryOptions(ctx, policy.RetryOptions{MaxRetries: -1})
+	}
 	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 	defer cancel()
 	defer func() {
@@ -118,12 +147,39 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 func (p *Provisioner) pace() time.Duration {
 	p.paceMu.Lock()
 	defer p.paceMu.Unlock()
-	if rested := time.Now().Add(-callBurst * callGap); p.lastCall.Before(rested) {
+	burst, gap := callBurst*callGap, callGap
+	if p.background {
+		burst, gap = backgroundBurst*backgroundGap, backgroundGap
+	}
+	p.calls++
+	if rested := time.Now().Add(-burst); p.lastCall.Before(rested) {
 		p.lastCall = rested
 	}
-	p.lastCall = p.lastCall.Add(callGap)
+	p.lastCall = p.lastCall.Add(gap)
 	return time.Until(p.lastCall)
 }
+
+// change makes a change that another process may be making too, and reports whether this call
+// made it. The service answers 409 both when the change has been made and when some other operation
+// is in progress, so after a conflict only done can tell which.
+func (p *Provisioner) change(ctx context.Context, apply func(context.Context) error, done func(context.Context) (bool, error)) (applied bool, err error) {
+	const tries = 5
+	for try := 1; ; try++ {
+		_, err := ask(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, apply(ctx) })
+		if status(err) != http.StatusConflict {
+			return err == nil, err
+		}
+		if found, err := ask(ctx, p, done); found || err != nil {
+			return false, err
+		}
+		if try == tries || !failure.Wait(ctx, time.Duration(try)*time.Second/2) {
+			return false, fmt.Errorf("another operation on it is still in progress: %w", err)
+		}
+	}
+}
+
+// exists reads the answer of one of the admin client's Get methods.
+func exists[T any](found *T, err error) (bool, error) { return found != nil, err }
 
 // forEach works on a few queues at a time, and stops at the first error.
 func forEach(ctx context.Context, queues []string, work func(ctx context.Context, i int, queue string) error) error {
@@ -160,6 +216,12 @@ func status(err error) int {
 func Passing(err error) bool {
 	judged, ok := errors.AsType[*failure.Error](err)
 	return ok && (judged.Kind == failure.Throttled || judged.Kind.Outage() && status(err) != http.StatusForbidden)
+}
+
+// Firewalled reports whether err is the refusal of a namespace's IP firewall. It comes as a 401,
+// but no key or role will mend it.
+func Firewalled(err error) bool {
+	return failure.KindOf(err) == failure.Denied && strings.Contains(strings.ToLower(err.Error()), "has been prevented to connect")
 }
 
 func valueOf[T any](p *T) (value T) {

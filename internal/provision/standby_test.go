@@ -53,9 +53,13 @@ func (s sides) copy(name string) (created []string) {
 }
 
 func (s sides) compare(name string) []string {
-	differences, err := provision.CompareStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, name)
-	require.NoError(s, err)
-	return differences
+	comparison := provision.CompareStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, name)
+	require.NoError(s, comparison.Unread)
+	var texts []string
+	for _, difference := range comparison.Differences {
+		texts = append(texts, difference.Text)
+	}
+	return texts
 }
 
 func (s sides) addRule(on side, subscription, name string, filter admin.RuleFilter) {
@@ -165,7 +169,7 @@ func TestAnEntityThatIsMissingIsSaidToBe(t *testing.T) {
 	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
 		_, err := provision.CopyStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, "odrers")
 		require.EqualError(s, err, "reading odrers on the primary: it does not exist")
-		_, err = provision.CompareStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, "odrers")
+		err = provision.CompareStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, "odrers").Unread
 		require.ErrorIs(s, err, provision.ErrMissing)
 		waiting, err := s.secondary.provisioner.Waiting(s.Context(), "odrers")
 		require.NoError(s, err)
