@@ -1,0 +1,89 @@
+// Package decide holds the rules of receiving from two sides. It has no I/O, goroutines or clock:
+// internal/inbox tells it what has happened, and does what its plans say.
+//
+//   - flow.go: how much credit each side gets, and which messages are released.
+//   - turns.go: when sessions are accepted, and which have the handlers.
+//   - share.go: how both divide free handlers between the sides.
+//   - locks.go: when a lock is renewed.
+package decide
+
+import "time"
+
+// Sides is how many namespaces are read. A side is an index below it.
+const Sides = 2
+
+// A supply is what one side has been asked for: messages by credit, or sessions by attaching.
+type supply struct {
+	asked    int           // and has not yet delivered
+	room     int           // how much more it may be asked for
+	busy     bool          // it delivered when it was last asked, and is expected to again
+	progress time.Time     // when it last delivered, or was asked while it owed nothing
+	within   time.Duration // how soon it delivers what it has
+}
+
+func (s *supply) ask(now time.Time, count int) {
+	if s.asked == 0 {
+		s.progress = now
+	}
+	s.asked, s.room = s.asked+count, s.room-count
+}
+
+func (s *supply) deliver(now time.Time, count int) {
+	s.asked, s.busy, s.progress = max(s.asked-count, 0), true, now
+}
+
+// empty reports whether the side would have delivered by now if it could. A dead side is empty too.
+// If only time will tell, next is made to ring then.
+func (s *supply) empty(now time.Time, next *alarm) bool {
+	return s.asked > 0 && next.reached(now, s.progress.Add(s.within))
+}
+
+// A sharer divides free handlers between the sides.
+//
+// What busy sides are asked for adds up to the free handlers, so that nothing comes that must go
+// back, and they are asked in turn. A side that is not busy is asked for one, which reserves no
+// handler: should it come when none is free, it goes back, and that side is busy.
+type sharer struct{ last int }
+
+func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supply) (more [Sides]int) {
+	if free == 0 {
+		return more
+	}
+	for i, s := range sides {
+		if s.busy = s.busy && !s.empty(now, next); s.busy {
+			free -= s.asked
+		} else if s.asked == 0 && s.room > 0 {
+			s.ask(now, 1)
+			more[i]++
+		}
+	}
+	for ; free > 0; free-- {
+		chosen := -1
+		for _, i := range [Sides]int{other(sh.last), sh.last} {
+			if s := sides[i]; s.busy && s.room > 0 && (chosen < 0 || s.asked < sides[chosen].asked) {
+				chosen = i
+			}
+		}
+		if chosen < 0 {
+			break
+		}
+		sh.last = chosen
+		sides[chosen].ask(now, 1)
+		sides[chosen].empty(now, next)
+		more[chosen]++
+	}
+	return more
+}
+
+func other(side int) int { return Sides - 1 - side }
+
+// An alarm is the first time at which a rule would decide otherwise. It is zero if there is none.
+type alarm struct{ at time.Time }
+
+// reached reports whether t has come, and otherwise has the alarm ring no later.
+func (a *alarm) reached(now, t time.Time) bool {
+	if now.Before(t) && (a.at.IsZero() || t.Before(a.at)) {
+		a.at = t
+	}
+	return !now.Before(t)
+}

@@ -1,0 +1,198 @@
+package decide
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// shortestTurn is how long a session keeps its handler before others are looked for.
+	shortestTurn = time.Second
+	// The bounds of a search for a session that has not had a turn.
+	maxPassedOver = 32
+	longestSearch = 2 * time.Second
+	// maxAccepts is how many sessions a side is asked for at once.
+	maxAccepts = 16
+	// acceptSlack is what the service may take to give a session, beyond the round trips.
+	acceptSlack = 50 * time.Millisecond
+)
+
+// A Session is one that is locked.
+type Session[T any] struct {
+	Item T
+	Side int
+	ID   string
+
+	since    time.Time // when it began to wait for a handler
+	turnEnds time.Time
+}
+
+// TurnOver reports whether the session should Yield before its next message.
+func (s *Session[T]) TurnOver(now time.Time) bool { return !now.Before(s.turnEnds) }
+
+// Turns decides which sessions have the handlers.
+//
+// The service chooses which session is accepted next, and may choose the one that was just left. So
+// a session whose turn is over gives up its handler but stays locked, as does any that is accepted and
+// has had a turn, until one comes that has not, or there are no more. Then the one that has waited
+// longest for a turn gets the handler, and those that are left without one are closed.
+type Turns[T any] struct {
+	handlers int
+	running  map[string]*Session[T] // by ID, whatever their side
+	waiting  []*Session[T]          // for a handler
+	empty    []*Session[T]          // for a message
+	sides    [Sides]supply
+	sharer   sharer
+	turns    int        // how many have begun
+	past     []pastTurn // of sessions that still had messages, oldest first
+}
+
+type pastTurn struct {
+	side   int
+	id     string
+	number int
+}
+
+// A TurnPlan is what to do, and when to ask again if nothing happens first.
+type TurnPlan[T any] struct {
+	Start  []*Session[T] // answer with Yield, Empty or Closed
+	Close  []*Session[T]
+	Accept [Sides]int // answer each with Accepted or NotAccepted
+	Next   time.Time
+}
+
+// NewTurns returns the turns of so many handlers.
+func NewTurns[T any](handlers int) *Turns[T] {
+	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}}
+}
+
+// SetRoundTrip tells how far away a side is.
+func (t *Turns[T]) SetRoundTrip(side int, d time.Duration) { t.sides[side].within = acceptSlack + 3*d }
+
+// Accepted tells of a session that has been locked.
+func (t *Turns[T]) Accepted(now time.Time, s *Session[T]) {
+	t.sides[s.Side].deliver(now, 1)
+	t.wait(now, s)
+}
+
+// NotAccepted tells that a side gave no session.
+func (t *Turns[T]) NotAccepted(side int) {
+	t.sides[side].asked--
+	t.sides[side].busy = false
+}
+
+// Yield tells that a session's turn is over.
+func (t *Turns[T]) Yield(now time.Time, s *Session[T]) {
+	t.Closed(s)
+	t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
+	t.wait(now, s)
+}
+
+// Empty tells that a session has no message. It stays locked until its handler goes to another.
+func (t *Turns[T]) Empty(s *Session[T]) {
+	t.Closed(s)
+	t.empty = append(t.empty, s)
+}
+
+// Refilled tells that an empty session has a message again.
+func (t *Turns[T]) Refilled(now time.Time, s *Session[T]) {
+	if slices.Contains(t.empty, s) { // or else it has been told to close
+		t.Closed(s)
+		t.wait(now, s)
+	}
+}
+
+// Closed tells that a session is no longer locked, and that its handler has returned.
+func (t *Turns[T]) Closed(s *Session[T]) {
+	if t.running[s.ID] == s {
+		delete(t.running, s.ID)
+	}
+	same := func(other *Session[T]) bool { return other == s }
+	t.waiting, t.empty = slices.DeleteFunc(t.waiting, same), slices.DeleteFunc(t.empty, same)
+}
+
+func (t *Turns[T]) wait(now time.Time, s *Session[T]) { s.since, t.waiting = now, append(t.waiting, s) }
+
+// Plan decides what is to be done now.
+func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
+	var next alarm
+	for len(t.running) < t.handlers {
+		s, passedOver := t.choose(now, &next)
+		if s == nil {
+			break
+		}
+		t.start(now, s, passedOver)
+		plan.Start = append(plan.Start, s)
+	}
+	free := t.handlers - len(t.running)
+	if free == 0 {
+		plan.Close, t.waiting = t.waiting, nil
+	}
+	if excess := len(t.empty) - free; excess > 0 {
+		plan.Close = append(plan.Close, t.empty[:excess]...)
+		t.empty = slices.Delete(t.empty, 0, excess)
+	}
+	for i := range t.sides {
+		t.sides[i].room = maxAccepts - t.sides[i].asked
+	}
+	plan.Accept = t.sharer.share(now, &next, free, [Sides]*supply{&t.sides[0], &t.sides[1]})
+	if len(t.waiting) > 0 {
+		t.noMore(now, &next) // for the accepts that begin now
+	}
+	plan.Next = next.at
+	return plan
+}
+
+// choose returns the session that gets a free handler, unless the search goes on.
+func (t *Turns[T]) choose(now time.Time, next *alarm) (chosen *Session[T], passedOver int) {
+	var searching time.Time // since when
+	chosenTurn := len(t.past)
+	for _, s := range t.waiting {
+		if t.running[s.ID] != nil {
+			continue
+		}
+		turn := t.pastTurn(s)
+		if turn < 0 {
+			return s, passedOver
+		}
+		if passedOver++; chosen == nil {
+			searching = s.since
+		}
+		if turn < chosenTurn {
+			chosen, chosenTurn = s, turn
+		}
+	}
+	if chosen == nil {
+		return nil, 0
+	}
+	giveUp := searching.Add(longestSearch + t.sides[0].within + t.sides[1].within)
+	if passedOver > maxPassedOver || t.noMore(now, next) || next.reached(now, giveUp) {
+		return chosen, passedOver - 1
+	}
+	return nil, 0
+}
+
+func (t *Turns[T]) noMore(now time.Time, next *alarm) bool {
+	primary, secondary := t.sides[0].empty(now, next), t.sides[1].empty(now, next)
+	return primary && secondary
+}
+
+func (t *Turns[T]) pastTurn(s *Session[T]) int {
+	return slices.IndexFunc(t.past, func(p pastTurn) bool { return p.side == s.Side && p.id == s.ID })
+}
+
+// start makes a turn the longer, the longer the search for it was, which so stays a small share of the work.
+func (t *Turns[T]) start(now time.Time, s *Session[T], passedOver int) {
+	t.Closed(s)
+	t.running[s.ID] = s
+	perSession := 2 * t.sides[s.Side].within
+	s.turnEnds = now.Add(max(shortestTurn, 5*perSession) + time.Duration(passedOver)*perSession)
+
+	if i := t.pastTurn(s); i >= 0 {
+		t.past = slices.Delete(t.past, i, i+1)
+	}
+	// A turn is forgotten once all have had time for two, or endless new sessions would always come first.
+	for t.turns++; len(t.past) > 0 && t.turns-t.past[0].number > 2*len(t.past)+t.handlers; {
+		t.past = t.past[1:]
+	}
+}
