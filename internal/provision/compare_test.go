@@ -165,3 +165,30 @@ func TestAFirewallIsNotBlamedOnAMissingRight(t *testing.T) {
 		require.NotContains(s, err.Error(), "Manage")
 	})
 }
+
+func TestACopyOfADisabledSubscriptionTakesMessages(t *testing.T) {
+	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
+		s.primary.CreateTopic("events", nil)
+		s.primary.CreateSubscription("events", "paused", &queueOptions{Status: admin.EntityStatusDisabled})
+		s.copy("events")
+		s.put("events", nil)
+		require.Equal(s, 1, s.secondary.Depth("events/subscriptions/paused"))
+	})
+}
+
+func TestASlowComparisonDoesNotUndoALaterOne(t *testing.T) {
+	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
+		s.primary.CreateQueue("orders", nil)
+		s.secondary.CreateQueue("orders", nil)
+		comparisons := provision.NewComparisons([]string{"orders"})
+		update := func() { comparisons.Update(s.Context(), s.primary.provisioner, s.secondary.provisioner) }
+		s.secondary.SetLatency(10 * time.Second)
+		go update()
+		time.Sleep(time.Second)
+		s.secondary.SetLatency(0)
+		s.secondary.CreateQueue("orders", &queueOptions{DefaultTTL: time.Minute})
+		update()
+		time.Sleep(time.Minute)
+		require.ErrorIs(s, comparisons.Latest(0).Drops(), provision.ErrDrops)
+	})
+}
