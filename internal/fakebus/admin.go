@@ -36,9 +36,10 @@ func (ns *Namespace) AdminOptions() *admin.ClientOptions {
 type adminTransport struct{ ns *Namespace }
 
 func (t adminTransport) Do(req *http.Request) (*http.Response, error) {
-	resp, err := t.ns.serveAdmin(req)
+	ns := t.ns.resolve()
+	resp, err := ns.serveAdmin(req)
 	if errors.Is(err, errSilent) {
-		return nil, t.ns.pause(req, forever)
+		return nil, ns.pause(req, forever)
 	}
 	return resp, err
 }

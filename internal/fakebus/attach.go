@@ -13,6 +13,11 @@ func (s *session) onAttach(a frame.Attach) {
 	}
 	l := newLink(s, a)
 	s.links[a.Handle] = l
+	s.conn.handles++
+	if s.conn.handles > maxHandles {
+		l.detach(tooManyHandles())
+		return
+	}
 	if l.address.path == cbsNode {
 		l.open(l.reply())
 		return
@@ -120,6 +125,7 @@ func (l *link) open(reply frame.Attach) {
 		l.queue.receivers = append(l.queue.receivers, l)
 	}
 	if l.queue != nil {
+		l.session.conn.linkOpened()
 		l.ns.clock.set(&l.alarm, l.ns.now, l) // wake works out the real time
 	}
 }

@@ -94,6 +94,8 @@ func (ns *Namespace) verify(token, key string) (claim, *failure) {
 
 	seconds, err := strconv.ParseInt(expiry, 10, 64)
 	switch expires := time.Unix(seconds, 0); {
+	case ns.firewall:
+		return claim{}, unauthorized(FirewallRefusal)
 	case ns.denyAuth || err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(rights, resource, expiry))):
 		return claim{}, wrongKey()
 	case !expires.After(ns.now):
@@ -127,6 +129,7 @@ func (c *conn) putToken(r *request) response {
 	if entity != "" && c.ns.entities[entity] == nil && c.ns.faults[""] == nil && c.ns.faults[entity] == nil {
 		return refusal(notFound(c.ns.urlOf(entity)))
 	}
+	c.hadToken = true
 	c.claims[audience] = granted
 	return response{status: http.StatusAccepted}
 }

@@ -2,6 +2,7 @@ package fakebus
 
 import (
 	"net"
+	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -32,6 +33,15 @@ type conn struct {
 	claims   claims
 	sessions map[uint16]*session // the broker answers on the client's channel number
 
+	recording *Transcript // nil unless it is being recorded
+
+	openedAt    time.Time
+	handles     int // links that are not detached
+	entityLinks int // those of them that are attached, and not to $cbs
+	hadLink     bool
+	hadToken    bool
+	alarm       alarm
+
 	maxOutFrame int
 	out         []byte // written since the mutex was taken
 	hangUp      bool
@@ -49,8 +59,10 @@ func (ns *Namespace) accept(nc net.Conn) bool {
 		_ = nc.Close()
 		return false
 	}
-	c := &conn{ns: ns, net: nc, outbox: newOutbox(), claims: claims{}, sessions: map[uint16]*session{}}
+	c := &conn{ns: ns, net: nc, outbox: newOutbox(&ns.pace), claims: claims{}, sessions: map[uint16]*session{}}
 	ns.conns[c] = struct{}{}
+	c.limitUnread(ns.network.buffer())
+	c.startRecording()
 	if fault != nil {
 		c.freeze()
 	}
@@ -63,7 +75,7 @@ func (ns *Namespace) accept(nc net.Conn) bool {
 func (c *conn) read() {
 	buf, filled := make([]byte, 4<<10), 0
 	for {
-		n, err := c.net.Read(buf[filled:])
+		n, err := c.ns.pace.read(c.net, buf[filled:])
 		filled += n
 
 		c.ns.lock()
@@ -102,6 +114,7 @@ func (c *conn) consume(b []byte) (used int) {
 		case size == 0:
 			return used
 		default:
+			c.record(b[used:][:size])
 			c.onFrame(f)
 			used += size
 		}
@@ -183,4 +196,5 @@ func (c *conn) deafen() {
 		s.release()
 	}
 	clear(c.sessions)
+	c.ns.clock.cancel(&c.alarm)
 }

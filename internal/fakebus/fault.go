@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/fakebus/frame"
 )
 
 // A Fault is a way for a namespace or an entity to misbehave. Short of losing
@@ -24,6 +26,12 @@ type Fault struct {
 	Error amqp.ErrCond
 	// Description is the text that comes with Error.
 	Description string
+	// Status is the status code of a management reply that carries Error, in
+	// place of the usual one. The service's two do not always agree.
+	Status int
+	// Outcome answers transfers, requests among them, without an error and
+	// without acting on them.
+	Outcome Outcome
 	// Closes makes Error come as the end of a link, a session or a connection,
 	// and leaves the attach, transfer or request that met it unanswered.
 	Closes Scope
@@ -37,6 +45,21 @@ type Fault struct {
 	// Times, if positive, mends the fault after so many hits.
 	Times int
 }
+
+// An Outcome is an answer to a transfer that is neither accepted nor rejected.
+type Outcome byte
+
+// The outcomes. Both say that the broker has not taken the message.
+const (
+	Released Outcome = frame.CodeReleased
+	Modified Outcome = frame.CodeModified
+)
+
+// TokenNode is the name under which Break gives a fault to put-token requests.
+const TokenNode = cbsNode
+
+// FirewallRefusal is the description that comes with the firewall's 401.
+const FirewallRefusal = "Ip has been prevented to connect to the endpoint."
 
 // A Scope is what a fault closes.
 type Scope int
@@ -55,6 +78,8 @@ type controls struct {
 	outages    map[string]*outage // by entity key
 	manners    Manners
 	latency    time.Duration
+	network    Network
+	firewall   bool
 	denyAuth   bool
 	denyManage bool
 	intercept  func(method, entity string) int
@@ -111,6 +136,44 @@ func (ns *Namespace) freezeConnections() {
 	}
 }
 
+// A Role is what a client uses a link for.
+type Role int
+
+// The roles.
+const (
+	Sending Role = iota + 1
+	Receiving
+	Managing    // requests to $management, and their replies
+	Authorizing // requests to $cbs, and their replies
+)
+
+func (l *link) role() Role {
+	switch {
+	case l.address.path == cbsNode:
+		return Authorizing
+	case l.address.management:
+		return Managing
+	case l.kind == senderLink:
+		return Sending
+	default:
+		return Receiving
+	}
+}
+
+// End ends each link that has a role, or its session or its connection, with
+// amqp:internal-error, and leaves all else up. It returns how many it ended.
+func (ns *Namespace) End(scope Scope, role Role) (ended int) {
+	ns.lock()
+	defer ns.unlock()
+	fault := &Fault{Error: amqp.ErrCondInternalError, Closes: scope}
+	for l := range ns.links() {
+		if l.role() == role && fault.swallows(l) {
+			ended++
+		}
+	}
+	return ended
+}
+
 // DetachLinks detaches the links of an entity, or with "" of every entity,
 // with amqp:link:detach-forced.
 func (ns *Namespace) DetachLinks(entity string) {
@@ -157,6 +220,20 @@ func (ns *Namespace) DenyAuth(on bool) {
 	}
 	for l := range ns.linksOf("") {
 		l.detach(wrongKey())
+	}
+}
+
+// SetFirewall answers every token and admin request with the 401 of the IP
+// firewall, and closes the connections that are open; or ends that.
+func (ns *Namespace) SetFirewall(on bool) {
+	ns.lock()
+	defer ns.unlock()
+	ns.firewall = on
+	if !on {
+		return
+	}
+	for c := range ns.conns {
+		c.close(unauthorized(FirewallRefusal))
 	}
 }
 
@@ -210,7 +287,10 @@ func (ns *Namespace) attachFault(entityKey string) *Fault {
 func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 	for _, key := range [...]string{"", l.address.entity} {
 		f := ns.faults[key]
-		if f == nil || !f.Silent && f.Error == "" && (!f.LoseAck || l.kind != senderLink) {
+		if key == "" && l.role() == Authorizing {
+			continue
+		}
+		if f == nil || !f.Silent && f.Error == "" && f.Outcome == 0 && (!f.LoseAck || l.kind != senderLink) {
 			continue
 		}
 		if f.Match == nil || ns.matches(f, messages) && ns.faults[key] == f {

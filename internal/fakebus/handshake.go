@@ -36,6 +36,7 @@ func (c *conn) onSASLInit(init frame.Fields) {
 	case "PLAIN":
 		if !c.ns.denyAuth && strings.HasSuffix(response, "\x00"+rootKeyName+"\x00"+c.ns.keyFor(Manage)) {
 			outcome = saslOK
+			c.hadToken = true
 			c.claims[""] = claim{Manage, c.ns.now.Add(longLife)}
 		}
 	}
@@ -47,10 +48,14 @@ func (c *conn) onSASLInit(init frame.Fields) {
 }
 
 func (c *conn) onOpen(open frame.Open) {
-	c.state = opened
+	c.state, c.openedAt = opened, c.ns.now
+	c.ns.clock.set(&c.alarm, c.openedAt.Add(tokenWait), c)
 	c.maxOutFrame = int(max(min(open.MaxFrameSize, maxFrameSize), minFrameSize))
 	c.send(frame.Frame{Code: frame.CodeOpen, Fields: frame.Open{ContainerID: c.ns.name, MaxFrameSize: maxFrameSize}.Fields()})
 	// The open goes first, or a keep-alive could overtake it.
 	c.flush()
 	c.outbox.setKeepAlive(open.IdleTimeout / 2)
+	if len(c.ns.conns) > maxConnections {
+		c.close(tooManyConnections())
+	}
 }

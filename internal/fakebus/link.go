@@ -151,6 +151,10 @@ func (l *link) release() {
 	if l.state == detached {
 		return
 	}
+	l.session.conn.handles--
+	if l.state == attached && l.queue != nil {
+		l.session.conn.linkEnded()
+	}
 	l.state, l.incoming, l.replies = detached, nil, nil
 	l.ns.clock.cancel(&l.alarm)
 	if l.kind != receiverLink || l.queue == nil {

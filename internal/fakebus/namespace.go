@@ -15,6 +15,7 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -75,6 +76,8 @@ type Namespace struct {
 	created time.Time
 	done    chan struct{}
 	workers sync.WaitGroup
+	pace    pace
+	movedTo atomic.Pointer[Namespace]
 
 	mu        sync.Mutex
 	now       time.Time // when mu was taken
@@ -86,6 +89,7 @@ type Namespace struct {
 	listeners []*Listener
 	counts    map[string]*Counts
 	waiters   []*depthWaiter
+	recording *Recording
 	controls
 
 	// Work that unlock finishes.
@@ -162,7 +166,7 @@ func (ns *Namespace) Dial(ctx context.Context) (net.Conn, error) {
 		return nil, err
 	}
 	client, server := memnet.Pipe()
-	if !ns.accept(server) {
+	if !ns.resolve().accept(server) {
 		return nil, refusedError()
 	}
 	return client, nil

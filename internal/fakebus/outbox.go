@@ -16,6 +16,7 @@ const maxSpareBuffer = 1 << 20
 // its own mutex, so that a slow client holds up nobody else.
 type outbox struct {
 	wakeup chan struct{}
+	pace   *pace
 
 	mu        sync.Mutex
 	parcels   []parcel
@@ -30,7 +31,7 @@ type parcel struct {
 	hangUp bool // close the connection after data
 }
 
-func newOutbox() *outbox { return &outbox{wakeup: make(chan struct{}, 1)} }
+func newOutbox(p *pace) *outbox { return &outbox{wakeup: make(chan struct{}, 1), pace: p} }
 
 // post takes over p.data, and returns an empty buffer in exchange.
 func (o *outbox) post(p parcel) (spare []byte) {
@@ -45,6 +46,12 @@ func (o *outbox) setKeepAlive(interval time.Duration) { o.update(func() { o.keep
 
 // stop discards what is on its way and ends run.
 func (o *outbox) stop() { o.update(func() { o.stopped, o.parcels = true, nil }) }
+
+func (o *outbox) isStopped() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.stopped
+}
 
 func (o *outbox) update(change func()) {
 	o.mu.Lock()
@@ -74,7 +81,7 @@ func (o *outbox) run(nc net.Conn) {
 			}
 			continue
 		}
-		if _, err := nc.Write(p.data); err != nil || p.hangUp {
+		if err := o.pace.write(nc, p.data, o.isStopped); err != nil || p.hangUp {
 			_ = nc.Close() // which ends the reader too
 			return
 		}

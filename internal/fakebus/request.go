@@ -64,20 +64,22 @@ func (l *link) onRequest(d *delivery) {
 		return
 	}
 
+	l.session.conn.keepInUse(frame.Text(r.properties.Get("associated-link-name")))
+	messages, _ := r.messages()
 	var resp response
-	if l.queue == nil {
+	switch fault := l.ns.sendFault(l, messages); {
+	case l.state != attached || back.state != attached || fault.swallows(l):
+		return
+	case fault != nil && fault.Outcome != 0:
+		l.answer(d, frame.Composite(byte(fault.Outcome)))
+		return
+	case fault != nil:
+		resp = refusal(fault.failure())
+		resp.status = cmp.Or(fault.Status, resp.status)
+	case l.role() == Authorizing:
 		resp = l.session.conn.putToken(r)
-	} else {
-		l.session.conn.keepInUse(frame.Text(r.properties.Get("associated-link-name")))
-		messages, _ := r.messages()
-		switch fault := l.ns.sendFault(l, messages); {
-		case l.state != attached || back.state != attached || fault.swallows(l):
-			return
-		case fault != nil:
-			resp = refusal(fault.failure())
-		default:
-			resp = l.manage(r)
-		}
+	default:
+		resp = l.manage(r)
 	}
 	l.acknowledge(d, nil)
 	back.replies = append(back.replies, resp.encode(c.id, l.queue == nil))

@@ -89,6 +89,7 @@ func TestIdleQueueIsDeletedWithItsMessages(t *testing.T) {
 		b.requireStatus(b.create("x", admin.QueueProperties{AutoDeleteOnIdle: new("PT1M")}), 400)
 		b.ns.CreateQueue("q", &fakebus.QueueOptions{AutoDeleteOnIdle: time.Hour})
 		for _, use := range []func(){func() { b.send("q", "a") }, func() { b.peek(0) }} {
+			b.connect(b.ns.ConnectionString()) // the last connection has idled out
 			use()
 			time.Sleep(59 * time.Minute)
 			assert.Equal(b, 1, b.ns.Depth("q"))

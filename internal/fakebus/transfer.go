@@ -118,6 +118,9 @@ func (l *link) onSend(d *delivery) {
 	switch {
 	case l.state != attached || fault.swallows(l):
 		return
+	case fault != nil && fault.Outcome != 0:
+		l.answer(d, frame.Composite(byte(fault.Outcome)))
+		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()
 	case f == nil && fault == nil && l.queue.entity.needsRerouting(messages):
@@ -132,9 +135,11 @@ func (l *link) onSend(d *delivery) {
 	}
 }
 
-func (l *link) acknowledge(d *delivery, f *failure) {
+func (l *link) acknowledge(d *delivery, f *failure) { l.answer(d, f.deliveryState()) }
+
+func (l *link) answer(d *delivery, state wire.Value) {
 	if !d.settled {
 		l.session.send(frame.CodeDisposition,
-			frame.Disposition{Receiver: true, First: d.id, Last: d.id, Settled: true, State: f.deliveryState()}.Fields())
+			frame.Disposition{Receiver: true, First: d.id, Last: d.id, Settled: true, State: state}.Fields())
 	}
 }

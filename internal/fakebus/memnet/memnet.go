@@ -1,13 +1,14 @@
 // Package memnet provides connections that live in memory.
 //
-// Unlike net.Pipe, a write never waits for the reader, as on a socket with
-// room in its buffers. A read waits on a sync.Cond, which testing/synctest
-// counts as durably blocked.
+// Unlike net.Pipe, a write does not wait for the reader, as on a socket with
+// room in its buffers, until [Conn.LimitUnread] takes that room away. Both wait
+// on a sync.Cond, which testing/synctest counts as durably blocked.
 package memnet
 
 import (
 	"bytes"
 	"io"
+	"math"
 	"net"
 	"os"
 	"sync"
@@ -17,10 +18,13 @@ import (
 // keptBuffer is the largest buffer that a drained stream holds on to.
 const keptBuffer = 1 << 20
 
+// Unlimited is the limit on unread bytes that a connection starts with.
+const Unlimited = math.MaxInt
+
 // Pipe returns the two ends of a connection.
-func Pipe() (net.Conn, net.Conn) {
+func Pipe() (*Conn, *Conn) {
 	a, b := newStream(), newStream()
-	return &conn{in: a, out: b}, &conn{in: b, out: a}
+	return &Conn{in: a, out: b}, &Conn{in: b, out: a}
 }
 
 // A stream is one direction of a connection.
@@ -28,6 +32,7 @@ type stream struct {
 	mu      sync.Mutex
 	changed sync.Cond
 	buf     bytes.Buffer
+	limit   int // on buf
 
 	readerClosed, writerClosed  bool
 	readDeadline, writeDeadline time.Time
@@ -37,12 +42,12 @@ type stream struct {
 }
 
 func newStream() *stream {
-	s := &stream{}
+	s := &stream{limit: Unlimited}
 	s.changed.L = &s.mu
 	return s
 }
 
-// update applies a change and lets waiting readers look again.
+// update applies a change and lets those who wait look again.
 func (s *stream) update(change func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -50,14 +55,14 @@ func (s *stream) update(change func()) {
 	s.changed.Broadcast()
 }
 
-// wakeByDeadline leaves a timer that fires too early alone: clients push their
+// wakeBy leaves a timer that fires too early alone: clients push their
 // deadline back before every read, and a spare wake-up costs less than that
 // many resets.
-func (s *stream) wakeByDeadline() {
-	if s.readDeadline.IsZero() || !s.wakeAt.IsZero() && !s.wakeAt.After(s.readDeadline) {
+func (s *stream) wakeBy(deadline time.Time) {
+	if deadline.IsZero() || !s.wakeAt.IsZero() && !s.wakeAt.After(deadline) {
 		return
 	}
-	s.wakeAt = s.readDeadline
+	s.wakeAt = deadline
 	if s.timer != nil {
 		s.timer.Reset(time.Until(s.wakeAt))
 		return
@@ -73,9 +78,14 @@ func (s *stream) stopTimer() {
 	}
 }
 
-type conn struct{ in, out *stream }
+// A Conn is one end of a connection.
+type Conn struct{ in, out *stream }
 
-func (c *conn) Read(p []byte) (int, error) {
+// LimitUnread makes the peer's writes wait while so many bytes are unread.
+// With zero they wait whatever is read.
+func (c *Conn) LimitUnread(bytes int) { c.in.update(func() { c.in.limit = bytes }) }
+
+func (c *Conn) Read(p []byte) (int, error) {
 	s := c.in
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -90,33 +100,46 @@ func (c *conn) Read(p []byte) (int, error) {
 			if s.buf.Len() == 0 && s.buf.Cap() > keptBuffer {
 				s.buf = bytes.Buffer{}
 			}
+			if s.limit != Unlimited {
+				s.changed.Broadcast()
+			}
 			return n, err
 		case s.writerClosed:
 			return 0, io.EOF
 		}
-		s.wakeByDeadline()
+		s.wakeBy(s.readDeadline)
 		s.changed.Wait()
 	}
 }
 
-func (c *conn) Write(p []byte) (int, error) {
+func (c *Conn) Write(p []byte) (n int, err error) {
 	s := c.out
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.writerClosed:
-		return 0, opError("write", net.ErrClosed)
-	case s.readerClosed:
-		return 0, opError("write", io.ErrClosedPipe)
-	case passed(s.writeDeadline):
-		return 0, opError("write", os.ErrDeadlineExceeded)
+	for {
+		switch {
+		case s.writerClosed:
+			return n, opError("write", net.ErrClosed)
+		case s.readerClosed:
+			return n, opError("write", io.ErrClosedPipe)
+		case passed(s.writeDeadline):
+			return n, opError("write", os.ErrDeadlineExceeded)
+		}
+		if fits := min(len(p)-n, s.limit-s.buf.Len()); fits > 0 {
+			s.buf.Write(p[n : n+fits])
+			s.changed.Broadcast()
+			n += fits
+		}
+		if n == len(p) {
+			return n, nil
+		}
+		s.wakeBy(s.writeDeadline)
+		s.changed.Wait()
 	}
-	s.changed.Broadcast()
-	return s.buf.Write(p)
 }
 
 // Close lets the peer read what was written before it sees io.EOF.
-func (c *conn) Close() error {
+func (c *Conn) Close() error {
 	c.in.update(func() {
 		c.in.readerClosed, c.in.buf = true, bytes.Buffer{}
 		c.in.stopTimer()
@@ -128,25 +151,28 @@ func (c *conn) Close() error {
 	return nil
 }
 
-func (c *conn) SetDeadline(t time.Time) error {
+func (c *Conn) SetDeadline(t time.Time) error {
 	_ = c.SetReadDeadline(t)
 	return c.SetWriteDeadline(t)
 }
 
-func (c *conn) SetReadDeadline(t time.Time) error {
+func (c *Conn) SetReadDeadline(t time.Time) error {
 	c.in.update(func() { c.in.readDeadline = t })
 	return nil
 }
 
-func (c *conn) SetWriteDeadline(t time.Time) error {
+func (c *Conn) SetWriteDeadline(t time.Time) error {
 	c.out.mu.Lock()
 	defer c.out.mu.Unlock()
 	c.out.writeDeadline = t
+	if c.out.limit != Unlimited {
+		c.out.changed.Broadcast()
+	}
 	return nil
 }
 
-func (*conn) LocalAddr() net.Addr  { return addr{} }
-func (*conn) RemoteAddr() net.Addr { return addr{} }
+func (*Conn) LocalAddr() net.Addr  { return addr{} }
+func (*Conn) RemoteAddr() net.Addr { return addr{} }
 
 type addr struct{}
 
