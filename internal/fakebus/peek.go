@@ -38,7 +38,7 @@ func (l *link) peek(r *request) response {
 		if int64(len(page)) == min(count, maxPeekCount) || len(page) > 0 && size > maxPeekBytes {
 			break
 		}
-		l.ns.scratch = m.appendStamped(l.ns.scratch[:0], false)
+		l.ns.scratch = m.appendPeeked(l.ns.scratch[:0])
 		page = append(page, frame.Map(keyMessage, frame.Binary(l.ns.scratch)))
 	}
 	if f := l.ns.charge(l.counts, max(len(page), 1)); f != nil {

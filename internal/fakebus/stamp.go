@@ -22,9 +22,16 @@ var (
 	endOfTime = time.Date(9999, 12, 31, 23, 59, 59, 999e6, time.UTC)
 )
 
-// appendStamped appends m as a receiver sees it. Only the holder of its lock
-// is told the token, and a plain message gets no stamp that would say nothing.
+// appendStamped appends m as the holder of its lock, or a test, sees it.
 func (m *message) appendStamped(b []byte, withToken bool) []byte {
+	return m.appendWithStamps(b, m.locked(), withToken)
+}
+
+// appendPeeked appends m as a peek shows it, which is with no sign of a lock.
+func (m *message) appendPeeked(b []byte) []byte { return m.appendWithStamps(b, false, false) }
+
+// appendWithStamps gives a plain message no stamp that would say nothing.
+func (m *message) appendWithStamps(b []byte, withLock, withToken bool) []byte {
 	everything := m.queue.ns.manners.StampEverything
 	var ttl, enqueueSeq, state wire.Value
 	if everything || m.ttl != forever {
@@ -40,7 +47,7 @@ func (m *message) appendStamped(b []byte, withToken bool) []byte {
 	b = frame.AppendComposite(b, wire.Header, header.At(headerDurable), header.At(headerPriority), ttl, nil, frame.Uint(m.failures))
 
 	var token, lockedUntil wire.Value
-	if m.locked() {
+	if withLock {
 		lockedUntil = frame.Timestamp(m.lockedUntil)
 		if withToken {
 			token = frame.UUID(m.token)
