@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -82,12 +83,26 @@ func invent(r *rand.Rand, entity string) *azservicebus.Message {
 	return m
 }
 
+// wideMessages have a property so large that the copy of it in a batch's envelope leaves no room
+// for the last of the messages that a syphon gives its link.
+func wideMessages(r *rand.Rand, entity string) (messages []*azservicebus.Message) {
+	for range 20 {
+		m := invent(r, entity)
+		m.Body, m.TimeToLive, m.ApplicationProperties = m.Body[:0], nil, map[string]any{"wide": strings.Repeat("w", 30<<10)}
+		messages = append(messages, m)
+	}
+	return messages
+}
+
 func (w *world) keepSending(ctx context.Context, r *rand.Rand, s *pairedns.Sender) {
 	for sleep(ctx, upTo(r, 3*time.Second)) {
 		entity := pick(r, entityNames()...)
 		messages := []*azservicebus.Message{invent(r, entity)}
 		for entity != "partitioned" && r.IntN(3) == 0 {
 			messages = append(messages, invent(r, entity))
+		}
+		if r.IntN(40) == 0 {
+			messages = wideMessages(r, entity)
 		}
 		deadline := pick(r, 100*time.Millisecond, 5*time.Second, time.Minute)
 		if w.oneAtATime {

@@ -222,6 +222,9 @@ func (w *standbyWorld) receive(ctx context.Context, r *rand.Rand, entity standby
 		assert.False(w.t, time.Now().After(deadline), "a call outlasted its deadline")
 		cancel()
 		for _, m := range messages {
+			assert.False(w.t, m.LockedUntil != nil && m.LockedUntil.Before(time.Now()), "a message was handed over after its lock had run out")
+		}
+		for _, m := range messages {
 			if !sleep(ctx, upTo(r, 100*time.Millisecond)) && crashes {
 				w.locked(func() { w.total["crashes"]++ })
 				break

@@ -111,7 +111,7 @@ func TestALinkThatDeliversNothingIsNoticed(t *testing.T) {
 		s := r.Syphon(rig.SyphonOptions{})
 		rig.Pass(after)
 		r.Secondary.SetManners(manners{StallReceivers: true})
-		rig.Pass(time.Minute)
+		rig.Pass(2 * time.Minute)
 		for range 60 {
 			require.ErrorContains(r, s.Status().Syphon.Blocked, "delivers none")
 			rig.Pass(time.Second)

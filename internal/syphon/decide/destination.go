@@ -22,18 +22,18 @@ const (
 	maxThrottles = 3
 	// So many messages that fail in a row, with nothing accepted between, put the blame on their
 	// entity. The number doubles each time, so that a run of bad messages is got past in the end.
-	firstPatience, mostPatience = 4, 64
+	firstRunLimit, mostRunLimit = 4, 64
 	// remembered is how long a destination is kept after its last message.
 	remembered = time.Minute
 )
 
-// A stance is what to do with a destination's messages.
-type stance int
+// A handling is what to do with a destination's messages.
+type handling int
 
 const (
-	hold  stance = iota // keep them in hand for a moment
-	ready               // send them
-	away                // defer them
+	keepInHand handling = iota // for a moment
+	sendNow
+	deferAll
 )
 
 type reach int
@@ -46,10 +46,10 @@ const (
 
 // A destination is one entity on the primary. The one named "" is for messages with nowhere to go.
 type destination struct {
-	name   string // as first spelled
-	lanes  []*lane
-	usedAt time.Time
-	stance stance
+	name     string // as first spelled
+	lanes    []*lane
+	usedAt   time.Time
+	handling handling
 
 	reach            reach
 	health           Health
@@ -70,7 +70,7 @@ type destination struct {
 	unreachable  bool
 	missingSince time.Time
 
-	run, patience int       // messages that have failed since it last accepted anything
+	run, runLimit int       // messages that have failed since it last accepted anything, and how many may
 	runSince      time.Time // zero if none has
 	// mark is health.Accepted when a message last failed for the first time.
 	mark uint64
@@ -84,7 +84,7 @@ func (d *destination) othersPass() bool { return d.health.Accepted > d.mark }
 func (m *Machine) destination(q *queue, entity string) *destination {
 	d := m.byName[names.Key(entity)]
 	if d == nil {
-		d = &destination{name: entity, patience: firstPatience, limits: links.Limits{Batch: message.StandardSize}}
+		d = &destination{name: entity, runLimit: firstRunLimit, limits: links.Limits{Batch: message.StandardSize}}
 		m.byName[names.Key(entity)], m.destinations = d, append(m.destinations, d)
 	}
 	if d.usedAt = m.now; !m.askedTier && q.connected() && !q.tierAskedAt.Equal(q.openedAt) {
@@ -111,23 +111,23 @@ func (m *Machine) gone(d *destination) bool {
 	return !d.missingSince.IsZero() && m.due(d.missingSince.Add(m.MissingGrace))
 }
 
-// review sets a destination's stance, and asks after one that is not known to be up.
+// review decides how a destination's messages are handled, and asks after one that is not known to be up.
 func (m *Machine) review(d *destination) {
 	if d.name == "" {
-		d.stance = ready
+		d.handling = sendNow
 		return
 	}
 	paused, shut := !m.due(d.pausedUntil), d.health.Shut && d.calls == 0
 	switch {
 	// A silent entity must not keep the hand full until its calls time out.
 	case d.calls > 0 && m.due(d.heardAt.Add(max(m.Timeout/4, 2*d.roundTrip))):
-		d.stance = away
+		d.handling = deferAll
 	case !m.gone(d) && (shut || d.reach == down):
-		d.stance = away
+		d.handling = deferAll
 	case paused || d.reach == unattached:
-		d.stance = hold
+		d.handling = keepInHand
 	default:
-		d.stance = ready
+		d.handling = sendNow
 	}
 
 	// Once an entity has failed over, its probe does the asking.
@@ -259,7 +259,7 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 func (d *destination) accepted(roundTrip time.Duration) {
 	d.roundTrip, d.throttles = roundTrip, 0
 	if d.reach == up || d.calls == 0 {
-		d.reach, d.cause, d.retry, d.quota, d.patience = up, nil, backoff{}, 0, firstPatience
+		d.reach, d.cause, d.retry, d.quota, d.runLimit = up, nil, backoff{}, 0, firstRunLimit
 	}
 }
 
@@ -276,11 +276,11 @@ func (m *Machine) failedAlone(d *destination, err error) {
 	if d.run++; failure.KindOf(err) == failure.TimedOut {
 		d.run++ // each takes long
 	}
-	if d.run >= d.patience {
-		if refused || d.patience < mostPatience {
-			d.patience = min(2*d.patience, 2*maxFailures)
+	if d.run >= d.runLimit {
+		if refused || d.runLimit < mostRunLimit {
+			d.runLimit = min(2*d.runLimit, 2*maxFailures)
 		}
-		m.markDown(d, err, d.patience)
+		m.markDown(d, err, d.runLimit)
 	}
 }
 

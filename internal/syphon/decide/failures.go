@@ -7,7 +7,7 @@ import (
 
 const (
 	// proofTime is how long a message must go on failing after its entity has been seen to take
-	// something else, before the fault is held to be the message's.
+	// something else, before the fault is taken to be the message's.
 	proofTime = 30 * time.Second
 	// refusalGrace is how long a refusal must last to be believed without that.
 	refusalGrace = 10 * time.Minute

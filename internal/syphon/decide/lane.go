@@ -24,12 +24,14 @@ type lane struct {
 	locked   int        // in hand, being sent or being settled
 
 	sends, trials int             // under way; a trial is of a message known to fail
-	sendingKeys   map[string]bool // of the sends that hold one key each
+	sendingKeys   map[string]bool // of the sends with one key each
 	limits        map[string]int  // of a batch, while one that failed is being narrowed down
 
-	deferred    deferred
-	recallRetry backoff
-	recallCause error
+	awaited        awaited
+	deferred       deferred
+	recallFailedAt time.Time // first, of the failures in a row
+	recallRetry    backoff
+	recallCause    error
 
 	failures failures
 	nextPass backoff
@@ -47,7 +49,9 @@ func (m *Machine) lane(q *queue, entity string) *lane {
 	return l
 }
 
-func (l *lane) idle() bool { return l.locked == 0 && l.sends == 0 && !l.deferred.some() }
+func (l *lane) idle() bool {
+	return l.locked == 0 && l.sends == 0 && !l.deferred.some() && !l.awaited.some()
+}
 
 func (m *Machine) dropIdleLanes() {
 	m.lanes = slices.DeleteFunc(m.lanes, func(l *lane) bool {
@@ -79,9 +83,9 @@ func (l *lane) trouble() error {
 	return err
 }
 
-// holdsBack reports whether the lane keeps messages locked that it would rather have deferred.
-func (l *lane) holdsBack() bool {
-	return (l.from.layout == partitioned || l.from.peeks.cause != nil) && (l.to.stance == away || l.failures.blocking > 0)
+// cannotDefer reports whether the lane keeps messages locked that it would rather have deferred.
+func (l *lane) cannotDefer() bool {
+	return (l.from.layout == partitioned || l.from.peeks.cause != nil) && (l.to.handling == deferAll || l.failures.blocking > 0)
 }
 
 // sort keeps in hand only what can be sent soon, and starts the next pass when it is due.
@@ -93,7 +97,7 @@ func (m *Machine) sort(l *lane) {
 		}
 		return
 	}
-	if l.unsorted || l.to.stance == away {
+	if l.unsorted || l.to.handling == deferAll {
 		m.deferRest(l)
 	}
 	if d.onlyFailures && f.allBlocking() && !d.recalling.some() {
@@ -115,8 +119,16 @@ func (l *lane) newPass() {
 
 func (m *Machine) deferRest(l *lane) {
 	l.unsorted = false
+	slices.SortFunc(l.inHand, func(a, b *Message) int { return cmp.Compare(a.Sequence, b.Sequence) })
+	horizon, barrier := m.horizon(l.from), m.barrier(l)
 	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
-		if l.to.stance != away && !msg.surplus && !l.failures.blocks(&msg.Label) && !l.deferred.anyBefore(msg.Sequence) {
+		goesLater := l.to.handling == deferAll || msg.surplus || l.deferred.anyBefore(msg.Sequence) || l.failures.blocks(&msg.Label)
+		if !goesLater && msg.Sequence < barrier {
+			return false
+		}
+		// The next peek will tell what lies before it, and a message whose lock was lost comes straight back.
+		if msg.Sequence >= horizon || !goesLater && !m.due(l.awaited.since.Add(creditLife)) {
+			l.unsorted = true
 			return false
 		}
 		if !m.mayDefer(l.from) {
@@ -172,14 +184,14 @@ func (l *lane) onTrial() bool {
 	})
 }
 
-// pick moves the pass through a page that ends before end, and returns the messages to recall.
+// pick moves the pass through a page, as far as end, and returns the messages to recall.
 // Of a key that is known to fail it takes only the first, whose fate decides that of the rest.
 func (l *lane) pick(page []Label, end int64, quota int) (picked []int64) {
 	d, onTrial := &l.deferred, map[subject]bool{}
 	for i := range page {
 		label := &page[i]
 		switch {
-		case !label.Deferred || !d.due.has(label.Sequence) || !l.to.is(label.Entity) || l.from.locks.has(label.Sequence):
+		case !label.Deferred || label.Sequence >= end || !d.due.has(label.Sequence) || !l.to.is(label.Entity) || l.from.locks.has(label.Sequence):
 		case l.failures.blocks(label):
 			d.postpone(only(label.Sequence))
 		case len(picked) == quota || onTrial[subjectOf(label)]:

@@ -51,6 +51,9 @@ type lease struct {
 
 func (l *lease) waiting() bool { return l.state == yielding || l.state == waiting }
 
+// unobtainable reports whether the lease is lacking for a reason that will not pass by itself.
+func (l *lease) unobtainable() bool { return l.state == lacking && l.failures == 0 }
+
 func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected bool) {
 	if l.state == lacking && connected && !l.warned { // with the secondary down, that is the news
 		l.warned = true
@@ -131,7 +134,7 @@ func (e RivalFound) apply(m *Machine) {
 	}
 }
 
-// release is called once a yielding syphon holds no message.
+// release is called once a yielding syphon has no message locked.
 func (l *lease) release(a *agenda) {
 	if !l.busy {
 		l.busy = true

@@ -9,7 +9,7 @@ import (
 
 // lockState is one message's part of its queue's locks.
 type lockState struct {
-	held       bool
+	active     bool
 	busy       bool           // a request about it is under way
 	outcome    reader.Outcome // zero until it is decided
 	refusals   int            // to settle it
@@ -21,20 +21,20 @@ type lockState struct {
 // locks are the messages that one queue has locked. A lock is kept, and renewed, until the service
 // has confirmed its outcome or said that it is lost: through throttling, and across connections.
 type locks struct {
-	held       []*Message
+	all        []*Message
 	bytes      int64
 	bySequence map[int64]int // a message whose lock has run out can come a second time
 	decided    []*Message    // waiting for a request to settle them
 	renewAt    time.Time     // no lock is due before it
 }
 
-func (ls *locks) hold(now time.Time, m *Message) {
+func (ls *locks) add(now time.Time, m *Message) {
 	every := reader.RenewEvery(m.LockedUntil.Sub(now))
-	m.lock = lockState{held: true, renewEvery: every, cost: m.cost()}
-	if len(ls.held) == 0 {
+	m.lock = lockState{active: true, renewEvery: every, cost: m.cost()}
+	if len(ls.all) == 0 {
 		ls.bySequence, ls.renewAt = map[int64]int{}, now.Add(every)
 	}
-	ls.held = append(ls.held, m)
+	ls.all = append(ls.all, m)
 	ls.bytes += m.lock.cost
 	ls.bySequence[m.Sequence]++
 	ls.renewBy(m, now.Add(every))
@@ -43,7 +43,7 @@ func (ls *locks) hold(now time.Time, m *Message) {
 func (ls *locks) has(sequence int64) bool { return ls.bySequence[sequence] > 0 }
 
 func (ls *locks) abandoning() bool {
-	return slices.ContainsFunc(ls.held, func(m *Message) bool { return m.lock.outcome == reader.Abandon })
+	return slices.ContainsFunc(ls.all, func(m *Message) bool { return m.lock.outcome == reader.Abandon })
 }
 
 // decide lets go of a message's content now, and of its lock once the outcome is confirmed.
@@ -56,8 +56,8 @@ func (ls *locks) decide(m *Message, outcome reader.Outcome) {
 // toSettle takes the decided messages that are not being renewed.
 func (ls *locks) toSettle() (taken []*Message) {
 	ls.decided = slices.DeleteFunc(ls.decided, func(m *Message) bool {
-		if !m.lock.held || m.lock.busy {
-			return !m.lock.held
+		if !m.lock.active || m.lock.busy {
+			return !m.lock.active
 		}
 		m.lock.busy, taken = true, append(taken, m)
 		return true
@@ -75,7 +75,7 @@ func (ls *locks) settleAgain(m *Message) {
 // toRenew takes the messages that are due, and those that soon will be.
 func (ls *locks) toRenew(now time.Time) (taken []*Message) {
 	ls.renewAt = now.Add(reader.MaxRenewal)
-	for _, m := range ls.held {
+	for _, m := range ls.all {
 		switch {
 		case m.lock.busy: // its answer sets a new time
 		case m.lock.renewAt.Sub(now) <= m.lock.renewEvery/2:
@@ -97,7 +97,7 @@ func (ls *locks) renewBy(m *Message, at time.Time) {
 
 // reconnected has every lock renewed at once, which shows which are still good.
 func (ls *locks) reconnected(now time.Time) {
-	for _, m := range ls.held {
+	for _, m := range ls.all {
 		m.Lock = m.Lock.ByToken()
 		ls.renewBy(m, now)
 	}
@@ -105,14 +105,14 @@ func (ls *locks) reconnected(now time.Time) {
 
 func (ls *locks) release(messages []*Message) {
 	for _, m := range messages {
-		m.lock.held = false
+		m.lock.active = false
 		ls.bytes -= m.lock.cost
 		if ls.bySequence[m.Sequence]--; ls.bySequence[m.Sequence] == 0 {
 			delete(ls.bySequence, m.Sequence)
 		}
 	}
-	ls.held = slices.DeleteFunc(ls.held, released)
+	ls.all = slices.DeleteFunc(ls.all, released)
 	ls.decided = slices.DeleteFunc(ls.decided, released)
 }
 
-func released(m *Message) bool { return !m.lock.held }
+func released(m *Message) bool { return !m.lock.active }

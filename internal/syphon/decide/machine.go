@@ -9,13 +9,15 @@
 //	lease.go        may this syphon work?
 //	queue.go        the connection to a backlog queue
 //	receive.go      link credit, and what comes for it
-//	peek.go         finding and recalling deferred messages
+//	peek.go         finding deferred messages
+//	recall.go       locking them again
+//	order.go        waiting for older messages that someone else has locked
 //	lane.go         what stays in hand, and what is deferred
 //	send.go         batches, and what their results mean
 //	destination.go  whether an entity can take messages
 //	settle.go       settling and renewing
 //
-// pace.go, locks.go, deferred.go, failures.go and batching.go each hold a small type that these use.
+// pace.go, locks.go, deferred.go, failures.go and batching.go each have a small type that these use.
 package decide
 
 import (
@@ -152,7 +154,7 @@ func (m *Machine) plan() {
 	}
 }
 
-// Done reports whether the machine has stopped, and holds nothing but perhaps the lease.
+// Done reports whether the machine has stopped, and has no lock but perhaps the lease.
 func (m *Machine) Done() bool { return m.stopping && m.idle() }
 
 func (Stop) apply(m *Machine) { m.stopping = true }
@@ -187,13 +189,14 @@ var errStopped = errors.New("the syphon has stopped")
 
 // Status returns a snapshot.
 func (m *Machine) Status(now time.Time) Status {
+	m.now = now
 	status := m.status
 	status.Blocked, status.Waiting = m.blocked(), m.lease.waiting() && !m.stopping
 	if rate := m.sends.rate(now); !math.IsInf(rate, 1) {
 		status.Rate = rate
 	}
 	for _, q := range m.queues {
-		status.Held += len(q.locks.held)
+		status.Held += len(q.locks.all)
 		status.HeldBytes += q.locks.bytes
 	}
 	for _, l := range m.lanes {
@@ -220,7 +223,7 @@ func (m *Machine) blocked() error {
 		}
 	}
 	for _, l := range m.lanes {
-		if err := l.trouble(); err != nil {
+		if err := cmp.Or(l.trouble(), m.overdue(l)); err != nil {
 			return err
 		}
 	}

@@ -37,7 +37,8 @@ var errLostAck = kind(failure.TimedOut, "no answer")
 type primary struct {
 	faults  map[string]error // by "" for all, an entity, or "entity/key"
 	rules   map[string]grouping
-	large   bool // it is Premium
+	large   bool       // it is Premium
+	fits    func() int // how many messages the next transfer has room for, unless nil
 	arrived []*parked
 }
 
@@ -117,11 +118,14 @@ func (p *process) onPrimary(action Action) {
 			return e
 		})
 	case Send:
-		err := errNotNow
-		if a.Insist || !p.healthOf(a.Entity).Shut {
-			err = p.transfer(a)
+		err, fitted := errNotNow, a
+		if p.fits != nil {
+			fitted.Messages = a.Messages[:min(p.fits(), len(a.Messages))]
 		}
-		p.reply(a.Entity, err, true, func(h Health) Event { return Sent{a, len(a.Messages), h, err} })
+		if a.Insist || !p.healthOf(a.Entity).Shut {
+			err = p.transfer(fitted)
+		}
+		p.reply(a.Entity, err, true, func(h Health) Event { return Sent{a, len(fitted.Messages), h, err} })
 	case Blame:
 		p.record(a.Entity, a.Err)
 	}

@@ -13,6 +13,9 @@ import (
 // The wait before a queue is connected to again.
 const firstReconnect, longestReconnect = 100 * time.Millisecond, 30 * time.Second
 
+// How long a lock lasts in a backlog queue that pairedns has made, and at most in any other.
+const usualLock, longestLock = time.Minute, 5 * time.Minute
+
 var errStarting = errors.New("the syphon is connecting to the secondary")
 
 type connection int
@@ -45,6 +48,10 @@ type queue struct {
 	link   link
 	peeks  peeks
 
+	frontier     int64 // see order.go
+	seen         int64 // one past the highest sequence number that has come, or been peeked
+	lockDuration time.Duration
+
 	connection  connection
 	openedAt    time.Time
 	tierAskedAt time.Time // the openedAt of the last connection that was asked
@@ -55,32 +62,33 @@ type queue struct {
 	unconfirmed bool
 
 	cause       error // why it is not being read
+	stalled     error // set while the link brings none of the messages that are awaited
 	throttled   error // set until a request goes through
 	pausedUntil time.Time
 }
 
 func newQueue(index int, name string, budget int64) *queue {
-	return &queue{index: index, name: name, budget: budget, lanes: map[*destination]*lane{}, cause: errStarting}
+	return &queue{index: index, name: name, budget: budget, lanes: map[*destination]*lane{}, lockDuration: usualLock, cause: errStarting}
 }
 
 func (q *queue) connected() bool { return q.connection == open }
 
 func (q *queue) busy() bool {
-	return q.connection != closed || q.requests > 0 || q.sends > 0 || len(q.locks.held) > 0
+	return q.connection != closed || q.requests > 0 || q.sends > 0 || len(q.locks.all) > 0
 }
 
-func (q *queue) trouble() error { return cmp.Or(q.peeks.stalled, q.throttled, q.cause, q.peeks.cause) }
+func (q *queue) trouble() error { return cmp.Or(q.stalled, q.throttled, q.cause, q.peeks.cause) }
 
 // connect keeps a connection while the queue is to be read, or has locks to give back.
 func (m *Machine) connect(q *queue) {
-	lastLocks := !m.leaveBy.IsZero() && len(q.locks.held) > 0 && q.sends == 0
+	lastLocks := !m.leaveBy.IsZero() && len(q.locks.all) > 0 && q.sends == 0
 	if lastLocks && (m.due(m.leaveBy) || m.stopping && q.connection == closed) {
 		if m.disconnect(q); q.requests == 0 {
-			m.release(q, slices.Clone(q.locks.held), false) // they run out by themselves
+			m.release(q, slices.Clone(q.locks.all), false) // they run out by themselves
 		}
 		return
 	}
-	switch wanted := !m.leaving() || len(q.locks.held) > 0; {
+	switch wanted := !m.leaving() || len(q.locks.all) > 0; {
 	case !wanted:
 		// Messages could still be on their way by a link with credit, or a recall.
 		if q.link.state <= attaching && !q.peeks.recalling {
@@ -110,7 +118,7 @@ func (e Opened) apply(m *Machine) {
 		m.fail(q, e.Err)
 		return
 	}
-	q.connection, q.openedAt, q.unconfirmed = open, m.now, len(q.locks.held) > 0
+	q.connection, q.openedAt, q.unconfirmed = open, m.now, len(q.locks.all) > 0
 	q.locks.reconnected(m.now)
 	q.peeks.restart()
 	if q.reconnect.wait > 0 {
@@ -183,5 +191,6 @@ func (q *queue) observe(l *Label) {
 	if l.partition() != 0 { // the converse does not hold: partitions may be numbered from 0
 		q.layout = partitioned
 	}
+	q.seen = max(q.seen, l.Sequence+1)
 	q.link.typical = max(l.cost(), q.link.typical-(q.link.typical-l.cost())/32)
 }

@@ -12,9 +12,9 @@ import (
 const (
 	// pollTime is how long one receive call waits on an idle queue.
 	pollTime = 15 * time.Minute
-	// maxHeld bounds the locks of one queue: enough for a full batch to be received, sent and
+	// maxLocks bounds the locks of one queue: enough for a full batch to be received, sent and
 	// completed at the same time.
-	maxHeld = 4000
+	maxLocks = 4000
 	// lookAhead is how much time's worth of messages may be locked and waiting to be sent.
 	lookAhead = 2 * time.Second
 	// Credit that has brought nothing in creditLife is taken to be waiting on an empty queue.
@@ -69,7 +69,7 @@ func (e Polling) apply(m *Machine) {
 		return
 	}
 	q.link = link{state: polling, depth: 1, heardAt: m.now, typical: q.link.typical}
-	if q.cause != nil && !errors.Is(q.cause, errStarting) && q.peeks.stalled == nil {
+	if q.cause != nil && !errors.Is(q.cause, errStarting) && q.stalled == nil {
 		m.do(Log{Change: QueueRecovered, Subject: q.name})
 	}
 	q.cause = nil
@@ -84,22 +84,22 @@ func (e PollEnded) apply(m *Machine) {
 	}
 }
 
-// window is how many messages of the typical size the queue's budget holds, and room how many
+// window is how many messages of the typical size the queue's budget has room for, and room how many
 // more. A quarter of the budget is kept for messages that turn out larger.
 func (q *queue) window() (window, room int) {
 	typical, budget := cmp.Or(q.link.typical, message.StandardSize), q.budget-q.budget/4
-	window = int(min(max(budget/typical, 1), maxHeld))
-	if len(q.locks.held) == 0 {
+	window = int(min(max(budget/typical, 1), maxLocks))
+	if len(q.locks.all) == 0 {
 		return window, window
 	}
-	return window, int(min((budget-q.locks.bytes)/typical, int64(maxHeld-len(q.locks.held))))
+	return window, int(min((budget-q.locks.bytes)/typical, int64(maxLocks-len(q.locks.all))))
 }
 
 // read shares the secondary's pace among the queues, in turn. It locks no more than will soon be sent.
 func (m *Machine) read() {
 	room := max(m.sends.worth(m.now, lookAhead), 2)
 	for _, l := range m.lanes {
-		if !l.holdsBack() {
+		if !l.cannotDefer() {
 			room -= len(l.inHand)
 		}
 	}
@@ -108,7 +108,7 @@ func (m *Machine) read() {
 			room -= q.link.credit
 		}
 	}
-	least := min(m.sends.worth(m.now, tick), maxHeld)
+	least := min(m.sends.worth(m.now, tick), maxLocks)
 	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
 		q := m.queues[(first+i)%len(m.queues)]
 		if !q.connected() || !m.due(q.pausedUntil) {
@@ -153,10 +153,10 @@ func (m *Machine) grant(q *queue, most int) int {
 
 func (e Received) apply(m *Machine) {
 	q := m.queues[e.Queue]
-	q.peeks.heard()
+	q.peeks.active, q.stalled = true, nil
 	m.admit(q, e.Messages, false)
 	k, onward := &q.link, &m.sends
-	if e.Messages[len(e.Messages)-1].lane.to.stance == away {
+	if e.Messages[len(e.Messages)-1].lane.to.handling == deferAll {
 		onward = &m.reads // they are deferred as fast as they come
 	}
 	if m.now.Sub(k.heardAt) > creditLife {
@@ -164,7 +164,7 @@ func (e Received) apply(m *Machine) {
 	}
 	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
 	if k.streak += len(e.Messages); k.streak >= k.depth {
-		k.depth, k.streak = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxHeld), 0
+		k.depth, k.streak = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxLocks), 0
 	}
 }
 
@@ -176,14 +176,17 @@ func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
 			l = m.lane(q, msg.Entity)
 		}
 		q.observe(&msg.Label)
-		q.locks.hold(m.now, msg)
+		q.locks.add(m.now, msg)
+		q.lockDuration = min(max(q.lockDuration, msg.LockedUntil.Sub(m.now)), longestLock)
+		l.awaited.replace(m.now, only(msg.Sequence))
 		msg.lane, msg.recalled, msg.Left = l, recalled, msg.TTL
 		// Credit is counted in messages, so a run of large ones can overshoot the budget.
-		msg.surplus = !recalled && q.locks.bytes > q.budget && len(q.locks.held) > 1
+		msg.surplus = !recalled && q.locks.bytes > q.budget && len(q.locks.all) > 1
 		if l.locked++; msg.Cause != nil {
 			m.deadLetter(msg, msg.Reason, msg.Cause)
 		} else {
 			l.inHand, l.unsorted = append(l.inHand, msg), true
 		}
 	}
+	q.advance(q.frontier)
 }

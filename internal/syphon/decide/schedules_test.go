@@ -20,8 +20,8 @@ var (
 type schedule struct {
 	*world
 	*rand.Rand
-	// orderly schedules have one syphon at a time and no outage of the secondary, so each key's
-	// order must hold.
+	// orderly schedules have one syphon at a time and no outage of the secondary, so no
+	// message may arrive twice.
 	orderly bool
 	// vague faults may be taken for a message's own, after which one without a key is overtaken.
 	vague bool
@@ -79,6 +79,9 @@ func runSchedule(t *testing.T, seed uint64) *world {
 	s.config.GiveUpAfter = 2 * storm
 	s.partitioned, s.premium, s.large, s.noLease = s.IntN(8) == 0, s.IntN(3) == 0, s.IntN(2) == 0, !s.orderly && s.IntN(3) == 0
 	s.rules = map[string]grouping{"events": oneOf(s, anyKeys, oneKey, singly)}
+	if s.IntN(3) == 0 {
+		s.fits = func() int { return 1 + s.IntN(8) }
+	}
 	if s.partitioned {
 		s.config.MaxBytes = 64 << 20 // or a bad message, kept in hand, would fill it
 	}
@@ -136,7 +139,7 @@ func (s *schedule) strike() {
 			}
 		})
 	}
-	switch choice := s.IntN(12); {
+	switch choice := s.IntN(14); {
 	case choice < 5:
 		name := oneOf(s, "unreachable", "disabled", "missing", "denied", "full", "busy", "failing", "silent", "refusing", "losing-acks")
 		where := oneOf(s, "", oneOf(s, s.entities...))
@@ -165,6 +168,9 @@ func (s *schedule) strike() {
 		toggle("the secondary is down", &s.down)
 		s.cutAll()
 	case choice == 10 && !s.orderly:
+		s.log("locks are lost", 0)
+		s.loseLocks(func(*parked) bool { return s.IntN(2) == 0 })
+	case choice <= 12 && !s.orderly:
 		p := oneOf(s, s.living()...)
 		s.log(p.name+" crashes", 0)
 		p.dead = true
@@ -200,15 +206,19 @@ func (s *schedule) audit() {
 			}
 		}
 	}
-	if !s.orderly || s.ackLoss {
+	if s.noLease || s.partitioned && !s.orderly {
 		return
 	}
-	last := map[string]int64{}
+	// The first copies keep their order through crashes, lost locks and syphons that overlap.
+	last, copied := map[string]int64{}, map[*parked]bool{}
 	for _, m := range s.arrived {
+		if copied[m] {
+			continue
+		}
 		group := fmt.Sprint(m.queue, m.entity, m.key)
 		if m.sequence < last[group] && (m.key != "" || !s.vague) {
 			s.Fatalf("a message was overtaken by number %d: %+v", last[group], m)
 		}
-		last[group] = m.sequence
+		last[group], copied[m] = m.sequence, true
 	}
 }

@@ -20,10 +20,10 @@ import (
 // A command's lines are steps. Its output is what the syphons did meanwhile, narrowed by show=(a,b)
 // to actions whose first word is listed.
 //
-//	set queues|rate|deduct|give-up|grace|premium|partitioned|no-lease|one-key [value]
+//	set queues|rate|deduct|give-up|grace|premium|partitioned|no-lease|one-key|fits [value]
 //	park COUNT ENTITY [queue=N] [keys=a,b] [ttl=D] [poison=FAULT] [deferred]
 //	break ENTITY[/KEY]|* FAULT, mend ENTITY[/KEY]|*
-//	secondary down|busy-settling|stalled|well
+//	secondary down|busy-settling|stalled|well, unlock SEQUENCE, lock SEQUENCE DURATION (as another receiver)
 //	start, stop NAME, crash NAME, live NAME ENTITY (a sender's message is accepted)
 //	wait DURATION, status, arrived
 func TestScripts(t *testing.T) {
@@ -87,6 +87,13 @@ func (s *script) play(step string, args []string) {
 		if s.down, s.busySettling, s.stalled = args[0] == "down", args[0] == "busy-settling", args[0] == "stalled"; s.down {
 			s.cutAll()
 		}
+		s.deliver(0)
+	case "unlock":
+		s.loseLocks(func(m *parked) bool { return m.sequence == int64(s.number(args[0])) })
+	case "lock":
+		m := s.backlog[0][s.number(args[0])-1]
+		m.token, m.lockedUntil = 0, s.now.Add(s.duration(args[1]))
+		s.watchLock(m)
 	case "start":
 		s.start()
 	case "stop":
@@ -129,6 +136,8 @@ func (s *script) set(name, value string) {
 		s.partitioned = true
 	case "no-lease":
 		s.noLease = true
+	case "fits":
+		s.fits = func() int { return s.number(value) }
 	case "one-key":
 		s.rules = map[string]grouping{value: oneKey}
 	default:

@@ -30,11 +30,11 @@ type parked struct {
 	enqueued    time.Time
 	poison      error // what the primary always answers it
 
-	deferred, redelivered, gone bool
-	token                       int
-	lockedUntil                 time.Time
-	arrivals                    int
-	reason                      string // if it was dead-lettered
+	deferred, gone bool
+	token          int
+	lockedUntil    time.Time
+	arrivals       int
+	reason         string // if it was dead-lettered
 }
 
 // secondary is the model of the backlog's namespace.
@@ -66,23 +66,21 @@ func (w *world) park(m *parked) {
 
 func (w *world) find(queue int, m *Message) *parked { return w.backlog[queue][m.Sequence-1] }
 
+// label is what a peek shows, so it has no sign of a lock.
 func (w *world) label(m *parked) Label {
-	l := Label{Entity: m.entity, Bytes: 100, Label: alias.Label{
-		Key: m.key, Sequence: m.sequence, Enqueued: m.enqueued, Deferred: m.deferred, Redelivered: m.redelivered,
+	return Label{Entity: m.entity, Bytes: 100, Label: alias.Label{
+		Key: m.key, Sequence: m.sequence, Enqueued: m.enqueued, Deferred: m.deferred,
 	}}
-	if w.locked(m) {
-		l.LockedUntil = m.lockedUntil
-	}
-	return l
 }
 
 func (w *world) locked(m *parked) bool { return m.lockedUntil.After(w.now) }
 
 func (p *process) lock(m *parked) *Message {
 	p.tokens++
-	m.redelivered, m.token, m.lockedUntil = m.token != 0, p.tokens, p.now.Add(lockDuration)
+	m.token, m.lockedUntil = p.tokens, p.now.Add(lockDuration)
 	p.watchLock(m)
 	locked := &Message{Label: p.label(m), Size: 100, TTL: m.ttl, Session: m.key != ""}
+	locked.LockedUntil = m.lockedUntil
 	if m.entity == "" {
 		locked.Reason, locked.Cause = ReasonNoDestination, errors.New("it names no entity")
 	}
@@ -102,6 +100,18 @@ func (w *world) watchLock(m *parked) {
 			w.deliver(m.queue)
 		}
 	})
+}
+
+// loseLocks ends some locks early, as the service does when it moves a queue to another node.
+func (w *world) loseLocks(chosen func(*parked) bool) {
+	for queue, messages := range w.backlog {
+		for _, m := range messages {
+			if !m.gone && w.locked(m) && chosen(m) {
+				m.lockedUntil, w.lapsed = time.Time{}, true
+			}
+		}
+		w.deliver(queue)
+	}
 }
 
 // deliver spends the credit of a queue's links.
@@ -245,7 +255,6 @@ func (p *process) settle(m *parked, locked *Message, outcome reader.Outcome) {
 	m.lockedUntil = time.Time{}
 	switch outcome {
 	case reader.Abandon:
-		m.redelivered = true
 		return
 	case reader.Defer:
 		if m.deferred = true; p.partitioned {

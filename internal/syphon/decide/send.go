@@ -11,7 +11,7 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// maxKeysAtOnce bounds the sends under way to a destination whose batches hold one key each.
+// maxKeysAtOnce bounds the sends under way to a destination whose batches have one key each.
 const maxKeysAtOnce = 128
 
 var errExpired = errors.New("too little of its TimeToLive was left after its time in the backlog")
@@ -37,7 +37,7 @@ func (m *Machine) send() {
 func (m *Machine) canSend(l *lane) bool {
 	d, q := l.to, l.from
 	switch {
-	case len(l.inHand) == 0 || d.stance != ready || !q.connected() || q.unconfirmed:
+	case len(l.inHand) == 0 || l.inHand[0].Sequence >= m.barrier(l) || d.handling != sendNow || !q.connected() || q.unconfirmed:
 		return false
 	case l.unsorted && q.layout <= beingAsked, d.health.FailedOver && d.calls > 0:
 		return false
@@ -58,7 +58,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 	d, rule := l.to, l.to.batching.grouping(m.now)
 	window, _ := l.from.window()
 	// Half the window, so that the next batch can come while this one goes.
-	batch := l.take(rule, min(m.sends.allowance(m.now), max(window/2, 1)))
+	batch := l.take(rule, m.barrier(l), min(m.sends.allowance(m.now), max(window/2, 1)))
 	if len(batch) == 0 {
 		return false
 	}
@@ -80,7 +80,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 }
 
 // take removes the next batch from the hand. A message that is known to fail goes alone.
-func (l *lane) take(rule grouping, most int) (batch []*Message) {
+func (l *lane) take(rule grouping, barrier int64, most int) (batch []*Message) {
 	var size uint64
 	rest := l.inHand[:0]
 	for i, msg := range l.inHand {
@@ -90,7 +90,7 @@ func (l *lane) take(rule grouping, most int) (batch []*Message) {
 		}
 		size += message.InBatch(msg.Size)
 		alone := rule == singly || l.failures.knows(&msg.Label)
-		if len(batch) > 0 && (alone || size > l.to.limits.Batch || !batch[0].canLead(msg)) {
+		if msg.Sequence >= barrier || len(batch) > 0 && (alone || size > l.to.limits.Batch || !batch[0].canLead(msg)) {
 			rest = append(rest, l.inHand[i:]...)
 			break
 		}
@@ -205,7 +205,7 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 func (m *Machine) judge(l *lane, msg *Message, err error) {
 	d, f := l.to, &l.failures
 	if f.full() && !f.knows(&msg.Label) {
-		m.markDown(d, err, d.patience)
+		m.markDown(d, err, d.runLimit)
 		return
 	}
 	if len(f.by) == 0 && d.cause == nil {

@@ -27,7 +27,7 @@ func (m *Machine) deadLetter(msg *Message, reason string, cause error) {
 
 // settle renews the locks that are due, and asks for the outcomes that are decided.
 func (m *Machine) settle(q *queue) {
-	if !q.connected() || len(q.locks.held) == 0 {
+	if !q.connected() || len(q.locks.all) == 0 {
 		return
 	}
 	if m.due(q.locks.renewAt) {
@@ -116,20 +116,31 @@ func (m *Machine) release(q *queue, messages []*Message, confirmed bool) {
 		return
 	}
 	q.locks.release(messages)
-	q.unconfirmed = q.unconfirmed && len(q.locks.held) > 0
+	q.unconfirmed = q.unconfirmed && len(q.locks.all) > 0
 	for _, msg := range messages {
 		l := msg.lane
 		l.locked--
-		switch outcome := msg.lock.outcome; {
-		case outcome == reader.Defer:
-			if l.deferred.unconfirmed--; confirmed {
-				m.status.SetAside++
-			}
+		outcome := msg.lock.outcome
+		if outcome == reader.Defer {
+			l.deferred.unconfirmed--
+		}
+		if q.peeks.settled != nil && confirmed && outcome != reader.Abandon {
+			q.peeks.settled[msg.Sequence] = true
+		}
+		switch {
+		case confirmed && outcome == reader.Defer:
+			m.status.SetAside++
 		case confirmed && msg.Cause != nil:
 			m.status.DeadLettered++
 			m.do(DeadLettered{q.index, msg})
-		case !confirmed && msg.recalled:
+		case confirmed && outcome == reader.Complete:
+		case msg.recalled:
 			l.deferred.add(only(msg.Sequence))
+			l.unsorted = true
+		// One that cannot be settled must not stop its lane each time round.
+		case !q.locks.has(msg.Sequence) && (msg.lock.refusals < maxRefusals || outcome == reader.Defer || outcome == reader.Abandon):
+			l.awaited.replace(m.now, only(msg.Sequence), msg.Sequence)
+			l.unsorted = true
 		}
 	}
 	if !confirmed {

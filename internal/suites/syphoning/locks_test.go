@@ -1,0 +1,95 @@
+package syphoning
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/rig"
+)
+
+// firstCopies drops the repeats that a crash or a lost lock may cause.
+func firstCopies(bodies []string) []string {
+	seen := map[string]bool{}
+	return slices.DeleteFunc(bodies, func(body string) bool {
+		repeat := seen[body]
+		seen[body] = true
+		return repeat
+	})
+}
+
+// A batch's envelope repeats the properties of its first message, which the syphon does not count.
+func TestWhatDidNotFitInATransferIsNotCompleted(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		sent := rig.Numbered("wide", 100)
+		for _, body := range sent {
+			m := rig.ParkedFor("orders", body)
+			m.ApplicationProperties["wide"] = strings.Repeat("w", 30<<10)
+			r.Put(m)
+		}
+		r.Latency(20 * time.Millisecond)
+		s := r.Syphon(pairedns.SyphonOptions{})
+		r.Drained()
+		require.Equal(r, sent, r.Arrived("orders"))
+		require.EqualValues(r, len(sent), s.Status().Syphon.Delivered)
+	})
+}
+
+func TestARecalledMessageWhoseLockIsLostIsRecalledAgain(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{LockDuration: 5 * time.Second, MaxDeliveryCount: 1 << 30})
+		sent := leaveDeferred(r, 5)
+		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 1}) // they wait in hand for 10 s
+		s := r.Syphon(pairedns.SyphonOptions{})
+		rig.Pass(time.Second)
+		require.Equal(r, 5, s.Status().Syphon.Held)
+		r.Secondary.Break("", rig.Refuse)
+		rig.Pass(6 * time.Second)
+		r.Secondary.Mend("")
+		sent = append(sent, r.Fill("Orders", 5)...)
+		require.Less(r, rig.Took(r.Drained), 10*time.Second)
+		require.Equal(r, sent, r.Arrived("orders"))
+	})
+}
+
+func TestASyphonThatFollowsACrashedOneKeepsOrderAndIsNotBlocked(t *testing.T) {
+	for _, recalled := range []bool{false, true} {
+		t.Run(fmt.Sprint("the locked messages were deferred: ", recalled), func(t *testing.T) {
+			rig.Bubble(t, func(r *rig.Rig) {
+				r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{MaxDeliveryCount: 1 << 30})
+				// The lease runs out long before the locks do.
+				r.Secondary.CreateQueue(rig.LeaseQueue, &fakebus.QueueOptions{RequiresSession: true, LockDuration: 5 * time.Second})
+				var orders []string
+				if recalled {
+					orders = leaveDeferred(r, 300)
+				} else {
+					orders = r.Fill("orders", 300)
+				}
+				r.Latency(20 * time.Millisecond)
+				first := r.Syphon(pairedns.SyphonOptions{MaxRate: 50})
+				rig.Pass(2 * time.Second)
+				require.Greater(r, first.Status().Syphon.Held, 20)
+				kill(first)
+				rig.Pass(6 * time.Second)
+
+				invoices := r.Fill("invoices", 20)
+				orders = append(orders, r.Fill("Orders", 20)...)
+				s := r.Syphon(pairedns.SyphonOptions{})
+				require.Less(r, rig.Took(func() { r.AwaitArrivals("invoices", 20) }), 5*time.Second)
+				require.Equal(r, invoices, r.Arrived("invoices"))
+				for waited := 0; r.Secondary.Depth(rig.FirstQueue) > 0; waited++ {
+					require.NoError(r, s.Status().Syphon.Blocked)
+					require.Less(r, waited, 75)
+					rig.Pass(time.Second)
+				}
+				require.Equal(r, orders, firstCopies(r.Arrived("orders")))
+			})
+		})
+	}
+}

@@ -1,0 +1,144 @@
+package decide
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// A link passes over messages that are locked, as by a syphon that has crashed, and a peek shows
+// them with no sign of their locks. So order rests on sequence numbers, which have no gaps.
+//
+// Every message before a queue's frontier is accounted for: it has gone, or is locked by this
+// syphon, or lies in a lane's deferred span, or is awaited by its lane. The frontier moves on as the
+// link brings one number after another. When the link skips some, a peek shows whose they are. A
+// lane sends nothing from beyond the frontier, or from behind a message that it awaits.
+
+// recheck is how often to peek whether an awaited message is still there.
+const recheck = 5 * time.Second
+
+var errStalled = errors.New("it holds messages, but its link delivers none, for longer than another receiver's locks would last")
+
+// awaited are the active messages of a lane that the link has yet to bring.
+type awaited struct {
+	sequences []int64   // in order
+	since     time.Time // the first has been first
+	checkAt   time.Time
+}
+
+func (a *awaited) some() bool { return len(a.sequences) > 0 }
+
+// replace makes these the only ones within a span.
+func (a *awaited) replace(now time.Time, within span, sequences ...int64) {
+	from, _ := slices.BinarySearch(a.sequences, within.from)
+	to, _ := slices.BinarySearch(a.sequences, within.to)
+	if from == 0 && (to > 0 || len(sequences) > 0) {
+		if to == 0 || len(sequences) == 0 || sequences[0] != a.sequences[0] {
+			a.since = now
+		}
+		a.checkAt = now.Add(recheck)
+	}
+	a.sequences = slices.Replace(a.sequences, from, max(from, to), sequences...)
+}
+
+// keepsOrder reports whether order can be kept. Without a lease, syphons that work side by side
+// would do little but wait for each other.
+func (m *Machine) keepsOrder(q *queue) bool {
+	return q.layout != partitioned && q.peeks.cause == nil && !m.lease.unobtainable()
+}
+
+// horizon is the sequence number from which it is not known what lies before a message.
+func (m *Machine) horizon(q *queue) int64 {
+	if m.keepsOrder(q) {
+		return q.frontier
+	}
+	return math.MaxInt64
+}
+
+// barrier is the sequence number from which a lane's messages must wait for older ones.
+func (m *Machine) barrier(l *lane) int64 {
+	if l.awaited.some() && m.keepsOrder(l.from) {
+		return min(l.awaited.sequences[0], l.from.frontier)
+	}
+	return m.horizon(l.from)
+}
+
+// behindAwaited reports whether a lane has messages that wait for one that it awaits.
+func (m *Machine) behindAwaited(l *lane) bool {
+	return l.awaited.some() && m.keepsOrder(l.from) && l.deferred.due.some() && l.deferred.due.to > l.awaited.sequences[0]
+}
+
+// advance moves the frontier to a sequence number, and on past the messages that are in hand.
+func (q *queue) advance(to int64) {
+	q.frontier = max(q.frontier, to)
+	for q.locks.has(q.frontier) {
+		q.frontier++
+	}
+}
+
+// firstDoubt returns where to peek to learn what the link has skipped, or what has become of a
+// message that is awaited: someone else may have completed or deferred it.
+func (m *Machine) firstDoubt(q *queue) (from int64, inDoubt bool) {
+	if m.horizon(q) < q.seen {
+		return q.frontier, true
+	}
+	from = math.MaxInt64
+	for _, l := range q.lanes {
+		if a := &l.awaited; a.some() && (m.behindAwaited(l) || m.quietFor(q, quickCheck)) && m.due(a.checkAt) {
+			from, inDoubt = min(from, a.sequences[0]), true
+		}
+	}
+	return from, inDoubt
+}
+
+// account tells the lanes of the messages on a page that are new to them, or that they await.
+func (m *Machine) account(q *queue, page []Label, covered span, settled map[int64]bool) {
+	if covered.from > q.frontier {
+		return
+	}
+	active := map[*lane][]int64{}
+	for i := range page {
+		label := &page[i]
+		if q.locks.has(label.Sequence) || settled[label.Sequence] || label.Scheduled {
+			continue
+		}
+		l := m.lane(q, label.Entity) // its link to the primary can open while the message comes
+		_, awaited := slices.BinarySearch(l.awaited.sequences, label.Sequence)
+		switch {
+		case label.Sequence < q.frontier && !awaited:
+		case label.Deferred:
+			l.found(label)
+		default:
+			active[l], l.unsorted = append(active[l], label.Sequence), true
+		}
+	}
+	q.advance(covered.to)
+	overdue, waiting := false, false
+	for _, l := range q.lanes {
+		slices.Sort(active[l])
+		l.awaited.replace(m.now, covered, active[l]...)
+		waiting = waiting || l.awaited.some()
+		overdue = overdue || l.awaited.some() && m.outlastsLocks(q, l.awaited.since) && covered.has(l.awaited.sequences[0])
+	}
+	if !waiting {
+		q.stalled = nil
+	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.openedAt) { // a new connection gets as long
+		m.fail(q, errStalled)
+		q.stalled = q.cause
+	}
+}
+
+// outlastsLocks reports whether the locks of a receiver that died at a given time have run out.
+func (m *Machine) outlastsLocks(q *queue, since time.Time) bool {
+	return m.now.Sub(since) > q.lockDuration+m.Timeout
+}
+
+// overdue tells if a lane has waited for a message for longer than a crash would explain.
+func (m *Machine) overdue(l *lane) error {
+	if !m.behindAwaited(l) || !m.outlastsLocks(l.from, l.awaited.since) {
+		return nil
+	}
+	return fmt.Errorf("messages for %s wait behind number %d in %s, which another receiver may have locked", l.to.name, l.awaited.sequences[0], l.from.name)
+}

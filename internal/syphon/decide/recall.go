@@ -1,0 +1,104 @@
+package decide
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// longestRecallRetry is the longest wait before a recall that has failed is made again.
+const longestRecallRetry = 15 * time.Second
+
+// recallsFirst reports whether a lane has deferred messages to recall. Newer ones are then left in
+// the queue, as any for the same entity would only have to be deferred in their turn.
+func (m *Machine) recallsFirst(q *queue) bool {
+	for _, l := range q.lanes {
+		if l.to.handling != deferAll && l.trouble() == nil && l.recallRetry.wait == 0 && l.deferred.anyBefore(m.barrier(l)) && q.peeks.cause == nil {
+			return true
+		}
+	}
+	return false
+}
+
+// quota is how many deferred messages a lane would take now.
+func (m *Machine) quota(l *lane) int {
+	switch {
+	case !l.deferred.due.before(m.barrier(l)), l.to.handling != sendNow, l.deferred.unconfirmed > 0, !m.due(l.recallRetry.until), l.onTrial():
+		return 0
+	case l.to.quota == 0:
+		return math.MaxInt
+	case len(l.inHand) > 0 || l.sends > 0:
+		return 0
+	}
+	return l.to.quota
+}
+
+// recallPage locks the messages on a page that their lanes are ready for, and moves those on.
+func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
+	var wanted []int64
+	for _, l := range m.lanes {
+		d := &l.deferred
+		// One message that cannot be had fails a whole request, so a lane whose last one failed asks alone.
+		alone := l.recallRetry.wait > 0
+		if l.from != q || !d.peeking || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
+			continue
+		}
+		if quota := min(m.quota(l), most-len(wanted)); quota > 0 {
+			wanted = append(wanted, l.pick(page, min(end, m.barrier(l)), quota)...)
+		}
+		if alone && len(wanted) > 0 {
+			break
+		}
+	}
+	if len(wanted) > 0 {
+		slices.Sort(wanted)
+		q.peeks.busy, q.peeks.recalling, q.peeks.reserved = true, true, len(wanted)
+		m.spendOnRecall(len(wanted))
+		m.request(q, Recall{q.index, wanted})
+	}
+}
+
+func (e Recalled) apply(m *Machine) {
+	q := m.answered(e.Queue)
+	err, kind := e.Err, failure.KindOf(e.Err)
+	if err == nil && len(e.Messages) < q.peeks.reserved {
+		err, kind = errors.New("only some came"), failure.Missing
+	}
+	q.peeks.busy, q.peeks.recalling, q.peeks.reserved = false, false, 0
+	// Another process has one of them locked, or has taken it. Users report 500 for that too.
+	contended := kind == failure.Missing || kind == failure.LockLost || kind == failure.Failed
+	if err != nil && !contended && kind != failure.Refused {
+		m.refused(q, err)
+	}
+	for _, l := range q.lanes {
+		if !l.deferred.recalling.some() {
+			continue
+		}
+		if err == nil {
+			l.recallRetry, l.recallCause = backoff{}, nil
+		} else {
+			l.deferred.add(l.deferred.recalling)
+		}
+		l.deferred.recalling = span{}
+		if contended || kind == failure.Refused {
+			m.recallLater(l, err, contended)
+		}
+	}
+	m.admit(q, e.Messages, true)
+}
+
+// recallLater backs a lane off. Another's locks are no trouble until they should have run out.
+func (m *Machine) recallLater(l *lane, err error, contended bool) {
+	if l.recallRetry.wait == 0 {
+		l.recallFailedAt = m.now
+	}
+	l.recallRetry.extend(m.now, firstReconnect, longestRecallRetry)
+	if !contended || m.outlastsLocks(l.from, l.recallFailedAt) {
+		l.recallCause = fmt.Errorf("recalling deferred messages from %s: %w", l.from.name, err)
+		m.noteError(l.recallCause)
+	}
+}
