@@ -54,10 +54,9 @@ type Label struct {
 	Key         string // the SessionID or else the PartitionKey: messages that share one have an order
 	Sequence    int64
 	Enqueued    time.Time
-	LockedUntil time.Time
+	LockedUntil time.Time // of a delivery; a peek shows no lock
 	Deferred    bool
 	Scheduled   bool // in the backlog queue itself, which only another writer would do
-	Redelivered bool // it has been received before, and given back
 	Reason      string
 	Description string
 }
@@ -70,12 +69,6 @@ func ReadLabel(encoded []byte) (l Label) {
 		}
 		items, _ := section.Value.Items()
 		switch section.Code {
-		case wire.Header:
-			const deliveryCount = 4
-			if len(items) > deliveryCount {
-				count, _ := items[deliveryCount].Uint()
-				l.Redelivered = count > 0
-			}
 		case wire.Properties:
 			if len(items) > 0 {
 				l.MessageID = read[string](items[0])

@@ -23,12 +23,19 @@ type drainer func(r *rig.Rig) (stop func())
 
 // drainRate is messages a second, from the start of connecting until the backlog is empty.
 func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) float64 {
+	return drainRateTo(b, []string{"orders"}, count, roundTrip, drain)
+}
+
+// drainRateTo is drainRate for messages that go to each of the entities in turn.
+func drainRateTo(b *testing.B, entities []string, count int, roundTrip time.Duration, drain drainer) float64 {
 	r := rig.New(b, rig.PremiumTier, rig.PremiumTier)
-	sink(r, r.Primary, "orders")
+	for _, entity := range entities {
+		sink(r, r.Primary, entity)
+	}
 	defer r.Primary.Close()
 	defer r.Secondary.Close()
 	for i := range count {
-		m := rig.ParkedFor("orders", string(rig.Kibibyte))
+		m := rig.ParkedFor(entities[i%len(entities)], string(rig.Kibibyte))
 		m.ApplicationProperties["n"] = strconv.Itoa(i)
 		r.Put(m)
 	}
@@ -40,7 +47,7 @@ func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) 
 		r.Drained()
 	})
 	stop()
-	require.Equal(b, count, r.Primary.Counts("orders").Sent)
+	require.Equal(b, count, r.Primary.Counts("").Sent)
 	return float64(count) / elapsed.Seconds()
 }
 
@@ -98,6 +105,23 @@ func BenchmarkDrain(b *testing.B) {
 	b.ReportMetric(median(unhindered), "no-latency/s")
 	b.ReportMetric(median(ours)/median(batched), "x-batched")
 	b.ReportMetric(median(ours)/median(single), "x-single")
+}
+
+// BenchmarkDrainToManyEntities drains to 300 entities in turn, beside the same backlog for one.
+func BenchmarkDrainToManyEntities(b *testing.B) {
+	entities := make([]string, 300)
+	for i := range entities {
+		entities[i] = fmt.Sprint("entity", i)
+	}
+	var many, one []float64
+	for b.Loop() {
+		many = append(many, drainRateTo(b, entities, 10_000, drainRoundTrip, bySyphon))
+		one = append(one, drainRate(b, 10_000, drainRoundTrip, bySyphon))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(many), "300-entities/s")
+	b.ReportMetric(median(one), "one-entity/s")
+	b.ReportMetric(median(many)/median(one), "ratio")
 }
 
 // BenchmarkDrainByKey drains to a partitioned entity with duplicate detection, beside the one

@@ -20,18 +20,19 @@ func drain(r *rig) {
 	s := r.stock(admin.QueueProperties{})
 	link, taken := s.take(s.reader, 2*stockSize, stockSize)
 	require.Equal(r, s.ids, s.bodies(taken))
-	require.False(r, alias.ReadLabel(taken[0].Encoded).LockedUntil.IsZero(), "a delivery tells when its lock ends")
+	first, last := alias.ReadLabel(taken[0].Encoded), alias.ReadLabel(taken[stockSize-1].Encoded)
+	require.EqualValues(r, stockSize-1, last.Sequence-first.Sequence, "sequence numbers have no gaps, each of which would cost a syphon a peek")
+	require.False(r, first.LockedUntil.IsZero(), "a delivery tells when its lock ends")
 	require.NoError(r, link.Drain())
 
 	// With credit left, the first link would lock this one, and the second get it only after that.
 	r.secondary.send(s.queue, text("late"))
 	_, late := s.take(s.reader, 1, 1)
 	require.Equal(r, []string{"late"}, s.bodies(late))
-	require.False(r, alias.ReadLabel(late[0].Encoded).Redelivered)
 
 	require.NoError(r, s.reader.Settle(locksOf(late), reader.Abandon))
 	_, late = s.take(s.reader, 1, 1)
-	require.True(r, alias.ReadLabel(late[0].Encoded).Redelivered, "an abandoned message comes again, and says so")
+	require.Equal(r, []string{"late"}, s.bodies(late), "an abandoned message comes again")
 
 	require.NoError(r, s.reader.Settle(locksOf(append(taken, late...)), reader.Complete))
 	require.Empty(r, s.labels())
@@ -63,7 +64,6 @@ func renewal(r *rig) {
 	receiver.Wait()
 	require.NoError(r, err)
 	require.Equal(r, s.ids[stockSize-1:], s.bodies(again))
-	assert.True(r, alias.ReadLabel(again[0].Encoded).Redelivered)
 
 	require.NoError(r, s.reader.Settle(append(renewed, again[0].Lock), reader.Complete))
 	require.Empty(r, s.labels())

@@ -29,6 +29,8 @@ type schedule struct {
 	hindered bool
 	ackLoss  bool
 	entities []string
+	// ambushes is how many more faults may be aimed at a moment when messages are in hand.
+	ambushes int
 }
 
 const storm = 2 * time.Minute
@@ -69,9 +71,7 @@ func (s *schedule) upTo(limit time.Duration) time.Duration {
 func runSchedule(t *testing.T, seed uint64) *world {
 	s := &schedule{Rand: rand.New(rand.NewPCG(seed, 0)), orderly: seed%2 == 0, entities: []string{"orders", "invoices", "events"}}
 	s.world = newWorld(t, 1+s.IntN(3))
-	if *verbose {
-		s.trace = func(p *process, a Action) { t.Log(p.describe(a)) }
-	}
+	s.trace = s.watch
 	slowest := oneOf(s, time.Millisecond, 30*time.Millisecond, 400*time.Millisecond)
 	s.delay = func() time.Duration { return s.upTo(slowest) }
 	s.config.Timeout, s.config.MaxRetry = oneOf(s, 2*time.Second, 10*time.Second), oneOf(s, 5*time.Second, time.Minute)
@@ -79,6 +79,9 @@ func runSchedule(t *testing.T, seed uint64) *world {
 	s.config.GiveUpAfter = 2 * storm
 	s.partitioned, s.premium, s.large, s.noLease = s.IntN(8) == 0, s.IntN(3) == 0, s.IntN(2) == 0, !s.orderly && s.IntN(3) == 0
 	s.rules = map[string]grouping{"events": oneOf(s, anyKeys, oneKey, singly)}
+	if !s.orderly {
+		s.ambushes = s.IntN(4)
+	}
 	if s.IntN(3) == 0 {
 		s.fits = func() int { return 1 + s.IntN(8) }
 	}
@@ -139,7 +142,7 @@ func (s *schedule) strike() {
 			}
 		})
 	}
-	switch choice := s.IntN(14); {
+	switch choice := s.IntN(12); {
 	case choice < 5:
 		name := oneOf(s, "unreachable", "disabled", "missing", "denied", "full", "busy", "failing", "silent", "refusing", "losing-acks")
 		where := oneOf(s, "", oneOf(s, s.entities...))
@@ -168,19 +171,41 @@ func (s *schedule) strike() {
 		toggle("the secondary is down", &s.down)
 		s.cutAll()
 	case choice == 10 && !s.orderly:
-		s.log("locks are lost", 0)
-		s.loseLocks(func(*parked) bool { return s.IntN(2) == 0 })
-	case choice <= 12 && !s.orderly:
-		p := oneOf(s, s.living()...)
-		s.log(p.name+" crashes", 0)
-		p.dead = true
-		s.start()
+		s.crash(oneOf(s, s.living()...))
 	default:
 		p := oneOf(s, s.living()...)
 		s.log(p.name+" stops", 0)
 		s.start()
 		p.step(Stop{})
 	}
+}
+
+func (s *schedule) crash(p *process) {
+	s.log(p.name+" crashes", 0)
+	p.dead = true
+	s.start()
+}
+
+// watch sees each action, and aims faults at the short moments that chance would seldom hit.
+func (s *schedule) watch(p *process, action Action) {
+	if *verbose {
+		s.Log(p.describe(action))
+	}
+	_, recall := action.(Recall)
+	_, send := action.(Send)
+	if s.ambushes == 0 || !recall && !send || s.IntN(8) > 0 {
+		return
+	}
+	s.ambushes--
+	s.after(s.delay(), func() {
+		if s.IntN(2) == 0 && s.left > 0 && !p.dead {
+			s.crash(p)
+			return
+		}
+		s.log("locks are lost, with the connections", 0)
+		s.cutAll()
+		s.loseLocks(func(*parked) bool { return s.IntN(2) == 0 })
+	})
 }
 
 func (s *schedule) log(what string, lasting time.Duration) {
