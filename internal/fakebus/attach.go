@@ -101,7 +101,7 @@ func (l *link) attachReceiver() {
 	case filter != nil:
 		l.attachToGroup(filter)
 	case l.queue.requiresSession():
-		l.detach(fail(amqp.ErrCondNotAllowed, "An entity that requires sessions needs a session receiver."))
+		l.detach(fail(amqp.ErrCondNotAllowed, "It is not possible for an entity that requires sessions to create a non-sessionful message receiver."))
 	default:
 		l.open(l.reply())
 	}

@@ -161,7 +161,7 @@ func (c *conn) markUnsent() {
 
 func (c *conn) flush() {
 	c.unsent = false
-	c.out = c.outbox.post(parcel{data: c.out, due: c.ns.now.Add(c.ns.latency), hangUp: c.hangUp})
+	c.out = c.outbox.post(parcel{data: c.out, due: c.ns.now.Add(c.ns.latency - c.ns.options.ClockAhead), hangUp: c.hangUp})
 }
 
 // close ends the connection politely, after all that was sent before.

@@ -180,6 +180,9 @@ func (ns *Namespace) DetachLinks(entity string) {
 	ns.lock()
 	defer ns.unlock()
 	for l := range ns.linksOf(keyOf(entity)) {
+		if ns.manners.SessionsOutliveLinks {
+			l.group = nil
+		}
 		l.detach(fail(amqp.ErrCondDetachForced, "The link was detached by the broker."))
 	}
 }

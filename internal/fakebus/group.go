@@ -1,6 +1,8 @@
 package fakebus
 
 import (
+	"maps"
+	"net/http"
 	"slices"
 	"time"
 
@@ -24,7 +26,9 @@ type group struct {
 	id    string
 	size  int // messages in any state
 	ready index
-	state wire.Value
+
+	state    wire.Value
+	stateSet time.Time
 
 	owner       *link // detached already, if its connection was lost
 	lockedUntil time.Time
@@ -56,7 +60,7 @@ func (l *link) attachToGroup(filter wire.Value) {
 	}
 	switch id := frame.Text(filter); {
 	case !q.requiresSession():
-		l.detach(fail(amqp.ErrCondNotAllowed, "A session receiver needs an entity that requires sessions."))
+		l.detach(fail(amqp.ErrCondNotAllowed, "A sessionful message receiver cannot be created on an entity that does not require sessions."))
 	case filter.IsNull():
 		wait := defaultSessionWait
 		if ms, ok := frame.PairsOf(l.request.Properties).Get("com.microsoft:timeout").Uint(); ok {
@@ -139,8 +143,8 @@ func (g *group) giveBackAll(failed bool) {
 // serveGroup serves the management operations on a session that the client holds.
 func (l *link) serveGroup(r *request) response {
 	g := l.queue.groups[frame.Text(r.arguments.Get("session-id"))]
-	if g == nil || g.owner == nil || g.owner.session.conn != l.session.conn {
-		return refusal(fail(condSessionLockLost, "The session is not locked by this connection."))
+	if f := l.requireGroup(g); f != nil {
+		return refusal(f)
 	}
 	switch r.operation {
 	case opRenewSessionLock:
@@ -148,12 +152,44 @@ func (l *link) serveGroup(r *request) response {
 		g.renew()
 		return result("expiration", frame.Timestamp(g.lockedUntil))
 	case opSetSessionState:
-		g.state = r.arguments.Get("session-state")
-		if state, _ := g.state.Bytes(); len(state) == 0 {
-			g.state = nil
+		state, _ := r.arguments.Get("session-state").Bytes()
+		if limit := l.queue.entity.maxMessageSize; len(state) > int(limit) {
+			return refusal(fail(amqp.ErrCondMessageSizeExceeded, "The session state is over the limit of %d bytes.", limit))
+		}
+		if g.state, g.stateSet = nil, l.ns.now; len(state) > 0 {
+			g.state = frame.Binary(state)
 		}
 		return success()
 	default:
 		return result("session-state", g.state)
 	}
+}
+
+// requireGroup fails unless a link of this connection holds the session, and is still attached.
+func (l *link) requireGroup(g *group) *failure {
+	if g == nil || g.owner == nil || g.owner.state != attached || g.owner.session.conn != l.session.conn {
+		return fail(condSessionLockLost, "The session is not locked by this connection.")
+	}
+	return nil
+}
+
+// listGroups lists the sessions whose state was set after a time, or for the end of time those
+// that have messages or state.
+func (l *link) listGroups(r *request) response {
+	since, _ := frame.TimeOf(r.arguments.Get("last-updated-time"))
+	skip, _ := frame.Integer(r.arguments.Get("skip"))
+	top, _ := frame.Integer(r.arguments.Get("top"))
+	var ids []wire.Value
+	for _, id := range slices.Sorted(maps.Keys(l.queue.groups)) {
+		g := l.queue.groups[id]
+		if g.stateSet.After(since) || since.After(endOfTime) && (g.size > 0 || g.state != nil) {
+			if skip--; skip < 0 && int64(len(ids)) < top {
+				ids = append(ids, frame.String(id))
+			}
+		}
+	}
+	if len(ids) == 0 {
+		return response{status: http.StatusNoContent}
+	}
+	return result("sessions-ids", frame.List(ids...))
 }

@@ -104,3 +104,69 @@ func TestBasicTierHasNoSessionsOrTopics(t *testing.T) {
 		b.requireStatus(err, 400)
 	})
 }
+
+// acceptCart returns the session "cart" of the queue "carts", and its one message.
+func (b *bench) acceptCart() (*azservicebus.SessionReceiver, *received) {
+	b.ns.CreateQueue("carts", &fakebus.QueueOptions{RequiresSession: true})
+	require.NoError(b, b.try("carts", &message{SessionID: new("cart")}))
+	s, err := b.client.AcceptNextSessionForQueue(b.ctx, "carts", nil)
+	require.NoError(b, err)
+	require.Equal(b, "cart", s.SessionID())
+	return s, b.receive(s, 1)[0]
+}
+
+func TestOnlyAnExpiredSessionLockRaisesTheDeliveryCount(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		s, _ := b.acceptCart()
+		require.NoError(b, s.Close(b.ctx))
+		for _, want := range []uint32{1, 2} {
+			s, err := b.client.AcceptNextSessionForQueue(b.ctx, "carts", nil)
+			require.NoError(b, err)
+			assert.Equal(b, want, b.receive(s, 1)[0].DeliveryCount)
+			time.Sleep(time.Minute)
+		}
+	})
+}
+
+func TestTheMessagesOfASessionWhoseLinkIsLostCannotBeSettledOrRenewed(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		_, m := b.acceptCart()
+		b.ns.SetManners(fakebus.Manners{SessionsOutliveLinks: true})
+		b.ns.DetachLinks("carts")
+		manage := b.node(b.session(), "carts/$management")
+		arguments := map[string]any{"lock-tokens": []amqp.UUID{m.LockToken}, "disposition-status": "completed", "session-id": "cart"}
+		for operation, status := range map[string]int32{"update-disposition": 410, "renew-session-lock": 410, "renew-lock": 400} {
+			reply := manage(map[string]any{"operation": "com.microsoft:" + operation}, arguments)
+			assert.Equal(b, status, reply.ApplicationProperties["statusCode"], operation)
+		}
+		_, err := b.client.AcceptSessionForQueue(b.ctx, "carts", "cart", nil)
+		b.requireCondition(err, "com.microsoft:session-cannot-be-locked")
+	})
+}
+
+func TestSessionStateIsNoLargerThanAMessageAndSessionsAreListed(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		s, m := b.acceptCart()
+		require.NoError(b, b.try("carts", &message{SessionID: new("waiting")}))
+		require.ErrorContains(b, s.SetSessionState(b.ctx, make([]byte, 256<<10+1), nil), "over the limit")
+		require.NoError(b, s.SetSessionState(b.ctx, make([]byte, 256<<10), nil))
+		require.NoError(b, s.CompleteMessage(b.ctx, m, nil))
+		for since, want := range map[*time.Time][]string{nil: {"cart", "waiting"}, new(time.Now().Add(-time.Second)): {"cart"}, new(time.Now()): nil} {
+			page, err := b.client.NewListSessionsForQueuePager("carts", &azservicebus.ListSessionsOptions{SessionStateUpdatedAfter: since}).NextPage(b.ctx)
+			require.NoError(b, err)
+			assert.ElementsMatch(b, want, page.Sessions)
+		}
+	})
+}
+
+func TestANamespacesClockCanBeOff(t *testing.T) {
+	for _, ahead := range []time.Duration{3 * time.Minute, -3 * time.Minute} {
+		run(t, &fakebus.Options{ClockAhead: ahead}, func(b *bench) {
+			begun := time.Now()
+			s, m := b.acceptCart()
+			assert.WithinDuration(b, begun.Add(ahead), *m.EnqueuedTime, 0)
+			assert.WithinDuration(b, begun.Add(ahead+time.Minute), s.LockedUntil(), 0)
+			assert.Zero(b, time.Since(begun))
+		})
+	}
+}

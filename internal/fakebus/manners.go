@@ -13,6 +13,9 @@ type Manners struct {
 	// BadTokenFailsAll applies nothing of a request to settle or renew that
 	// holds a lost lock. Otherwise it fails too, but the good tokens are applied.
 	BadTokenFailsAll bool
+	// SessionsOutliveLinks leaves a session locked after DetachLinks, until its
+	// lock runs out, as it always is after a lost connection.
+	SessionsOutliveLinks bool
 
 	// StuckPeeks starts every peek at the first message.
 	StuckPeeks bool

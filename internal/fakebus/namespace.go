@@ -63,6 +63,9 @@ type Options struct {
 	// PartitionsFromZero numbers partitions from 0, so that a sequence number
 	// does not show that its entity is partitioned.
 	PartitionsFromZero bool
+	// ClockAhead is how far the namespace's clock is ahead of its clients', or
+	// if negative, behind.
+	ClockAhead time.Duration
 }
 
 var errClosed = errors.New("fakebus: the namespace is closed")
@@ -105,7 +108,6 @@ func New(name string, o *Options) *Namespace {
 	ns := &Namespace{
 		name:     name,
 		key:      rand.Text(),
-		created:  time.Now(),
 		done:     make(chan struct{}),
 		clock:    newClock(),
 		entities: map[string]*entity{},
@@ -116,6 +118,7 @@ func New(name string, o *Options) *Namespace {
 	if o != nil {
 		ns.options = *o
 	}
+	ns.created = time.Now().Add(ns.options.ClockAhead)
 	if ns.options.MaxMessageSize <= 0 {
 		ns.options.MaxMessageSize = standardMessageSize
 		if ns.options.Tier == Premium {
@@ -180,7 +183,7 @@ func refusedError() error {
 // caller sees a lock or a message that is past its time.
 func (ns *Namespace) lock() {
 	ns.mu.Lock()
-	ns.now = time.Now()
+	ns.now = time.Now().Add(ns.options.ClockAhead)
 	if !ns.closed {
 		ns.clock.ring(ns.now)
 		ns.dispatchStirred()

@@ -23,6 +23,7 @@ const (
 	opRenewSessionLock  = "com.microsoft:renew-session-lock"
 	opGetSessionState   = "com.microsoft:get-session-state"
 	opSetSessionState   = "com.microsoft:set-session-state"
+	opListSessions      = "com.microsoft:get-message-sessions"
 )
 
 // A request is a message to $cbs or $management.
@@ -113,6 +114,8 @@ func (l *link) manage(r *request) response {
 		return l.cancelScheduled(r)
 	case opRenewSessionLock, opGetSessionState, opSetSessionState:
 		return l.serveGroup(r)
+	case opListSessions:
+		return l.listGroups(r)
 	default:
 		return refusal(fail(amqp.ErrCondNotImplemented, "The operation %q is not implemented.", r.operation))
 	}
@@ -170,6 +173,15 @@ func (r response) encode(correlationID wire.Value, cbs bool) []byte {
 // lockTokens returns the tokens of a request, unless none of them is to be applied.
 func (l *link) lockTokens(r *request) ([]lockToken, *failure) {
 	tokens, f := listArgument(r, "lock-tokens", func(v wire.Value) (lockToken, bool) { return frame.UUIDOf(v) })
+	for _, token := range tokens {
+		// A message of a session has no lock of its own, to renew or to outlast the session's link.
+		if m := l.queue.locks[token]; m != nil && m.group != nil && m.group.owner != nil {
+			if r.operation == opRenewLock {
+				return nil, fail(amqp.ErrCondNotAllowed, "The lock of a session's message cannot be renewed. Renew the session's.")
+			}
+			f = cmp.Or(f, l.requireGroup(m.group))
+		}
+	}
 	if l.ns.manners.BadTokenFailsAll && slices.ContainsFunc(tokens, func(t lockToken) bool { return l.queue.locks[t] == nil }) {
 		return nil, lockLost()
 	}
