@@ -58,8 +58,8 @@ func (s *Sender) learnLimits(ctx context.Context, e *failover.Entity) error {
 	if s.options.ParkAfter > 0 {
 		wait = min(wait, s.options.ParkAfter)
 	}
-	if deadline, set := ctx.Deadline(); set {
-		wait = min(wait, time.Until(deadline)/4) // the send has yet to fit in
+	if end, set := ctx.Deadline(); set {
+		wait = min(wait, time.Until(end)/4) // the send has yet to fit in
 	}
 	brief, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
@@ -149,28 +150,28 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 // of its own, since one that is open already shows nothing of the port, the name or the token.
 func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []error) {
 	b := s.backlog
-	entities := slices.Clone(b.all)
+	entities := slices.Clone(b.Names)
 	for _, standby := range s.standbys.list {
 		entities = append(entities, standby.name)
 	}
 	life, end := context.WithCancel(ctx)
-	pool := links.NewPool(life, b.secondary.endpoint, b.timeout, checkParallel)
+	pool := links.NewPool(life, b.secondary.endpoint, b.Timeout, checkParallel)
 	defer pool.Wait()
 	defer end()
 
 	errs := make([]error, len(entities))
 	attach := func(i int) {
 		call := links.Call{Entity: entities[i]}
-		if errs[i] = pool.Do(ctx, call); i >= len(b.all) {
+		if errs[i] = pool.Do(ctx, call); i >= len(b.Names) {
 			return
 		}
 		// A queue that is already known to be wanting is not worth management calls each time.
-		rank := b.rotation.Grade(i).Rank
-		if (thorough || rank != failover.Unexamined && rank != failover.Absent) && b.restored(ctx, call.Entity, errs[i]) {
+		rank := b.Rotation.Grade(i).Rank
+		if (thorough || rank != failover.Unexamined && rank != failover.Absent) && b.Restored(ctx, call.Entity, errs[i]) {
 			errs[i] = pool.Do(ctx, call)
 		}
 		if errs[i] == nil {
-			b.rotation.Found(i)
+			b.Rotation.Found(i)
 		}
 	}
 	attach(0)
@@ -187,13 +188,13 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 		})
 	}
 	_ = others.Wait() // the errors are in errs
-	return errs[:len(b.all)], errs[len(b.all):]
+	return errs[:len(b.Names)], errs[len(b.Names):]
 }
 
 // readSettings returns known with what the management APIs tell now. What they do not tell stays
 // as it was, and they cannot use up the caller's time.
 func (s *Sender) readSettings(ctx context.Context, known settings, depth checkDepth) settings {
-	if half := halfway(ctx); !half.IsZero() {
+	if half := deadline.Halfway(ctx); !half.IsZero() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, half)
 		defer cancel()
@@ -203,18 +204,18 @@ func (s *Sender) readSettings(ctx context.Context, known settings, depth checkDe
 		var comparing sync.WaitGroup
 		defer comparing.Wait()
 		comparing.Go(func() {
-			s.standbys.comparisons.Update(ctx, provision.New(s.primary.admin, s.reporter.log), b.provisioner)
+			s.standbys.comparisons.Update(ctx, provision.New(s.primary.admin, s.reporter.log), b.Provisioner)
 			s.standbys.review()
 		})
 	}
-	results, err := b.provisioner.InspectAll(ctx, b.all)
+	results, err := b.Provisioner.InspectAll(ctx, b.Names)
 	if err != nil {
 		s.reporter.log.Debug("the check could not read the backlog queues' settings", "cause", err)
 		return known
 	}
 	known.full = map[string]bool{}
 	for _, result := range results {
-		b.grade(result)
+		b.Grade(result)
 		if errors.Is(result.Err, provision.ErrFull) {
 			known.full[result.Queue] = true
 		}
@@ -238,7 +239,7 @@ func (f *findings) add(err error, about ...any) {
 }
 
 func (s *Sender) judgeBacklog(found *findings, reached []error, known settings) {
-	name, queues := s.options.Secondary.name, s.backlog.rotation.Queues()
+	name, queues := s.options.Secondary.name, s.backlog.Rotation.Queues()
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/provision"
 )
@@ -71,9 +72,9 @@ func (all *standbys) review() (inDoubt bool) {
 	return inDoubt
 }
 
-// awaitFirstComparison holds a send that comes right after pairing, for no more than half its time.
+// awaitFirstComparison delays a send that comes right after pairing, for no more than half its time.
 func (all *standbys) awaitFirstComparison(ctx context.Context) {
-	if wait := time.Until(earlier(all.awaitUntil, halfway(ctx))); wait > 0 {
+	if wait := time.Until(deadline.Soonest(all.awaitUntil, deadline.Halfway(ctx))); wait > 0 {
 		select {
 		case <-all.compared:
 		case <-time.After(wait):

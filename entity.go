@@ -66,8 +66,9 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 
 // ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It tries
 // the primary even if the entity has failed over: until the context's deadline or, without one, for
-// a minute. Its error then Is [ErrPrimaryUnavailable], as it is at once if the entity was failed
-// over by hand. A message sent with ScheduledEnqueueTime set needs no primary.
+// up to a minute, throttled or not. Its error then Is [ErrPrimaryUnavailable],
+// as it is at once if the entity was failed over by hand. A message sent with ScheduledEnqueueTime
+// set needs no primary.
 func (e *EntitySender) ScheduleMessages(ctx context.Context, messages []*azservicebus.Message, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleMessagesOptions) ([]int64, error) {
 	return schedule(ctx, e, messages, message.Bound.FromPlain, scheduledEnqueueTime)
 }
@@ -91,7 +92,7 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 		copies[i] = e.pair.stamp(ctx, e.path, load{single: copies[i]}).single
 	}
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
-	err := e.manage(ctx, func(ctx context.Context, link *links.Link) error {
+	err := e.manage(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
 		scheduled, err := link.Schedule(ctx, copies, at)
 		if err == nil {
 			numbers.Store(&scheduled)
@@ -105,27 +106,21 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 }
 
 // CancelScheduledMessages cancels messages that were scheduled on the primary, which it tries as
-// [EntitySender.ScheduleMessages] does.
+// [EntitySender.ScheduleMessages] does. A success leaves the entity's state as it is, since an
+// entity that takes no messages may still cancel them.
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
 	sequenceNumbers = slices.Clone(sequenceNumbers)
-	return e.manage(ctx, func(ctx context.Context, link *links.Link) error {
+	return e.manage(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
 		return link.Cancel(ctx, sequenceNumbers)
 	})
 }
 
 // manage makes a call that only the primary can serve.
-func (e *EntitySender) manage(ctx context.Context, run func(context.Context, *links.Link) error) error {
+func (e *EntitySender) manage(ctx context.Context, record failover.RecordFunc, run func(context.Context, *links.Link) error) error {
 	s := e.pair
 	return e.with(func(entity *failover.Entity) error {
-		again := retries{alone: true}
-		again.until, _ = ctx.Deadline()
-		var primary try
-		for primary.outcome == unavailable {
-			if view := entity.View(); !view.Held && view.Throttled(time.Now()) && endsBefore(ctx, view.ThrottledUntil) {
-				return s.throttled(entity, view, nil)
-			}
-			primary = s.retryPrimary(ctx, entity, links.Call{Run: run}, &again, primary.err)
-		}
+		tries := primaryTries{pair: s, entity: entity, record: record}
+		primary := tries.insist(ctx, links.Call{Run: run})
 		if primary.outcome != givenUp {
 			return primary.err
 		}

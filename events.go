@@ -1,13 +1,12 @@
 package pairedns
 
 import (
-	"context"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -45,7 +44,7 @@ type Event struct {
 type reporter struct {
 	log           *slog.Logger
 	onEvent       func(Event) // may be nil
-	lines, events *feed
+	lines, events *feed.Feed
 
 	mu             sync.Mutex
 	deadLetterLine time.Time
@@ -54,34 +53,17 @@ type reporter struct {
 func newReporter(options *SendAvailabilityOptions) *reporter {
 	r := &reporter{
 		onEvent: options.OnEvent,
-		lines:   newFeed(func() {}),
-		events:  newFeed(func() { options.Logger.Error("OnEvent panicked") }),
+		lines:   feed.New(func() {}),
+		events:  feed.New(func() { options.Logger.Error("OnEvent panicked") }),
 	}
-	r.log = slog.New(feedHandler{options.Logger.Handler(), r.lines})
+	r.log = r.lines.Logger(options.Logger)
 	return r
 }
 
-// start delivers until the primary has ended and all is told. Close waits no longer than patience
-// for that, since the callback may be stuck, or be the very caller of Close.
-func (r *reporter) start(primary *Factory, patience time.Duration) {
-	late, abandon := context.WithCancel(context.Background())
-	var feeds sync.WaitGroup
-	feeds.Go(func() { r.lines.run(primary.life.Done(), late.Done()) })
-	feeds.Go(func() { r.events.run(primary.life.Done(), late.Done()) })
-	go func() {
-		feeds.Wait()
-		abandon()
-	}()
-	primary.background.Go(func() {
-		<-primary.life.Done()
-		defer time.AfterFunc(patience, abandon).Stop()
-		<-late.Done()
-	})
-}
-
 func (r *reporter) emit(event Event) {
-	if event.Time = time.Now(); r.onEvent != nil {
-		r.events.put(func() { r.onEvent(event) })
+	event.Time = time.Now()
+	if r.onEvent != nil {
+		r.events.Put(func() { r.onEvent(event) })
 	}
 }
 
@@ -146,73 +128,4 @@ func (r *reporter) deadLettered(dead syphon.DeadLetter) {
 		r.log.Warn("the syphon is dead-lettering messages (logged once a minute at most)",
 			"entity", dead.Entity, "queue", dead.Queue, "reason", dead.Reason, "cause", dead.Cause)
 	}
-}
-
-// A feed calls the application's code in order, without waiting for it, and drops the calls that do
-// not fit its buffer.
-type feed struct {
-	calls    chan func()
-	panicked func()
-	dropped  atomic.Uint64
-}
-
-func newFeed(panicked func()) *feed {
-	const buffer = 4096
-	return &feed{calls: make(chan func(), buffer), panicked: panicked}
-}
-
-func (f *feed) put(call func()) {
-	select {
-	case f.calls <- call:
-	default:
-		f.dropped.Add(1)
-	}
-}
-
-// run makes the calls until finish is closed and none is left, or until abort is closed.
-func (f *feed) run(finish, abort <-chan struct{}) {
-	for {
-		select {
-		case <-abort:
-			return
-		default:
-		}
-		select {
-		case call := <-f.calls:
-			f.guard(call)
-		case <-finish:
-			if len(f.calls) == 0 {
-				return
-			}
-		}
-	}
-}
-
-func (f *feed) guard(call func()) {
-	defer func() {
-		if recover() != nil {
-			f.panicked()
-		}
-	}()
-	call()
-}
-
-// A feedHandler writes log lines by way of a feed.
-type feedHandler struct {
-	slog.Handler
-	lines *feed
-}
-
-func (h feedHandler) Handle(ctx context.Context, record slog.Record) error {
-	record = record.Clone()
-	h.lines.put(func() { _ = h.Handler.Handle(ctx, record) }) // slog.Logger ignores the error too
-	return nil
-}
-
-func (h feedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return feedHandler{h.Handler.WithAttrs(attrs), h.lines}
-}
-
-func (h feedHandler) WithGroup(name string) slog.Handler {
-	return feedHandler{h.Handler.WithGroup(name), h.lines}
 }

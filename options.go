@@ -64,7 +64,8 @@ type SendAvailabilityOptions struct {
 	AttemptTimeout time.Duration
 
 	// ParkAfter parks a send that the primary has not accepted within this time, throttling
-	// included, though the entity has not failed over.
+	// included, though the entity has not failed over. If the primary answers that the entity is
+	// disabled or full, or has been deleted, the send is parked at once.
 	// No send then fails while either namespace is up, but one may arrive twice.
 	// Defaults to zero, which is off.
 	ParkAfter time.Duration

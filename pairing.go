@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/links"
 )
 
@@ -60,7 +61,8 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
 	if !options.SkipProvisioning {
-		if err := s.backlog.open(ctx); err != nil {
+		ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
+		if err := s.backlog.Open(ctx, primary.life, &secondary.background, ended); err != nil {
 			return nil, err
 		}
 	}
@@ -74,7 +76,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		Probe:            prober.enqueue,
 	})
 
-	s.reporter.start(primary, options.AttemptTimeout)
+	primary.background.Go(func() {
+		feed.Run(primary.life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
+	})
 	secondary.background.Go(secondaryLinks.Wait)
 	if len(options.StandbyEntities) > 0 {
 		primary.background.Go(s.compareQuietly)

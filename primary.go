@@ -5,178 +5,226 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 )
 
-const (
-	// The backoff between tries on the primary.
-	firstBackoff = 100 * time.Millisecond
-	maxBackoff   = 5 * time.Second
-	// persistence is how long a call that has nowhere else to go keeps trying the primary. The
-	// SDK's default retries pause for 57 s at most.
-	persistence = time.Minute
-)
+// retryTime is how long a call that has nowhere else to go keeps trying. The SDK's default retries
+// pause for 57 s at most.
+const retryTime = time.Minute
 
-// tryPrimary is a send's first try. It goes on while the entity's timer runs and waits out
-// throttling, both within ParkAfter if that is set.
-func (s *Sender) tryPrimary(ctx context.Context, e *failover.Entity, call links.Call) try {
-	var parkAt time.Time
-	if s.options.ParkAfter > 0 {
-		parkAt = time.Now().Add(s.options.ParkAfter)
-	}
-	var pauses backoff
-	for last := error(nil); ; {
-		if err := s.interruption(ctx, last); err != nil {
-			return try{interrupted, err}
-		}
-		if !parkAt.IsZero() && !time.Now().Before(parkAt) {
-			return try{unavailable, cmp.Or(last, errNotInTime)}
-		}
-		ticket, view, admitted := e.Begin(false)
-		switch {
-		case view.Held:
-			return try{unavailable, errManual}
-		case !admitted && view.Phase == failover.FailedOver:
-			return try{unavailable, failedOver(view)}
-		case !admitted:
-			last = s.throttled(e, view, last)
-			late := endsBefore(ctx, view.ThrottledUntil)
-			if !parkAt.IsZero() && (late || parkAt.Before(view.ThrottledUntil)) {
-				return try{unavailable, last}
-			} else if late {
-				return try{interrupted, last}
-			}
-			s.sleep(ctx, time.Until(view.ThrottledUntil), view.FailsOver)
-			continue
-		}
+// primaryTries are one call's tries on the primary. A send begins with first, and goes on with
+// retry for as long as no other place takes it. A call that only the primary can serve uses insist.
+type primaryTries struct {
+	pair   *Sender
+	entity *failover.Entity
+	record failover.RecordFunc // tells the entity what an attempt has shown
 
-		call.Until, call.GiveUp = parkAt, view.FailsOver
-		trial := view.Phase == failover.FailedOver
-		if trial { // which must not cost a message the time to be parked
-			call.Until = earlier(parkAt, halfway(ctx))
-		}
-		result := s.attempt(ctx, e, ticket, call)
-		if result.outcome != unavailable {
-			return result
-		}
-		switch kind, now := failure.KindOf(result.err), e.View(); {
-		case kind == failure.Abandoned && trial && ctx.Err() == nil:
-			return try{unavailable, failedOver(view)}
-		case kind == failure.Abandoned, kind == failure.Throttled:
-		case now.Phase == failover.FailedOver:
-			return result
-		default:
-			last = result.err
-			s.sleep(ctx, time.Until(earlier(parkAt, time.Now().Add(pauses.next(ctx)))), now.FailsOver)
-		}
-	}
+	cause    error // why the primary has not served the call so far
+	pauses   deadline.Backoff
+	lastTook time.Duration // the latest attempt's time, up to AttemptTimeout: a guess at the next one's
+	leftAt   time.Time     // when the send last left for the other places
+	giveUpAt time.Time
 }
 
-// retries is the state of a call's further tries on the primary.
-type retries struct {
-	alone  bool      // only the primary can serve the call, so it has all of the deadline
-	until  time.Time // defaults to persistence after the first retry
-	pauses backoff
-	begun  bool
-}
-
-// retryPrimary makes one more try for a call that has nowhere else to go, even if the entity has
-// failed over, unless that was by hand. last is why the primary has not served it so far.
-func (s *Sender) retryPrimary(ctx context.Context, e *failover.Entity, call links.Call, r *retries, last error) try {
-	switch view := e.View(); {
-	case view.Held:
-	case view.Throttled(time.Now()):
-		s.sleep(ctx, min(time.Until(view.ThrottledUntil), time.Second), s.primary.Done())
-	case r.begun:
-		s.sleep(ctx, r.pauses.next(ctx), s.primary.Done())
+// first is a send's first try. It goes on while the entity's timer runs and waits out throttling,
+// both within ParkAfter if that is set.
+func (p *primaryTries) first(ctx context.Context, call links.Call) try {
+	parkAt := deadline.In(p.pair.options.ParkAfter)
+	result := try{outcome: undecided}
+	for result.outcome == undecided {
+		result = p.step(ctx, call, parkAt)
 	}
-	if r.begun = true; r.until.IsZero() {
-		r.until = time.Now().Add(persistence)
-	}
-	if s.interruption(ctx, nil) != nil {
-		return try{givenUp, cmp.Or(last, errNoAnswerYet)}
-	}
-	closing := s.primary.Err() != nil
-	final := closing || time.Now().After(r.until)
-
-	ticket, view, admitted := e.Begin(true)
-	switch {
-	case view.Held:
-		return try{givenUp, view.Cause}
-	case !admitted && closing:
-		return try{givenUp, s.throttled(e, view, last)}
-	case !admitted:
-		return try{unavailable, s.throttled(e, view, last)}
-	}
-	if call.RetryTimeout = final; !r.alone {
-		call.Until = halfway(ctx)
-	}
-	result := s.attempt(ctx, e, ticket, call)
-	kind := failure.KindOf(result.err)
-	if kind == failure.Abandoned {
-		result.err = cmp.Or(last, errNoAnswerYet)
-	}
-	// The SDK does not send again to an entity that is disabled or full, but does schedule again.
-	hopeless := !r.alone && !mayPass(result.err) && !mayPass(last)
-	if result.outcome == unavailable && kind != failure.Throttled && (final || hopeless) {
-		result.outcome = givenUp
+	if result.outcome == unavailable {
+		p.cause, p.leftAt = result.err, time.Now()
+		p.startRetries()
 	}
 	return result
 }
 
-// failedOver is why a send has passed the primary by.
-func failedOver(view failover.View) error {
-	return fmt.Errorf("%w: %w", errFailedOver, cmp.Or(view.Cause, errNoAnswerYet))
-}
-
-// mayPass reports whether the primary's trouble may be over within one call. What the entity said
-// before the call began may be over already.
-func mayPass(err error) bool {
-	switch {
-	case errors.Is(err, errManual):
-		return false
-	case errors.Is(err, errFailedOver):
-		return true
+// step does what the entity's health calls for now.
+func (p *primaryTries) step(ctx context.Context, call links.Call, parkAt time.Time) try {
+	if err := p.pair.interruption(ctx, p.cause); err != nil {
+		return try{interrupted, err}
 	}
-	kind := failure.KindOf(err)
-	return kind != failure.Blocked && kind != failure.Missing
+	if deadline.Passed(parkAt) {
+		return try{unavailable, cmp.Or(p.cause, errNotInTime)}
+	}
+	switch ticket, view, admitted := p.entity.Begin(false); {
+	case view.Manual:
+		return try{unavailable, errManual}
+	case view.Phase == failover.FailedOver && !admitted:
+		return try{unavailable, failedOver(view)}
+	case view.Phase == failover.FailedOver: // a trial, which must leave time to park
+		call.Until = deadline.Soonest(parkAt, deadline.Halfway(ctx))
+		return p.afterAttempt(ctx, p.attempt(ctx, ticket, call), parkAt)
+	case !admitted:
+		return p.waitOutThrottle(ctx, view, parkAt)
+	default:
+		call.Until, call.GiveUp = parkAt, view.FailsOver
+		return p.afterAttempt(ctx, p.attempt(ctx, ticket, call), parkAt)
+	}
 }
 
-// attempt makes the call, and has its result recorded even if that comes late.
-func (s *Sender) attempt(ctx context.Context, e *failover.Entity, ticket failover.Ticket, call links.Call) try {
-	call.Entity, call.Record = e.Name, recorderFor(e, ticket)
-	return s.judge(e, "sending to", s.links.Do(ctx, call))
+func (p *primaryTries) waitOutThrottle(ctx context.Context, view failover.View, parkAt time.Time) try {
+	p.cause = p.throttled(view)
+	switch {
+	case !deadline.Before(deadline.Soonest(parkAt, deadline.Of(ctx)), view.ThrottledUntil):
+		p.sleep(ctx, view.ThrottledUntil, view.FailsOver)
+		return try{outcome: undecided}
+	case parkAt.IsZero():
+		return try{interrupted, p.cause}
+	default:
+		return try{unavailable, p.cause}
+	}
 }
 
-// A recorder hands one attempt's result to its entity. It is used again afterwards, as a closure
-// would cost every send an allocation.
-type recorder struct {
-	entity *failover.Entity
-	ticket failover.Ticket
-	record func(error)
+// afterAttempt decides whether a failed attempt ends the first try, and pauses if it does not.
+func (p *primaryTries) afterAttempt(ctx context.Context, result try, parkAt time.Time) try {
+	if result.outcome != unavailable {
+		return result
+	}
+	switch kind, view := failure.KindOf(result.err), p.entity.View(); {
+	case kind == failure.Abandoned && view.Phase == failover.FailedOver && !view.Manual && ctx.Err() == nil:
+		return try{unavailable, failedOver(view)}
+	case kind == failure.Abandoned, kind == failure.Throttled: // the next step sees why
+	case view.Phase == failover.FailedOver, !parkAt.IsZero() && !mayPass(result.err):
+		return result
+	default:
+		p.cause = result.err
+		p.sleep(ctx, deadline.Soonest(parkAt, p.pauses.Next(ctx)), view.FailsOver)
+	}
+	return try{outcome: undecided}
 }
 
-var spareRecorders sync.Pool
+// startRetries sets when to give up. The timeout that has just ended the first try counts towards it.
+func (p *primaryTries) startRetries() {
+	p.giveUpAt = time.Now().Add(max(retryTime, 4*p.pair.options.AttemptTimeout) - p.lastTook)
+}
 
-// recorderFor returns a function that must be called once.
-func recorderFor(e *failover.Entity, ticket failover.Ticket) func(error) {
-	r, ok := spareRecorders.Get().(*recorder)
-	if !ok {
-		r = &recorder{}
-		r.record = func(err error) {
-			r.entity.Record(r.ticket, err)
-			r.entity = nil
-			spareRecorders.Put(r)
+// retry is a send's further try, after no other place took it. Its outcome is unavailable only if
+// there is time to try those places again.
+func (p *primaryTries) retry(ctx context.Context, call links.Call) try {
+	elsewhere := time.Since(p.leftAt)
+	for {
+		before := p.cause
+		call.Until = deadline.Halfway(ctx)
+		result := p.lastResort(ctx, call)
+		switch {
+		case result.outcome != unavailable:
+			return result
+		case !mayPass(before) && !mayPass(result.err): // nor does the SDK send again to an entity that is disabled or full
+			return try{givenUp, result.err}
+		}
+		p.pause(ctx)
+		if p.pair.primary.Err() == nil && ctx.Err() == nil && time.Until(p.lastChance()) > elsewhere {
+			p.leftAt = time.Now()
+			return result
 		}
 	}
-	r.entity, r.ticket = e, ticket
-	return r.record
+}
+
+// insist makes a call that only the primary can serve: until its deadline or, without one, for
+// retryTime. It ends early if the primary asks for a pause that outlasts the deadline.
+func (p *primaryTries) insist(ctx context.Context, call links.Call) try {
+	if deadline.Of(ctx).IsZero() {
+		p.startRetries()
+	}
+	for {
+		result := p.lastResort(ctx, call)
+		if result.outcome != unavailable {
+			return result
+		}
+		if view := p.entity.View(); view.Throttled(time.Now()) && deadline.Before(deadline.Of(ctx), view.ThrottledUntil) {
+			return try{interrupted, p.throttled(view)}
+		}
+		p.pause(ctx)
+	}
+}
+
+// lastResort makes an attempt even if the entity has failed over, unless that was by hand.
+func (p *primaryTries) lastResort(ctx context.Context, call links.Call) try {
+	if p.pair.interruption(ctx, nil) != nil {
+		return try{givenUp, cmp.Or(p.cause, errNoAnswerYet)}
+	}
+	closing := p.pair.primary.Err() != nil
+	switch ticket, view, admitted := p.entity.Begin(true); {
+	case view.Manual:
+		return try{givenUp, errManual}
+	case !admitted:
+		p.cause = p.throttled(view)
+	default:
+		call.RetryTimeout = closing // as no later attempt will find a new connection
+		result := p.attempt(ctx, ticket, call)
+		if result.outcome != unavailable {
+			return result
+		}
+		p.note(result.err)
+	}
+	if closing || deadline.Passed(p.lastChance()) {
+		return try{givenUp, p.cause}
+	}
+	return try{unavailable, p.cause}
+}
+
+// note keeps an attempt's failure as the cause, unless it shows nothing.
+func (p *primaryTries) note(err error) {
+	switch failure.KindOf(err) {
+	case failure.Abandoned:
+		p.cause = cmp.Or(p.cause, errNoAnswerYet)
+	case failure.Throttled:
+		p.cause = p.throttled(p.entity.View())
+	default:
+		p.cause = err
+	}
+}
+
+// lastChance is the latest start for an attempt that is to end by giveUpAt. Beginning none later
+// bounds a call without cutting off a transfer that is slow but moving.
+func (p *primaryTries) lastChance() time.Time {
+	if p.giveUpAt.IsZero() {
+		return p.giveUpAt
+	}
+	return p.giveUpAt.Add(-p.lastTook)
+}
+
+// pause comes between last resorts. A throttle is waited out a second at a time, so that a send
+// keeps trying the other places.
+func (p *primaryTries) pause(ctx context.Context) {
+	until := p.pauses.Next(ctx)
+	if view := p.entity.View(); view.Throttled(time.Now()) {
+		until = deadline.Soonest(view.ThrottledUntil, deadline.In(time.Second))
+	}
+	p.sleep(ctx, deadline.Soonest(until, p.lastChance()), p.pair.primary.Done())
+}
+
+func (p *primaryTries) sleep(ctx context.Context, until time.Time, wake <-chan struct{}) {
+	select {
+	case <-time.After(time.Until(until)):
+	case <-wake:
+	case <-ctx.Done():
+	case <-p.pair.primary.life.Done():
+	}
+}
+
+// attempt makes the call once, and has its result recorded even if that comes late.
+func (p *primaryTries) attempt(ctx context.Context, ticket failover.Ticket, call links.Call) try {
+	call.Entity, call.Record = p.entity.Name, p.entity.Recorder(ticket, p.record)
+	begun := time.Now()
+	err := p.pair.links.Do(ctx, call)
+	p.lastTook = min(time.Since(begun), p.pair.options.AttemptTimeout)
+	return p.pair.judge(p.entity, "sending to", err)
+}
+
+func (p *primaryTries) throttled(view failover.View) error {
+	if errors.Is(p.cause, ErrThrottled) {
+		return p.cause
+	}
+	return fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.name, cmp.Or(view.Cause, p.cause, errNoAnswerYet))
 }
 
 // judge tells the entity's trouble from the caller's.
@@ -190,65 +238,20 @@ func (s *Sender) judge(e *failover.Entity, doing string, err error) try {
 	return try{refused, fmt.Errorf("pairedns: %s %s on %s: %w", doing, e.Name, s.primary.name, err)}
 }
 
-func (s *Sender) throttled(e *failover.Entity, view failover.View, last error) error {
-	if errors.Is(last, ErrThrottled) {
-		return last
-	}
-	return fmt.Errorf("%w %s on %s: %w", ErrThrottled, e.Name, s.primary.name, cmp.Or(view.Cause, last, errNoAnswerYet))
+// failedOver is why a send has passed the primary by.
+func failedOver(view failover.View) error {
+	return fmt.Errorf("%w: %w", errFailedOver, cmp.Or(view.Cause, errNoAnswerYet))
 }
 
-// interruption returns why a call must end now, if it must, with the last trouble it met.
-func (s *Sender) interruption(ctx context.Context, last error) error {
-	err := ctx.Err()
-	if err == nil && s.primary.life.Err() != nil {
-		err = s.primary.Err()
+// mayPass reports whether the primary's trouble may be over within one call. An answer that the
+// entity is disabled, full or missing is definite, unless it came before the call began.
+func mayPass(err error) bool {
+	switch {
+	case errors.Is(err, errManual):
+		return false
+	case errors.Is(err, errFailedOver):
+		return true
 	}
-	if err == nil || last == nil {
-		return err
-	}
-	return fmt.Errorf("%w, after: %w", err, last)
-}
-
-func (s *Sender) sleep(ctx context.Context, d time.Duration, wake <-chan struct{}) {
-	select {
-	case <-time.After(d):
-	case <-wake:
-	case <-ctx.Done():
-	case <-s.primary.life.Done():
-	}
-}
-
-// A backoff is a pause that doubles.
-type backoff struct{ last time.Duration }
-
-// next shortens the pause as the deadline nears, so that the last moments are not slept through.
-func (b *backoff) next(ctx context.Context) time.Duration {
-	b.last = min(max(2*b.last, firstBackoff), maxBackoff)
-	pause := b.last/2 + rand.N(b.last/2)
-	if half := halfway(ctx); !half.IsZero() {
-		pause = min(pause, max(time.Until(half), firstBackoff/4))
-	}
-	return pause
-}
-
-// halfway is the time at which half of what is left of ctx will have passed, or zero without a deadline.
-func halfway(ctx context.Context) time.Time {
-	deadline, set := ctx.Deadline()
-	if !set {
-		return time.Time{}
-	}
-	return deadline.Add(-time.Until(deadline) / 2)
-}
-
-// earlier takes the zero time for never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
-
-func endsBefore(ctx context.Context, t time.Time) bool {
-	deadline, set := ctx.Deadline()
-	return set && deadline.Before(t)
+	kind := failure.KindOf(err)
+	return kind != failure.Blocked && kind != failure.Missing
 }

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
@@ -14,6 +15,8 @@ import (
 const (
 	// throttledRounds is how often one try goes back to a place that says it is busy.
 	throttledRounds = 3
+	// longestThrottle is the longest pause that a try waits out. Two places' pauses fit in retryTime.
+	longestThrottle = retryTime / 4
 	// leastShare is how long a place that has been working may take, however near the deadline.
 	leastShare = time.Second
 )
@@ -92,7 +95,7 @@ func (p *place) note(err error) {
 func (p *place) shareOf(ctx context.Context) time.Time {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	until := halfway(ctx)
+	until := deadline.Halfway(ctx)
 	if until.IsZero() || p.doubted || time.Until(until) > leastShare {
 		return until
 	}
@@ -108,7 +111,7 @@ func (p *place) waitOutThrottle(ctx context.Context) error {
 	if !time.Now().Before(until) {
 		return nil
 	}
-	if !endsBefore(ctx, until) {
+	if time.Until(until) <= longestThrottle && !deadline.Before(deadline.Of(ctx), until) {
 		select {
 		case <-time.After(time.Until(until)):
 			return nil

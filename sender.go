@@ -26,7 +26,7 @@ type Sender struct {
 	links    *links.Pool // the primary's
 	entities *failover.Table
 	standbys *standbys
-	backlog  *backlog
+	backlog  *backlogPlace
 	syphon   *syphon.Syphon // nil unless enabled
 	checks   checks
 	reporter *reporter
@@ -41,14 +41,38 @@ type Sender struct {
 //
 // An error that is the caller's to fix (credentials, a bad message, an entity that has never been
 // found) comes back at once. While neither namespace takes the message, Send keeps trying both for
-// up to a minute, as the SDK would the primary. It returns nil, the context's error, or an error
-// that Is [ErrThrottled], [ErrBacklogUnavailable], [ErrClosed] or [ErrFaulted].
+// up to a minute, as the SDK would the primary, or for four times AttemptTimeout if that is longer.
+// It returns nil, the context's error, or an error that Is [ErrThrottled], [ErrBacklogUnavailable],
+// [ErrClosed] or [ErrFaulted]. A message whose context ends while it is on its way may still arrive.
 func (s *Sender) Send(ctx context.Context, queueOrTopic string, message *azservicebus.Message) error {
 	path, err := s.entityPath(queueOrTopic)
 	if err != nil {
 		return err
 	}
 	return s.send(ctx, path, nil, s.plain(ctx, path, message))
+}
+
+// FailOver fails an entity over until [Sender.FailBack], for maintenance or a drill. Meanwhile this
+// process neither pings it nor syphons to it; other processes are not affected.
+func (s *Sender) FailOver(queueOrTopic string) error {
+	return s.control(queueOrTopic, func(e *failover.Entity) { e.FailOver(errManual) })
+}
+
+// FailBack sends an entity's messages to the primary again, whatever failed it over. If it is
+// still down it fails over anew.
+func (s *Sender) FailBack(queueOrTopic string) error {
+	return s.control(queueOrTopic, (*failover.Entity).FailBack)
+}
+
+func (s *Sender) control(queueOrTopic string, change func(*failover.Entity)) error {
+	path, err := s.entityPath(queueOrTopic)
+	if err != nil {
+		return err
+	}
+	return s.with(path, func(e *failover.Entity) error {
+		change(e)
+		return nil
+	})
 }
 
 func (s *Sender) entityPath(queueOrTopic string) (string, error) {
@@ -93,6 +117,7 @@ const (
 	taken                      // it has them all
 	refused                    // it will not take them, however often it is asked
 	interrupted                // the caller's context or the pair has ended
+	undecided                  // the try goes on
 	givenUp                    // the primary has been tried for long enough
 )
 
@@ -105,9 +130,9 @@ type try struct {
 // route is a message's way: the primary, the standby, the backlog, and round again if none takes it.
 // A place that takes part of a batch leaves the rest in l for the next.
 func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (Route, error) {
-	primary := s.tryPrimary(ctx, e, l.call())
+	tries := primaryTries{pair: s, entity: e, record: (*failover.Entity).Record}
+	primary := tries.first(ctx, l.call())
 	var backlog try
-	var again retries
 	for primary.outcome == unavailable {
 		if err := s.fitsPrimary(path, l); err != nil {
 			return RoutePrimary, err
@@ -121,8 +146,10 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 		if backlog.outcome == taken {
 			return RouteBacklog, nil
 		}
-		primary = s.retryPrimary(ctx, e, l.call(), &again, primary.err)
-		if primary.outcome == givenUp {
+		if s.interruption(ctx, nil) != nil { // which is no evidence against the backlog: the message may be there
+			return RouteBacklog, s.interruption(ctx, s.causes(primary.err, backlog.err))
+		}
+		if primary = tries.retry(ctx, l.call()); primary.outcome == givenUp {
 			return RouteBacklog, s.notParked(ctx, path, primary.err, backlog.err)
 		}
 	}
@@ -146,12 +173,27 @@ func (s *Sender) fitsPrimary(path string, l load) error {
 
 // notParked is the error of a message that neither namespace took.
 func (s *Sender) notParked(ctx context.Context, path string, primary, secondary error) error {
-	err := fmt.Errorf("%w for %s: primary %s: %w; secondary %s: %w",
-		ErrBacklogUnavailable, path, s.primary.name, primary, s.options.Secondary.name, secondary)
+	err := fmt.Errorf("%w for %s: %w", ErrBacklogUnavailable, path, s.causes(primary, secondary))
 	if failure.BadMessage(secondary) {
 		err = fmt.Errorf("pairedns: parking for %s on %s: %w", path, s.options.Secondary.name, secondary)
 	}
 	return cmp.Or(s.interruption(ctx, err), err)
+}
+
+func (s *Sender) causes(primary, secondary error) error {
+	return fmt.Errorf("primary %s: %w; secondary %s: %w", s.primary.name, primary, s.options.Secondary.name, secondary)
+}
+
+// interruption returns why a call must end now, if it must, with the last trouble it met.
+func (s *Sender) interruption(ctx context.Context, last error) error {
+	err := ctx.Err()
+	if err == nil && s.primary.life.Err() != nil {
+		err = s.primary.Err()
+	}
+	if err == nil || last == nil {
+		return err
+	}
+	return fmt.Errorf("%w, after: %w", err, last)
 }
 
 // A load is what one call sends: a message, a batch, or the reason why it is neither.
@@ -201,8 +243,8 @@ func (l load) messages() []*message.Message {
 	return l.batch
 }
 
-// settle is the end of a try on the secondary, which has taken the first n messages.
-func (l *load) settle(n int, err error) try {
+// advance ends a try on the secondary: it drops the first n messages, which were taken.
+func (l *load) advance(n int, err error) try {
 	if err == nil {
 		return try{outcome: taken}
 	}

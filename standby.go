@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
@@ -113,7 +114,7 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	if ctx.Err() == nil { // or else the message goes no further
 		s.report(err)
 	}
-	return l.settle(n, err)
+	return l.advance(n, err)
 }
 
 var errNoStandby = errors.New("the entity has no standby")
@@ -148,7 +149,7 @@ func (s *standby) admit() (until time.Time, admitted bool) {
 	if !s.nextTry.IsZero() {
 		s.nextTry, until = now.Add(s.timeout), now.Add(s.timeout/10)
 	}
-	s.unansweredSince = earlier(s.unansweredSince, now)
+	s.unansweredSince = deadline.Soonest(s.unansweredSince, now)
 	return until, true
 }
 

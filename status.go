@@ -50,7 +50,7 @@ type EntityStatus struct {
 	Manual bool
 }
 
-// BacklogQueueStatus is one backlog queue's place in the rotation.
+// BacklogQueueStatus is one backlog queue's standing in the rotation.
 type BacklogQueueStatus struct {
 	Name       string
 	InRotation bool
@@ -67,12 +67,12 @@ func (s *Sender) Status() Status {
 	for _, e := range s.entities.Entities() {
 		view := e.View()
 		status.Entities = append(status.Entities, EntityStatus{
-			Name: e.Name, State: states[view.Phase], Since: view.Since, Cause: view.Cause, Manual: view.Held,
+			Name: e.Name, State: states[view.Phase], Since: view.Since, Cause: view.Cause, Manual: view.Manual,
 		})
 	}
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
 	status.Standbys = s.standbys.status()
-	for _, q := range s.backlog.rotation.Queues() {
+	for _, q := range s.backlog.Rotation.Queues() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
 		if q.Rank >= failover.Absent {
 			queue.Cause = q.Why
@@ -86,7 +86,7 @@ func (s *Sender) Status() Status {
 	status.Check = s.checks.status
 	s.checks.mu.Unlock()
 	status.Syphon = s.syphonStatus()
-	status.DroppedEvents = s.reporter.events.dropped.Load()
+	status.DroppedEvents = s.reporter.events.Dropped()
 	return status
 }
 
@@ -108,7 +108,7 @@ func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
 	defer secondary.gate.Leave()
 	ctx, cancel := secondary.bind(ctx)
 	defer cancel()
-	found, err := s.backlog.provisioner.Depths(ctx, s.backlog.all)
+	found, err := s.backlog.Provisioner.Depths(ctx, s.backlog.Names)
 	if err != nil {
 		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.name, err)
 	}

@@ -131,7 +131,7 @@ func (s *Sender) syphonConfig() syphon.Config {
 	config := syphon.Config{
 		Config: decide.Config{
 			// A queue that this pair had to leave out may be in use by another process.
-			Queues:       s.backlog.all,
+			Queues:       s.backlog.Names,
 			Timeout:      s.options.AttemptTimeout,
 			MaxRetry:     max(s.options.PingPrimaryInterval, time.Second),
 			MissingGrace: options.MissingEntityGrace,
@@ -142,7 +142,6 @@ func (s *Sender) syphonConfig() syphon.Config {
 		},
 		Lease:        names.Lease(s.primary.name),
 		Secondary:    s.options.Secondary.endpoint,
-		Recreate:     s.backlog.recreate,
 		Primary:      s.links,
 		Entities:     s.entities,
 		Delivered:    s.syphoned,
@@ -150,7 +149,7 @@ func (s *Sender) syphonConfig() syphon.Config {
 		Log:          s.reporter.log,
 	}
 	if !s.options.SkipProvisioning {
-		config.Provisioner = s.backlog.provisioner
+		config.Provisioner, config.Recreate = s.backlog.Provisioner, s.backlog.Recreate
 	}
 	if options.AllowedEntities != nil {
 		config.Allowed = map[string]bool{}

@@ -16,9 +16,9 @@ type Entity struct {
 	// Backlog is the backlog queue that sends without an EntitySender stay with.
 	Backlog Choice
 
-	table *Table
-	users int           // under table.mu
-	place *list.Element // under table.mu
+	table  *Table
+	users  int           // under table.mu
+	recent *list.Element // in table.recent, under table.mu
 
 	mu         sync.Mutex
 	state      State
@@ -70,6 +70,42 @@ func (e *Entity) Record(t Ticket, err error) {
 	e.update(func(s *State, now time.Time) { s.Record(t, err, now) })
 }
 
+// RecordFailure is Record for a request whose success does not show that the entity takes
+// messages, such as a cancellation. Its ticket must not be a trial's.
+func (e *Entity) RecordFailure(t Ticket, err error) {
+	if err != nil {
+		e.Record(t, err)
+	}
+}
+
+// A RecordFunc is [Entity.Record] or [Entity.RecordFailure].
+type RecordFunc func(*Entity, Ticket, error)
+
+// A recorder is a closure that can be used again, as a new one would cost every send an allocation.
+type recorder struct {
+	entity *Entity
+	ticket Ticket
+	record RecordFunc
+	call   func(error)
+}
+
+var spareRecorders sync.Pool
+
+// Recorder returns a function that records the result of the ticket's attempt. It must be called once.
+func (e *Entity) Recorder(t Ticket, record RecordFunc) func(error) {
+	r, ok := spareRecorders.Get().(*recorder)
+	if !ok {
+		r = &recorder{}
+		r.call = func(err error) {
+			r.record(r.entity, r.ticket, err)
+			r.entity = nil
+			spareRecorders.Put(r)
+		}
+	}
+	r.entity, r.ticket, r.record = e, t, record
+	return r.call
+}
+
 // RecordProbe is [State.RecordProbe].
 func (e *Entity) RecordProbe(t Ticket, err error) {
 	e.update(func(s *State, now time.Time) { s.RecordProbe(t, err, now) })
@@ -80,13 +116,13 @@ func (e *Entity) OfferTrial(t Ticket) {
 	e.update(func(s *State, now time.Time) { s.OfferTrial(t, now) })
 }
 
-// Hold is [State.Hold].
-func (e *Entity) Hold(cause error) {
-	e.update(func(s *State, now time.Time) { s.Hold(cause, now) })
+// FailOver is [State.FailOver].
+func (e *Entity) FailOver(cause error) {
+	e.update(func(s *State, now time.Time) { s.FailOver(cause, now) })
 }
 
-// Release is [State.Release].
-func (e *Entity) Release() { e.update((*State).Release) }
+// FailBack is [State.FailBack].
+func (e *Entity) FailBack() { e.update((*State).FailBack) }
 
 // ProbeAgain schedules the next probe, unless the failover of that generation is over.
 func (e *Entity) ProbeAgain(generation uint64, after time.Duration) {
@@ -127,14 +163,14 @@ func (e *Entity) update(change func(*State, time.Time)) {
 	if moved && !e.stopped {
 		config.Moved(e.Name, before.Phase, *after)
 	}
-	if moved || after.Held != before.Held || after.trial != before.trial || after.MissingFor != before.MissingFor ||
+	if moved || after.Manual != before.Manual || after.trial != before.trial || after.MissingFor != before.MissingFor ||
 		failure.KindOf(after.Cause) != failure.KindOf(before.Cause) {
 		e.table.notify()
 	}
 }
 
 func (e *Entity) scheduleProbe(after time.Duration) {
-	if e.state.Held {
+	if e.state.Manual {
 		e.setTimer(0, nil)
 		return
 	}

@@ -29,7 +29,7 @@ type Grade struct {
 	Why  error // for Strands and worse
 }
 
-// A Queue is one backlog queue's place in the rotation.
+// A Queue is one backlog queue's standing in the rotation.
 type Queue struct {
 	Name string
 	Grade

@@ -1,4 +1,4 @@
-// Package failover holds each entity's health: a state machine without I/O, and a table that
+// Package failover keeps each entity's health: a state machine without I/O, and a table that
 // adds the locks and timers.
 package failover
 
@@ -23,7 +23,7 @@ type trial int
 const (
 	noTrial trial = iota
 	trialOpen
-	longShot // a trial that is open, but not worth fetching a parked message for
+	trialLiveOnly // open to a message that is being sent anyway, but not worth fetching a parked one for
 	trialTaken
 )
 
@@ -33,8 +33,8 @@ type State struct {
 	Since time.Time
 	// Cause is the latest failure, or nil after a success.
 	Cause error
-	// Held is set from a manual failover until a manual failback. Nothing else ends it.
-	Held           bool
+	// Manual is set from a manual failover until a manual failback. Nothing else ends it.
+	Manual         bool
 	ThrottledUntil time.Time
 	// MissingFor is how long the primary has been answering that the entity does not exist.
 	MissingFor time.Duration
@@ -60,7 +60,7 @@ type Ticket struct {
 // Begin admits one attempt on the primary, unless the entity is throttled, or failed over with
 // no trial to be had. Every ticket must be handed to Record.
 func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
-	if !s.Open(now) && (s.trial != longShot || s.Throttled(now)) {
+	if !s.Open(now) && (s.trial != trialLiveOnly || s.Throttled(now)) {
 		return t, false
 	}
 	if s.Phase == FailedOver {
@@ -72,11 +72,11 @@ func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
 
 // Insist admits an attempt even while the entity is failed over: a ping, or a last resort.
 func (s *State) Insist(now time.Time) (t Ticket, ok bool) {
-	return Ticket{generation: s.Generation}, !s.Held && !s.Throttled(now)
+	return Ticket{generation: s.Generation}, !s.Manual && !s.Throttled(now)
 }
 
-// Open reports whether an attempt is worth making ready. Begin admits one then, and also on a long
-// shot, which is for a message that is at hand anyway.
+// Open reports whether an attempt is worth making ready. Begin admits one then, and also for a
+// trial that is open only to a message that is being sent anyway.
 func (s *State) Open(now time.Time) bool {
 	return !s.Throttled(now) && (s.Phase != FailedOver || s.trial == trialOpen)
 }
@@ -86,7 +86,7 @@ func (s *State) Throttled(now time.Time) bool { return now.Before(s.ThrottledUnt
 
 // Unreachable reports whether the entity waits for its whole namespace, as far as is known.
 func (s *State) Unreachable() bool {
-	return s.Phase != Healthy && !s.Held && s.trial == noTrial && failure.KindOf(s.Cause) == failure.Unreachable
+	return s.Phase != Healthy && !s.Manual && s.trial == noTrial && failure.KindOf(s.Cause) == failure.Unreachable
 }
 
 // Qualifies reports whether err counts towards failing over. An entity that is not found and
@@ -159,10 +159,11 @@ func (s *State) OfferTrial(t Ticket, now time.Time) {
 	}
 }
 
-// While pings fail just as messages did, every few earn a long shot, and only a long wait a trial.
+// While pings fail just as messages did, every few of them open a trial to a live send, and only
+// a long wait opens one to a parked message.
 const (
-	pingsPerLongShot = 3
-	longWait         = 3 * time.Hour
+	pingsPerLiveTrial = 3
+	longWait          = 3 * time.Hour
 )
 
 // RecordProbe is Record for a probe. An entity that takes a link but not the ping may only have
@@ -178,13 +179,13 @@ func (s *State) RecordProbe(t Ticket, err error, now time.Time) {
 		s.OfferTrial(t, now)
 	case kind != s.messageFailure, now.Sub(s.messageFailed) >= longWait:
 		s.trial = trialOpen
-	case s.failedPings%pingsPerLongShot == 0:
-		s.trial = longShot
+	case s.failedPings%pingsPerLiveTrial == 0:
+		s.trial = trialLiveOnly
 	}
 }
 
 // TrialOpen reports whether the next message may try an entity that is failed over.
-func (s *State) TrialOpen() bool { return s.trial == trialOpen || s.trial == longShot }
+func (s *State) TrialOpen() bool { return s.trial == trialOpen || s.trial == trialLiveOnly }
 
 // Expire fails the entity over if it has been failing for the whole interval.
 func (s *State) Expire(interval time.Duration, now time.Time) {
@@ -193,17 +194,17 @@ func (s *State) Expire(interval time.Duration, now time.Time) {
 	}
 }
 
-// Hold fails the entity over until Release.
-func (s *State) Hold(cause error, now time.Time) {
+// FailOver fails the entity over by hand, until FailBack.
+func (s *State) FailOver(cause error, now time.Time) {
 	s.enter(FailedOver, now)
-	s.Held, s.Cause, s.trial = true, cause, noTrial
+	s.Manual, s.Cause, s.trial = true, cause, noTrial
 	s.noteMissing(false, now)
 	s.Generation++
 }
 
-// Release fails the entity back, whatever failed it over.
-func (s *State) Release(now time.Time) {
-	s.Held, s.Cause = false, nil
+// FailBack fails the entity back, whatever failed it over.
+func (s *State) FailBack(now time.Time) {
+	s.Manual, s.Cause = false, nil
 	s.enter(Healthy, now)
 }
 

@@ -27,7 +27,7 @@ func (m *machine) Begin(t *rapid.T) {
 	before := m.state
 	ticket, ok := m.state.Begin(m.now)
 	switch {
-	case before.Throttled(m.now), before.Held:
+	case before.Throttled(m.now), before.Manual:
 		require.False(t, ok)
 	case before.Phase != FailedOver:
 		require.True(t, ok)
@@ -41,7 +41,7 @@ func (m *machine) Begin(t *rapid.T) {
 
 func (m *machine) Probe(t *rapid.T) {
 	ticket, ok := m.state.Insist(m.now)
-	require.Equal(t, !m.state.Held && !m.state.Throttled(m.now), ok)
+	require.Equal(t, !m.state.Manual && !m.state.Throttled(m.now), ok)
 	if ok && rapid.Bool().Draw(t, "attaches only") {
 		m.state.OfferTrial(ticket, m.now)
 	} else if ok {
@@ -102,15 +102,15 @@ func (m *machine) Wait(t *rapid.T) {
 func (m *machine) Control(t *rapid.T) {
 	switch rapid.IntRange(0, 5).Draw(t, "control") {
 	case 0:
-		m.state.Hold(errors.New("by hand"), m.now)
+		m.state.FailOver(errors.New("by hand"), m.now)
 	case 1, 2, 3:
-		m.state.Release(m.now)
+		m.state.FailBack(m.now)
 		require.Equal(t, Healthy, m.state.Phase)
 	}
 }
 
 func (m *machine) Check(t *rapid.T) {
-	require.True(t, !m.state.Held || m.state.Phase == FailedOver, "only Release ends a hold")
+	require.True(t, !m.state.Manual || m.state.Phase == FailedOver, "only FailBack ends a manual failover")
 	trials := 0
 	for _, ticket := range m.attempts {
 		if ticket.trial != noTrial && ticket.generation == m.state.Generation {

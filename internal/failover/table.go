@@ -18,7 +18,7 @@ const DefaultProbeInterval = time.Minute
 type Config struct {
 	FailoverInterval time.Duration
 	ProbeInterval    time.Duration
-	// Capacity is how many entities are remembered, beyond those in use or held.
+	// Capacity is how many entities are remembered, beyond those in use or failed over by hand.
 	Capacity int
 	// Moved is called, under the entity's lock, when its phase changes.
 	Moved func(name string, from Phase, now State)
@@ -56,7 +56,7 @@ func (t *Table) Acquire(name string) *Entity {
 		t.forget()
 		e = &Entity{Name: name, table: t, failedOver: make(chan struct{}), stopped: t.closed}
 		e.state.Since = time.Now()
-		e.place = t.recent.PushFront(e)
+		e.recent = t.recent.PushFront(e)
 		t.entities[key] = e
 	}
 	e.users++
@@ -68,7 +68,7 @@ func (t *Table) Put(e *Entity) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e.users--
-	t.recent.MoveToFront(e.place)
+	t.recent.MoveToFront(e.recent)
 }
 
 // forget makes room for one entity. It looks at a few only, so that a table full of entities
@@ -79,12 +79,12 @@ func (t *Table) forget() {
 			return
 		}
 		e := t.recent.Back().Value.(*Entity)
-		if e.users > 0 || e.View().Held {
-			t.recent.MoveToFront(e.place)
+		if e.users > 0 || e.View().Manual {
+			t.recent.MoveToFront(e.recent)
 			continue
 		}
 		e.stop()
-		t.recent.Remove(e.place)
+		t.recent.Remove(e.recent)
 		delete(t.entities, names.Key(e.Name))
 	}
 }

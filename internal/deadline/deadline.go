@@ -1,0 +1,64 @@
+// Package deadline shares out the time that a call has. The zero time means never throughout.
+package deadline
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+)
+
+// In is the time d from now, or never if d is zero.
+func In(d time.Duration) time.Time {
+	if d == 0 {
+		return time.Time{}
+	}
+	return time.Now().Add(d)
+}
+
+// Of is the context's deadline.
+func Of(ctx context.Context) time.Time {
+	t, _ := ctx.Deadline()
+	return t
+}
+
+// Halfway is when half of the context's remaining time will have passed.
+func Halfway(ctx context.Context) time.Time {
+	t := Of(ctx)
+	if t.IsZero() {
+		return t
+	}
+	return t.Add(-time.Until(t) / 2)
+}
+
+// Before reports whether a comes before b.
+func Before(a, b time.Time) bool { return !a.IsZero() && (b.IsZero() || a.Before(b)) }
+
+// Soonest returns whichever of a and b comes first.
+func Soonest(a, b time.Time) time.Time {
+	if Before(a, b) {
+		return a
+	}
+	return b
+}
+
+// Passed reports whether t has come.
+func Passed(t time.Time) bool { return !t.IsZero() && time.Until(t) <= 0 }
+
+const (
+	firstPause = 100 * time.Millisecond
+	maxPause   = 5 * time.Second
+)
+
+// A Backoff is a pause between attempts that doubles, with jitter.
+type Backoff struct{ last time.Duration }
+
+// Next tells when the next pause ends. Pauses shorten as the context's deadline nears, so that its
+// last moments are not slept through.
+func (b *Backoff) Next(ctx context.Context) time.Time {
+	b.last = min(max(2*b.last, firstPause), maxPause)
+	pause := b.last/2 + rand.N(b.last/2)
+	if half := Halfway(ctx); !half.IsZero() {
+		pause = min(pause, max(time.Until(half), firstPause/4))
+	}
+	return time.Now().Add(pause)
+}
