@@ -13,8 +13,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
+
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/examples/internal/environment"
 )
 
 func main() {
@@ -28,7 +29,7 @@ func main() {
 }
 
 func run(ctx context.Context) (err error) {
-	settings, err := environment.Load()
+	settings, err := readEnvironment()
 	if err != nil {
 		return err
 	}
@@ -69,4 +70,39 @@ func closeSoon(ctx context.Context, closer func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
 	return closer(ctx)
+}
+
+type settings struct {
+	Primary, Secondary *pairedns.Factory
+	Queue              string
+}
+
+// readEnvironment makes a factory for each namespace. Its error says what to set.
+func readEnvironment() (s settings, err error) {
+	var primaryErr, secondaryErr, queueErr error
+	s.Primary, primaryErr = factory("PAIREDNS_PRIMARY")
+	s.Secondary, secondaryErr = factory("PAIREDNS_SECONDARY")
+	if s.Queue = os.Getenv("PAIREDNS_QUEUE"); s.Queue == "" {
+		queueErr = errors.New("set PAIREDNS_QUEUE to a queue on the primary")
+	}
+	if err := errors.Join(primaryErr, secondaryErr, queueErr); err != nil {
+		return settings{}, fmt.Errorf("%w\nwith no account, go run ./examples/local prints values for them", err)
+	}
+	return s, nil
+}
+
+func factory(prefix string) (*pairedns.Factory, error) {
+	if connectionString := os.Getenv(prefix + "_CONNECTION_STRING"); connectionString != "" {
+		return pairedns.NewFactoryFromConnectionString(connectionString, nil)
+	}
+	namespace := os.Getenv(prefix + "_NAMESPACE")
+	if namespace == "" {
+		return nil, fmt.Errorf("set %[1]s_NAMESPACE (such as example.servicebus.windows.net) "+
+			"to sign in with azidentity, or %[1]s_CONNECTION_STRING", prefix)
+	}
+	credential, err := azidentity.NewDefaultAzureCredential(nil)
+	if err != nil {
+		return nil, err
+	}
+	return pairedns.NewFactory(namespace, credential, nil)
 }

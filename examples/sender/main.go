@@ -14,10 +14,10 @@ import (
 	"os"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/examples/internal/environment"
 )
 
 func main() {
@@ -30,7 +30,7 @@ func main() {
 }
 
 func run(ctx context.Context, standby bool) (err error) {
-	settings, err := environment.Load()
+	settings, err := readEnvironment()
 	if err != nil {
 		return err
 	}
@@ -49,7 +49,7 @@ func run(ctx context.Context, standby bool) (err error) {
 		return err
 	}
 	defer func() {
-		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 		defer cancel()
 		err = errors.Join(err, pair.Close(ctx))
 	}()
@@ -69,4 +69,39 @@ func run(ctx context.Context, standby bool) (err error) {
 		fmt.Println("sent line", n)
 	}
 	return lines.Err()
+}
+
+type settings struct {
+	Primary, Secondary *pairedns.Factory
+	Queue              string
+}
+
+// readEnvironment makes a factory for each namespace. Its error says what to set.
+func readEnvironment() (s settings, err error) {
+	var primaryErr, secondaryErr, queueErr error
+	s.Primary, primaryErr = factory("PAIREDNS_PRIMARY")
+	s.Secondary, secondaryErr = factory("PAIREDNS_SECONDARY")
+	if s.Queue = os.Getenv("PAIREDNS_QUEUE"); s.Queue == "" {
+		queueErr = errors.New("set PAIREDNS_QUEUE to a queue on the primary")
+	}
+	if err := errors.Join(primaryErr, secondaryErr, queueErr); err != nil {
+		return settings{}, fmt.Errorf("%w\nwith no account, go run ./examples/local prints values for them", err)
+	}
+	return s, nil
+}
+
+func factory(prefix string) (*pairedns.Factory, error) {
+	if connectionString := os.Getenv(prefix + "_CONNECTION_STRING"); connectionString != "" {
+		return pairedns.NewFactoryFromConnectionString(connectionString, nil)
+	}
+	namespace := os.Getenv(prefix + "_NAMESPACE")
+	if namespace == "" {
+		return nil, fmt.Errorf("set %[1]s_NAMESPACE (such as example.servicebus.windows.net) "+
+			"to sign in with azidentity, or %[1]s_CONNECTION_STRING", prefix)
+	}
+	credential, err := azidentity.NewDefaultAzureCredential(nil)
+	if err != nil {
+		return nil, err
+	}
+	return pairedns.NewFactory(namespace, credential, nil)
 }
