@@ -94,14 +94,14 @@ func (m *Machine) firstDoubt(q *queue) (from int64, inDoubt bool) {
 }
 
 // account tells the lanes of the messages on a page that are new to them, or that they await.
-func (m *Machine) account(q *queue, page []Label, covered span, settled map[int64]bool) {
+func (m *Machine) account(q *queue, page []Label, covered span) {
 	if covered.from > q.frontier {
 		return
 	}
 	active := map[*lane][]int64{}
 	for i := range page {
 		label := &page[i]
-		if q.locks.has(label.Sequence) || settled[label.Sequence] || label.Scheduled {
+		if q.locks.has(label.Sequence) || label.Scheduled {
 			continue
 		}
 		l := m.lane(q, label.Entity) // its link to the primary can open while the message comes

@@ -31,8 +31,7 @@ type peeks struct {
 	seen      int64 // the queue's, when that was made
 	busy      bool
 	recalling bool
-	reserved  int            // how many messages the request under way may lock
-	settled   map[int64]bool // since it was made, so its page is out of date on them
+	reserved  int // how many messages the request under way may lock
 	cause     error
 	retry     backoff
 
@@ -81,7 +80,7 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	for _, l := range q.lanes {
 		l.deferred.peeking = l.deferred.unconfirmed == 0
 	}
-	p.busy, p.reserved, p.seen, p.settled = true, most, q.seen, map[int64]bool{}
+	p.busy, p.reserved, p.seen = true, most, q.seen
 	p.request = Peek{Queue: q.index, From: from, Count: count}
 	m.spendOnRecall(count)
 	m.request(q, p.request)
@@ -115,8 +114,8 @@ func (m *Machine) planSurvey(q *queue) {
 func (e Peeked) apply(m *Machine) {
 	q := m.answered(e.Queue)
 	p := &q.peeks
-	most, settled := p.reserved, p.settled
-	p.busy, p.reserved, p.settled = false, 0, nil
+	most := p.reserved
+	p.busy, p.reserved = false, 0
 	m.spendOnRecall(max(len(e.Page), 1) - p.request.Count)
 	switch {
 	case failure.KindOf(e.Err) == failure.Refused: // active messages can still go home
@@ -136,7 +135,7 @@ func (e Peeked) apply(m *Machine) {
 		}
 	}
 	surveyed := p.surveying && p.request.From <= q.frontier && (q.frontier < end || len(e.Page) == 0)
-	m.account(q, e.Page, span{p.request.From, end}, settled)
+	m.account(q, e.Page, span{p.request.From, end})
 	if surveyed {
 		m.endSurveyAt(q, e.Page)
 	}

@@ -80,7 +80,7 @@ func runSchedule(t *testing.T, seed uint64) *world {
 	s.partitioned, s.premium, s.large, s.noLease = s.IntN(8) == 0, s.IntN(3) == 0, s.IntN(2) == 0, !s.orderly && s.IntN(3) == 0
 	s.rules = map[string]grouping{"events": oneOf(s, anyKeys, oneKey, singly)}
 	if !s.orderly {
-		s.ambushes = s.IntN(4)
+		s.ambushes, s.leaseDuration = s.IntN(4), oneOf(s, time.Minute, 6*time.Second) // the second ends before a dead syphon's locks
 	}
 	if s.IntN(3) == 0 {
 		s.fits = func() int { return 1 + s.IntN(8) }
@@ -112,7 +112,8 @@ func runSchedule(t *testing.T, seed uint64) *world {
 
 func (s *schedule) parkSome() {
 	queue, keyed, bad := s.IntN(len(s.backlog)), s.IntN(2) == 0, s.IntN(4) == 0
-	for range oneOf(s, 1, 5, 40) {
+	gap := oneOf(s, 0, 0, s.upTo(100*time.Millisecond))
+	for i := range oneOf(s, 1, 5, 40) {
 		m := &parked{queue: queue, entity: oneOf(s, s.entities...)}
 		if keyed {
 			m.key = oneOf(s, "a", "b", "c")
@@ -124,7 +125,12 @@ func (s *schedule) parkSome() {
 		default:
 			m.poison = faults[oneOf(s, "refusing", "failing", "silent")]
 		}
-		s.park(m)
+		taken := !s.orderly && s.IntN(40) == 0
+		s.after(time.Duration(i)*gap, func() {
+			if s.park(m); taken {
+				s.lockElsewhere(m, s.upTo(10*time.Second))
+			}
+		})
 	}
 }
 

@@ -20,10 +20,11 @@ import (
 // A command's lines are steps. Its output is what the syphons did meanwhile, narrowed by show=(a,b)
 // to actions whose first word is listed.
 //
-//	set queues|rate|deduct|give-up|grace|premium|partitioned|no-lease|one-key|fits [value]
-//	park COUNT ENTITY [queue=N] [keys=a,b] [ttl=D] [poison=FAULT] [deferred]
+//	set queues|rate|deduct|give-up|grace|premium|partitioned|no-lease|busy-lease|one-key|fits|lock|delay [value]
+//	park COUNT ENTITY [queue=N] [keys=a,b] [ttl=D] [poison=FAULT] [deferred] [every=D]
 //	break ENTITY[/KEY]|* FAULT, mend ENTITY[/KEY]|*
-//	secondary down|busy-settling|stalled|well, unlock SEQUENCE, lock SEQUENCE DURATION (as another receiver)
+//	secondary down|busy-settling|stalled|well
+//	unlock SEQUENCE, lock SEQUENCE DURATION, remove SEQUENCE (the last two as another receiver)
 //	start, stop NAME, crash NAME, live NAME ENTITY (a sender's message is accepted)
 //	wait DURATION, status, arrived
 func TestScripts(t *testing.T) {
@@ -91,9 +92,9 @@ func (s *script) play(step string, args []string) {
 	case "unlock":
 		s.loseLocks(func(m *parked) bool { return m.sequence == int64(s.number(args[0])) })
 	case "lock":
-		m := s.backlog[0][s.number(args[0])-1]
-		m.token, m.lockedUntil = 0, s.now.Add(s.duration(args[1]))
-		s.watchLock(m)
+		s.lockElsewhere(s.backlog[0][s.number(args[0])-1], s.duration(args[1]))
+	case "remove":
+		s.backlog[0][s.number(args[0])-1].gone = true
 	case "start":
 		s.start()
 	case "stop":
@@ -135,7 +136,13 @@ func (s *script) set(name, value string) {
 	case "partitioned":
 		s.partitioned = true
 	case "no-lease":
-		s.noLease = true
+		s.noLease = value != "false"
+	case "busy-lease":
+		s.busyLease = true
+	case "lock":
+		s.lockDuration = s.duration(value)
+	case "delay":
+		s.delay = func() time.Duration { return s.duration(value) }
 	case "fits":
 		s.fits = func() int { return s.number(value) }
 	case "one-key":
@@ -157,6 +164,9 @@ func (s *script) parkAs(count int, entity string, args []string) {
 			queue: s.number(cmp.Or(options["queue"], "0")), entity: entity, key: keys[i%len(keys)],
 			ttl: s.duration(cmp.Or(options["ttl"], "0s")), poison: faults[options["poison"]], deferred: options["deferred"] != "",
 		})
+		if options["every"] != "" {
+			s.run(s.duration(options["every"]), nil)
+		}
 	}
 }
 

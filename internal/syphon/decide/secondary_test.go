@@ -10,8 +10,6 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-const lockDuration = time.Minute
-
 func kind(k failure.Kind, text string) error { return &failure.Error{Kind: k, Err: errors.New(text)} }
 
 var (
@@ -44,8 +42,10 @@ type secondary struct {
 	tokens  int
 	lapsed  bool // a lock has run out
 
-	down, busy, busySettling, stalled bool
-	partitioned, premium, noLease     bool
+	lockDuration, leaseDuration time.Duration
+
+	down, busy, busySettling, busyLease, stalled bool
+	partitioned, premium, noLease                bool
 
 	holder, rival           *process
 	holderUntil, rivalUntil time.Time
@@ -77,7 +77,7 @@ func (w *world) locked(m *parked) bool { return m.lockedUntil.After(w.now) }
 
 func (p *process) lock(m *parked) *Message {
 	p.tokens++
-	m.token, m.lockedUntil = p.tokens, p.now.Add(lockDuration)
+	m.token, m.lockedUntil = p.tokens, p.now.Add(p.lockDuration)
 	p.watchLock(m)
 	locked := &Message{Label: p.label(m), Size: 100, TTL: m.ttl, Session: m.key != ""}
 	locked.LockedUntil = m.lockedUntil
@@ -100,6 +100,12 @@ func (w *world) watchLock(m *parked) {
 			w.deliver(m.queue)
 		}
 	})
+}
+
+// lockElsewhere has a receiver that is no syphon lock a message.
+func (w *world) lockElsewhere(m *parked, d time.Duration) {
+	m.token, m.lockedUntil = 0, w.now.Add(d)
+	w.watchLock(m)
 }
 
 // loseLocks ends some locks early, as the service does when it moves a queue to another node.
@@ -203,7 +209,7 @@ func (p *process) onSecondary(action Action) {
 		p.answer(Settled{a, p.withLocks(a.Queue, a.Messages, p.busySettling, func(m *parked, locked *Message) { p.settle(m, locked, a.Outcome) })})
 		p.deliver(a.Queue)
 	case Renew:
-		p.answer(Renewed{a, p.withLocks(a.Queue, a.Messages, false, func(m *parked, _ *Message) { m.lockedUntil = p.now.Add(lockDuration) })})
+		p.answer(Renewed{a, p.withLocks(a.Queue, a.Messages, false, func(m *parked, _ *Message) { m.lockedUntil = p.now.Add(p.lockDuration) })})
 	case Describe:
 		p.answer(Described{a.Queue, p.partitioned && p.refusal(a.Queue) == nil, p.refusal(a.Queue)})
 	case AskTier:
@@ -278,17 +284,19 @@ func (p *process) onLease(action Action) {
 		switch {
 		case p.down:
 			p.answer(LeaseKept{Err: errCut})
+		case p.busyLease:
+			p.answer(LeaseKept{Err: errBusy})
 		case p.noLease:
 			p.answer(LeaseKept{Err: errNotFound})
 		case p.holder != p && p.holderUntil.After(p.now):
 			if a.Eager {
-				p.rival, p.rivalUntil = p, p.now.Add(lockDuration)
+				p.rival, p.rivalUntil = p, p.now.Add(p.leaseDuration)
 			}
 			p.answer(LeaseKept{Err: errLockLost})
 		default:
 			p.freeLease()
-			p.holder, p.holderUntil = p, p.now.Add(lockDuration)
-			p.answer(LeaseKept{RenewEvery: lockDuration / 3})
+			p.holder, p.holderUntil = p, p.now.Add(p.leaseDuration)
+			p.answer(LeaseKept{RenewEvery: p.leaseDuration / 3})
 		}
 	case FindRival:
 		p.answer(RivalFound{p.rivalUntil.After(p.now)})

@@ -124,9 +124,6 @@ func (m *Machine) release(q *queue, messages []*Message, confirmed bool) {
 		if outcome == reader.Defer {
 			l.deferred.unconfirmed--
 		}
-		if q.peeks.settled != nil && confirmed && outcome != reader.Abandon {
-			q.peeks.settled[msg.Sequence] = true
-		}
 		switch {
 		case confirmed && outcome == reader.Defer:
 			m.status.SetAside++

@@ -36,6 +36,7 @@ func newWorld(t testing.TB, queues int) *world {
 		w.config.Queues = append(w.config.Queues, fmt.Sprint("q", i))
 	}
 	w.backlog, w.faults = make([][]*parked, queues), map[string]error{}
+	w.lockDuration, w.leaseDuration = time.Minute, time.Minute
 	return w
 }
 
