@@ -23,6 +23,10 @@ type backlog struct {
 	timeout     time.Duration
 	pace        *browse.Pace
 	log         *slog.Logger
+	out         *output
+
+	around          *surroundings // nil until they have been looked at
+	toldOfElsewhere bool
 }
 
 func (b *backlog) open(ctx context.Context, queue string) (*reader.Reader, error) {
@@ -31,7 +35,11 @@ func (b *backlog) open(ctx context.Context, queue string) (*reader.Reader, error
 
 // first returns the first message of a queue or its dead-letter queue, in any state, or nil.
 func (b *backlog) first(ctx context.Context, path string) ([]byte, error) {
-	r, err := b.open(ctx, path)
+	return b.firstOn(ctx, b.secondary, path)
+}
+
+func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string) ([]byte, error) {
+	r, err := reader.Open(ctx, e, path, b.timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -49,7 +57,7 @@ func (b *backlog) deadLetters(queue string) deadletter.Queue {
 
 // provisioner returns a namespace's management API, and a function to call when done with it.
 func (b *backlog) provisioner(e *endpoint.Endpoint) (p *provision.Provisioner, done func(), err error) {
-	client, closeIdle, err := e.NewAdmin(nil)
+	client, closeIdle, err := e.NewAdmin(provision.VerbatimOptions())
 	if err != nil {
 		return nil, nil, err
 	}

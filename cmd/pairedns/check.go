@@ -10,51 +10,85 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+// The roles that a process can have.
+const (
+	roleSender   = "sender"
+	roleSyphon   = "syphon"
+	roleReceiver = "receiver"
 )
 
 // A checkCommand holds the flags of check.
 type checkCommand struct {
 	*settings
-	entities, standbys []string
-	skipProvisioning   bool
+	roles, entities, standbys []string
+	skipProvisioning, ordered bool
 }
 
 func newCheck(shared *settings) *cobra.Command {
 	c := &checkCommand{settings: shared}
 	command := action(shared, &cobra.Command{
 		Use:   "check",
-		Short: "Test both namespaces as a sender and a syphon would use them",
+		Short: "Test both namespaces as a sender, a syphon or a receiver would use them",
 		Long: `Test reach, rights, tiers, queue settings, size limits and standbys, with a line
 for each and a remedy for what is wrong. It opens links and peeks: it sends,
 locks and creates nothing.
 
 Run it where the service runs, with the service's credentials. Exits with 1 if a
-test fails, and with 3 if there are only warnings.`,
-		Example: `  pairedns check --entity orders --standby events
-  pairedns check --skip-provisioning --json | jq '.checks[] | select(.remedy)'`,
+test fails, and with 3 if there are only warnings.
+
+To gate a deployment, give --role. It then tests only what that role needs, and
+exits with 0 only if each of those tests ran and passed.`,
+		Example: `  pairedns check --role sender --skip-provisioning --entity orders
+  pairedns check --role receiver --standby orders --entity events/subscriptions/audit
+  pairedns check --json | jq '.checks[] | select(.remedy)'`,
 	}, c.run)
+	command.Flags().StringSliceVar(&c.roles, "role", nil, "what the service does: sender, syphon or receiver (`roles`, repeated or with commas; default: sender and syphon)")
 	command.Flags().StringSliceVar(&c.entities, "entity", nil,
-		"the queues or topics to test on the primary (`names`, repeated or with commas; default: some of its queues, given Manage)")
-	addStandbyFlag(command, &c.standbys, "the queues or topics that should have a standby")
+		"the queues or topics to test on the primary, or a receiver's subscriptions (`names`, repeated or with commas; default: some of its queues, given Manage)")
+	addStandbyFlag(command, &c.standbys, "the entities that should have a standby")
 	command.Flags().BoolVar(&c.skipProvisioning, "skip-provisioning", false, "the service pairs with SkipProvisioning, and needs no Manage right")
+	command.Flags().BoolVar(&c.ordered, "ordered", false, "the sender keeps some entities in order, and so needs Listen on the backlog too")
 	return command
 }
 
-func (c *checkCommand) run(ctx context.Context, b *backlog) error {
-	err := cmp.Or(b.plainEntities("--entity", c.entities), b.plainEntities("--standby", c.standbys))
+// has takes a service with no --role for a sender with a syphon.
+func (c *checkCommand) has(role string) bool {
+	return slices.Contains(c.roles, role) || c.roles == nil && role != roleReceiver
+}
+
+func (c *checkCommand) pairs() bool { return c.has(roleSender) || c.has(roleSyphon) }
+
+func (c *checkCommand) checkFlags(b *backlog) error {
+	for _, role := range c.roles {
+		if !slices.Contains([]string{roleSender, roleSyphon, roleReceiver}, role) {
+			return fmt.Errorf("--role must be %s, %s or %s", roleSender, roleSyphon, roleReceiver)
+		}
+	}
+	plain := b.plainEntities
+	if c.has(roleReceiver) {
+		plain = b.plainSources
+	}
+	err := cmp.Or(checkList("--role", c.roles), plain("--entity", c.entities), plain("--standby", c.standbys))
 	if err == nil && c.primary.given() {
 		err = c.needPrimary(b)
 	}
-	if err != nil {
+	return err
+}
+
+func (c *checkCommand) run(ctx context.Context, b *backlog) error {
+	if err := c.checkFlags(b); err != nil {
 		return usage(err)
 	}
-	report := &checkReport{}
+	report := &checkReport{gate: c.roles != nil}
 	secondary, err := newSide(ctx, b, report, c.secondary.role, b.secondary)
 	if err != nil {
 		return err
 	}
 	defer secondary.close()
-	secondary.checkBacklog(ctx, c.skipProvisioning)
+	c.checkSecondary(ctx, secondary)
 
 	var primary *side
 	if b.primary == nil {
@@ -64,15 +98,52 @@ func (c *checkCommand) run(ctx context.Context, b *backlog) error {
 			return err
 		}
 		defer primary.close()
-		primary.checkEntities(ctx, slices.Concat(c.entities, c.standbys))
-		checkSizes(primary, secondary)
+		c.checkPrimary(ctx, primary)
 	}
-	secondary.checkStandbys(ctx, primary, c.standbys)
+	if c.has(roleSender) {
+		if primary != nil {
+			checkSizes(primary, secondary)
+		}
+		secondary.checkStandbys(ctx, primary, destinations(c.standbys))
+	}
+	if c.pairs() && secondary.hasBacklog {
+		secondary.checkElsewhere(ctx)
+	}
 
 	if ctx.Err() != nil { // the findings would blame the namespaces
 		return context.Cause(ctx)
 	}
-	return cmp.Or(report.print(c.json), report.outcome())
+	return cmp.Or(c.out.report(report), report.outcome())
+}
+
+func (c *checkCommand) checkSecondary(ctx context.Context, s *side) {
+	readsStandbys := c.has(roleReceiver) && c.standbys != nil
+	if !c.pairs() && !readsStandbys {
+		return
+	}
+	if s.checkReach(ctx, s.queues[0]); !s.admitted {
+		return
+	}
+	if c.pairs() {
+		c.checkBacklog(ctx, s)
+	}
+	if readsStandbys {
+		s.checkSources(ctx, distinct(c.standbys))
+	}
+}
+
+func (c *checkCommand) checkPrimary(ctx context.Context, s *side) {
+	sources := distinct(slices.Concat(c.entities, c.standbys))
+	entities := destinations(sources)
+	if s.checkReach(ctx, append(slices.Clip(entities), names.Lease(s.primaryName))[0]); !s.admitted {
+		return
+	}
+	if c.pairs() {
+		s.checkEntities(ctx, entities)
+	}
+	if c.has(roleReceiver) {
+		s.checkSources(ctx, sources)
+	}
 }
 
 // A verdict is the result of one test.
@@ -80,6 +151,7 @@ type verdict string
 
 const (
 	passed  verdict = "ok"
+	noted   verdict = "note" // for information, about what the role does not need
 	skipped verdict = "skipped"
 	warning verdict = "warning"
 	failed  verdict = "failed"
@@ -88,7 +160,10 @@ const (
 type checkReport struct {
 	Failed   int       `json:"failed"`
 	Warnings int       `json:"warnings"`
+	Skipped  int       `json:"skipped"`
 	Checks   []finding `json:"checks"`
+
+	gate bool // a role was given, so a skipped test counts against it
 }
 
 type finding struct {
@@ -106,13 +181,20 @@ func (r *checkReport) add(namespace, check string, result verdict, detail, remed
 		r.Failed++
 	case warning:
 		r.Warnings++
+	case skipped:
+		r.Skipped++
 	}
 }
 
-func (r *checkReport) print(asJSON bool) error {
-	if asJSON {
-		return printJSON(*r)
+// unneeded is the verdict on what cannot be tested without a right that the service can do without.
+func (r *checkReport) unneeded() verdict {
+	if r.gate {
+		return noted
 	}
+	return skipped
+}
+
+func (r *checkReport) printText() error {
 	const line = "%-8s %-10s %-12s %s\n"
 	var text strings.Builder
 	for _, f := range r.Checks {
@@ -131,6 +213,10 @@ func (r *checkReport) outcome() error {
 		return fmt.Errorf("%s failed, with %s", count(r.Failed, "test"), count(r.Warnings, "warning"))
 	case r.Warnings > 0:
 		return attention(fmt.Errorf("nothing failed, with %s", count(r.Warnings, "warning")))
+	case r.Skipped > 0 && r.gate:
+		return attention(fmt.Errorf("nothing failed, but this is no pass: %s could not be run", count(r.Skipped, "test")))
+	case r.Skipped > 0:
+		notify(fmt.Sprintf("Nothing failed, but this is no pass: %s could not be run. To gate a deployment, give --role.", count(r.Skipped, "test")))
 	}
 	return nil
 }

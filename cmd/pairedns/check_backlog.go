@@ -11,10 +11,7 @@ import (
 )
 
 // checkBacklog tests the secondary: a sender parks there, and a syphon reads there.
-func (s *side) checkBacklog(ctx context.Context, skipProvisioning bool) {
-	if s.checkReach(ctx, s.queues[0]); !s.admitted {
-		return
-	}
+func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 	var present, missing []string
 	var sends []error
 	for i, err := range s.attachEach(ctx, s.queues) {
@@ -26,20 +23,25 @@ func (s *side) checkBacklog(ctx context.Context, skipProvisioning bool) {
 	}
 	switch {
 	case present == nil:
-		s.note("backlog", failed, strings.TrimSpace("there is no queue such as "+s.queues[0]+". "+s.elsewhere(ctx)),
+		s.note("backlog", failed, strings.TrimSpace("there is no queue such as "+s.queues[0]+". "+s.meant(ctx)),
 			"check the primary's name, or for a new pair run pairedns provision")
 	case missing != nil:
 		s.note("backlog", warning, "missing: "+some(missing), "run pairedns provision, or give the senders' count with --backlog-queues")
 	default:
 		s.pass("backlog", "%s", count(len(present), "queue"))
 	}
-	s.checkRight("Send", present, sends)
-	s.checkRight("Listen", present, tryEach(present, func(queue string) error {
-		_, err := s.first(ctx, queue)
-		return err
-	}))
-	if skipProvisioning {
-		s.checkTier(ctx, skipped, "")
+	s.hasBacklog = present != nil
+	if c.has(roleSender) {
+		s.checkRight("Send", present, sends)
+	}
+	if c.has(roleSyphon) || c.ordered {
+		s.checkRight("Listen", present, tryEach(present, func(queue string) error {
+			_, err := s.first(ctx, queue)
+			return err
+		}))
+	}
+	if c.skipProvisioning {
+		s.checkTier(ctx, s.report.unneeded(), "")
 	} else {
 		s.checkTier(ctx, warning, "give the Manage right (Azure Service Bus Data Owner), or pair with SkipProvisioning and give --skip-provisioning here")
 	}
@@ -48,6 +50,9 @@ func (s *side) checkBacklog(ctx context.Context, skipProvisioning bool) {
 	}
 	if s.tier != "" {
 		s.checkSettings(ctx, present)
+	}
+	if !c.has(roleSyphon) {
+		return
 	}
 	if s.tier != provision.Basic {
 		s.checkLease(ctx)
@@ -89,11 +94,7 @@ func (s *side) checkSettings(ctx context.Context, queues []string) {
 func (s *side) checkLease(ctx context.Context) {
 	const check, without = "lease", ", so every syphon works at its full rate"
 	lease := names.Lease(s.primaryName)
-	r, err := s.open(ctx, lease)
-	if err == nil {
-		defer r.Close()
-		_, err = r.Attach()
-	}
+	err := s.attachReceiver(ctx, lease)
 	switch failure.KindOf(err) {
 	case 0:
 		s.note(check, warning, lease+" does not require sessions"+without, "delete it, and run pairedns provision")
@@ -116,6 +117,17 @@ func (s *side) checkStranded(ctx context.Context) {
 		s.note(check, warning, detail, advice+" for the syphon")
 	} else {
 		s.pass(check, "nothing lies past the %s", count(len(s.queues), "queue"))
+	}
+}
+
+// checkElsewhere changes the exit code only of a gate. Scripts without --role may share a secondary.
+func (s *side) checkElsewhere(ctx context.Context) {
+	result := noted
+	if s.report.gate {
+		result = warning
+	}
+	for _, sentence := range s.elsewhere(ctx) {
+		s.note("elsewhere", result, sentence, "if that backlog is the one that you mean, correct the name or the namespaces; if it is another pair's, nothing is wrong here")
 	}
 }
 

@@ -1,15 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
 )
 
 // sampleSize is how many of the primary's queues are tried when none is named.
@@ -17,17 +14,12 @@ const sampleSize = 20
 
 // checkEntities tests the primary, to which both a sender and a syphon only send.
 func (s *side) checkEntities(ctx context.Context, entities []string) {
-	if s.checkReach(ctx, append(slices.Clip(entities), names.Lease(s.primaryName))[0]); !s.admitted {
-		return
-	}
 	if entities != nil {
-		slices.SortStableFunc(entities, func(a, b string) int { return cmp.Compare(names.Key(a), names.Key(b)) })
-		entities = slices.CompactFunc(entities, strings.EqualFold)
 		s.checkRight("Send", entities, s.attachEach(ctx, entities))
 	} else {
 		s.checkSample(ctx)
 	}
-	s.checkTier(ctx, skipped, "")
+	s.checkTier(ctx, s.report.unneeded(), "")
 }
 
 // checkSample tries some of the namespace's queues. The service may use none of them, so one that

@@ -25,9 +25,10 @@ type side struct {
 	admin    *provision.Provisioner
 	close    func()
 
-	admitted bool              // it answers, and knows the credentials
-	tier     string            // empty unless its management API has answered
-	limits   map[string]uint64 // the largest message of each entity that can be sent to
+	admitted   bool // it answers, and knows the credentials
+	hasBacklog bool
+	tier       string            // empty unless its management API has answered
+	limits     map[string]uint64 // the largest message of each entity that can be sent to
 }
 
 func newSide(ctx context.Context, b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {
@@ -122,9 +123,13 @@ func (s *side) checkRight(right string, entities []string, results []error) {
 	for _, g := range groups {
 		if g.err == nil {
 			s.pass(strings.ToLower(right), "allowed on %s", some(g.entities))
-		} else {
-			s.note(strings.ToLower(right), failed, some(g.entities)+": "+sentence(g.err), remedy(g.err, right))
+			continue
 		}
+		advice := remedy(g.err, right)
+		if failure.LacksRight(g.err) && !s.report.gate && s.endpoint == s.secondary {
+			advice += "; if the service only sends or only syphons, say so with --role"
+		}
+		s.note(strings.ToLower(right), failed, some(g.entities)+": "+sentence(g.err), advice)
 	}
 }
 
@@ -176,6 +181,8 @@ func remedy(err error, right string) string {
 		return "copy the connection string afresh from this namespace, or sign in with an identity of its tenant"
 	case kind == failure.Missing:
 		return "check the name, or create it"
+	case kind == failure.Refused && right == "Listen":
+		return "name a queue, or a subscription as TOPIC/subscriptions/NAME"
 	case kind == failure.Blocked:
 		return "enable it, or make room in it"
 	case kind == failure.Throttled, kind == failure.Failed:

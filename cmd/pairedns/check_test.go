@@ -164,3 +164,49 @@ func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {
 		})
 	}
 }
+
+func TestCheckPassesEachRoleWithItsLeastRightsAndFailsItWithLess(t *testing.T) {
+	const send, listen = fakebus.Send, fakebus.Listen
+	for flags, least := range map[string][2]fakebus.Rights{
+		"--role=sender --entity=orders":                                                    {send, send},
+		"--role=sender --entity=orders --ordered":                                          {send, send | listen},
+		"--role=syphon --entity=orders":                                                    {send, listen},
+		"--role=sender,syphon --entity=orders":                                             {send, send | listen},
+		"--role=receiver --entity=events/subscriptions/red,sessions":                       {listen, 0},
+		"--role=receiver --standby=orders,events/subscriptions/all":                        {listen, listen},
+		"--role=sender --role=receiver --entity=events/subscriptions/red --entity=/orders": {send | listen, send},
+	} {
+		t.Run(flags, func(t *testing.T) {
+			w := newWorld(t)
+			w.createEvents()
+			w.primary.CreateQueue("sessions", &fakebus.QueueOptions{RequiresSession: true})
+			w.run(0, "provision", "--standby=orders,events")
+			check := func(code int, rights [2]fakebus.Rights) string {
+				w.grant(primaryVariable, rights[0])
+				w.grant(secondaryVariable, rights[1])
+				return w.runLine(code, "check --skip-provisioning "+flags).stdout.String()
+			}
+			assert.NotContains(t, check(0, least), "skipped")
+			for side := range least {
+				for _, right := range []fakebus.Rights{send, listen} {
+					if less := least; less[side]&right != 0 {
+						less[side] &^= right
+						assert.Contains(t, check(1, less), "remedy: give the key")
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestASkippedTestIsNeverAPass(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--standby=orders")
+	w.grant(primaryVariable, fakebus.Send)
+	for _, flags := range []string{"--role=sender", "--role=receiver", "--role=sender --standby=orders"} {
+		assert.Contains(t, w.runLine(3, "check "+flags).stderr.String(), "this is no pass", flags)
+	}
+	assert.Contains(t, w.run(0, "check").stderr.String(), "this is no pass", "without a role the exit code is as released")
+	w.grant(secondaryVariable, fakebus.Send)
+	assert.Contains(t, w.troubles(1, "--skip-provisioning")[0], "say so with --role")
+}

@@ -43,7 +43,8 @@ Needs Listen on the secondary.`,
 		if err := f.check(b); err != nil {
 			return usage(err)
 		}
-		if err := listDeadLetters(ctx, b, f, s.json); err != nil {
+		b.tellOfElsewhere(ctx)
+		if err := listDeadLetters(ctx, b, f); err != nil {
 			return err
 		}
 		return gather(f.review(), b.leftBehind(ctx, "dead letter", deadLettersIn))
@@ -53,21 +54,21 @@ Needs Listen on the secondary.`,
 	return command
 }
 
-func listDeadLetters(ctx context.Context, b *backlog, f *filter, asJSON bool) error {
+func listDeadLetters(ctx context.Context, b *backlog, f *filter) error {
 	t := newTable("QUEUE", "SEQUENCE", "ENQUEUED", "ENTITY", "MESSAGE ID", "REASON", "DESCRIPTION")
 	err := b.each(ctx, func(queue string) error {
 		return b.deadLetters(queue).List(ctx, func(label alias.Label, _ []byte) error {
 			switch l := describe(queue, label); {
 			case !f.picks(label):
-			case asJSON:
-				return printJSON(l)
+			case b.out.json:
+				return b.out.list(l)
 			default:
 				t.add(l.Queue, fmt.Sprint(l.Sequence), l.Enqueued.Format(time.RFC3339), l.Entity, l.MessageID, l.Reason, l.Description)
 			}
 			return nil
 		})
 	})
-	if err == nil && !asJSON && t.rows == 0 {
+	if err == nil && !b.out.json && t.rows == 0 {
 		notify("No dead letters found.")
 	}
 	return cmp.Or(err, t.flush())

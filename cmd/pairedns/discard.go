@@ -50,23 +50,23 @@ func (d *discardCommand) run(ctx context.Context, b *backlog) error {
 	if d.all == d.filter.given() {
 		return usage(errors.New("say what to discard: either --entity and --reason, one or both, or --all"))
 	}
+	d.out.meanwhile(discardReport{DryRun: d.dryRun, leftovers: leftoversOf(deadletter.Result{})})
 	plans, err := b.plan(ctx, deadletter.Job{Picks: d.filter.picks, Discard: true})
 	if err != nil {
 		return err
 	}
 	typo := d.filter.review()
 	if n := plans.dryRun().Removed; n > 0 && !d.dryRun && !d.yes {
+		b.tellOfElsewhere(ctx)
 		question := fmt.Sprintf("Delete %s from %s for good? By entity: %s.", count(n, "dead letter"), b.secondary.Host(), d.filter.picked)
 		if err := confirm(ctx, question); err != nil {
 			return fmt.Errorf("nothing was discarded: %w", err)
 		}
 	}
+	d.out.meanwhile(nil) // the counts are known only at the end
 	result, err := plans.run(ctx, d.dryRun)
-	if err != nil && result.Removed == 0 {
-		return err
-	}
 	report := discardReport{DryRun: d.dryRun, Discarded: result.Removed, leftovers: leftoversOf(result)}
-	if err := cmp.Or(err, report.print(d.json)); err != nil {
+	if err := cmp.Or(err, d.out.report(report)); err != nil {
 		return err
 	}
 	return gather(report.warning("discarded"), typo, b.leftBehind(ctx, "dead letter", deadLettersIn))
@@ -102,11 +102,8 @@ type discardReport struct {
 	leftovers
 }
 
-func (r discardReport) print(asJSON bool) error {
-	switch {
-	case asJSON:
-		return printJSON(r)
-	case r.DryRun:
+func (r discardReport) printText() error {
+	if r.DryRun {
 		return r.leftovers.print("Would discard", r.Discarded)
 	}
 	return r.leftovers.print("Discarded", r.Discarded)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"regexp"
@@ -22,6 +23,17 @@ const (
 type exitError struct {
 	code int
 	error
+}
+
+// coded gives an error an exit code, unless it has one.
+func coded(ctx context.Context, err error) error {
+	switch _, has := errors.AsType[exitError](err); {
+	case err == nil, has:
+		return err
+	case ctx.Err() != nil:
+		return exitError{exitInterrupted, fmt.Errorf("interrupted: %w", err)}
+	}
+	return exitError{exitFailed, err}
 }
 
 // usage marks an error in the flags or the environment.

@@ -11,31 +11,59 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	root := newRoot()
+	s := &settings{}
+	root := newRoot(s)
 	command, err := root, refuseSecrets(os.Args[1:])
 	if err == nil {
-		command, err = root.ExecuteContextC(ctx)
-	}
-	if err == nil {
-		return
+		command, err = root.ExecuteContextC(interruptible(&s.out))
 	}
 	exit, ok := errors.AsType[exitError](err)
-	if !ok { // cobra's own, about the command line
-		exit.code = exitUsage
+	if err != nil && !ok { // about the command line
+		exit.code, s.out.json = exitUsage, asksForJSON(os.Args[1:])
 	}
-	fmt.Fprintln(os.Stderr, "pairedns:", sentence(err))
+	exit.error = err
+	if err := s.out.end(exit); err != nil && exit.error == nil {
+		exit = exitError{exitFailed, err}
+	}
+	if exit.error == nil {
+		return
+	}
+	fmt.Fprintln(os.Stderr, "pairedns:", sentence(exit))
 	if exit.code == exitUsage {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", command.CommandPath())
 	}
 	os.Exit(exit.code)
 }
+
+// interruptible returns a context that the first signal ends. The second ends the process, as it
+// would with no handler, once the JSON is written.
+func interruptible(out *output) context.Context {
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() { // it lasts as long as the process
+		cancel(signalError{<-signals})
+		second := <-signals
+		signal.Stop(signals)
+		_ = out.end(exitError{exitInterrupted, errors.New("ended at once by a second signal")}) // there is nobody to tell
+		if self, err := os.FindProcess(os.Getpid()); err == nil && self.Signal(second) == nil {
+			time.Sleep(time.Second) // for the signal to arrive
+		}
+		os.Exit(exitInterrupted)
+	}()
+	return ctx
+}
+
+type signalError struct{ os.Signal }
+
+func (e signalError) Error() string { return e.String() + " signal received" }
+func (e signalError) Unwrap() error { return context.Canceled }
 
 // refuseSecrets comes before parsing, whose errors quote the arguments.
 func refuseSecrets(arguments []string) error {
@@ -49,7 +77,7 @@ func refuseSecrets(arguments []string) error {
 	return nil
 }
 
-func newRoot() *cobra.Command {
+func newRoot(s *settings) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "pairedns",
 		Short: "Look after the backlog of a pair of Service Bus namespaces",
@@ -61,8 +89,9 @@ put its connection string in the environment:
   --primary     ` + primaryVariable + `
   --secondary   ` + secondaryVariable + `
 
-Only syphon, check and provision --standby need the primary. For the rest,
---primary-name is enough.
+Only syphon, check, failover, failback and provision --standby need the primary.
+For the rest --primary-name is enough, but with the primary they can also tell
+you of swapped namespaces.
 
 Exit codes:
   0  done
@@ -80,28 +109,34 @@ Exit codes:
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	s := &settings{}
 	s.addFlags(root)
 	root.AddCommand(newProvision(s), newCheck(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
+	root.AddCommand(newFailover(s), newFailback(s))
 	return root
 }
 
-// action makes run the work of a command, and gives each of its errors an exit code.
+// verb makes run the work of a command, and gives each of its errors an exit code.
+func verb(command *cobra.Command, run func(ctx context.Context, arguments []string) error) *cobra.Command {
+	if command.Args == nil {
+		command.Args = cobra.NoArgs
+	}
+	command.RunE = func(command *cobra.Command, arguments []string) error {
+		return coded(command.Context(), run(command.Context(), arguments))
+	}
+	return command
+}
+
+// action is a verb that works on the backlog.
 func action(s *settings, command *cobra.Command, run func(context.Context, *backlog) error) *cobra.Command {
-	command.Args = cobra.NoArgs
-	command.RunE = func(command *cobra.Command, _ []string) error {
+	return verb(command, func(ctx context.Context, _ []string) error {
 		b, err := s.backlog()
 		if err != nil {
 			return usage(err)
 		}
-		err = run(command.Context(), b)
-		switch _, coded := errors.AsType[exitError](err); {
-		case err == nil, coded:
-			return err
-		case command.Context().Err() != nil:
-			return exitError{exitInterrupted, fmt.Errorf("interrupted: %w", err)}
+		err = run(ctx, b)
+		if exit, _ := errors.AsType[exitError](err); exit.code != exitUsage && ctx.Err() == nil {
+			b.tellOfElsewhere(ctx)
 		}
-		return exitError{exitFailed, err}
-	}
-	return command
+		return err
+	})
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
@@ -13,16 +12,6 @@ import (
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
 )
-
-// printJSON writes a report as one line.
-func printJSON[T provisionReport | syphonReport | statusReport | deadLetter | redriveReport | discardReport | checkReport](report T) error {
-	document, err := json.Marshal(report)
-	if err != nil {
-		return err
-	}
-	_, err = os.Stdout.Write(append(escape.JSON(document), '\n'))
-	return err
-}
 
 // notify writes a remark that is no part of the report.
 func notify(remark string) { fmt.Fprintln(os.Stderr, escape.Text(remark)) }

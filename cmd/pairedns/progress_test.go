@@ -15,6 +15,11 @@ import (
 
 // onTerminal starts a command whose stderr is a terminal, and collects what that is sent.
 func (w *world) onTerminal(command string, arguments ...string) *process {
+	return w.typing("", command, arguments...)
+}
+
+// typing is onTerminal with the terminal as stdin too, and some keys pressed, unless there are none.
+func (w *world) typing(keys, command string, arguments ...string) *process {
 	screen, terminal, err := pty.Open()
 	if err != nil {
 		w.Skipf("this machine gives no terminal: %v", err)
@@ -25,6 +30,12 @@ func (w *world) onTerminal(command string, arguments ...string) *process {
 		reading.Wait()
 		require.NoError(w, screen.Close())
 	})
+	if keys != "" {
+		w.stdin = terminal
+		defer func() { w.stdin = nil }()
+		_, err := screen.WriteString(keys)
+		require.NoError(w, err)
+	}
 	p := w.startOn(terminal, command, arguments...)
 	reading.Go(func() { _, _ = io.Copy(&p.stderr, screen) })
 	return p

@@ -3,9 +3,11 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
@@ -16,6 +18,7 @@ import (
 type provisionCommand struct {
 	*settings
 	standbys []string
+	yes      bool
 }
 
 func newProvision(shared *settings) *cobra.Command {
@@ -28,12 +31,16 @@ that services can pair with SkipProvisioning and need no Manage right. With
 --standby, also copy a queue, or a topic with its subscriptions and rules, from
 the primary. Nothing that exists is ever changed.
 
+Before it makes a new backlog, it warns if the two namespaces seem to be swapped,
+and on a terminal it asks.
+
 Needs Manage on the secondary, and for --standby on the primary too. Exits with
 3 if only some queues can be used, or a standby differs from its entity.`,
 		Example: `  pairedns provision --primary-name shop --secondary shop-dr.servicebus.windows.net
   pairedns provision --standby orders --standby events`,
 	}, c.run)
 	addStandbyFlag(command, &c.standbys, "copy these queues or topics from the primary")
+	command.Flags().BoolVar(&c.yes, "yes", false, "do not ask, even if the namespaces seem to be swapped")
 	return command
 }
 
@@ -70,6 +77,9 @@ func (c *provisionCommand) run(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return usage(err)
 	}
+	if err := c.doubtNewBacklog(ctx, b); err != nil {
+		return fmt.Errorf("nothing was created: %w", err)
+	}
 	secondary, done, err := b.provisioner(b.secondary)
 	if err != nil {
 		return err
@@ -79,22 +89,32 @@ func (c *provisionCommand) run(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(results, func(r provision.Result) bool { return !r.Created }) {
-		b.nameOthers(ctx)
-	}
 
 	var report provisionReport
 	queuesErr := b.reportQueues(&report, results)
 	leaseErr := b.ensureLease(ctx, &report, secondary)
 	standbysErr := b.copyStandbys(ctx, &report, secondary, c.standbys)
-	return gather(report.print(c.json), context.Cause(ctx), queuesErr, leaseErr, standbysErr)
+	return gather(c.out.report(report), context.Cause(ctx), queuesErr, leaseErr, standbysErr)
 }
 
-// nameOthers follows the making of a whole new backlog, as a mistyped name makes one too.
-func (b *backlog) nameOthers(ctx context.Context) {
-	if around, err := b.surveyByListing(ctx); err == nil && len(around.others) > 0 {
-		b.log.Warn("this is a new backlog beside others: if one of them was meant, check the name", "name", b.primaryName, "others", around.others.String())
+// doubtNewBacklog comes before a whole new backlog is made, as a mistyped name or swapped
+// namespaces make one too. A script is only warned, since it may pair two namespaces both ways.
+func (c *provisionCommand) doubtNewBacklog(ctx context.Context, b *backlog) error {
+	if own, _ := b.surveyByListing(provision.WithoutRetries(ctx)); own.exists { // provisioning meets the same error
+		return nil
 	}
+	if others := b.surroundings(ctx).secondary.others; len(others) > 0 {
+		b.log.Warn("this is a new backlog beside others: if one of them was meant, check the name", "name", b.primaryName, "others", others.String())
+	}
+	reason := b.swapped(ctx)
+	if reason == "" {
+		return nil
+	}
+	b.log.Warn("the primary and the secondary may be swapped. " + reason)
+	if c.yes || !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stderr.Fd())) {
+		return nil
+	}
+	return confirm(ctx, fmt.Sprintf("Create the backlog of %s on %s all the same?", b.primaryName, b.secondary.Host()))
 }
 
 func (b *backlog) reportQueues(report *provisionReport, results []provision.Result) error {
@@ -129,10 +149,7 @@ func (b *backlog) ensureLease(ctx context.Context, report *provisionReport, seco
 	return nil
 }
 
-func (r provisionReport) print(asJSON bool) error {
-	if asJSON {
-		return printJSON(r)
-	}
+func (r provisionReport) printText() error {
 	t := newTable("QUEUE", "RESULT", "ERROR")
 	for _, queue := range append(slices.Clip(r.Queues), r.Lease) {
 		t.add(queue.Queue, queue.Result, queue.Error)

@@ -3,11 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // A redriveCommand holds the flags of redrive.
@@ -36,7 +39,7 @@ Needs Listen and Send on the secondary. Exits with 3 if any cannot be put back.`
 	r.command = command
 	r.filter.addFlags(command)
 	shared.addPaceFlag(command)
-	command.Flags().StringVar(&r.to, "to", "", "address them to this `entity` instead, after a mistyped destination")
+	command.Flags().StringVar(&r.to, "to", "", "address them to this `entity` instead, after a mistyped destination; it must exist")
 	command.Flags().BoolVar(&r.dryRun, "dry-run", false, "only peek, and report what would be put back")
 	return command
 }
@@ -49,6 +52,12 @@ func (r *redriveCommand) run(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return usage(err)
 	}
+	r.out.meanwhile(redriveReport{DryRun: r.dryRun, To: r.to, leftovers: leftoversOf(deadletter.Result{})})
+	if r.to != "" {
+		if err := b.checkDestination(ctx, r.to); err != nil {
+			return err
+		}
+	}
 	plans, err := b.plan(ctx, deadletter.Job{Picks: r.filter.picks, To: r.to})
 	if err != nil {
 		return err
@@ -58,15 +67,38 @@ func (r *redriveCommand) run(ctx context.Context, b *backlog) error {
 	if r.to != "" && r.filter.entities == nil && len(r.filter.picked) > 1 {
 		return fmt.Errorf("--to would merge the dead letters of several entities: %s; name those that you mean with --entity", r.filter.picked)
 	}
+	r.out.meanwhile(nil) // the counts are known only at the end
 	result, err := plans.run(ctx, r.dryRun)
-	if err != nil && result.Copied == 0 {
-		return err
-	}
 	report := redriveReport{DryRun: r.dryRun, Redriven: result.Copied, To: r.to, leftovers: leftoversOf(result)}
-	if err := cmp.Or(err, report.print(r.json)); err != nil {
+	if err := cmp.Or(err, r.out.report(report)); err != nil {
 		return err
 	}
 	return gather(report.warning("put back"), typo, b.leftBehind(ctx, "dead letter", deadLettersIn))
+}
+
+// checkDestination refuses an entity that the primary says it does not have. The old destination
+// is not kept, so a second typo would cost more than the first.
+func (b *backlog) checkDestination(ctx context.Context, entity string) error {
+	const unchecked = "cannot tell whether --to exists on the primary"
+	if b.primary == nil {
+		b.log.Warn(unchecked+": give --primary, or set "+primaryVariable, "entity", entity)
+		return nil
+	}
+	primary, err := newSide(ctx, b, nil, "primary", b.primary)
+	if err != nil {
+		return err
+	}
+	defer primary.close()
+	if err = primary.attach(ctx, entity); failure.LacksRight(err) { // the management API tells anyone what is missing
+		_, err = primary.admin.Status(ctx, entity)
+	}
+	switch kind := failure.KindOf(err); {
+	case kind == failure.Missing, errors.Is(err, provision.ErrMissing):
+		return fmt.Errorf("nothing was put back: %s has no queue or topic %s; check the name, or create it first", b.primary.Host(), entity)
+	case err != nil && kind != failure.Blocked && ctx.Err() == nil:
+		b.log.Warn(unchecked, "entity", entity, "cause", err)
+	}
+	return nil
 }
 
 type redriveReport struct {
@@ -76,11 +108,8 @@ type redriveReport struct {
 	leftovers
 }
 
-func (r redriveReport) print(asJSON bool) error {
-	switch {
-	case asJSON:
-		return printJSON(r)
-	case r.DryRun:
+func (r redriveReport) printText() error {
+	if r.DryRun {
 		return r.leftovers.print("Would put back", r.Redriven)
 	}
 	return r.leftovers.print("Put back", r.Redriven)

@@ -278,3 +278,20 @@ func TestRedriveToSendsMistypedMessagesWhereTheyWereMeantToGo(t *testing.T) {
 	assert.Equal(t, map[string]bool{ids[0]: true, ids[1]: true, "nowhere": true}, idSet(w.primary.Messages("orders")))
 	assert.Len(t, w.secondary.DeadLetters(queue1), 1)
 }
+
+func TestRedriveRefusesADestinationThatThePrimaryLacks(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "ordres", 2)
+	w.buryAll()
+	for _, rights := range []fakebus.Rights{fakebus.Manage, fakebus.Send, fakebus.Listen} {
+		w.grant(primaryVariable, rights)
+		assert.Regexp(t, "nothing was put back: .* has no queue or topic odrers", w.run(1, "redrive", "--to=odrers").stderr.String())
+	}
+	assert.Len(t, w.secondary.DeadLetters(queue0), 2)
+
+	w.primary.Break("", fakebus.Fault{Refuse: true})
+	assert.Contains(t, w.run(0, "redrive", "--to=orders", "--dry-run").stderr.String(), "cannot tell whether --to exists")
+	delete(w.env, primaryVariable)
+	assert.Contains(t, w.run(0, "redrive", "--to=orders").stderr.String(), "cannot tell whether --to exists")
+	assert.Equal(t, 2, w.secondary.Depth(queue0))
+}

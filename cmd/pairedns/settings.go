@@ -21,7 +21,7 @@ type settings struct {
 	primaryName        string
 	queueCount         int
 	timeout            time.Duration
-	json               bool
+	out                output
 	pace               browse.Pace
 }
 
@@ -34,7 +34,7 @@ func (s *settings) addFlags(root *cobra.Command) {
 	flags.StringVar(&s.primaryName, "primary-name", "", "the `name` that the backlog queues are named after (default: the first label of the primary's host)")
 	flags.IntVar(&s.queueCount, "backlog-queues", names.DefaultBacklogCount, "the `number` of backlog queues; no fewer than any sender uses")
 	flags.DurationVar(&s.timeout, "attempt-timeout", links.DefaultTimeout, "how long to wait for the answer to one AMQP request")
-	flags.BoolVar(&s.json, "json", false, "report in JSON")
+	flags.BoolVar(&s.out.json, "json", false, "report in JSON")
 }
 
 // addPaceFlag is for the commands that go through many messages on the secondary.
@@ -73,7 +73,7 @@ func (s *settings) backlog() (*backlog, error) {
 	}
 	return &backlog{
 		secondary: secondary, primary: primary, primaryName: name, queues: queues,
-		timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr),
+		timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr), out: &s.out,
 	}, nil
 }
 

@@ -8,9 +8,11 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
-var commands = []string{"provision", "check", "syphon", "status", "dead-letters", "redrive", "discard"}
+var commands = []string{"provision", "check", "syphon", "status", "dead-letters", "redrive", "discard", "failover", "failback"}
 
 func TestEveryCommandHasHelpWithExamples(t *testing.T) {
 	w := newWorld(t)
@@ -39,6 +41,11 @@ func TestAWrongCommandLineIsNamedAndContactsNothing(t *testing.T) {
 		"redrive --max-rate=0":               "--max-rate is 0",
 		"redrive --to=":                      "--to: the name is empty",
 		"redrive --reason=a,":                "--reason has an empty entry",
+		"failover":                           "name at least one",
+		"failover orders --for=0":            "--for is 0s",
+		"failback orders a*b":                "ENTITY: the name contains",
+		"check --role=reader":                "--role must be",
+		"check --entity=a/subscriptions/b":   "send to its topic",
 		"discard --yes":                      "say what to discard",
 		"discard --all --entity=orders":      "say what to discard",
 		"discard --entity= --yes":            "--entity is empty",
@@ -73,15 +80,15 @@ func TestAWrongEnvironmentIsNamed(t *testing.T) {
 	assert.Contains(t, w.run(2, "status", "--secondary=a b").stderr.String(), "--secondary is not a host name")
 }
 
-func TestThePrimaryLendsItsNameWithoutBeingContacted(t *testing.T) {
+func TestThePrimaryLendsItsNameAndNeedNotAnswer(t *testing.T) {
 	w := newWorld(t)
 	w.flags = []string{"--backlog-queues=1"}
+	w.primary.Break("", fakebus.Fault{Refuse: true})
 	w.run(0, "provision")
 	assert.Contains(t, w.secondary.Queues(), "127/x-servicebus-transfer/0")
-	assert.Zero(t, w.primary.Counts(""))
 
 	delete(w.env, primaryVariable)
-	w.run(0, "provision", "--primary=LocalHost")
+	w.run(0, "provision", "--primary="+strings.Replace(w.listeners[primaryVariable].Addr(), "127.0.0.1", "LocalHost", 1))
 	assert.Contains(t, w.secondary.Queues(), "localhost/x-servicebus-transfer/0")
 }
 
@@ -103,10 +110,7 @@ func TestRefusedCredentialsFailEveryCommand(t *testing.T) {
 	w := newWorld(t)
 	w.secondary.DenyAuth(true)
 	for _, command := range commands {
-		var arguments []string
-		if command == "discard" {
-			arguments = []string{"--all"}
-		}
+		arguments := map[string][]string{"discard": {"--all"}, "failover": {"orders"}, "failback": {"orders", "--wait"}}[command]
 		p := w.run(1, command, arguments...)
 		printed := p.stdout.String() + p.stderr.String()
 		assert.Contains(t, printed, "the key or its name is wrong", command)

@@ -88,7 +88,6 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 	if !slices.ContainsFunc(depths, func(d provision.Depth) bool { return !d.Missing }) {
 		return b.notFound(ctx)
 	}
-	b.doubtName(around)
 
 	report, err := b.status(ctx, depths)
 	if err == nil && s.byEntity {
@@ -98,7 +97,7 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 		report.Standbys, err = b.standbyStatus(ctx, secondary, s.standbys)
 	}
 	if err == nil {
-		err = report.print(s.json)
+		err = s.out.report(report)
 	}
 	if err != nil {
 		return err
@@ -129,10 +128,7 @@ func (b *backlog) status(ctx context.Context, depths []provision.Depth) (report 
 	return report, nil
 }
 
-func (r statusReport) print(asJSON bool) error {
-	if asJSON {
-		return printJSON(r)
-	}
+func (r statusReport) printText() error {
 	t := newTable("QUEUE", "STATE", "PARKED", "DEAD LETTERS", "OLDEST")
 	for _, queue := range r.Queues {
 		t.add(queue.Queue, queue.State, fmt.Sprint(queue.Parked), fmt.Sprint(queue.DeadLetters), age(queue.Oldest))

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,18 +11,17 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// A survey is what lies in and around a backlog. It shows the mistakes that would otherwise look
-// like an empty one: a wrong name, swapped namespaces, too few queues.
+// A survey is what lies in a backlog, past the configured queues too: with too few of them, it
+// could look empty.
 type survey struct {
-	exists   bool              // one of the configured queues does
-	parked   int64             // in the configured queues
-	stranded []provision.Depth // the queues past the count that hold anything, in order
-	others   backlogs
-	// peeked is set if nothing could be counted. Then stranded has 1 for "some", and parked
-	// and others are empty.
+	exists      bool              // one of the configured queues does
+	parked      int64             // in the configured queues
+	deadLetters int64             // likewise
+	stranded    []provision.Depth // the queues past the count that hold anything, in order
+	// peeked is set if nothing could be counted. Then stranded has 1 for "some", and the
+	// counts are zero.
 	peeked bool
 }
 
@@ -41,13 +39,12 @@ func (b *backlog) surveyByListing(ctx context.Context) (survey, error) {
 	if err != nil {
 		return survey{}, fmt.Errorf("listing the queues of %s: %w", b.secondary.Host(), err)
 	}
-	s := survey{others: backlogsAmong(all)}
-	delete(s.others, names.Key(b.primaryName))
+	var s survey
 	for _, depth := range all {
 		switch primary, index := splitBacklogName(depth.Queue); {
 		case primary != names.Key(b.primaryName):
 		case index < len(b.queues):
-			s.exists, s.parked = true, s.parked+depth.Parked
+			s.exists, s.parked, s.deadLetters = true, s.parked+depth.Parked, s.deadLetters+depth.DeadLetters
 		case depth.Parked+depth.DeadLetters > 0:
 			s.stranded = append(s.stranded, depth)
 		}
@@ -65,11 +62,7 @@ func (b *backlog) surveyByPeeking(ctx context.Context) (survey, error) {
 		if configured && s.exists {
 			continue
 		}
-		parked, err := b.first(ctx, queue)
-		var dead []byte
-		if err == nil && !configured {
-			dead, err = b.first(ctx, reader.DeadLetterPath(queue))
-		}
+		depth, err := b.peekDepth(ctx, b.secondary, queue)
 		switch kind := failure.KindOf(err); {
 		case kind == failure.Missing, kind == failure.Denied && !configured: // a role may cover just the queues in use
 			if !configured && index >= names.DefaultBacklogCount-1 {
@@ -79,8 +72,8 @@ func (b *backlog) surveyByPeeking(ctx context.Context) (survey, error) {
 			return s, fmt.Errorf("%s: %w", queue, err)
 		case configured:
 			s.exists = true
-		case parked != nil || dead != nil:
-			s.stranded = append(s.stranded, provision.Depth{Queue: queue, Parked: min(int64(len(parked)), 1), DeadLetters: min(int64(len(dead)), 1)})
+		case anythingIn(depth) > 0:
+			s.stranded = append(s.stranded, depth)
 		}
 	}
 	return s, nil
@@ -122,71 +115,6 @@ func (b *backlog) leftBehind(ctx context.Context, noun string, measure func(prov
 		return nil
 	}
 	return attention(s.strands(noun, measure))
-}
-
-// doubtName warns of an empty backlog beside a full one: a run with a mistyped name may once have
-// created its queues.
-func (b *backlog) doubtName(s survey) {
-	full := maps.Clone(s.others)
-	maps.DeleteFunc(full, func(_ string, other backlogTotal) bool { return other.parked == 0 })
-	if s.parked == 0 && len(full) > 0 {
-		b.log.Warn("nothing is parked for this primary, but messages are for another: check the name", "name", b.primaryName, "others", full.String())
-	}
-}
-
-// elsewhere names the backlogs that may have been meant, as far as the rights allow. It is empty
-// if it finds none.
-func (b *backlog) elsewhere(ctx context.Context) string {
-	ctx, cancel := context.WithTimeout(ctx, b.timeout)
-	defer cancel()
-	var found []string
-	all, _ := b.list(ctx, b.secondary) // with no list there is no hint
-	if here := backlogsAmong(all); len(here) > 0 {
-		found = append(found, fmt.Sprintf("It has the backlog of %s.", here))
-	}
-	if b.primary != nil && b.primary.Host() != b.secondary.Host() {
-		all, _ = b.list(ctx, b.primary)
-		there := backlogsAmong(all)
-		maps.DeleteFunc(there, func(name string, _ backlogTotal) bool {
-			return name != names.Key(b.primaryName) && name != b.secondary.Name()
-		})
-		if len(there) > 0 {
-			found = append(found, fmt.Sprintf("The primary, %s, has the backlog of %s: are the two namespaces swapped?", b.primary.Host(), there))
-		}
-	}
-	return strings.Join(found, " ")
-}
-
-func (b *backlog) notFound(ctx context.Context) error {
-	return &failure.Error{Kind: failure.Missing, Err: fmt.Errorf(
-		"%s has no backlog queue such as %s: check the primary's name, or for a new pair run pairedns provision. %s",
-		b.secondary.Host(), b.queues[0], b.elsewhere(ctx))}
-}
-
-// backlogs are those of one namespace, by their primary's name in lower case.
-type backlogs map[string]backlogTotal
-
-type backlogTotal struct {
-	queues int
-	parked int64
-}
-
-func backlogsAmong(all []provision.Depth) backlogs {
-	found := backlogs{}
-	for _, depth := range all {
-		if primary, _ := splitBacklogName(depth.Queue); primary != "" {
-			found[primary] = backlogTotal{found[primary].queues + 1, found[primary].parked + depth.Parked}
-		}
-	}
-	return found
-}
-
-func (found backlogs) String() string {
-	var each []string
-	for _, primary := range slices.Sorted(maps.Keys(found)) {
-		each = append(each, fmt.Sprintf("%s (%s, %d parked)", primary, count(found[primary].queues, "queue"), found[primary].parked))
-	}
-	return strings.Join(each, ", ")
 }
 
 // splitBacklogName returns the primary's name in lower case, and the number of a backlog queue.

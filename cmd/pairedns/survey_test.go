@@ -77,15 +77,6 @@ func TestASyphonThatStaysStartsANewPairOnASharedSecondaryAndNamesTheOthers(t *te
 	assert.Contains(t, w.secondary.Queues(), "mall/x-servicebus-transfer/1")
 }
 
-func TestAnEmptyBacklogBesideAFullOneIsDoubted(t *testing.T) {
-	w := newWorld(t)
-	w.park(queue1, "orders", 3)
-	assert.Contains(t, w.run(0, "provision", "--primary-name=shoq").stderr.String(), "shop (2 queues, 3 parked)")
-	for _, line := range []string{"status", "syphon --until-empty"} {
-		assert.Regexp(t, `WARN.*check the name.*shop \(2 queues, 3 parked\)`, w.runLine(0, line, "--primary-name=shoq").stderr.String(), line)
-	}
-}
-
 func TestWhatLiesPastTheCountAsksForAttention(t *testing.T) {
 	for name, rights := range map[string]fakebus.Rights{"with Manage": fakebus.Manage, "without": fakebus.Listen | fakebus.Send} {
 		t.Run(name, func(t *testing.T) {

@@ -27,6 +27,7 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 	if err := s.check(b); err != nil {
 		return usage(err)
 	}
+	s.out.meanwhile(syphonReport{})
 	screen := &progress{out: os.Stderr}
 	b.log = newLogger(screen)
 	working, fail := context.WithCancelCause(ctx)
@@ -52,6 +53,7 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 		}
 		return err
 	}
+	s.out.meanwhile(nil) // the counts are known only once it has stopped
 	health.sender.Store(sender)
 	b.log.Info("the syphon has started", "primary", b.primaryName, "queues", len(b.queues))
 
@@ -85,8 +87,8 @@ func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) 
 		return around, nil
 	}
 	b.warnOfStranded(around)
+	b.tellOfElsewhere(ctx)
 	if around.exists {
-		b.doubtName(around)
 		return around, nil
 	}
 	missing := b.notFound(ctx)
@@ -144,7 +146,7 @@ func (s *syphonCommand) finish(sender *pairedns.Sender, cause error) (syphonRepo
 	}
 	status := sender.Status().Syphon
 	report := syphonReport{Delivered: status.Delivered, DeadLettered: status.DeadLettered}
-	return report, cmp.Or(cause, report.print(s.json))
+	return report, cmp.Or(cause, s.out.report(report))
 }
 
 func (r syphonReport) warning() error {
@@ -154,10 +156,7 @@ func (r syphonReport) warning() error {
 	return attention(fmt.Errorf("%s dead-lettered: see pairedns dead-letters", count(r.DeadLettered, "message")))
 }
 
-func (r syphonReport) print(asJSON bool) error {
-	if asJSON {
-		return printJSON(r)
-	}
+func (r syphonReport) printText() error {
 	_, err := fmt.Printf("Delivered %s; %d dead-lettered.\n", count(r.Delivered, "message"), r.DeadLettered)
 	return err
 }

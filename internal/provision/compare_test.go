@@ -166,16 +166,6 @@ func TestAFirewallIsNotBlamedOnAMissingRight(t *testing.T) {
 	})
 }
 
-func TestACopyOfADisabledSubscriptionTakesMessages(t *testing.T) {
-	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
-		s.primary.CreateTopic("events", nil)
-		s.primary.CreateSubscription("events", "paused", &queueOptions{Status: admin.EntityStatusDisabled})
-		s.copy("events")
-		s.put("events", nil)
-		require.Equal(s, 1, s.secondary.Depth("events/subscriptions/paused"))
-	})
-}
-
 func TestASlowComparisonDoesNotUndoALaterOne(t *testing.T) {
 	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
 		s.primary.CreateQueue("orders", nil)

@@ -116,7 +116,6 @@ func (c *copier) topic(ctx context.Context, t admin.TopicProperties, was bool) e
 // subscription is given nil for a standby's subscription that does not exist.
 func (c *copier) subscription(ctx context.Context, original subscription, standby *subscription) error {
 	settings, path := original.settings, subscriptionPath(c.name, original.name)
-	settings.Status = nil
 	c.fitTimes(&settings.DefaultMessageTimeToLive, &settings.AutoDeleteOnIdle)
 	c.redirect(&settings.ForwardTo, &settings.ForwardDeadLetteredMessagesTo)
 	// A subscription is born with a rule, which lets everything in unless it is given another.

@@ -128,7 +128,7 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 		failure.Wait(ctx, wait)
 	}
 	if p.background {
-		ctx = policy.WithRetryOptions(ctx, policy.RetryOptions{MaxRetries: -1})
+		ctx = WithoutRetries(ctx)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 	defer cancel()
@@ -141,6 +141,11 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 		return answer, judge(ctx, err)
 	}
 	return answer, nil
+}
+
+// WithoutRetries has each management call under the context tried once.
+func WithoutRetries(ctx context.Context) context.Context {
+	return policy.WithRetryOptions(ctx, policy.RetryOptions{MaxRetries: -1})
 }
 
 // pace books a call, and tells how long it must wait.

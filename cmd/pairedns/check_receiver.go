@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+const subscriptions = "/subscriptions/"
+
+// splitSubscription returns a subscription's topic, and the rest of its path. For a queue or topic
+// the rest is empty.
+func splitSubscription(path string) (entity, rest string) {
+	for i := range path {
+		if end := i + len(subscriptions); end <= len(path) && strings.EqualFold(path[i:end], subscriptions) {
+			return path[:i], path[i:]
+		}
+	}
+	return path, ""
+}
+
+// plainSources is plainEntities for a receiver, which reads subscriptions too.
+func (b *backlog) plainSources(flag string, sources []string) error {
+	for i, source := range sources {
+		entity, rest := splitSubscription(source)
+		entity, err := b.plainEntity(flag, entity)
+		if err == nil && rest != "" {
+			_, err = b.plainEntity(flag, rest[len(subscriptions):])
+		}
+		if err != nil {
+			return err
+		}
+		sources[i] = entity + rest
+	}
+	return checkList(flag, sources)
+}
+
+// destinations are the queues and topics that feed the sources, once each.
+func destinations(sources []string) (entities []string) {
+	for _, source := range sources {
+		entity, _ := splitSubscription(source)
+		entities = append(entities, entity)
+	}
+	return distinct(entities)
+}
+
+func distinct(entities []string) []string {
+	slices.SortStableFunc(entities, func(a, b string) int { return strings.Compare(names.Key(a), names.Key(b)) })
+	return slices.CompactFunc(entities, strings.EqualFold)
+}
+
+// checkSources tests the queues and subscriptions that a receiver reads on this side.
+func (s *side) checkSources(ctx context.Context, sources []string) {
+	if sources == nil {
+		s.note("listen", skipped, "there is no entity to try", "name those that the service reads with --entity")
+		return
+	}
+	s.checkRight("Listen", sources, tryEach(sources, func(source string) error {
+		err := s.attachReceiver(ctx, source)
+		if failure.KindOf(err) == failure.Refused && strings.Contains(strings.ToLower(err.Error()), "session") {
+			return nil // it wants a session, and taking one would hold up the service
+		}
+		return err
+	}))
+}
+
+// attachReceiver opens a receiving link and gives it no credit, so nothing is locked.
+func (s *side) attachReceiver(ctx context.Context, source string) error {
+	r, err := reader.Open(ctx, s.endpoint, source, s.timeout)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	_, err = r.Attach()
+	return err
+}

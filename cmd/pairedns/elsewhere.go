@@ -1,0 +1,192 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// An otherBacklog is one that the command was not pointed at: on the secondary under another name,
+// or on the primary under any. It may be another pair's, or the one that was meant.
+type otherBacklog struct {
+	Side        string `json:"side"`
+	Namespace   string `json:"namespace"`
+	Name        string `json:"name"`
+	Queues      int    `json:"queues"`
+	Parked      int64  `json:"parked"`
+	DeadLetters int64  `json:"deadLetters"`
+	// AtLeast is set if the queues could only be peeked at, which counts one message in each.
+	AtLeast bool `json:"atLeast,omitempty"`
+}
+
+func (o *otherBacklog) add(depth provision.Depth) {
+	o.Queues, o.Parked, o.DeadLetters = o.Queues+1, o.Parked+depth.Parked, o.DeadLetters+depth.DeadLetters
+}
+
+type otherBacklogs []otherBacklog
+
+func (others otherBacklogs) String() string {
+	var each []string
+	for _, o := range others {
+		amount := fmt.Sprintf("%d parked", o.Parked)
+		if o.DeadLetters > 0 {
+			amount += ", " + count(o.DeadLetters, "dead letter")
+		}
+		if o.AtLeast {
+			amount = "at least " + amount
+		}
+		each = append(each, fmt.Sprintf("%s (%s, %s)", o.Name, count(o.Queues, "queue"), amount))
+	}
+	return strings.Join(each, ", ")
+}
+
+func (others otherBacklogs) holding() otherBacklogs {
+	return slices.DeleteFunc(slices.Clone(others), func(o otherBacklog) bool { return o.Parked+o.DeadLetters == 0 })
+}
+
+// surroundings are the other backlogs on both namespaces, as far as the rights show them.
+type surroundings struct {
+	secondary, primary holdings
+}
+
+// holdings are one namespace's.
+type holdings struct {
+	others   otherBacklogs
+	listed   bool
+	ordinary int // how many of the listed queues are not a pair's
+}
+
+// surroundings looks once, and briefly: the primary may well be down.
+func (b *backlog) surroundings(ctx context.Context) *surroundings {
+	if b.around != nil {
+		return b.around
+	}
+	ctx, cancel := context.WithTimeout(ctx, b.timeout/2)
+	defer cancel()
+	b.around = &surroundings{}
+	var likelyHere []string
+	var sides sync.WaitGroup
+	if b.primary != nil && b.primary.Host() != b.secondary.Host() {
+		likelyHere = []string{b.primary.Name()}
+		sides.Go(func() {
+			b.around.primary = b.holdingsOf(ctx, "primary", b.primary, "", b.secondary.Name(), b.primaryName)
+		})
+	}
+	b.around.secondary = b.holdingsOf(ctx, "secondary", b.secondary, b.primaryName, likelyHere...)
+	sides.Wait()
+	return b.around
+}
+
+// holdingsOf lists a namespace's backlogs, but for the one that is named own. Without the Manage
+// right it peeks at those with the likely names.
+func (b *backlog) holdingsOf(ctx context.Context, side string, e *endpoint.Endpoint, own string, likely ...string) (h holdings) {
+	all, err := b.list(provision.WithoutRetries(ctx), e)
+	if h.listed = err == nil; failure.LacksRight(err) {
+		for i, name := range likely {
+			if !containsFold(append(likely[:i:i], own), name) {
+				all = append(all, b.peekAt(ctx, e, name)...)
+			}
+		}
+	}
+	found := map[string]otherBacklog{}
+	for _, depth := range all {
+		switch name, _ := splitBacklogName(depth.Queue); {
+		case name == "" && !strings.HasSuffix(names.Key(depth.Queue), names.Lease("")):
+			h.ordinary++
+		case name != "" && name != names.Key(own):
+			other := cmp.Or(found[name], otherBacklog{Side: side, Namespace: e.Host(), Name: name, AtLeast: !h.listed})
+			other.add(depth)
+			found[name] = other
+		}
+	}
+	h.others = slices.SortedFunc(maps.Values(found), func(x, y otherBacklog) int { return cmp.Compare(x.Name, y.Name) })
+	return h
+}
+
+// peekAt goes through a backlog's queues until one is missing or cannot be read.
+func (b *backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string) (found []provision.Depth) {
+	for _, queue := range names.Backlog(name, names.MaxBacklogCount) {
+		depth, err := b.peekDepth(ctx, e, queue)
+		if err != nil {
+			break
+		}
+		found = append(found, depth)
+	}
+	return found
+}
+
+// peekDepth has 1 for "some".
+func (b *backlog) peekDepth(ctx context.Context, e *endpoint.Endpoint, queue string) (provision.Depth, error) {
+	parked, err := b.firstOn(ctx, e, queue)
+	if err != nil {
+		return provision.Depth{}, err
+	}
+	dead, err := b.firstOn(ctx, e, reader.DeadLetterPath(queue))
+	return provision.Depth{Queue: queue, Parked: min(int64(len(parked)), 1), DeadLetters: min(int64(len(dead)), 1)}, err
+}
+
+// elsewhere has a sentence for each namespace on which another backlog holds messages.
+func (b *backlog) elsewhere(ctx context.Context) (sentences []string) {
+	around := b.surroundings(ctx)
+	if here := around.secondary.others.holding(); len(here) > 0 {
+		sentences = append(sentences, fmt.Sprintf("messages are parked under another name than %s, so check the name: %s has the backlog of %s",
+			b.primaryName, b.secondary.Host(), here))
+	}
+	if there := around.primary.others.holding(); len(there) > 0 {
+		sentences = append(sentences, fmt.Sprintf("messages are parked on the primary, so the two namespaces may be swapped: %s has the backlog of %s",
+			b.primary.Host(), there))
+	}
+	return sentences
+}
+
+// tellOfElsewhere keeps a wrong name or swapped namespaces from passing for an empty backlog. Every
+// command does so at its end, unless it has sooner. The exit code is left alone, since pairs may
+// share a secondary, or be each other's.
+func (b *backlog) tellOfElsewhere(ctx context.Context) {
+	if b.toldOfElsewhere {
+		return
+	}
+	b.toldOfElsewhere = true
+	for _, sentence := range b.elsewhere(ctx) {
+		b.log.Warn(sentence)
+	}
+	if held := slices.Concat(b.around.secondary.others, b.around.primary.others).holding(); len(held) > 0 {
+		b.out.noteElsewhere(held)
+	}
+}
+
+// swapped gives the reason to think that the two namespaces are, if the backlog does not exist.
+// It is empty if there is none.
+func (b *backlog) swapped(ctx context.Context) string {
+	switch around := b.surroundings(ctx); {
+	case len(around.primary.others) > 0:
+		return fmt.Sprintf("The primary, %s, has the backlog of %s: are the two namespaces swapped?", b.primary.Host(), around.primary.others)
+	case around.primary.listed && around.primary.ordinary == 0 && around.secondary.ordinary > 0:
+		return fmt.Sprintf("The primary, %s, has no queues, and the secondary has %d: are the two namespaces swapped?", b.primary.Host(), around.secondary.ordinary)
+	}
+	return ""
+}
+
+// meant names the backlogs that may have been meant by one that does not exist. It may be empty.
+func (b *backlog) meant(ctx context.Context) string {
+	if here := b.surroundings(ctx).secondary.others; len(here) > 0 {
+		return strings.TrimSpace(fmt.Sprintf("It has the backlog of %s. %s", here, b.swapped(ctx)))
+	}
+	return b.swapped(ctx)
+}
+
+func (b *backlog) notFound(ctx context.Context) error {
+	return &failure.Error{Kind: failure.Missing, Err: fmt.Errorf(
+		"%s has no backlog queue such as %s: check the primary's name, or for a new pair run pairedns provision. %s",
+		b.secondary.Host(), b.queues[0], b.meant(ctx))}
+}

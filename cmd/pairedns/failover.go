@@ -1,0 +1,181 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+// A failoverCommand holds the flags of failover.
+type failoverCommand struct {
+	*settings
+	command *cobra.Command
+	drill   time.Duration
+	yes     bool
+}
+
+func newFailover(shared *settings) *cobra.Command {
+	f := &failoverCommand{settings: shared}
+	f.command = action(shared, &cobra.Command{
+		Use:   "failover ENTITY...",
+		Args:  needEntities,
+		Short: "Make every sender leave queues or topics of the primary",
+		Long: `Set queues or topics on the primary to SendDisabled, so that every sender that
+uses pairedns parks its messages, or sends them to a standby. Senders without
+pairedns will fail, so it asks first. Receivers go on, and no other setting
+changes. It refuses unless the backlog can take messages.
+
+With --for it is a drill: it enables the entities again after that time, or at
+Ctrl-C, and reports how many messages were parked and how long they took to
+come home. A syphon must be running for that.
+
+Needs Manage on the primary, and Send on the secondary, or Manage for a drill.`,
+		Example: `  pairedns failover orders invoices
+  pairedns failover orders --for 2m`,
+	}, f.run)
+	f.command.Flags().DurationVar(&f.drill, "for", 0, "make it a drill that lasts this long")
+	f.command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
+	return f.command
+}
+
+func needEntities(_ *cobra.Command, entities []string) error {
+	if len(entities) == 0 {
+		return errors.New("name at least one queue or topic")
+	}
+	return nil
+}
+
+func (f *failoverCommand) run(ctx context.Context, b *backlog) error {
+	if err := positive("--for", f.drill); err != nil && f.command.Flags().Changed("for") {
+		return usage(err)
+	}
+	board, err := f.newSwitchboard(ctx, b, f.command.Flags().Args())
+	if err != nil {
+		return err
+	}
+	defer board.close()
+	if err := f.prepare(ctx, board); err != nil {
+		return fmt.Errorf("nothing was changed: %w", err)
+	}
+
+	// Neither a closed pipe nor a lost terminal may end the process with the work half done.
+	signal.Ignore(syscall.SIGPIPE)
+	if !signal.Ignored(syscall.SIGHUP) {
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+		defer stop()
+	}
+	var home *homecoming
+	if err = board.disable(ctx); err == nil && f.drill > 0 {
+		home, err = board.drill(ctx, f.drill)
+	}
+	return gather(coded(ctx, err), f.out.report(switchReport{board.entities, home}))
+}
+
+// prepare is all that comes before the first change.
+func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error {
+	if err := board.checkRoom(ctx); err != nil {
+		return err
+	}
+	if f.drill > 0 {
+		if err := board.checkDrill(ctx); err != nil {
+			return err
+		}
+	}
+	board.tellOfElsewhere(ctx)
+	entities := board.paths(wasActive)
+	if entities == nil {
+		return nil
+	}
+	notify(board.howToUndo(entities))
+	if f.yes {
+		return context.Cause(ctx)
+	}
+	return confirm(ctx, fmt.Sprintf("Senders without pairedns will fail, and messages that other entities forward here will be dead-lettered. "+
+		"Disable sending to %s on %s?", strings.Join(entities, ", "), board.primary.Host()))
+}
+
+// checkRoom fails unless a backlog queue can take messages and keep them, and warns of those that
+// cannot. Only with the Manage right does it see that one is full or unsound.
+func (b *backlog) checkRoom(ctx context.Context) error {
+	secondary, err := newSide(ctx, b, nil, "secondary", b.secondary)
+	if err != nil {
+		return err
+	}
+	defer secondary.close()
+	causes := secondary.attachEach(ctx, b.queues)
+	if !slices.ContainsFunc(causes, func(err error) bool { return failure.KindOf(err) != failure.Missing }) {
+		return b.notFound(ctx)
+	}
+	if slices.Contains(causes, nil) {
+		results, err := secondary.admin.InspectAll(ctx, b.queues)
+		if err != nil {
+			b.log.Warn("cannot tell whether the backlog queues are full or unsound", "cause", err)
+		}
+		for i, result := range results {
+			if result.Flaws.Harm() == provision.Loses {
+				result.Err = errors.New(result.Flaws.String())
+			}
+			causes[i] = cmp.Or(causes[i], result.Err)
+		}
+	}
+	if !slices.Contains(causes, nil) {
+		return fmt.Errorf("the backlog cannot take messages, so sends would fail: %s: %w", b.queues[0], causes[0])
+	}
+	for i, cause := range causes {
+		if cause != nil {
+			b.log.Warn("a backlog queue is not fit to take messages", "queue", b.queues[i], "cause", cause)
+		}
+	}
+	return nil
+}
+
+// checkDrill refuses a drill whose figures would not be its own, or that would end someone's maintenance.
+func (w *switchboard) checkDrill(ctx context.Context) error {
+	if disabled := w.paths(wasDisabled); disabled != nil {
+		return fmt.Errorf("sending to %s is disabled already: end that with pairedns failback before a drill", strings.Join(disabled, ", "))
+	}
+	start, err := w.surveyByListing(ctx)
+	if err != nil {
+		return needsManage("a drill, which counts the backlog,", err)
+	}
+	if start.parked > 0 {
+		return fmt.Errorf("a drill starts from an empty backlog, and this one holds %s: see pairedns status", count(start.parked, "message"))
+	}
+	return cmp.Or(start.strands("message", parkedIn), ctx.Err())
+}
+
+// drill keeps the entities disabled for a time, enables them whatever happens, and waits for the
+// parked messages to come home.
+func (w *switchboard) drill(ctx context.Context, length time.Duration) (*homecoming, error) {
+	w.log.Info("the drill has begun; Ctrl-C ends it and enables the entities", "for", length)
+	watch := &watch{backlog: w.backlog}
+	holding, cancel := context.WithTimeout(ctx, length)
+	defer cancel()
+	watch.follow(holding)
+
+	// Once the entities are enabled the count falls, so it is taken first, but briefly.
+	counting, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxLook)
+	defer cancel()
+	_, _ = watch.look(counting) // the one before will do
+	if err := w.enable(ctx, wasActive); err != nil {
+		return &watch.homecoming, err
+	}
+	w.log.Info("the entities take messages again")
+	err := watch.awaitEmpty(ctx)
+	if err == nil && watch.Parked == 0 {
+		notify("No message was parked. Nothing was sent, or standbys took it all, or the senders use another backlog or none.")
+	}
+	return &watch.homecoming, err
+}

@@ -1,0 +1,121 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// A homecoming is what was seen of a backlog while some syphon emptied it.
+type homecoming struct {
+	// Parked is the most that the backlog was seen to hold.
+	Parked       int64 `json:"parked"`
+	DeadLettered int64 `json:"deadLettered"`
+	// AtLeast is set if the queues could only be peeked at, which counts one message in each.
+	AtLeast bool `json:"atLeast,omitempty"`
+	Empty   bool `json:"empty"`
+	// Seconds is how long the backlog took to empty once the entities were enabled.
+	Seconds float64 `json:"seconds,omitempty"`
+}
+
+func (h *homecoming) printText() error {
+	parked := "Parked: " + h.amount(h.Parked) + "."
+	outcome := "The backlog was not seen to empty."
+	if h.Empty {
+		outcome = fmt.Sprintf("The backlog was empty %.1f s after the failback, with %d dead-lettered.", h.Seconds, h.DeadLettered)
+	}
+	_, err := fmt.Printf("\n%s %s\n", parked, outcome)
+	return err
+}
+
+func (h *homecoming) amount(messages int64) string {
+	if h.AtLeast && messages > 0 {
+		return "at least " + count(messages, "message")
+	}
+	return count(messages, "message")
+}
+
+// A watch follows the depth of a backlog, and logs its progress.
+type watch struct {
+	*backlog
+	homecoming
+
+	deadBefore      int64 // at the first look
+	parked          int64 // at the latest
+	movedAt, saidAt time.Time
+	said            int64
+}
+
+// depth counts the backlog if it may. The service's counts can be stale, so an empty backlog is
+// also peeked at.
+func (w *watch) depth(ctx context.Context) (parked, dead int64, err error) {
+	if !w.AtLeast {
+		counted, err := w.surveyByListing(ctx)
+		if w.AtLeast = failure.LacksRight(err); !w.AtLeast && (err != nil || counted.parked > 0) {
+			return counted.parked, counted.deadLetters, err
+		}
+		dead = counted.deadLetters
+	}
+	err = w.each(ctx, func(queue string) error {
+		peeked, err := w.peekDepth(ctx, w.secondary, queue)
+		if parked += peeked.Parked; w.AtLeast {
+			dead += peeked.DeadLetters
+		}
+		return err
+	})
+	return parked, dead, err
+}
+
+func (w *watch) look(ctx context.Context) (empty bool, err error) {
+	parked, dead, err := w.depth(ctx)
+	if err != nil {
+		return false, err
+	}
+	if w.movedAt.IsZero() {
+		w.deadBefore, w.movedAt = dead, time.Now()
+	}
+	if parked != w.parked {
+		w.parked, w.movedAt = parked, time.Now()
+	}
+	w.Parked, w.DeadLettered = max(w.Parked, parked), max(dead-w.deadBefore, 0)
+	if parked != w.said && time.Since(w.saidAt) >= maxLook {
+		w.said, w.saidAt = parked, time.Now()
+		w.log.Info("the backlog holds " + w.amount(parked))
+	}
+	return parked == 0, nil
+}
+
+// follow looks until ctx ends.
+func (w *watch) follow(ctx context.Context) {
+	for ; ctx.Err() == nil; failure.Wait(ctx, maxLook) {
+		_, _ = w.look(ctx) // awaitEmpty tells of trouble that lasts
+	}
+}
+
+// awaitEmpty asks for attention if some of the messages have not gone home.
+func (w *watch) awaitEmpty(ctx context.Context) error {
+	begun := time.Now()
+	remindAt := begun.Add(reminder)
+	for interval, failing := firstLook, false; ; interval = min(interval+interval/4, maxLook) {
+		empty, err := w.look(ctx)
+		switch kind := failure.KindOf(err); {
+		case empty:
+			w.Empty, w.Seconds = true, time.Since(begun).Round(time.Millisecond).Seconds()
+			return gather(syphonReport{DeadLettered: uint64(w.DeadLettered)}.warning(), w.leftBehind(ctx, "message", parkedIn))
+		case ctx.Err() != nil:
+			return fmt.Errorf("the entities are enabled, but the backlog may not be empty: %w", context.Cause(ctx))
+		case kind == failure.Denied, kind == failure.Missing:
+			return fmt.Errorf("the entities are enabled, but the backlog cannot be watched: %w", err)
+		case err != nil && !failing:
+			w.log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
+		case err == nil && time.Now().After(remindAt) && time.Since(w.movedAt) >= reminder:
+			remindAt = time.Now().Add(reminder)
+			w.log.Info("still waiting: a syphon starts at its next ping, by default within a minute. If none runs, start pairedns syphon --until-empty",
+				"parked", w.amount(w.parked))
+		}
+		failing = err != nil
+		failure.Wait(ctx, interval)
+	}
+}

@@ -1,0 +1,117 @@
+package main
+
+import (
+	"encoding/json"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
+)
+
+// A report is what a command has found or done. With --json it is marshalled, as an object.
+type report interface{ printText() error }
+
+// An output is a command's standard output. With --json it holds the report until the process
+// ends, so that there is one JSON object however that comes about.
+type output struct {
+	json bool
+
+	mu        sync.Mutex // a second signal ends the output from another goroutine
+	held      report
+	listing   bool // objects are written a line at a time, so there need be none at the end
+	elsewhere []otherBacklog
+	ended     bool
+}
+
+// An ending is what the last JSON object has beside the report.
+type ending struct {
+	Elsewhere []otherBacklog `json:"elsewhere,omitempty"`
+	Error     string         `json:"error,omitempty"`
+	ExitCode  int            `json:"exitCode,omitempty"`
+}
+
+// report prints a command's report, or holds it.
+func (o *output) report(r report) error {
+	if !o.json {
+		return r.printText()
+	}
+	o.meanwhile(r)
+	return nil
+}
+
+// meanwhile sets the report that JSON has if the command ends before it has made its own.
+func (o *output) meanwhile(r report) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.held = r
+}
+
+func (o *output) noteElsewhere(others []otherBacklog) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.elsewhere = others
+}
+
+// list writes one of a listing's objects. They carry what lies elsewhere themselves, so that a
+// listing has a line for each and no more.
+func (o *output) list(letter deadLetter) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.listing = true
+	return writeObject(letter, ending{Elsewhere: o.elsewhere})
+}
+
+// end writes the JSON object, once. An error that only asks for attention is left to standard
+// error, as the report is whole.
+func (o *output) end(exit exitError) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.json || o.ended {
+		return nil
+	}
+	o.ended = true
+	last := ending{Elsewhere: o.elsewhere}
+	if exit.error != nil && exit.code != exitAttention {
+		last.Error, last.ExitCode = sentence(exit), exit.code
+	}
+	switch {
+	case o.held != nil:
+		return writeObject(o.held, last)
+	case last.Error != "" || last.Elsewhere != nil && !o.listing:
+		return writeObject(struct{}{}, last)
+	}
+	return nil
+}
+
+// writeObject writes the members of both as one object, on one line.
+func writeObject[T any](first T, last ending) error {
+	object, err := json.Marshal(first)
+	if err != nil {
+		return err
+	}
+	more, err := json.Marshal(last)
+	switch {
+	case err != nil:
+		return err
+	case string(object) == "{}":
+		object = more
+	case string(more) != "{}":
+		object = slices.Concat(object[:len(object)-1], []byte(","), more[1:])
+	}
+	_, err = os.Stdout.Write(append(escape.JSON(object), '\n'))
+	return err
+}
+
+// asksForJSON is for a command line that could not be parsed as far as its --json.
+func asksForJSON(arguments []string) (asked bool) {
+	for _, argument := range arguments {
+		if value, given := strings.CutPrefix(argument, "--json="); given {
+			asked, _ = strconv.ParseBool(value) // false if it is neither
+		}
+		asked = asked || argument == "--json"
+	}
+	return asked
+}

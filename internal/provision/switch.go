@@ -1,0 +1,92 @@
+package provision
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"regexp"
+	"strings"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/streaming"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+)
+
+// Status reads the status of a queue or topic, or returns ErrMissing.
+func (p *Provisioner) Status(ctx context.Context, name string) (admin.EntityStatus, error) {
+	e, err := p.entity(ctx, name)
+	if err != nil {
+		return "", err
+	}
+	return valueOf(e.behaviour().status), nil
+}
+
+var (
+	description   = regexp.MustCompile(`(?s)<(?:Queue|Topic)Description[ >].*</(?:Queue|Topic)Description>`)
+	statusElement = regexp.MustCompile(`<Status>\w+</Status>`)
+)
+
+// SetStatus changes the status of a queue or topic from one to another, and nothing else. It fails
+// if it finds a third. The Provisioner's client must have been made with [VerbatimOptions].
+//
+// An update replaces the whole description, and the SDK leaves out the settings that it has no
+// field for, such as EnableExpress. So what goes back is the service's own text.
+func (p *Provisioner) SetStatus(ctx context.Context, name string, from, status admin.EntityStatus) error {
+	var answer *http.Response
+	e, err := p.entity(policy.WithCaptureResponse(ctx, &answer), name)
+	if err != nil {
+		return err
+	}
+	switch found := valueOf(e.behaviour().status); found {
+	case status:
+		return nil
+	case from:
+	default:
+		return fmt.Errorf("someone else has set its status to %s", found)
+	}
+	entry, err := runtime.Payload(answer)
+	text := string(description.Find(entry))
+	if err != nil || len(statusElement.FindAllString(text, 2)) != 1 {
+		return errMalformed
+	}
+	body := `<entry xmlns="http://www.w3.org/2005/Atom"><content type="application/xml">` +
+		statusElement.ReplaceAllLiteralString(text, "<Status>"+string(status)+"</Status>") + `</content></entry>`
+
+	_, err = p.change(ctx, func(ctx context.Context) (err error) {
+		// The SDK still signs the request, and the entities that it forwards to.
+		ctx = context.WithValue(ctx, verbatim{}, body)
+		if e.queue != nil {
+			e.queue.Status = &status
+			_, err = p.admin.UpdateQueue(ctx, name, *e.queue, nil)
+		} else {
+			e.topic.Status = &status
+			_, err = p.admin.UpdateTopic(ctx, name, *e.topic, nil)
+		}
+		return err
+	}, func(ctx context.Context) (bool, error) {
+		now, err := p.Status(ctx, name)
+		return now == status, err
+	})
+	return err
+}
+
+// VerbatimOptions are those of a management client on which [Provisioner.SetStatus] is used.
+func VerbatimOptions() *admin.ClientOptions {
+	options := &admin.ClientOptions{}
+	options.PerCallPolicies = []policy.Policy{verbatim{}}
+	return options
+}
+
+// verbatim is a step of the pipeline that replaces a request's body, and the key of that body in
+// the request's context.
+type verbatim struct{}
+
+func (verbatim) Do(request *policy.Request) (*http.Response, error) {
+	if body, ok := request.Raw().Context().Value(verbatim{}).(string); ok {
+		if err := request.SetBody(streaming.NopCloser(strings.NewReader(body)), request.Raw().Header.Get("Content-Type")); err != nil {
+			return nil, err
+		}
+	}
+	return request.Next()
+}
