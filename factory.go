@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,19 +13,21 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/names"
 )
 
-// farewell is how long Close gives the application's client to take leave of the service.
-const farewell = 2 * time.Second
+// clientCloseWait is how long Close gives the application's client to take leave of the service.
+const clientCloseWait = 2 * time.Second
 
-// A Factory is one namespace. It builds its own SDK clients, since an *azservicebus.Client hides
+// A Factory is one namespace. It makes its own connections and SDK clients, since an *azservicebus.Client hides
 // its namespace's name, its state and the errors behind its retries.
 type Factory struct {
 	name      string
 	endpoint  *endpoint.Endpoint
+	receiving *conn.Dialer // of its Receivers
 	client    *azservicebus.Client
 	admin     *admin.Client
 	closeIdle func()
@@ -71,21 +72,15 @@ func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err 
 		return nil, fmt.Errorf("pairedns: FactoryOptions.Name: %w", err)
 	}
 	f.life, f.kill = context.WithCancelCause(context.Background())
-	if f.client, err = e.NewClient(nil, f.dial, nil); err == nil {
+	f.receiving = conn.NewDialer(f.life, e, conn.DefaultTimeout)
+	f.receiving.WatchIdle = true
+	if f.client, err = e.NewClient(f.life); err == nil {
 		f.admin, f.closeIdle, err = e.NewAdmin(options.Admin)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("pairedns: %w", err)
 	}
 	return f, nil
-}
-
-func (f *Factory) dial(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
-	socket, err := f.endpoint.Dial(ctx, f.life)
-	if err != nil {
-		return nil, err
-	}
-	return socket, nil
 }
 
 // Name returns [FactoryOptions.Name], or else the first label of the namespace's host.
@@ -148,11 +143,12 @@ func (f *Factory) shut(cause error) (first bool) {
 func (f *Factory) tearDown() {
 	defer close(f.finished)
 	<-f.gate.Empty()
-	timer := time.AfterFunc(farewell, func() { f.kill(f.Err()) })
+	timer := time.AfterFunc(clientCloseWait, func() { f.kill(f.Err()) })
 	defer timer.Stop()
 	_ = f.client.Close(f.life) // it reports nothing: the SDK logs what goes wrong
 	f.kill(f.Err())
 	f.background.Wait()
+	f.receiving.Close()
 	f.endpoint.Close()
 	f.closeIdle()
 }

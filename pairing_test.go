@@ -237,7 +237,8 @@ func TestCloseWithNoDeadlineDoesNotWaitLongOnSilentPeers(t *testing.T) {
 		rig.Pass(time.Second)
 		r.Primary.Break("", rig.Silent)
 		r.Secondary.Break("", rig.Silent)
-		require.LessOrEqual(r, rig.Took(func() { require.NoError(r, s.Close(r.Ctx)) }), rig.AttemptTimeout+2*time.Second)
+		require.LessOrEqual(r, rig.Took(func() { require.NoError(r, s.Close(r.Ctx)) }), rig.AttemptTimeout+4*time.Second,
+			"a second for the drain, the timeout, a second for the lease, and two for the SDK's client")
 	})
 }
 

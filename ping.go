@@ -10,10 +10,10 @@ import (
 	"github.com/Azure/go-amqp"
 	"github.com/google/uuid"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/probe"
 )
 
 const (
@@ -118,10 +118,9 @@ func (p *prober) next(r *round) (due dueProbe, ok bool) {
 }
 
 func (p *prober) run(r *round) {
-	conn, unreachable := probe.Dial(p.life, p.links.Endpoint(), p.options.AttemptTimeout)
-	if unreachable == nil {
-		defer conn.Close()
-	}
+	dialer := conn.NewDialer(p.life, p.links.Endpoint(), p.options.AttemptTimeout)
+	defer dialer.Close()
+	unreachable := dialer.Connect(p.life, "")
 	var probes sync.WaitGroup
 	defer probes.Wait()
 	for begun := 1; ; begun++ {
@@ -137,7 +136,7 @@ func (p *prober) run(r *round) {
 			due.entity.RecordProbe(ticket, unreachable)
 			due.again(p.options.PingPrimaryInterval)
 		default:
-			probes.Go(func() { due.again(p.probe(r, conn, due.entity, ticket)) })
+			probes.Go(func() { due.again(p.probe(r, dialer, due.entity, ticket)) })
 			if begun%probesAtOnce == 0 {
 				failure.Wait(p.life, probeGap)
 			}
@@ -151,12 +150,12 @@ func (d dueProbe) again(after time.Duration) {
 }
 
 // probe makes one probe and records it, and tells how soon the next should follow.
-func (p *prober) probe(r *round, conn *probe.Conn, e *failover.Entity, ticket failover.Ticket) time.Duration {
+func (p *prober) probe(r *round, dialer *conn.Dialer, e *failover.Entity, ticket failover.Ticket) time.Duration {
 	var ping *amqp.Message
 	if !p.options.ProbeWithoutPings {
 		ping = newPing()
 	}
-	err := conn.Probe(e.Name, ping)
+	err := p.send(dialer, e.Name, ping)
 	if err != nil {
 		e.RecordProbe(ticket, err)
 	}
@@ -173,11 +172,22 @@ func (p *prober) probe(r *round, conn *probe.Conn, e *failover.Entity, ticket fa
 		return interval
 	case failure.KindOf(err) == failure.Throttled && !view.TrialOpen(): // the namespace is back, only busy
 		return interval / 6
-	case conn.Lost(): // perhaps over another entity, so the round is split up
+	case failure.LostConnection(err): // perhaps over another entity, so the round is split up
 		return interval - rand.N(interval/2+1)
 	default:
 		return interval
 	}
+}
+
+// send attaches a link to an entity, and sends the ping unless that is nil.
+func (p *prober) send(dialer *conn.Dialer, entity string, ping *amqp.Message) error {
+	life, end := context.WithCancel(p.life)
+	defer end()
+	sender, err := dialer.OpenSender(life, entity)
+	if err != nil || ping == nil {
+		return err
+	}
+	return sender.Send(life, ping, 0)
 }
 
 // wait is called once life has ended.

@@ -253,7 +253,7 @@ func TestFailbackDoesNotGrowWithTheEntities(t *testing.T) {
 				before := r.Primary.Counts("").Dials
 				rig.Pass(rig.PingInterval + rig.AttemptTimeout/2)
 				require.Zero(r, countFailedOver(s))
-				require.Equal(r, 1, r.Primary.Counts("").Dials-before)
+				require.Equal(r, (count+449)/450, r.Primary.Counts("").Dials-before, "a connection holds the tokens of 450 entities")
 				require.Zero(r, r.Primary.Counts("").Throttled)
 			})
 		})

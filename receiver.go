@@ -51,8 +51,8 @@ type Receiver struct {
 }
 
 // NewReceiverForQueue returns a receiver of the queue of that name on both namespaces. It does no
-// I/O, and needs no pairing. From its first call it has a connection of its own to each
-// namespace, and needs only the Listen right there. options may be nil.
+// I/O, and needs no pairing. All Receivers of a factory share a connection, which opens at the
+// first call. It needs only the Listen right on each namespace. options may be nil.
 //
 // In ReceiveModeReceiveAndDelete, messages are received under lock and deleted as they are handed
 // over, so that none is lost to a cancelled call or to Close. One whose deletion fails, as when
@@ -135,7 +135,7 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 	var sources []inbox.Source
 	for i, f := range r.factories {
 		sources = append(sources, inbox.Source{
-			Name: "the " + string(sides[i]), Endpoint: f.endpoint, Gate: f.gate, Life: f.life,
+			Name: "the " + string(sides[i]), Dialer: f.receiving, Gate: f.gate, Life: f.life,
 			Log: slog.Default().With("side", string(sides[i]), "namespace", f.endpoint.Host(), "entity", path),
 		})
 	}
@@ -226,8 +226,8 @@ func (r *Receiver) Err(side Side) error {
 }
 
 // Close ends calls to ReceiveMessages with [ErrClosed], releases the messages that were not handed
-// over, lets settlements in flight finish, and closes the Receiver's connections. If ctx ends
-// first it cuts them, and returns the context's error. It may be called again. The factories stay
+// over, lets settlements in flight finish, and closes the Receiver's links. If ctx ends
+// first it cuts them off, and returns the context's error. It may be called again. The factories stay
 // open. Closing or faulting one of those ends its side alone.
 func (r *Receiver) Close(ctx context.Context) error {
 	if err := r.inbox.Close(ctx, closedError{"the receiver"}); err != nil {

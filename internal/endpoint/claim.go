@@ -14,9 +14,6 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
-// ClaimsNode is the address that takes claims.
-const ClaimsNode = "$cbs"
-
 // A Claim is what the service's $cbs node wants before it lets a link attach to a path.
 type Claim struct {
 	Audience, Type, Token string
@@ -24,8 +21,8 @@ type Claim struct {
 }
 
 // Request is the message that puts the claim.
-func (c Claim) Request() *amqp.Message {
-	return &amqp.Message{Value: c.Token, ApplicationProperties: map[string]any{
+func (c Claim) Request() amqp.Message {
+	return amqp.Message{Value: c.Token, ApplicationProperties: map[string]any{
 		"operation": "put-token", "type": c.Type, "name": c.Audience,
 		"expiration": strconv.FormatInt(max(c.Expires.Unix(), 0), 10),
 	}}

@@ -37,7 +37,7 @@ func (e *Endpoint) Dial(ctx, life context.Context) (*Socket, error) {
 		s, err = e.connect(lasting)
 		if stop(); err == nil {
 			e.dialTime.Store(int64(time.Since(begun)))
-			s.born, s.end = time.Now(), end
+			s.end = end
 		}
 		select {
 		case dialled <- struct{}{}:

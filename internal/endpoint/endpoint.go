@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"regexp"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -91,7 +92,9 @@ func (e *Endpoint) Close() {
 func (e *Endpoint) Explain(err error, path string) *failure.Error {
 	failed := failure.Judge(err)
 	failed.Host = e.host
-	if failed.Kind == failure.Denied && e.secret != nil && !e.secret.covers(path) {
+	inner, judged := errors.AsType[*failure.Error](err)
+	explained := judged && inner.Host != ""
+	if !explained && failed.Kind == failure.Denied && e.secret != nil && !e.secret.covers(path) {
 		failed.Err = fmt.Errorf("%w; the connection string has EntityPath=%s, and one entity's key cannot serve %s: use a key of the namespace",
 			failed.Err, e.secret.entityPath, cmp.Or(path, "the namespace"))
 	}
@@ -127,22 +130,27 @@ func (e *Endpoint) Name() string {
 	return name
 }
 
-// DialFunc opens the connection of an SDK client.
-type DialFunc = func(context.Context, azservicebus.NewWebSocketConnArgs) (net.Conn, error)
-
-// NewClient returns an SDK client with the application's options that connects through dial.
-// A non-nil retry replaces the application's retry options.
-func (e *Endpoint) NewClient(tokens *Tokens, dial DialFunc, retry *azservicebus.RetryOptions) (*azservicebus.Client, error) {
-	options := e.options
-	options.NewWebSocketConn = dial
-	if retry != nil {
-		options.RetryOptions = *retry
+// Properties are what a connection tells the service of its client.
+func (e *Endpoint) Properties() map[string]any {
+	agent := strings.TrimSpace(e.options.ApplicationID + " pairedns (" + runtime.Version() + "; " + runtime.GOOS + ")")
+	return map[string]any{
+		"product": "pairedns", "platform": runtime.GOOS, "framework": runtime.Version(),
+		"user-agent": strings.ToValidUTF8(agent, "\uFFFD"),
 	}
-	switch {
-	case e.secret != nil:
+}
+
+// NewClient returns an SDK client with the application's options, whose connection is cut when life ends.
+func (e *Endpoint) NewClient(life context.Context) (*azservicebus.Client, error) {
+	options := e.options
+	options.NewWebSocketConn = func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
+		socket, err := e.Dial(ctx, life)
+		if err != nil {
+			return nil, err
+		}
+		return socket, nil
+	}
+	if e.secret != nil {
 		return azservicebus.NewClientFromConnectionString(e.secret.canonical(), &options)
-	case tokens != nil:
-		return azservicebus.NewClient(e.host, tokens, &options)
 	}
 	return azservicebus.NewClient(e.host, e.credential, &options)
 }

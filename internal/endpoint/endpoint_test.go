@@ -3,7 +3,6 @@ package endpoint
 import (
 	"context"
 	"net"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -28,25 +27,6 @@ func TestAPortInAConnectionStringIsThePortUsed(t *testing.T) {
 		require.NoError(t, err)
 		_, port := splitPort(e.Host(), usualPort(e.plaintext()))
 		require.Equal(t, want, port, text)
-	}
-}
-
-func TestOnlyStepsOfOpeningCountAsAnswersHoweverTheBytesAreSplit(t *testing.T) {
-	frame := func(code byte) []byte { return []byte{0, 0, 0, 16, 2, 0, 0, 0, 0, 0x53, code, 'A', 'M', 'Q', 'P', 0} }
-	heartbeat := []byte{0, 0, 0, 8, 2, 0, 0, 0}
-	traffic := slices.Concat(heartbeat, frame(0x13), frame(0x14), heartbeat, frame(0x15))
-	for size := 1; size <= len(traffic); size++ {
-		var f frameScanner
-		scan := func(stream []byte) (step bool) {
-			for part := range slices.Chunk(stream, size) {
-				step = f.scan(part) || step
-			}
-			return step
-		}
-		require.True(t, scan([]byte("AMQP\x00\x01\x00\x00")))
-		require.False(t, scan(traffic))
-		require.True(t, scan(frame(0x12)))
-		require.False(t, scan(traffic))
 	}
 }
 

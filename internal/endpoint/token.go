@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -17,7 +16,7 @@ import (
 const (
 	// tokenTimeout is how long a fetch may take.
 	tokenTimeout = 2 * time.Minute
-	// askAgain is when a call to the credential may be stuck, so that whoever comes next makes another.
+	// askAgain is when a call to the credential may be stuck, so that another is made. It divides tokenTimeout.
 	askAgain = 30 * time.Second
 	// A token is used again for this many times as long as it took. A credential that answers at
 	// once is thus always asked, and a slow one that has no cache is not asked for every link.
@@ -46,17 +45,20 @@ type fetch struct {
 // token waits for a token within ctx. Every error is a [failure.NoToken].
 func (e *Endpoint) token(ctx context.Context) (azcore.AccessToken, error) {
 	kept, f := e.join(ctx)
-	if f == nil {
-		return kept, nil
+	for f != nil {
+		select {
+		case <-f.done:
+			return f.token, f.err
+		case <-ctx.Done():
+			return azcore.AccessToken{}, failure.NoToken{Cause: ctx.Err()}
+		case <-time.After(askAgain - time.Since(f.begun)%askAgain):
+			if time.Since(f.begun) >= tokenTimeout {
+				return azcore.AccessToken{}, errTokenLate
+			}
+			kept, f = e.join(ctx)
+		}
 	}
-	select {
-	case <-f.done:
-		return f.token, f.err
-	case <-time.After(tokenTimeout - time.Since(f.begun)):
-		return azcore.AccessToken{}, errTokenLate
-	case <-ctx.Done():
-		return azcore.AccessToken{}, failure.NoToken{Cause: ctx.Err()}
-	}
+	return kept, nil
 }
 
 // join returns a token that is still kept, or else the fetch to wait for.
@@ -104,45 +106,4 @@ func (all *fetches) finish(f *fetch, token azcore.AccessToken, err error) {
 	}
 	f.token, all.kept = token, token
 	all.keptUntil = time.Now().Add(min(keepFactor*time.Since(f.begun), time.Until(token.ExpiresOn)/2))
-}
-
-// Tokens stands between one SDK client and the application's credential. The SDK asks for tokens
-// with a context that never ends, and reports their failure as a lost connection.
-type Tokens struct {
-	endpoint *Endpoint
-	life     context.Context
-	waiting  atomic.Int32
-	answered atomic.Pointer[time.Time]
-}
-
-// Tokens returns the endpoint's credential, bound to life.
-func (e *Endpoint) Tokens(life context.Context) *Tokens { return &Tokens{endpoint: e, life: life} }
-
-// GetToken waits for a token within life.
-func (t *Tokens) GetToken(context.Context, policy.TokenRequestOptions) (azcore.AccessToken, error) {
-	t.waiting.Add(1)
-	defer t.waiting.Add(-1)
-	token, err := t.endpoint.token(t.life)
-	t.answered.Store(new(time.Now()))
-	return token, err
-}
-
-// Await shares the client's wait for a token, if it is in one.
-func (t *Tokens) Await(ctx context.Context) (waited bool, err error) {
-	if t.waiting.Load() == 0 {
-		return false, nil
-	}
-	_, err = t.endpoint.token(ctx)
-	return true, err
-}
-
-// Waited is when the client last waited for a token: now if it still does, and zero if it never has.
-func (t *Tokens) Waited() time.Time {
-	if t.waiting.Load() > 0 {
-		return time.Now()
-	}
-	if at := t.answered.Load(); at != nil {
-		return *at
-	}
-	return time.Time{}
 }

@@ -1,13 +1,13 @@
-// Package failure is the one place that decides what an error from the SDK or the service means.
+// Package failure is the one place that decides what an error from go-amqp or the service means.
 package failure
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
 	"regexp"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -66,21 +66,15 @@ type Error struct {
 func (e *Error) Error() string { return describe(e) }
 func (e *Error) Unwrap() error { return e.Err }
 
-// WhileOpening marks e as the failure of a sending link that never attached. No message is involved
-// then, so amqp:not-allowed can only come from something that is closing, however it is worded.
-func (e *Error) WhileOpening() {
-	if e.Opening = true; e.Kind == Refused && strings.Contains(e.Err.Error(), string(amqp.ErrCondNotAllowed)) {
-		e.Kind = Dropped
-	}
-}
-
 // Abandon marks an attempt that ended, for the given reason, without showing anything.
 func Abandon(reason error) *Error { return &Error{Kind: Abandoned, Err: reason} }
 
 // NoAnswer is the failure of a request that host left unanswered for the whole timeout.
 func NoAnswer(host string, timeout time.Duration) *Error {
-	return &Error{Kind: TimedOut, Err: fmt.Errorf("no answer from %s within %s", host, timeout)}
+	return &Error{Kind: TimedOut, Err: fmt.Errorf("%w from %s within %s", errNoAnswer, host, timeout)}
 }
+
+var errNoAnswer = errors.New("no answer")
 
 // BadMessage reports whether err is the fault of what was sent.
 func BadMessage(err error) bool {
@@ -100,25 +94,14 @@ func Opening(err error) bool {
 	return ok && judged.Opening
 }
 
-// NoToken carries a credential's error through the SDK. It has no Unwrap, since the SDK would
-// take a network error inside it for a lost connection, and hide it.
+// NoToken is the error of a credential that gave no token.
 type NoToken struct{ Cause error }
 
 func (e NoToken) Error() string { return "the credential gave no token: " + e.Cause.Error() }
-
-// NonRetriable stops the SDK's token refresher, which would otherwise retry without a pause.
-func (NoToken) NonRetriable() {}
-
-// noToken is a NoToken that has left the SDK and may show its cause again.
-type noToken struct{ NoToken }
-
-func (e noToken) Unwrap() error { return e.Cause }
+func (e NoToken) Unwrap() error { return e.Cause }
 
 // Judge attaches a meaning to err, which must not be nil.
 func Judge(err error) *Error {
-	if hidden, ok := errors.AsType[NoToken](err); ok {
-		return &Error{Kind: Denied, Err: noToken{hidden}}
-	}
 	return &Error{Kind: KindOf(err), Opening: Opening(err), Err: err}
 }
 
@@ -130,49 +113,76 @@ func KindOf(err error) Kind {
 	if judged, ok := errors.AsType[*Error](err); ok {
 		return judged.Kind
 	}
-	if _, ok := errors.AsType[NoToken](err); ok {
+	if fromCredential(err) {
 		return Denied
 	}
 	if errors.Is(err, azservicebus.ErrMessageTooLarge) {
 		return TooLarge
 	}
-	if Closing(err) {
-		return Dropped
-	}
-	if remote, ok := errors.AsType[*amqp.Error](err); ok && remote != nil {
-		return OfCondition(remote.Condition)
-	}
 	if response, ok := errors.AsType[*azcore.ResponseError](err); ok {
 		return OfStatus(response.StatusCode)
 	}
-	// azservicebus.Error has no Unwrap and calls a bad argument a lost connection,
-	// so the cause can only be read from its text.
-	switch found := causeInText.FindStringSubmatch(err.Error()); {
-	case found == nil:
-		return Dropped
-	case found[1] != "":
-		return OfCondition(amqp.ErrCond(found[1]))
-	default:
-		status, _ := strconv.Atoi(found[2]) // three digits
-		return OfStatus(status)
+	if remote := remoteOf(err); remote != nil && !endOfTransport(err, remote) {
+		return OfCondition(remote.Condition)
 	}
+	return Dropped
 }
 
-var causeInText = regexp.MustCompile(`\*Error\{Condition: ([^,]+),|rpc: failed, status code (\d{3})`)
+// remoteOf returns the error that the service sent, if it sent one.
+func remoteOf(err error) *amqp.Error {
+	remote, _ := errors.AsType[*amqp.Error](err)
+	return remote
+}
 
-// Closing reports whether err is the amqp:not-allowed of a connection, session or link that is on
-// its way out. The service uses the same condition to refuse a message.
-func Closing(err error) bool {
-	if remote, ok := errors.AsType[*amqp.Error](err); ok && remote != nil {
-		_, connection := errors.AsType[*amqp.ConnError](err)
-		return remote.Condition == amqp.ErrCondNotAllowed && (connection || Detached(err) || closingInText.MatchString(remote.Description))
+// Condition is the AMQP condition that the service gave for err, or empty.
+func Condition(err error) amqp.ErrCond {
+	if remote := remoteOf(err); remote != nil {
+		return remote.Condition
 	}
-	text := err.Error()
-	return (strings.Contains(text, string(amqp.ErrCondNotAllowed)) || strings.Contains(text, "status code 400")) && closingInText.MatchString(text)
+	return ""
+}
+
+// endOfTransport reports whether a condition that would blame the message or the entity only tells
+// of a connection, session or link on its way out.
+func endOfTransport(err error, remote *amqp.Error) bool {
+	connection := LostConnection(err)
+	switch remote.Condition {
+	case amqp.ErrCondNotAllowed:
+		return connection || Detached(err) || closingInText.MatchString(remote.Description)
+	case amqp.ErrCondNotFound:
+		return connection
+	}
+	return false
 }
 
 var closingInText = regexp.MustCompile(`(?i)\b(connection|session|link|object)( \S+)? (is|was|has been) (being |already )?(closing|closed|aborted)\b` +
 	`|\bstate:? '?(close|end|detach)`)
+
+// OfReply is the failure that a management node has replied with. The condition outranks the status:
+// a disabled entity can come with 400, and a message that is not found with 500. Either may be missing.
+func OfReply(status int, condition amqp.ErrCond, description string) *Error {
+	if condition == "" {
+		condition = conditions[status]
+	}
+	if condition == "" {
+		return &Error{Kind: OfStatus(status), Err: fmt.Errorf("status %d: %s", status, description)}
+	}
+	remote := &amqp.Error{Condition: condition, Description: description}
+	kind := KindOf(remote)
+	if _, known := kinds[condition]; !known {
+		kind = OfStatus(status)
+	}
+	return &Error{Kind: kind, Err: fmt.Errorf("status %d: %w", status, remote)}
+}
+
+// conditions are those that a bare status stands for, where that says more than its kind.
+var conditions = map[int]amqp.ErrCond{http.StatusBadRequest: amqp.ErrCondNotAllowed, http.StatusRequestTimeout: ConditionTimeout}
+
+// LostConnection reports whether err is the end of a whole connection.
+func LostConnection(err error) bool {
+	_, lost := errors.AsType[*amqp.ConnError](err)
+	return lost
+}
 
 // Detached reports whether err is the end of a link or its session, and not the answer to a request.
 func Detached(err error) bool {
@@ -181,30 +191,30 @@ func Detached(err error) bool {
 	return link || session
 }
 
+// ConditionTimeout is the service's answer when its own time for a request has run out.
+const ConditionTimeout amqp.ErrCond = "com.microsoft:timeout"
+
+const (
+	conditionArgument   amqp.ErrCond = "com.microsoft:argument-error"
+	conditionOutOfRange amqp.ErrCond = "com.microsoft:argument-out-of-range"
+)
+
+var kinds = map[amqp.ErrCond]Kind{
+	amqp.ErrCondDetachForced: Dropped, amqp.ErrCondConnectionForced: Dropped, amqp.ErrCondTransferLimitExceeded: Dropped,
+	amqp.ErrCondInternalError: Failed, ConditionTimeout: Failed,
+	"com.microsoft:entity-disabled": Blocked, amqp.ErrCondResourceLimitExceeded: Blocked,
+	amqp.ErrCondNotFound: Missing, amqp.ErrCondResourceDeleted: Missing, "com.microsoft:message-not-found": Missing,
+	"com.microsoft:server-busy":    Throttled,
+	amqp.ErrCondUnauthorizedAccess: Denied, "com.microsoft:auth-failed": Denied,
+	conditionArgument: Refused, conditionOutOfRange: Refused, amqp.ErrCondNotAllowed: Refused,
+	amqp.ErrCondDecodeError: Refused, amqp.ErrCondInvalidField: Refused, amqp.ErrCondNotImplemented: Refused,
+	amqp.ErrCondMessageSizeExceeded:   TooLarge,
+	"com.microsoft:message-lock-lost": LockLost, "com.microsoft:session-lock-lost": LockLost, "com.microsoft:session-cannot-be-locked": LockLost,
+}
+
 // OfCondition tells what an AMQP error condition means. Prefer [KindOf] for a whole *amqp.Error,
 // whose description can change that.
-func OfCondition(condition amqp.ErrCond) Kind {
-	switch condition {
-	case amqp.ErrCondDetachForced, amqp.ErrCondConnectionForced, amqp.ErrCondTransferLimitExceeded:
-		return Dropped
-	case "com.microsoft:entity-disabled", amqp.ErrCondResourceLimitExceeded:
-		return Blocked
-	case amqp.ErrCondNotFound, amqp.ErrCondResourceDeleted, "com.microsoft:message-not-found":
-		return Missing
-	case "com.microsoft:server-busy":
-		return Throttled
-	case amqp.ErrCondUnauthorizedAccess, "com.microsoft:auth-failed":
-		return Denied
-	case "com.microsoft:argument-error", "com.microsoft:argument-out-of-range", amqp.ErrCondNotAllowed,
-		amqp.ErrCondDecodeError, amqp.ErrCondInvalidField, amqp.ErrCondNotImplemented:
-		return Refused
-	case amqp.ErrCondMessageSizeExceeded:
-		return TooLarge
-	case "com.microsoft:message-lock-lost", "com.microsoft:session-lock-lost", "com.microsoft:session-cannot-be-locked":
-		return LockLost
-	}
-	return Failed
-}
+func OfCondition(condition amqp.ErrCond) Kind { return cmp.Or(kinds[condition], Failed) }
 
 // OfStatus tells what the status code of a failed management request means.
 func OfStatus(status int) Kind {

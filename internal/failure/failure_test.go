@@ -2,7 +2,6 @@ package failure
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"testing"
 	"time"
@@ -22,7 +21,7 @@ func TestThePauseIsTheTimeThatTheServiceNames(t *testing.T) {
 		"The server is busy.": ThrottlePause,
 	} {
 		rejected := &amqp.Error{Condition: "com.microsoft:server-busy", Description: description}
-		answered := errors.New("rpc: failed, status code 503 and description: " + description)
+		answered := OfReply(503, "", description)
 		for _, err := range []error{rejected, answered, Judge(rejected), Judge(answered)} {
 			require.Equal(t, Throttled, KindOf(err))
 			require.Equal(t, want, Pause(err), err)
@@ -48,8 +47,8 @@ func TestNotAllowedBlamesTheMessageUnlessSomethingIsClosing(t *testing.T) {
 		notAllowed("Can't create session when the connection is closing."):   Dropped,
 		notAllowed("The link 'G2:7' is being closed."):                       Dropped,
 		notAllowed("Operation 'attach' is not valid under state: EndSent."):  Dropped,
-		errors.New("(connlost): " + notAllowed("Link is closed").Error()):    Dropped,
-		errors.New("rpc: failed, status code 400: the session is closing"):   Dropped,
+		OfReply(400, amqp.ErrCondNotAllowed, "Link is closed"):               Dropped,
+		OfReply(400, "", "the session is closing"):                           Dropped,
 		notAllowed("The SessionId was not set for the entity closed-orders"): Refused,
 	} {
 		require.Equal(t, want, KindOf(err), err)
@@ -57,14 +56,14 @@ func TestNotAllowedBlamesTheMessageUnlessSomethingIsClosing(t *testing.T) {
 }
 
 func TestABareEOFIsPutInWords(t *testing.T) {
-	err := &Error{Kind: Dropped, Host: "shop.invalid", Err: fmt.Errorf("(connlost): %w", io.EOF)}
+	err := &Error{Kind: Dropped, Host: "shop.invalid", Err: io.EOF}
 	require.EqualError(t, err, "shop.invalid: the connection was closed from the other end")
 	require.ErrorIs(t, err, io.EOF)
 }
 
 func TestAnErrorNamesItsNamespaceOnceAndHoldsNoDump(t *testing.T) {
 	remote := &amqp.Error{Condition: amqp.ErrCondUnauthorizedAccess, Description: "InvalidSignature: bad.", Info: map[string]any{"a": []int{1}}}
-	inner := Judge(fmt.Errorf("(unauthorized): %w", remote))
+	inner := Judge(remote)
 	inner.Host = "shop.invalid"
 	for _, err := range []error{inner, Judge(inner), &Error{Kind: Denied, Host: inner.Host, Err: inner}} {
 		require.EqualError(t, err, "shop.invalid: the key or its name is wrong: InvalidSignature: bad. (amqp:unauthorized-access)")

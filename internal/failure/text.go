@@ -14,16 +14,11 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
 )
 
-const wrongKey = "the key or its name is wrong"
-
 var (
-	// amqpDump is how go-amqp prints an error. The SDK's wrapper leaves nothing else to go by.
-	amqpDump = regexp.MustCompile(`(?s)\*Error\{Condition: ([^,]*), Description: (.*?), Info: map\[.*?\]\}`)
-	rpcDump  = regexp.MustCompile(`rpc: failed, status code (\d+) and description: `)
-	sdkCode  = regexp.MustCompile(`\((?:unauthorized|connlost|locklost|timeout|notfound)\): `)
-	detail   = regexp.MustCompile(`(?s)<Detail>(.{1,1000}?)</Detail>`)
+	detail = regexp.MustCompile(`(?s)<Detail>(.{1,1000}?)</Detail>`)
 
 	wrongKeyInText = regexp.MustCompile(`(?i)invalid ?signature|signature is invalid|token signature|key name is unknown`)
+	firewallInText = regexp.MustCompile(`(?i)ip has been prevented to connect`)
 	expiredInText  = regexp.MustCompile(`(?i)expired ?token|token (is|has) expired`)
 )
 
@@ -36,13 +31,14 @@ func describe(e *Error) string {
 			host = cmp.Or(host, raw.Request.URL.Host)
 		}
 	}
-	text = sdkCode.ReplaceAllString(amqpDump.ReplaceAllString(text, "$2 ($1)"), "")
-	text = rpcDump.ReplaceAllString(text, "status $1: ")
+	if remote := remoteOf(e.Err); remote != nil { // go-amqp prints it as a struct
+		text = strings.Replace(text, remote.Error(), fmt.Sprintf("%s (%s)", remote.Description, remote.Condition), 1)
+	}
 	if text == io.EOF.Error() { // all that go-amqp says
 		text = "the connection was closed from the other end"
 	}
-	if e.Kind == Denied && !fromCredential(e) && wrongKeyInText.MatchString(text) && !strings.Contains(text, wrongKey) {
-		text = wrongKey + ": " + text
+	if cause := causeOfDenial(text); e.Kind == Denied && !fromCredential(e) && cause != "" && !strings.Contains(text, cause) {
+		text = cause + ": " + text
 	}
 	if host == "" || strings.Contains(text, host) {
 		return text
@@ -61,14 +57,29 @@ func describeResponse(response *azcore.ResponseError) string {
 	return text
 }
 
+// causeOfDenial words the cause that the service's text gives, if no role or right would mend it.
+func causeOfDenial(text string) string {
+	switch {
+	case wrongKeyInText.MatchString(text):
+		return "the key or its name is wrong"
+	case firewallInText.MatchString(text):
+		return "the namespace's IP firewall does not admit this machine's address"
+	}
+	return ""
+}
+
 func fromCredential(err error) bool {
-	_, inside := errors.AsType[NoToken](err)
-	_, outside := errors.AsType[noToken](err)
-	return inside || outside
+	_, ok := errors.AsType[NoToken](err)
+	return ok
+}
+
+// Firewalled reports whether err is a denial by the namespace's IP firewall.
+func Firewalled(err error) bool {
+	return KindOf(err) == Denied && firewallInText.MatchString(err.Error())
 }
 
 // LacksRight reports whether err is a denial that a missing right could explain, as opposed to a
-// wrong key, an expired token, or a credential that gave none.
+// wrong key, an expired token, a firewall, or a credential that gave none.
 func LacksRight(err error) bool {
-	return KindOf(err) == Denied && !fromCredential(err) && !wrongKeyInText.MatchString(err.Error()) && !expiredInText.MatchString(err.Error())
+	return KindOf(err) == Denied && !fromCredential(err) && causeOfDenial(err.Error()) == "" && !expiredInText.MatchString(err.Error())
 }

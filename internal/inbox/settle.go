@@ -123,23 +123,20 @@ func (d *decision) settle(ctx context.Context) (err error) {
 			}
 		}
 	}
-	return d.side.request(ctx, err, func(conn *reader.Reader) error { return conn.DecideByToken(d.lock, d.Verdict) })
+	return d.side.request(ctx, err, func(ctx context.Context) error { return d.side.reader.DecideByToken(ctx, d.lock, d.Verdict) })
 }
 
-func (r *receipt) renew(ctx context.Context) (time.Time, error) {
-	var until time.Time
-	if err := r.side.request(ctx, nil, func(conn *reader.Reader) (err error) {
-		until, err = conn.Extend(r.lock)
+func (r *receipt) renew(ctx context.Context) (until time.Time, err error) {
+	err = r.side.request(ctx, nil, func(ctx context.Context) (err error) {
+		until, err = r.side.reader.Extend(ctx, r.lock)
 		return err
-	}); err != nil {
-		return time.Time{}, err // the request may still be running
-	}
-	return until, nil
+	})
+	return until, err
 }
 
-// request makes a request of the entity's management node, on whichever connection the side has,
-// until it has an answer that another try would not change. err is that of an earlier try, if any.
-func (s *side) request(ctx context.Context, err error, request func(*reader.Reader) error) error {
+// request makes a request of the entity's management node until it has an answer that another try
+// would not change. err is that of an earlier try, if any.
+func (s *side) request(ctx context.Context, err error, request func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
@@ -151,17 +148,10 @@ func (s *side) request(ctx context.Context, err error, request func(*reader.Read
 		if !failure.Wait(ctx, pause) {
 			return ctx.Err()
 		}
-		var conn *reader.Reader
-		if conn, err = s.connection(ctx); err != nil {
+		if err = s.reach(ctx, err); err != nil {
 			return err
 		}
-		done := make(chan error, 1)
-		s.work.Go(func() { done <- request(conn) })
-		select {
-		case err = <-done:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+		err = request(ctx)
 		if kind := failure.KindOf(err); kind != failure.Throttled && (!kind.Outage() || kind == failure.Blocked) {
 			break
 		}
@@ -169,36 +159,28 @@ func (s *side) request(ctx context.Context, err error, request func(*reader.Read
 	return err
 }
 
-// connection returns the side's connection, and has one opened if there is none. A side that is
-// known to be down is not awaited for long, as the caller has the other side's messages to get to.
-func (s *side) connection(ctx context.Context) (*reader.Reader, error) {
+// reach waits for a connection. A side that is known to be down, or that has just timed out, is not
+// awaited for long, nor again while the same dial may be going on: the caller has the other side's
+// messages to get to.
+func (s *side) reach(ctx context.Context, last error) error {
 	s.in.mu.Lock()
-	defer s.in.mu.Unlock()
-	for failures := s.failures; s.conn == nil || s.conn.Ended(); {
-		var impatient <-chan time.Time
-		switch left := patience - time.Since(s.trying); {
-		case ctx.Err() != nil:
-			return nil, ctx.Err()
-		case s.err != nil && s.failures > failures:
-			return nil, s.err
-		case s.trying.IsZero():
-			s.ask()
-			signal(s.hurry)
-		case s.err != nil && left <= 0:
-			return nil, s.err
-		case s.err != nil:
-			impatient = time.After(left)
-		}
-		changed := s.changed
-		s.in.mu.Unlock()
-		select {
-		case <-changed:
-		case <-impatient:
-		case <-ctx.Done():
-		}
-		s.in.mu.Lock()
+	trouble := s.err
+	if failure.KindOf(last) == failure.TimedOut {
+		trouble = last
 	}
-	return s.conn, nil
+	if trouble != nil && time.Since(s.awaited) >= s.Dialer.Timeout() {
+		s.awaited = time.Now()
+	}
+	brief, cancel := context.WithDeadline(ctx, s.awaited.Add(patience))
+	defer cancel()
+	s.in.mu.Unlock()
+	if trouble == nil {
+		return s.Dialer.Connect(ctx, "")
+	}
+	if err := s.Dialer.Connect(brief, ""); failure.KindOf(err) != failure.Abandoned {
+		return err
+	}
+	return trouble
 }
 
 // dispose settles a message that the application will not see.

@@ -8,16 +8,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
 const (
-	// timeout is how long a request, or the whole connection, may go unanswered. A side is read
-	// again within this and one pause of its coming back.
-	timeout = 10 * time.Second
 	// The pause between tries doubles from firstPause to blipPause, as senders may be back at any
 	// moment, and to outagePause once the trouble has lasted blip. Where the service has said no,
 	// and it takes an operator to change that, it goes on to refusalPause.
@@ -31,8 +28,8 @@ const (
 // A Source is one namespace.
 type Source struct {
 	// Name starts the side's errors.
-	Name     string
-	Endpoint *endpoint.Endpoint
+	Name   string
+	Dialer *conn.Dialer
 	// The side is a user of Gate, and stops in good order when that is shut. It is cut when Life ends.
 	Gate *gate.Gate
 	Life context.Context
@@ -42,30 +39,27 @@ type Source struct {
 // A side keeps a link to one namespace for as long as there are calls for it.
 type side struct {
 	Source
-	in    *Inbox
-	life  context.Context // set by start
-	users *gate.Gate      // the link that is being read, and settlements
-	work  sync.WaitGroup
-	wake  chan struct{} // asked has been set
-	hurry chan struct{} // a settlement cannot wait out the pause
+	in     *Inbox
+	life   context.Context // set by start
+	reader *reader.Reader  // set by start
+	users  *gate.Gate      // the link that is being read, and settlements
+	work   sync.WaitGroup
+	wake   chan struct{} // asked has been set
 
 	// Under the inbox's lock.
-	conn     *reader.Reader
-	link     *link // nil unless it may be given credit
-	held     int
-	owed     bool          // it gave messages back while the other side's were taken
-	asked    bool          // for a link, since the last try began
-	trying   time.Time     // when the try under way began
-	failures int           // of tries
-	err      error         // why it is down
-	changed  chan struct{} // closed and replaced when conn, trying or failures changes
+	link    *link // nil unless it may be given credit
+	held    int
+	owed    bool      // it gave messages back while the other side's were taken
+	asked   bool      // for a link, since the last try began
+	err     error     // why it is down
+	awaited time.Time // when a settlement began to wait for it, while it was down
 	stalls
 }
 
 func newSide(in *Inbox, source Source) *side {
 	return &side{
 		Source: source, in: in, users: gate.New(), stalls: stalls{waiters: map[*waiter]struct{}{}},
-		wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1), changed: make(chan struct{}),
+		wake: make(chan struct{}, 1),
 	}
 }
 
@@ -85,9 +79,12 @@ func (s *side) start() {
 	}
 	var cut context.CancelFunc
 	s.life, cut = context.WithCancel(s.Life)
+	s.reader = reader.New(s.life, s.Dialer, s.in.options.Path)
+	leave := s.Dialer.Share()
 	go func() {
 		defer s.in.running.Leave()
 		defer s.Gate.Leave()
+		defer leave()
 		defer context.AfterFunc(s.in.life, cut)()
 		s.work.Go(s.maintain)
 		select {
@@ -105,10 +102,8 @@ func (s *side) ask() {
 	signal(s.wake)
 }
 
-// announce wakes the settlements that wait for a connection, and the call.
+// announce wakes the call.
 func (s *side) announce() {
-	close(s.changed)
-	s.changed = make(chan struct{})
 	if c := s.in.call; c != nil {
 		signal(c.wake)
 	}
@@ -175,13 +170,13 @@ func (s *side) maintain() {
 		}
 		switch failure.KindOf(err) {
 		case failure.Throttled:
-			s.sleep(failure.Pause(err))
+			failure.Wait(s.life, failure.Pause(err))
 			continue
 		case failure.Missing, failure.Denied, failure.Blocked, failure.Refused:
 			longest = refusalPause
 		}
 		pause = min(pause, longest)
-		s.sleep(pause - rand.N(pause/4+1))
+		failure.Wait(s.life, pause-rand.N(pause/4+1))
 		pause = max(2*pause, firstPause)
 	}
 }
@@ -191,10 +186,7 @@ func (s *side) awaitDemand() bool {
 	for s.life.Err() == nil {
 		s.in.mu.Lock()
 		wanted := s.asked || s.in.call != nil && s.stopped() == nil
-		if wanted {
-			s.asked, s.trying = false, time.Now()
-			s.announce()
-		}
+		s.asked = false
 		s.in.mu.Unlock()
 		if wanted {
 			return true
@@ -207,41 +199,19 @@ func (s *side) awaitDemand() bool {
 	return false
 }
 
-func (s *side) sleep(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-s.hurry:
-	case <-s.life.Done():
-	}
-}
-
-// attach opens a link, and first a connection if there is none.
 func (s *side) attach() (*link, error) {
-	conn := s.conn // only this goroutine writes it
-	if conn == nil || conn.Ended() {
-		var err error
-		if conn, err = reader.Open(s.life, s.Endpoint, s.in.options.Path, timeout); err != nil {
-			return nil, err
-		}
-		conn.Patience = 0 // request sits throttling out, within its caller's context
-		s.work.Go(func() {
-			conn.Watch()
-			conn.Close()
-		})
-		s.in.mu.Lock()
-		s.conn = conn
-		s.announce()
-		s.in.mu.Unlock()
+	if err := s.Dialer.Connect(s.life, ""); err != nil { // so that the attach alone is timed
+		return nil, err
 	}
 	begun := time.Now()
-	attached, err := conn.Attach()
+	attached, err := s.reader.Attach()
 	if err != nil {
 		return nil, err
 	}
 
 	s.in.mu.Lock()
 	wasDown := s.err != nil
-	s.err, s.trying, s.attachTime = nil, time.Time{}, time.Since(begun)
+	s.err, s.attachTime = nil, time.Since(begun)
 	if c := s.in.call; c != nil {
 		delete(c.failed, s)
 	}
@@ -254,22 +224,15 @@ func (s *side) attach() (*link, error) {
 
 // fail records why a link was lost, or could not be attached.
 func (s *side) fail(err error, lost bool) {
-	kind := failure.KindOf(err)
-	if lost && kind == failure.Dropped { // routine, unless the next try fails too
+	if lost && failure.KindOf(err) == failure.Dropped { // routine, unless the next try fails too
 		return
-	}
-	if s.conn != nil && (kind == failure.Denied || kind == failure.Missing || kind == failure.Dropped) {
-		s.conn.Close() // a new one puts new tokens
 	}
 	err = s.describe(err)
 	s.in.mu.Lock()
 	wasUp := s.err == nil
-	s.err, s.trying = err, time.Time{}
-	if !lost {
-		s.failures++
-		if c := s.in.call; c != nil {
-			c.failed[s] = true
-		}
+	s.err = err
+	if c := s.in.call; c != nil && !lost {
+		c.failed[s] = true
 	}
 	s.announce()
 	s.in.mu.Unlock()

@@ -90,14 +90,14 @@ func (s *side) watchWaiters() {
 // an earlier waiter, while another side has work. Silence alone may be a slow moment. It is called
 // under the lock.
 func (s *side) stalled(w *waiter) bool {
-	heard := s.conn.Heard() // a side that has delivered has had a connection
+	heard := s.reader.Heard()
 	if heard.After(s.stalledAt) {
 		s.stalledAt = time.Time{}
 	}
 	if s.stalledAt.IsZero() && min(time.Since(w.begun), time.Since(heard)) < max(stall, 2*s.attachTime) {
 		return false
 	}
-	if !slices.ContainsFunc(s.in.sides, func(other *side) bool { return other != s && time.Since(other.delivered) < timeout }) {
+	if !slices.ContainsFunc(s.in.sides, func(other *side) bool { return other != s && time.Since(other.delivered) < s.Dialer.Timeout() }) {
 		return false
 	}
 	s.stalledAt = time.Now()

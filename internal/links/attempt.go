@@ -6,17 +6,22 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 )
 
-// A Call is one attempt on an entity.
+var errLeft = failure.Abandon(errors.New("the caller did not wait for the result"))
+
+// A Call is one attempt on an entity. It has one of Message, Batch and Run; with none, the link is
+// only attached.
 type Call struct {
-	Entity string
-	// Run uses the link, perhaps after Do has returned. If it is nil, Message is sent; and without
-	// either the link is only attached.
-	Run     func(context.Context, *Link) error
+	Entity  string
 	Message *message.Message
+	// Batch is sent in one transfer, whole or not at all.
+	Batch []*message.Message
+	// Run makes a management request, and may go on after Do has returned.
+	Run func(context.Context, *Link) error
 	// Record, if set, is told the result exactly once, even when that comes after the caller has
 	// left: this is how impatient callers still show that an entity is silent. It must not block
 	// or use the pool.
@@ -26,41 +31,48 @@ type Call struct {
 	// Until, if set, ends the wait as a deadline of the context would, and allocates nothing.
 	Until time.Time
 	// RetryTimeout makes the call once more after a timeout, on a fresh connection, as the first
-	// may only have been half dead. Record is not told of the first, whose Run may still be going.
+	// may only have been half dead. Record is not told of the first.
 	RetryTimeout bool
+
+	some bool // as many of Batch as fit will do
 }
 
 // Do makes the call, and once more on a new link if the first had gone stale. Its error is a
 // *failure.Error, of kind Abandoned if the caller stopped waiting.
 func (p *Pool) Do(ctx context.Context, call Call) error {
+	_, err := p.do(ctx, call)
+	return err
+}
+
+// SendSome makes a call that sends as many of the first messages as fit in one transfer, and tells
+// how many it tried.
+func (p *Pool) SendSome(ctx context.Context, call Call, messages []*message.Message) (tried int, err error) {
+	call.Batch, call.some = messages, true
+	return p.do(ctx, call)
+}
+
+func (p *Pool) do(ctx context.Context, call Call) (tried int, err error) {
 	if call.Record == nil {
 		call.Record = func(error) {}
 	}
 	for renew, redial := true, call.RetryTimeout; ; {
 		a := p.newAttempt(call)
-		failed := p.try(ctx, a)
+		failed := a.try(ctx)
 		a.until.Stop()
-		switch state := a.state.Load(); {
-		case state == orphaned:
-			return failed
+		switch tried := a.tried; {
+		case a.state.Load() == orphaned:
+			return tried, failed
 		case failed == nil:
 			call.Record(nil)
 			p.recycle(a)
-			return nil
+			return tried, nil
 		case redial && failed.Kind == failure.TimedOut:
 			redial = false
-			p.avoid(a.link)
-		case renew && state != overtaken && a.stale(failed): // an overtaken Run is still going
+		case renew && a.stale(failed):
 			renew = false
-			if failure.Closing(failed) {
-				p.avoid(a.link)
-			}
 		default:
-			if failed.Kind == failure.Failed { // the SDK reconnects too, and so finds a name that has moved
-				p.Redial(call.Entity, time.Now().Add(-p.timeout))
-			}
 			call.Record(failed)
-			return failed
+			return tried, failed
 		}
 	}
 }
@@ -69,161 +81,149 @@ func (p *Pool) Do(ctx context.Context, call Call) error {
 const (
 	awaited int32 = iota
 	finished
-	orphaned  // the caller left, and the attempt records
-	overtaken // the link ended, and the caller records
+	orphaned // the caller left, and the attempt records
 )
 
 type attempt struct {
-	call  Call
-	link  *Link
-	warm  bool
-	turn  uint64 // its place among the link's attempts
-	begun time.Time
-	over  atomic.Bool
-	state atomic.Int32
-	done  chan *failure.Error
-	until *time.Timer
-	// unwatched is set once Run has returned and no watchdog can still look at the attempt.
-	unwatched bool
+	pool     *Pool
+	call     Call
+	link     *Link
+	warm     bool // the link was open already
+	tried    int  // how many of the batch
+	transfer conn.Transfer
+	state    atomic.Int32
+	done     chan *failure.Error
+	until    *time.Timer
 }
 
 func (p *Pool) newAttempt(call Call) *attempt {
 	a, ok := p.spare.Get().(*attempt)
 	if !ok {
-		a = &attempt{done: make(chan *failure.Error, 1), until: time.NewTimer(time.Hour)}
+		a = &attempt{pool: p, done: make(chan *failure.Error, 1), until: time.NewTimer(time.Hour)}
+		a.transfer.OnResult = a.finish
 		a.until.Stop()
 	}
-	if a.call = call; !call.Until.IsZero() {
+	a.call, a.tried = call, len(call.Batch)
+	if !call.Until.IsZero() {
 		a.until.Reset(time.Until(call.Until))
 	}
 	return a
 }
 
-// recycle keeps an attempt that has succeeded for another call.
+// recycle keeps an attempt that has succeeded for another call, which saves six allocations a send.
 func (p *Pool) recycle(a *attempt) {
-	if a.unwatched {
-		*a = attempt{done: a.done, until: a.until}
-		p.spare.Put(a)
-	}
+	a.call, a.link, a.transfer.Message = Call{}, nil, nil
+	a.state.Store(awaited)
+	p.spare.Put(a)
 }
 
-func (c *Call) attachOnly() bool { return c.Run == nil && c.Message == nil }
-
-func (a *attempt) run() error {
-	if a.call.Run == nil {
-		return a.link.Send(a.link.sdk, a.call.Message)
-	}
-	return a.call.Run(a.link.sdk, a.link)
-}
-
-func (p *Pool) try(ctx context.Context, a *attempt) *failure.Error {
+func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
 	if ctx.Err() != nil || !a.call.Until.IsZero() && time.Until(a.call.Until) <= 0 {
 		return errLeft
 	}
-	l, warm, err := p.acquire(a.call.Entity)
-	if err != nil {
-		return failure.Judge(err)
-	}
-	a.link, a.warm = l, warm
-	if failed := a.awaitTurn(ctx); failed != nil || a.call.attachOnly() {
-		p.release(l, false)
+	if a.link, a.warm, failed = a.pool.acquire(a.call.Entity); failed != nil {
 		return failed
 	}
-
-	a.turn, a.begun = l.turns.Add(1), time.Now()
-	p.workers.run(a)
-	state, result := orphaned, errLeft
+	if !a.warm {
+		failed = a.awaitLink(ctx)
+	}
+	if failed != nil || !a.start() {
+		a.pool.release(a.link, true)
+		return failed
+	}
 	select {
 	case failed := <-a.done:
 		return failed
-	case <-l.ctx.Done():
-		state, result = overtaken, l.cause()
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
 	case <-a.until.C:
 	}
-	if a.state.CompareAndSwap(awaited, state) {
-		return result
+	if a.link.sender.Withdraw(&a.transfer) {
+		a.pool.release(a.link, true)
+		return errLeft
+	}
+	if a.state.CompareAndSwap(awaited, orphaned) {
+		return errLeft
 	}
 	return <-a.done
 }
 
-// awaitTurn waits for the link to open and, if there is something to run, to have room.
-func (a *attempt) awaitTurn(ctx context.Context) *failure.Error {
+// awaitLink waits for the link to open. A caller that leaves first has the result recorded later.
+func (a *attempt) awaitLink(ctx context.Context) *failure.Error {
 	l := a.link
-	if !a.warm {
-		select {
-		case <-l.opened:
-		case <-l.ctx.Done():
-			return l.cause()
-		case <-ctx.Done():
-			return a.leaveOpening()
-		case <-a.call.GiveUp:
-			return a.leaveOpening()
-		case <-a.until.C:
-			return a.leaveOpening()
-		}
-	}
-	if a.call.attachOnly() {
-		return nil
-	}
 	select {
-	case l.slots <- struct{}{}:
-		return nil
-	default:
-	}
-	select {
-	case l.slots <- struct{}{}:
-		return nil
-	case <-l.ctx.Done():
-		return l.cause()
+	case <-l.opened:
+		return l.failed
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
 	case <-a.until.C:
 	}
-	return errLeft
-}
-
-func (a *attempt) leaveOpening() *failure.Error {
-	l := a.link
-	l.pool.mu.Lock()
-	defer l.pool.mu.Unlock()
-	switch {
-	case l.ended:
-		return l.cause()
-	case l.sender == nil:
+	a.pool.mu.Lock()
+	defer a.pool.mu.Unlock()
+	if l.failed != nil {
+		return l.failed
+	}
+	if l.sender == nil {
 		a.state.Store(orphaned)
 		l.setOrphan(a.recordLate, errLeft)
 	}
 	return errLeft
 }
 
-// finish hands the result of Run to whoever is to record it.
-func (a *attempt) finish(err error) {
-	l := a.link
-	a.over.Store(true)
-	l.answeredAt.Store(int64(time.Since(l.born)))
-	l.answered.Store(a.turn)
-	var failed *failure.Error
-	switch {
-	case err == nil:
-	case l.ctx.Err() != nil:
-		failed = l.cause()
+// start begins the call's work, which ends in finish. It reports false if there is none.
+func (a *attempt) start() bool {
+	l, t := a.link, &a.transfer
+	var err error
+	switch call := &a.call; {
+	case call.Message != nil:
+		packOne(t, call.Message)
+	case call.some:
+		a.tried, err = l.packSome(t, call.Batch)
+	case len(call.Batch) > 0:
+		err = l.packAll(t, call.Batch)
+	case call.Run != nil:
+		go func() { a.finish(call.Run(a.pool.life, l)) }()
+		return true
 	default:
-		failed = l.pool.endpoint.Explain(err, l.entity)
+		return false
 	}
-	awaited := a.state.CompareAndSwap(awaited, finished) // before release can end the link
-	<-l.slots
-	l.pool.release(l, failed != nil && !sound(failed))
+	if err != nil {
+		a.finish(err)
+	} else {
+		l.sender.Start(t)
+	}
+	return true
+}
+
+// finish hands the result to whoever is to record it.
+func (a *attempt) finish(err error) {
+	var failed *failure.Error
+	if err != nil {
+		failed = a.pool.Endpoint().Explain(a.measure(err), a.call.Entity)
+	}
+	a.pool.release(a.link, failed == nil || sound(failed))
 	switch {
-	case awaited:
+	case a.state.CompareAndSwap(awaited, finished):
 		a.done <- failed
-	case a.state.Load() == overtaken:
 	case failed == nil:
 		a.call.Record(nil)
 	default:
 		a.recordLate(failed)
 	}
+}
+
+// measure puts the size and the limit into the error for a single message that was too large.
+func (a *attempt) measure(err error) error {
+	m := a.call.Message
+	if a.call.some && a.tried == 1 {
+		m = a.call.Batch[0]
+	}
+	if m != nil && failure.KindOf(err) == failure.TooLarge {
+		if oversize := a.link.limits.Admit(m); oversize != nil {
+			return oversize
+		}
+	}
+	return err
 }
 
 // recordLate records a failure that nobody is left to try again.
@@ -243,7 +243,7 @@ func (a *attempt) stale(failed *failure.Error) bool {
 		return false
 	}
 	// A dead link goes on giving the error that ended it, and its token may have run out.
-	return failure.Detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.conn.closed())
+	return failure.Detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.sender.Lost())
 }
 
 // sound reports whether a link is still good after a failure.

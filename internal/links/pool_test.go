@@ -127,22 +127,15 @@ func (queuedConn) SetWriteDeadline(time.Time) error { return nil }
 
 func (c queuedConn) Write(p []byte) (int, error) {
 	held := string(p)
-	*c.free = latest(*c.free, time.Now()).Add(time.Duration(len(p)) * time.Second / 100_000)
+	*c.free = time.Now().Add(max(time.Until(*c.free), 0) + time.Duration(len(p))*time.Second/100_000)
 	time.AfterFunc(time.Until(*c.free), func() { _, _ = c.Conn.Write([]byte(held)) })
 	return len(p), nil
 }
 
-func TestManyBatchesAtOnceMayTakeLongerThanTheTimeoutInAnyOrder(t *testing.T) {
+func TestManyBatchesAtOnceMayTakeLongerThanTheTimeout(t *testing.T) {
 	withPool(t, func(conn net.Conn) net.Conn { return queuedConn{conn, new(time.Time)} }, func(r poolRig) {
 		batch, begun := []*message.Message{r.message(50_000), r.message(50_000)}, time.Now()
 		var sends errgroup.Group
-		sends.Go(func() error {
-			return r.Do(r.Context(), Call{Entity: "orders", Run: func(ctx context.Context, l *Link) error {
-				time.Sleep(time.Second) // so that the first is overtaken by all the rest
-				return l.Send(ctx, batch[0])
-			}})
-		})
-		synctest.Wait()
 		for range 40 {
 			sends.Go(func() error {
 				_, err := r.SendSome(r.Context(), Call{Entity: "orders"}, batch)

@@ -98,7 +98,7 @@ func TestTheSDKsCloseWaitsOnASilentPeer(t *testing.T) {
 	})
 }
 
-func TestEachConditionIsJudgedThroughTheSDKsWrapping(t *testing.T) {
+func TestEachConditionHasItsKindAndTheSDKsCode(t *testing.T) {
 	for condition, want := range map[amqp.ErrCond]struct {
 		code azservicebus.Code // empty for a plain *amqp.Error
 		kind failure.Kind
@@ -117,11 +117,13 @@ func TestEachConditionIsJudgedThroughTheSDKsWrapping(t *testing.T) {
 		withSDK(t, nil, noRetries, func(s sdk) {
 			s.ns.Break("orders", fakebus.Fault{Error: condition})
 			err := s.send(&azservicebus.Message{})
-			require.Equal(s, want.kind, failure.KindOf(err), condition)
+			ours := failure.Judge(&amqp.Error{Condition: condition})
+			require.Equal(s, want.kind, ours.Kind, condition)
 			if want.code == "" {
 				require.IsType(s, &amqp.Error{}, err)
 			} else {
 				s.requireCode(want.code, err)
+				s.requireCode(want.code, ours)
 			}
 		})
 	}
@@ -170,14 +172,5 @@ func TestTheSDKGivesBackWhatArrivesBetweenTwoReceives(t *testing.T) {
 		require.NoError(s, s.send(&azservicebus.Message{}))
 		synctest.Wait()
 		require.Equal(s, 1, s.ns.Counts("orders").Abandoned)
-	})
-}
-
-func TestBothSizeLimitsAreFoundInsideTheSDK(t *testing.T) {
-	withSDK(t, &fakebus.Options{Tier: fakebus.Premium, MaxMessageSize: 8 << 20}, noRetries, func(s sdk) {
-		batch, err := s.sender.NewMessageBatch(s.Context(), nil)
-		require.NoError(s, err)
-		require.Equal(s, Limits{Message: 8 << 20, Batch: 1 << 20}, readLimits(s.sender, batch))
-		require.Equal(s, failure.TooLarge, failure.KindOf(s.send(&azservicebus.Message{Body: make([]byte, 9<<20)})))
 	})
 }

@@ -4,18 +4,23 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"reflect"
-	"sync/atomic"
 	"time"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
-
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 )
 
+// batchFormat is the service's message format for an envelope whose data sections are messages.
+const batchFormat = 0x80013700
+
 // Limits are the sizes that an entity takes, in bytes. Message is zero if it is not known.
 type Limits struct{ Message, Batch uint64 }
+
+func limitsOf(sender *conn.Sender) Limits {
+	single, batch := sender.Limits()
+	return Limits{Message: single, Batch: cmp.Or(batch, message.StandardSize)}
+}
 
 // Admit returns an error that gives the size and the limit, if m is known to be too large.
 func (l Limits) Admit(m *message.Message) error {
@@ -25,133 +30,115 @@ func (l Limits) Admit(m *message.Message) error {
 	return nil
 }
 
-// readLimits looks inside the SDK, which learns both limits when a link attaches and tells
-// neither. A release of it that moves them costs only the early refusal of an oversize message.
-func readLimits(sender *azservicebus.Sender, batch *azservicebus.MessageBatch) Limits {
-	limits := Limits{
-		Message: dig(reflect.ValueOf(sender), "links", "Sender", "Inner", "l", "maxMessageSize"),
-		Batch:   dig(reflect.ValueOf(batch), "maxBytes"),
-	}
-	if limits.Batch == 0 {
-		limits.Batch = message.StandardSize
-	}
-	return limits
-}
-
-func dig(v reflect.Value, fields ...string) uint64 {
-	for _, field := range fields {
-		for v.Kind() == reflect.Pointer || v.Kind() == reflect.Interface {
-			v = v.Elem()
-		}
-		if v.Kind() != reflect.Struct {
-			return 0
-		}
-		v = v.FieldByName(field)
-	}
-	if v.Kind() != reflect.Uint64 {
-		return 0
-	}
-	return v.Uint()
-}
-
-// An oversizeError is a refusal that never reached the link.
+// An oversizeError is a refusal that never reached the service.
 type oversizeError struct{ error }
 
 func (e oversizeError) Unwrap() error { return e.error }
 
-// Send sends one message.
-func (l *Link) Send(ctx context.Context, m *message.Message) error {
-	err := l.carry(message.Weigh(m), func() error { return l.sender.SendAMQPAnnotatedMessage(ctx, m, nil) })
-	if errors.Is(err, azservicebus.ErrMessageTooLarge) {
-		return cmp.Or(l.limits.Admit(m), err)
+func packOne(t *conn.Transfer, m *message.Message) {
+	t.Message, t.Size = message.ToAMQP(m), message.Weigh(m)
+}
+
+// packAll puts the messages in one batch.
+func (l *Link) packAll(t *conn.Transfer, messages []*message.Message) error {
+	n, err := l.pack(t, messages)
+	if err == nil && n < len(messages) {
+		size := message.EnvelopeSize(messages[0])
+		for _, m := range messages {
+			one, _ := message.Size(m) // it was checked when it was copied
+			size += message.InBatch(one)
+		}
+		return oversizeError{message.TooLarge("the batch", size, l.limits.Batch)}
 	}
 	return err
 }
 
-// SendBatch sends all the messages as one batch, of the given size.
-func (l *Link) SendBatch(ctx context.Context, messages []*message.Message, size uint64) error {
-	batch, err := l.fill(ctx, messages)
-	if err != nil {
-		return err
-	}
-	if int(batch.NumMessages()) < len(messages) {
-		return oversizeError{message.TooLarge("the batch", size, l.limits.Batch)}
-	}
-	return l.sendFilled(ctx, batch)
-}
-
-// SendSome makes a call that sends as many of the first messages as fit in one transfer, and tells
-// how many it tried.
-func (p *Pool) SendSome(ctx context.Context, call Call, messages []*message.Message) (tried int, err error) {
-	var attempted, accepted atomic.Int64 // an attempt that has timed out may still be running
-	attempted.Store(int64(len(messages)))
-	call.Run = func(ctx context.Context, l *Link) error {
-		n, err := l.sendSome(ctx, messages)
-		if attempted.Store(int64(n)); err == nil {
-			accepted.Store(int64(n))
-		}
-		return err
-	}
-	if err := p.Do(ctx, call); err != nil {
-		return int(attempted.Load()), err
-	}
-	return int(accepted.Load()), nil
-}
-
-func (l *Link) sendSome(ctx context.Context, messages []*message.Message) (n int, err error) {
+// packSome packs as many of the first messages as fit, and always one. A single message goes
+// without an envelope, as it may be larger than a batch.
+func (l *Link) packSome(t *conn.Transfer, messages []*message.Message) (int, error) {
 	if len(messages) > 1 {
-		batch, err := l.fill(ctx, messages)
-		if err != nil {
+		if n, err := l.pack(t, messages); err != nil {
 			return len(messages), err
-		}
-		if n = int(batch.NumMessages()); n > 1 {
-			return n, l.sendFilled(ctx, batch)
+		} else if n > 1 {
+			return n, nil
 		}
 	}
-	return 1, l.Send(ctx, messages[0])
+	packOne(t, messages[0])
+	return 1, nil
 }
 
-func (l *Link) sendFilled(ctx context.Context, batch *azservicebus.MessageBatch) error {
-	return l.carry(batch.NumBytes(), func() error { return l.sender.SendMessageBatch(ctx, batch, nil) })
-}
-
-func (l *Link) fill(ctx context.Context, messages []*message.Message) (*azservicebus.MessageBatch, error) {
-	batch, err := l.sender.NewMessageBatch(ctx, &azservicebus.MessageBatchOptions{MaxBytes: l.limits.Batch})
-	if err != nil {
-		return nil, err
-	}
+// pack makes a batch of the first messages that fit. Its envelope has all but the body of the first.
+func (l *Link) pack(t *conn.Transfer, messages []*message.Message) (n int, err error) {
+	envelope, size := message.ToAMQP(messages[0]), message.EnvelopeSize(messages[0])
+	envelope.Format, envelope.Data, envelope.Sequence, envelope.Value = batchFormat, nil, nil, nil
 	for _, m := range messages[:min(len(messages), message.MaxBatchCount)] {
-		if err := batch.AddAMQPAnnotatedMessage(m, nil); errors.Is(err, azservicebus.ErrMessageTooLarge) {
-			break
-		} else if err != nil {
-			return nil, err
+		encoded, err := message.Encode(m)
+		if err != nil {
+			return 0, &failure.Error{Kind: failure.Refused, Err: err}
 		}
+		grown := size + message.InBatch(uint64(len(encoded)))
+		if grown > l.limits.Batch {
+			break
+		}
+		envelope.Data, size = append(envelope.Data, encoded), grown
 	}
-	return batch, nil
+	t.Message, t.Size = envelope, size
+	return len(envelope.Data), nil
 }
 
-// Schedule schedules the messages, and returns their sequence numbers.
-func (l *Link) Schedule(ctx context.Context, messages []*message.Message, at time.Time) (numbers []int64, err error) {
+// Schedule schedules messages that have their ScheduledEnqueueTime, and returns their sequence numbers.
+func (l *Link) Schedule(ctx context.Context, messages []*message.Message, _ time.Time) ([]int64, error) {
+	entries := make([]any, len(messages))
 	var size uint64
-	// The service refuses an oversize request with a status that also means a full entity.
-	for _, m := range messages {
+	for i, m := range messages {
+		// The service refuses an oversize request with a status that also means a full entity.
 		if err := l.limits.Admit(m); err != nil {
 			return nil, err
 		}
-		size += message.Weigh(m)
+		encoded, err := message.Encode(m)
+		if err != nil {
+			return nil, &failure.Error{Kind: failure.Refused, Err: err}
+		}
+		entries[i], size = scheduleEntry(m, encoded), size+uint64(len(encoded))
 	}
-	err = l.carry(size, func() (err error) {
-		numbers, err = l.sender.ScheduleAMQPAnnotatedMessages(ctx, messages, at, nil)
-		return err
-	})
-	return numbers, err
+	result, err := l.sender.Manage(ctx, conn.Request{Operation: "schedule-message", Arguments: map[string]any{"messages": entries}, Size: size})
+	if err != nil {
+		return nil, err
+	}
+	numbers, ok := result["sequence-numbers"].([]int64)
+	if !ok {
+		return nil, &failure.Error{Kind: failure.Failed, Err: errors.New("the answer to a schedule has no sequence numbers")}
+	}
+	return numbers, nil
+}
+
+func scheduleEntry(m *message.Message, encoded []byte) map[string]any {
+	entry := map[string]any{"message-id": m.Properties.MessageID, "message": encoded}
+	if session := m.Properties.GroupID; session != nil {
+		entry["session-id"] = *session
+	}
+	for _, name := range [...]string{"partition-key", "via-partition-key"} {
+		if key, set := m.MessageAnnotations["x-opt-"+name]; set {
+			entry[name] = key
+		}
+	}
+	return entry
 }
 
 // Cancel cancels scheduled messages.
 func (l *Link) Cancel(ctx context.Context, sequenceNumbers []int64) error {
-	err := l.sender.CancelScheduledMessages(ctx, sequenceNumbers, nil)
-	if failure.KindOf(err) == failure.Missing && !failure.Detached(err) {
+	_, err := l.sender.Manage(ctx, conn.Request{Operation: "cancel-scheduled-message", Arguments: map[string]any{"sequence-numbers": sequenceNumbers}})
+	if failure.KindOf(err) == failure.Missing && !failure.Detached(err) && !failure.Opening(err) {
 		return &failure.Error{Kind: failure.Refused, Err: err} // it is a message that is not found
 	}
 	return err
+}
+
+// SendBatch sends all the messages as one batch.
+func (l *Link) SendBatch(ctx context.Context, messages []*message.Message, _ uint64) error {
+	var t conn.Transfer
+	if err := l.packAll(&t, messages); err != nil {
+		return err
+	}
+	return l.sender.Send(ctx, t.Message, t.Size)
 }

@@ -12,26 +12,31 @@ import (
 // descriptorSize is the length of what go-amqp writes before a section's value.
 const descriptorSize = 3
 
-// Encode returns the bytes that the SDK would send for m.
-func Encode(m *Message) ([]byte, error) {
+// noAnnotations is the empty section that the SDK sends with a message that has none. It is only read.
+var noAnnotations = amqp.Annotations{}
+
+// ToAMQP returns m as the SDK would hand it to go-amqp. The two share their maps and bodies.
+func ToAMQP(m *Message) *amqp.Message {
 	p := m.Properties
-	out := amqp.Message{
-		Annotations:           m.MessageAnnotations,
-		ApplicationProperties: m.ApplicationProperties,
-		Data:                  m.Body.Data,
-		DeliveryAnnotations:   m.DeliveryAnnotations,
-		Footer:                m.Footer,
-		Sequence:              m.Body.Sequence,
-		Value:                 m.Body.Value,
-		Properties: &amqp.MessageProperties{
+	parts := &struct { // one allocation
+		amqp.Message
+		properties amqp.MessageProperties
+	}{
+		amqp.Message{
+			Annotations: m.MessageAnnotations, DeliveryAnnotations: m.DeliveryAnnotations, Footer: m.Footer,
+			ApplicationProperties: m.ApplicationProperties, Data: m.Body.Data, Sequence: m.Body.Sequence, Value: m.Body.Value,
+		},
+		amqp.MessageProperties{
 			AbsoluteExpiryTime: p.AbsoluteExpiryTime, ContentEncoding: p.ContentEncoding,
 			ContentType: p.ContentType, CorrelationID: p.CorrelationID, CreationTime: p.CreationTime,
 			GroupID: p.GroupID, GroupSequence: p.GroupSequence, MessageID: p.MessageID, ReplyTo: p.ReplyTo,
 			ReplyToGroupID: p.ReplyToGroupID, Subject: p.Subject, To: p.To, UserID: p.UserID,
 		},
 	}
+	out := &parts.Message
+	out.Properties = &parts.properties
 	if out.Annotations == nil {
-		out.Annotations = amqp.Annotations{}
+		out.Annotations = noAnnotations
 	}
 	if h := m.Header; h != nil {
 		out.Header = &amqp.MessageHeader{
@@ -39,8 +44,11 @@ func Encode(m *Message) ([]byte, error) {
 			Priority: h.Priority, TTL: h.TTL,
 		}
 	}
-	return marshal(&out)
+	return out
 }
+
+// Encode returns the bytes that the SDK would send for m.
+func Encode(m *Message) ([]byte, error) { return marshal(ToAMQP(m)) }
 
 // Size is the length of m on the wire. The error says why m cannot be encoded.
 func Size(m *Message) (uint64, error) {

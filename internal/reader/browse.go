@@ -61,7 +61,7 @@ func annotatedToken(encoded []byte) (token amqp.UUID) {
 }
 
 func (r *Reader) fetch(operation string, arguments map[string]any) ([]Delivery, error) {
-	result, err := r.manage(operation, arguments)
+	result, err := r.manage(r.life, operation, arguments)
 	if err != nil {
 		return nil, err
 	}

@@ -2,9 +2,9 @@ package reader
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -29,9 +29,10 @@ var (
 
 const deadLettered = "suspended"
 
-// DeadLetter is the outcome that moves a message to the dead-letter queue.
+// DeadLetter is the outcome that moves a message to the dead-letter queue. Bytes that are not UTF-8
+// are replaced, as go-amqp would end the connection over them.
 func DeadLetter(reason, description string) Outcome {
-	return Outcome{status: deadLettered, reason: reason, description: description}
+	return Outcome{status: deadLettered, reason: strings.ToValidUTF8(reason, "\uFFFD"), description: strings.ToValidUTF8(description, "\uFFFD")}
 }
 
 // Settle gives all the locks the same outcome, in about one round trip. An error of kind
@@ -44,25 +45,21 @@ func (r *Reader) Settle(locks []Lock, outcome Outcome) error {
 // that it fails, a message may be settled though its lock is reported lost; never a dead letter.
 func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	results := make([]error, len(locks))
-	_ = r.bounded(func(ctx context.Context) error { // a timeout shows in each result
-		var settling sync.WaitGroup
-		for i, lock := range locks {
-			if lock.link != nil {
-				settling.Go(func() { results[i] = r.explain(lock.Decide(ctx, Verdict{Outcome: outcome})) })
-			}
+	var settling sync.WaitGroup
+	for i, lock := range locks {
+		if lock.link != nil {
+			settling.Go(func() { results[i] = lock.Decide(r.life, Verdict{Outcome: outcome}) })
 		}
-		settling.Wait()
-		return nil
-	})
+	}
+	settling.Wait()
 	var byToken []int
 	var pause time.Duration
 	for i, lock := range locks {
-		_, detached := errors.AsType[*amqp.LinkError](results[i])
 		busy := r.Patience > 0 && failure.KindOf(results[i]) == failure.Throttled
 		if busy {
 			pause = failure.Pause(results[i])
 		}
-		if detached || busy || lock.link == nil {
+		if failure.Detached(results[i]) || busy || lock.link == nil {
 			byToken = append(byToken, i)
 		}
 	}
@@ -87,9 +84,13 @@ type Verdict struct {
 // Decide settles a message on the link that brought it. Call it once at most: after any answer,
 // even a refusal, go-amqp takes the delivery for settled and reports success.
 func (l Lock) Decide(ctx context.Context, v Verdict) error {
+	return l.link.Settle(ctx, func(ctx context.Context, link *amqp.Receiver) error { return v.apply(ctx, link, l.delivery) })
+}
+
+func (v Verdict) apply(ctx context.Context, link *amqp.Receiver, delivery *amqp.Message) error {
 	switch v.Outcome {
 	case Complete:
-		return l.link.AcceptMessage(ctx, l.delivery)
+		return link.AcceptMessage(ctx, delivery)
 	case Abandon, Defer:
 		options := &amqp.ModifyMessageOptions{UndeliverableHere: v.Outcome == Defer}
 		if len(v.Properties) > 0 {
@@ -98,11 +99,11 @@ func (l Lock) Decide(ctx context.Context, v Verdict) error {
 		for name, value := range v.Properties {
 			options.Annotations[name] = value
 		}
-		return l.link.ModifyMessage(ctx, l.delivery, options)
+		return link.ModifyMessage(ctx, delivery, options)
 	}
 	info := map[string]any{"DeadLetterReason": v.Outcome.reason, "DeadLetterErrorDescription": v.Outcome.description}
 	maps.Copy(info, v.Properties)
-	return l.link.RejectMessage(ctx, l.delivery, &amqp.Error{Condition: "com.microsoft:dead-letter", Info: info})
+	return link.RejectMessage(ctx, delivery, &amqp.Error{Condition: "com.microsoft:dead-letter", Info: info})
 }
 
 // arguments are those of the request that settles by token, but for the tokens.
@@ -168,7 +169,7 @@ func (r *Reader) inChunks(request tokenRequest, chosen []int, size int) {
 			}
 			arguments := maps.Clone(request.arguments)
 			arguments["lock-tokens"] = tokens
-			_, err := r.manage(request.operation, arguments)
+			_, err := r.manage(r.life, request.operation, arguments)
 			if failure.KindOf(err) == failure.LockLost && len(chunk) > 1 {
 				r.inChunks(request, chunk, 1)
 				return nil

@@ -7,13 +7,14 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
-// farewell is how long a stopping syphon tries to free its lease, which otherwise runs out.
-const farewell = time.Second
+// releaseWait is how long a stopping syphon tries to free its lease, which otherwise runs out.
+const releaseWait = time.Second
 
 // A lease is two session locks on one queue. The syphon that works has the first. One of those
 // that wait has the second, so that a holder which cannot deliver can tell whether giving up the
@@ -26,10 +27,11 @@ type lease struct {
 	life                 context.Context
 	cut                  context.CancelFunc
 	workingID, waitingID string
+	dialer               *conn.Dialer // of its own, so that a renewal never waits behind a download
+	reader               *reader.Reader
 	asking               sync.WaitGroup
 
 	// These belong to the one request under way.
-	reader  *reader.Reader
 	working atomic.Pointer[reader.Session]
 	waiting *reader.Session
 }
@@ -37,6 +39,8 @@ type lease struct {
 func newLease(life context.Context, s *Syphon) *lease {
 	l := &lease{Syphon: s, workingID: fmt.Sprint("working-", len(s.Queues)), waitingID: fmt.Sprint("waiting-", len(s.Queues))}
 	l.life, l.cut = context.WithCancel(life)
+	l.dialer = conn.NewDialer(l.life, s.Secondary, s.Timeout)
+	l.reader = reader.New(l.life, l.dialer, s.Lease)
 	return l
 }
 
@@ -49,12 +53,11 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 			return decide.LeaseKept{RenewEvery: session.RenewEvery, Err: err}
 		}
 		l.release()
-		l.disconnect() // it may be what failed
 	}
-	session, err := l.accept(l.workingID)
+	session, err := l.reader.AcceptSession(l.workingID)
 	if failure.KindOf(err) == failure.Missing && l.Provisioner != nil {
 		if _, err = l.Provisioner.EnsureLease(l.life, l.Lease); err == nil {
-			session, err = l.accept(l.workingID)
+			session, err = l.reader.AcceptSession(l.workingID)
 		}
 	}
 	if failure.KindOf(err) == failure.LockLost && a.Eager {
@@ -73,25 +76,10 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	return decide.LeaseKept{RenewEvery: session.RenewEvery}
 }
 
-// accept locks a session. It keeps its connection only while the service answers as it should.
-func (l *lease) accept(id string) (session *reader.Session, err error) {
-	if l.reader == nil {
-		if l.reader, err = reader.Open(l.life, l.Secondary, l.Lease, l.Timeout); err != nil {
-			return nil, err
-		}
-		l.reader.Patience = 0
-	}
-	session, err = l.reader.AcceptSession(id)
-	if err != nil && failure.KindOf(err) != failure.LockLost && l.working.Load() == nil {
-		l.disconnect()
-	}
-	return session, err
-}
-
 func (l *lease) showWaiting() {
 	if l.waiting == nil || l.waiting.Renew() != nil {
 		l.stopWaiting()
-		l.waiting, _ = l.accept(l.waitingID) // it is enough that someone has it
+		l.waiting, _ = l.reader.AcceptSession(l.waitingID) // it is enough that someone has it
 	}
 }
 
@@ -107,7 +95,7 @@ func (l *lease) findRival() decide.Event {
 		return decide.RivalFound{}
 	}
 	var err error
-	l.waiting, err = l.accept(l.waitingID)
+	l.waiting, err = l.reader.AcceptSession(l.waitingID)
 	l.stopWaiting()
 	return decide.RivalFound{Found: failure.KindOf(err) == failure.LockLost}
 }
@@ -119,19 +107,12 @@ func (l *lease) release() decide.Event {
 	return decide.LeaseReleased{}
 }
 
-func (l *lease) disconnect() {
-	if l.reader != nil {
-		l.reader.Close()
-		l.reader, l.waiting = nil, nil
-	}
-}
-
 // close frees what the syphon has, so that another need not wait for it to run out.
 func (l *lease) close() {
+	defer l.dialer.Close()
 	defer l.cut()
-	defer time.AfterFunc(farewell, l.cut).Stop()
+	defer time.AfterFunc(releaseWait, l.cut).Stop()
 	l.asking.Wait()
 	l.release()
 	l.stopWaiting()
-	l.disconnect()
 }

@@ -10,10 +10,13 @@ import (
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
-// A connection is to one backlog queue. A task sets its reader or link before it says that there
-// is one, and only after that does the machine ask for their use.
-type connection struct {
-	cut    context.CancelFunc
+// maxDialers is how many connections the backlog queues share. One would bound a distant drain by
+// a single TCP window.
+const maxDialers = 4
+
+// A source is one backlog queue. A task sets its link before it says that there is one, and only
+// after that does the machine ask for its use.
+type source struct {
 	reader *reader.Reader
 	link   *reader.Link
 	// endPoll is closed to have the link drained and closed.
@@ -21,32 +24,27 @@ type connection struct {
 }
 
 func (s *Syphon) open(a decide.Open) {
-	life, cut := context.WithCancel(s.ctx)
-	c, queue := &connection{cut: cut}, s.Queues[a.Queue]
-	s.connections[a.Queue] = c
-	s.tasks.Go(func() {
+	queue := s.Queues[a.Queue]
+	r := reader.New(s.ctx, s.dialers[a.Queue%len(s.dialers)], queue)
+	s.sources[a.Queue] = &source{reader: r}
+	s.task(func() decide.Event {
 		var notCreated error
 		if a.Recreate && s.Recreate != nil {
-			notCreated = s.Recreate(life, queue)
+			notCreated = s.Recreate(s.ctx, queue)
 		}
-		r, err := reader.Open(life, s.Secondary, queue, s.Timeout)
-		if err != nil {
-			if notCreated != nil {
-				err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
-			}
-			s.post(decide.Opened{Queue: a.Queue, Err: err})
-			return
+		err := r.Connect()
+		switch {
+		case err == nil:
+			r.Prepare() // while the lease is being asked for
+		case notCreated != nil:
+			err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
 		}
-		defer r.Close()
-		r.Patience, c.reader = 0, r // the machine does the waiting
-		s.post(decide.Opened{Queue: a.Queue})
-		r.Prepare() // while the lease is being asked for
-		<-life.Done()
+		return decide.Opened{Queue: a.Queue, Err: err}
 	})
 }
 
 func (s *Syphon) startPoll(a decide.StartPoll) {
-	c, end := s.connections[a.Queue], make(chan struct{})
+	c, end := s.sources[a.Queue], make(chan struct{})
 	c.endPoll = end
 	s.task(func() decide.Event {
 		link, err := c.reader.Attach()
@@ -90,13 +88,13 @@ func (s *Syphon) poll(queue int, link *reader.Link, end <-chan struct{}) (err er
 }
 
 func (s *Syphon) grant(a decide.Grant) {
-	_ = s.connections[a.Queue].link.Grant(a.Credit) // it fails only during a drain, when none is asked for
+	_ = s.sources[a.Queue].link.Grant(a.Credit) // it fails only during a drain, when none is asked for
 }
 
-func (s *Syphon) endPoll(a decide.EndPoll) { close(s.connections[a.Queue].endPoll) }
+func (s *Syphon) endPoll(a decide.EndPoll) { close(s.sources[a.Queue].endPoll) }
 
 func (s *Syphon) peek(a decide.Peek) {
-	r := s.connections[a.Queue].reader
+	r := s.sources[a.Queue].reader
 	s.task(func() decide.Event {
 		page, err := r.Peek(a.From, a.Count)
 		labels := make([]decide.Label, len(page))
@@ -108,7 +106,7 @@ func (s *Syphon) peek(a decide.Peek) {
 }
 
 func (s *Syphon) recall(a decide.Recall) {
-	r := s.connections[a.Queue].reader
+	r := s.sources[a.Queue].reader
 	s.task(func() decide.Event {
 		deliveries, err := r.Recall(a.Sequences)
 		return decide.Recalled{Queue: a.Queue, Messages: s.unpack(deliveries), Err: err}
@@ -116,12 +114,12 @@ func (s *Syphon) recall(a decide.Recall) {
 }
 
 func (s *Syphon) settle(a decide.Settle) {
-	r, locks := s.connections[a.Queue].reader, locksOf(a.Messages)
+	r, locks := s.sources[a.Queue].reader, locksOf(a.Messages)
 	s.task(func() decide.Event { return decide.Settled{Settle: a, Errs: r.SettleEach(locks, a.Outcome)} })
 }
 
 func (s *Syphon) renew(a decide.Renew) {
-	r, locks := s.connections[a.Queue].reader, locksOf(a.Messages)
+	r, locks := s.sources[a.Queue].reader, locksOf(a.Messages)
 	s.task(func() decide.Event { return decide.Renewed{Renew: a, Errs: r.RenewEach(locks)} })
 }
 
@@ -136,7 +134,7 @@ func locksOf(messages []*decide.Message) []reader.Lock {
 // describe looks for a message past the first partition, which may be numbered 0. If there is none
 // only the management API can tell, and it is not waited for long, as messages wait meanwhile.
 func (s *Syphon) describe(a decide.Describe) {
-	r := s.connections[a.Queue].reader
+	r := s.sources[a.Queue].reader
 	s.task(func() decide.Event {
 		page, err := r.Peek(decide.PartitionSize, 1)
 		if len(page) > 0 || err != nil && failure.KindOf(err) != failure.Refused {
@@ -149,7 +147,7 @@ func (s *Syphon) describe(a decide.Describe) {
 }
 
 func (s *Syphon) askTier(a decide.AskTier) {
-	r := s.connections[a.Queue].reader
+	r := s.sources[a.Queue].reader
 	s.task(func() decide.Event {
 		limit, err := r.SizeLimit()
 		return decide.SecondaryTier{Premium: limit > message.StandardSize, Err: err}

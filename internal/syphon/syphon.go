@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
@@ -67,19 +68,20 @@ type Syphon struct {
 	ended   bool
 
 	// The rest belongs to the goroutine in Run.
-	ctx         context.Context // ends the tasks
-	events      chan decide.Event
-	tasks       sync.WaitGroup
-	connections []*connection               // by queue; the latest
-	entities    map[string]*failover.Entity // by the machine's name for them
-	lease       *lease
+	ctx      context.Context // ends the tasks
+	events   chan decide.Event
+	tasks    sync.WaitGroup
+	dialers  []*conn.Dialer
+	sources  []*source                   // by queue; the latest
+	entities map[string]*failover.Entity // by the machine's name for them
+	lease    *lease
 }
 
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
 	return &Syphon{
 		Config: config, machine: decide.New(config.Config), events: make(chan decide.Event, 64),
-		connections: make([]*connection, len(config.Queues)), entities: map[string]*failover.Entity{},
+		sources: make([]*source, len(config.Queues)), entities: map[string]*failover.Entity{},
 	}
 }
 
@@ -89,6 +91,11 @@ func (s *Syphon) Run(life, stop context.Context) {
 	var cancel context.CancelFunc
 	s.ctx, cancel = context.WithCancel(life)
 	s.lease = newLease(life, s)
+	for range min(len(s.Queues), maxDialers) {
+		dialer := conn.NewDialer(s.ctx, s.Secondary, s.Timeout)
+		defer dialer.Close()
+		s.dialers = append(s.dialers, dialer)
+	}
 	s.loop(stop)
 	cancel()
 	s.lease.close()
@@ -153,7 +160,7 @@ func (s *Syphon) perform(action decide.Action) {
 	case decide.Open:
 		s.open(a)
 	case decide.Close:
-		s.connections[a.Queue].cut()
+		s.sources[a.Queue].reader.Close()
 	case decide.StartPoll:
 		s.startPoll(a)
 	case decide.Grant:

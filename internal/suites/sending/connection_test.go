@@ -260,7 +260,7 @@ func TestEntitiesStuckOpeningDoNotHoldUpAnother(t *testing.T) {
 	})
 }
 
-func TestQueueingToOpenManyLinksIsNoOutage(t *testing.T) {
+func TestManyLinksOpenSideBySideOnOneConnection(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		s := r.Pair(rig.Options{})
 		r.Primary.SetLatency(20 * time.Millisecond)
@@ -270,7 +270,7 @@ func TestQueueingToOpenManyLinksIsNoOutage(t *testing.T) {
 			r.Primary.CreateQueue(entity, nil)
 			sends.Go(func() error { return s.Send(r.Ctx, entity, rig.Text("x")) })
 		}
-		require.Greater(r, rig.Took(func() { require.NoError(r, sends.Wait()) }), rig.AttemptTimeout)
+		require.Equal(r, 9*20*time.Millisecond, rig.Took(func() { require.NoError(r, sends.Wait()) }), "the round trips of a single cold send")
 		require.Empty(r, r.Parked())
 		require.Equal(r, 1, r.Primary.Counts("").Dials)
 	})

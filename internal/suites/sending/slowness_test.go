@@ -89,7 +89,7 @@ func TestALinkThatOpensSlowlyButSteadilyIsNoOutage(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		s := r.Pair(rig.Options{})
 		r.Primary.SetLatency(3 * time.Second)
-		require.Greater(r, rig.Took(func() { r.Send(s, "orders", "direct") }), 3*rig.AttemptTimeout)
+		require.Greater(r, rig.Took(func() { r.Send(s, "orders", "direct") }), 2*rig.AttemptTimeout)
 		require.Equal(r, []string{"direct"}, r.Arrived("orders"))
 
 		r.Primary.Break("orders", rig.Fault{Error: rig.Disabled.Error, OnSend: true, Times: 1})

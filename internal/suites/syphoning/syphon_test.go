@@ -433,7 +433,7 @@ func TestTheSyphonRenewsItsTokens(t *testing.T) {
 			rig.Pass(55 * time.Minute)
 		}
 		require.NoError(r, s.Status().Syphon.LastError)
-		require.Equal(r, 3, r.Secondary.Counts("").Dials, "the queue's, and the lease's before and after creating it")
+		require.Equal(r, 2, r.Secondary.Counts("").Dials, "the queue's and the lease's")
 	})
 }
 

@@ -1,4 +1,4 @@
-package endpoint
+package conn
 
 import (
 	"net"
@@ -11,29 +11,22 @@ import (
 const (
 	// sparse is the gap after which a frame is written at once, as it is unlikely to have company.
 	sparse = 200 * time.Microsecond
-	// MaxPending is how much may wait for the socket before Write blocks.
-	MaxPending = 256 << 10
+	// maxPending is how much may wait for the socket before Write blocks.
+	maxPending = 256 << 10
 	// maxWrite, the size of a TLS record, keeps each write short enough to show a slow connection moving.
 	maxWrite = 16 << 10
-	// squeeze is how long a write takes, at least, that has had to wait for room.
-	squeeze = 50 * time.Millisecond
+	// blocked is how long a write takes, at least, that has had to wait for room.
+	blocked = 50 * time.Millisecond
 	// writeTimeout is go-amqp's own.
 	writeTimeout = 30 * time.Second
 )
 
-// Coalesce returns a connection that, when frames come close together, writes them to s in the
-// background, as many at a time as have gathered. go-amqp makes a system call for each frame while
-// it holds a link's send lock, which bounds a link's throughput. It takes one Write at a time, and
-// drops what is pending at Close.
-func (s *Socket) Coalesce() net.Conn {
-	c := &coalescer{Socket: s, flushed: make(chan struct{})}
-	c.changed.L = &c.mu
-	go c.flush()
-	return c
-}
-
+// A coalescer writes frames that come close together in the background, as many at a time as have
+// gathered. go-amqp makes a system call for each frame while it holds a link's send lock, which
+// bounds a link's throughput. It takes one Write at a time, and drops what is pending at Close.
 type coalescer struct {
-	*Socket
+	net.Conn
+	traffic   *traffic
 	flushed   chan struct{}
 	lastWrite time.Time
 
@@ -42,6 +35,13 @@ type coalescer struct {
 	pending  []byte
 	flushing bool // from when something is pending until all is written
 	err      error
+}
+
+func newCoalescer(socket net.Conn, t *traffic) *coalescer {
+	c := &coalescer{Conn: socket, traffic: t, flushed: make(chan struct{})}
+	c.changed.L = &c.mu
+	go c.flush()
+	return c
 }
 
 func (c *coalescer) Write(p []byte) (int, error) {
@@ -54,7 +54,7 @@ func (c *coalescer) Write(p []byte) (int, error) {
 		return c.write(p)
 	}
 	defer c.mu.Unlock()
-	for len(c.pending) >= MaxPending && c.err == nil {
+	for len(c.pending) >= maxPending && c.err == nil {
 		c.changed.Wait()
 	}
 	if c.err != nil {
@@ -68,13 +68,13 @@ func (c *coalescer) Write(p []byte) (int, error) {
 func (c *coalescer) write(p []byte) (written int, err error) {
 	for part := range slices.Chunk(p, maxWrite) {
 		begun := time.Now()
-		_ = c.Socket.SetWriteDeadline(begun.Add(writeTimeout)) // a dead socket shows in the write
-		n, err := c.Socket.Write(part)
+		_ = c.Conn.SetWriteDeadline(begun.Add(writeTimeout)) // a dead socket shows in the write
+		n, err := c.Conn.Write(part)
 		if written += n; err != nil {
 			return written, err
 		}
-		if time.Since(begun) >= squeeze {
-			c.mark(&c.squeezed)
+		if time.Since(begun) >= blocked {
+			c.traffic.mark(&c.traffic.unblocked)
 		}
 	}
 	return written, nil
@@ -96,7 +96,7 @@ func (c *coalescer) stop(cause error) {
 	}
 	c.changed.Broadcast()
 	c.mu.Unlock()
-	_ = c.Socket.Close()
+	_ = c.Conn.Close()
 }
 
 func (c *coalescer) flush() {

@@ -1,4 +1,4 @@
-package reader
+package conn
 
 import (
 	"bufio"
@@ -10,15 +10,15 @@ import (
 
 	"github.com/Azure/go-amqp"
 
-	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/wire"
 )
 
-// A sealedConn wraps the payload of every incoming transfer frame in a data section, so that
+// A sealer wraps the payload of every incoming transfer frame in a data section, so that
 // go-amqp hands messages over as bytes. Left to decode them, it would close the link on the first
 // that it cannot read (one with a decimal, say), without the lock token needed to move it aside.
-type sealedConn struct {
+type sealer struct {
 	net.Conn
+	traffic *traffic
 	in      *bufio.Reader
 	frame   []byte // reused
 	pending []byte // what is left to hand over of frame
@@ -30,11 +30,11 @@ const (
 	sealSize        = 8
 )
 
-func seal(conn net.Conn) *sealedConn {
-	return &sealedConn{Conn: conn, in: bufio.NewReaderSize(conn, maxFrameSize), frame: make([]byte, maxFrameSize+sealSize)}
+func newSealer(conn net.Conn, t *traffic) *sealer {
+	return &sealer{Conn: conn, traffic: t, in: bufio.NewReaderSize(conn, maxFrameSize), frame: make([]byte, maxFrameSize+sealSize)}
 }
 
-func (c *sealedConn) Read(p []byte) (n int, err error) {
+func (c *sealer) Read(p []byte) (n int, err error) {
 	if len(c.pending) == 0 {
 		if c.pending, err = c.next(); err != nil {
 			return 0, err
@@ -46,18 +46,27 @@ func (c *sealedConn) Read(p []byte) (n int, err error) {
 }
 
 // next reads a protocol header or a frame.
-func (c *sealedConn) next() ([]byte, error) {
+func (c *sealer) next() ([]byte, error) {
 	header := c.frame[:frameHeaderSize]
-	if _, err := io.ReadFull(c.in, header); err != nil || bytes.HasPrefix(header, []byte("AMQP")) {
-		return header, err
+	if _, err := io.ReadFull(c.in, header); err != nil {
+		return nil, err
+	}
+	if bytes.HasPrefix(header, []byte("AMQP")) {
+		c.traffic.mark(&c.traffic.heard)
+		return header, nil
 	}
 	size, bodyAt := binary.BigEndian.Uint32(header), 4*uint32(header[4])
 	if size > maxFrameSize || bodyAt < frameHeaderSize || bodyAt > size {
 		return nil, fmt.Errorf("malformed AMQP frame of %d bytes", size)
 	}
 	frame := c.frame[:size]
-	if _, err := io.ReadFull(c.in, frame[frameHeaderSize:]); err != nil {
-		return nil, err
+	for rest := frame[frameHeaderSize:]; len(rest) > 0; { // a heartbeat has nothing more
+		n, err := c.in.Read(rest)
+		if err != nil {
+			return nil, err
+		}
+		c.traffic.mark(&c.traffic.heard)
+		rest = rest[n:]
 	}
 	performative, payload, _ := wire.Next(frame[bodyAt:]) // go-amqp reports what does not parse
 	descriptor, _, _ := performative.Described()
@@ -81,12 +90,4 @@ func unseal(m *amqp.Message) []byte {
 		return sections[0]
 	}
 	return bytes.Join(sections, nil)
-}
-
-func decodeSealed(sealed *amqp.Message) *amqp.Message {
-	m := &amqp.Message{}
-	if message.Unmarshal(m, unseal(sealed)) != nil {
-		return nil
-	}
-	return m
 }

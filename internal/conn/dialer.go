@@ -1,0 +1,205 @@
+package conn
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/gate"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+const (
+	// DefaultTimeout is how much silence ends a wait, unless the application says otherwise.
+	DefaultTimeout = 10 * time.Second
+	// maxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
+	// entity takes one, and its management node another.
+	maxEntities = 450
+	// maxOpening is how many links may be opening at once.
+	maxOpening = 128
+	// refusalRedial is how old a connection must be for a refused link to retire it.
+	refusalRedial = 10 * time.Minute
+)
+
+// A Dialer opens links to one namespace, and shares connections among them. Work that must not wait
+// behind other work, as a send must not behind a download, has a Dialer of its own.
+type Dialer struct {
+	// WatchIdle has even an idle connection tested, so that a link which only waits for messages
+	// ends within the timeout of its going half dead. Set it before the first use.
+	WatchIdle bool
+
+	endpoint *endpoint.Endpoint
+	timeout  time.Duration
+	life     context.Context
+	cut      context.CancelFunc
+	running  *gate.Gate // counts goroutines
+	opening  chan struct{}
+	buffered atomic.Pointer[buffered]
+
+	mu     sync.Mutex
+	conns  []*conn
+	owners int
+}
+
+// NewDialer does no I/O. Its connections are cut when life ends, or at Close.
+func NewDialer(life context.Context, e *endpoint.Endpoint, timeout time.Duration) *Dialer {
+	d := &Dialer{endpoint: e, timeout: timeout, running: gate.New(), opening: make(chan struct{}, maxOpening)}
+	d.life, d.cut = context.WithCancel(life)
+	return d
+}
+
+// Endpoint is the namespace.
+func (d *Dialer) Endpoint() *endpoint.Endpoint { return d.endpoint }
+
+// Timeout is how much silence ends a wait.
+func (d *Dialer) Timeout() time.Duration { return d.timeout }
+
+// Close cuts every connection, and waits for their goroutines.
+func (d *Dialer) Close() {
+	d.cut()
+	d.running.Shut(errClosed)
+	<-d.running.Empty()
+}
+
+// spawn runs f in the background. After Close it does not, as everything has ended with life.
+func (d *Dialer) spawn(f func()) {
+	if d.running.Enter() == nil {
+		go func() {
+			defer d.running.Leave()
+			f()
+		}()
+	}
+}
+
+// Connect returns once there is a connection that has put a token for the entity. With no entity it
+// only connects. Nothing else needs it to be called first.
+func (d *Dialer) Connect(ctx context.Context, entity string) error {
+	c := d.use(entity)
+	defer c.release()
+	err := c.awaitReady(ctx)
+	if err == nil && entity != "" {
+		_, err = c.putToken(ctx, entity)
+	}
+	if err != nil {
+		return c.reconsider(c.explainOpen(err, entity))
+	}
+	return nil
+}
+
+// use returns a connection for an entity, which may still be dialling, and which stays open until
+// release. It prefers one that has the entity's tokens.
+func (d *Dialer) use(entity string) *conn {
+	key := names.Key(entity)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.conns = slices.DeleteFunc(d.conns, func(c *conn) bool { return c.life.Err() != nil })
+	i := slices.IndexFunc(d.conns, func(c *conn) bool {
+		_, known := c.entities[key]
+		return known && !c.retired
+	})
+	if i < 0 {
+		i = slices.IndexFunc(d.conns, (*conn).hasRoom)
+	}
+	if i < 0 {
+		i, d.conns = len(d.conns), append(d.conns, newConn(d))
+	}
+	c := d.conns[i]
+	c.entities[key] = struct{}{}
+	c.users++
+	return c
+}
+
+func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }
+
+func (c *conn) retain() {
+	c.dialer.mu.Lock()
+	defer c.dialer.mu.Unlock()
+	c.users++
+}
+
+func (c *conn) release() {
+	c.dialer.mu.Lock()
+	defer c.dialer.mu.Unlock()
+	c.users--
+	c.closeIfSpent()
+}
+
+func (c *conn) closeIfSpent() {
+	if c.users == 0 && !c.hasRoom() {
+		c.end(errClosed)
+	}
+}
+
+// reconsider is the rule for reconnecting, and sees every failure on the connection.
+//
+// A connection that has ended is replaced at its next use. One that is up may still lead to a host
+// that is closing down, or that the namespace's name has left, and only its errors show that. So
+// those retire it: its links go on, and new ones go to a new connection. Its age bounds the dials.
+func (c *conn) reconsider(failed *failure.Error) *failure.Error {
+	var age time.Duration
+	switch kind := failed.Kind; {
+	case kind == failure.Dropped && failure.Condition(failed) == amqp.ErrCondNotAllowed: // it is closing
+	case kind == failure.Failed, kind == failure.TimedOut, kind == failure.Dropped && failed.Opening:
+		age = c.dialer.timeout
+	case failed.Opening && (kind == failure.Missing || kind == failure.Denied || kind == failure.Blocked):
+		age = refusalRedial
+	default:
+		return failed
+	}
+	if time.Since(c.born) >= age {
+		c.dialer.retire(func(other *conn) bool { return other == c })
+	}
+	return failed
+}
+
+// Redial sends new links to connections that are dialled after since.
+func (d *Dialer) Redial(since time.Time) {
+	d.retire(func(c *conn) bool { return !c.born.After(since) })
+}
+
+// Share notes one of several owners, who must call leave. The last to leave cuts the connections,
+// and the next to come dials again.
+func (d *Dialer) Share() (leave func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.owners++
+	return func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.owners--; d.owners == 0 {
+			for _, c := range d.conns {
+				c.end(errClosed)
+			}
+		}
+	}
+}
+
+func (d *Dialer) retire(chosen func(*conn) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, c := range d.conns {
+		if chosen(c) {
+			c.retired = true
+			c.closeIfSpent()
+		}
+	}
+}
+
+// closeQuiet follows the loss of a connection to silence. Connections tend to go half dead together,
+// and each that is idle would cost its next user a timeout to find out.
+func (d *Dialer) closeQuiet() {
+	d.mu.Lock()
+	all := slices.Clone(d.conns)
+	d.mu.Unlock()
+	for _, c := range all {
+		if c.idle() && time.Since(c.when(&c.heard)) >= d.timeout {
+			c.end(errClosed)
+		}
+	}
+}

@@ -1,0 +1,198 @@
+package conn
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+)
+
+const claimsAddress = "$cbs"
+
+var errStuck = &failure.Error{Kind: failure.Dropped, Err: errors.New("the management link had stopped answering")}
+
+// A Request is an operation of an entity's management node.
+type Request struct {
+	Operation string // without its prefix, com.microsoft:
+	Arguments map[string]any
+	Size      uint64 // about, if it carries messages
+}
+
+// Manage makes a request of an entity's management node, and returns the body of the reply.
+func (d *Dialer) Manage(ctx context.Context, entity string, r Request) (map[string]any, error) {
+	c := d.use(entity)
+	defer c.release()
+	return c.manage(ctx, entity, "", r)
+}
+
+// OpenManagement starts to open the links that the first request would have to wait for.
+func (d *Dialer) OpenManagement(entity string) {
+	c := d.use(entity)
+	defer c.release()
+	c.node(managementAddress(entity), entity)
+}
+
+func managementAddress(entity string) string { return entity + "/$management" }
+
+func (c *conn) manage(ctx context.Context, entity, linkName string, r Request) (map[string]any, error) {
+	serverTimeout := max(c.dialer.timeout-time.Second, c.dialer.timeout/2) // so that its answer can arrive
+	properties := map[string]any{
+		"operation": "com.microsoft:" + r.Operation, "com.microsoft:server-timeout": uint(serverTimeout.Milliseconds()),
+	}
+	if linkName != "" {
+		properties["associated-link-name"] = linkName
+	}
+	reply, err := c.request(ctx, managementAddress(entity), entity, amqp.Message{Value: r.Arguments, ApplicationProperties: properties}, r.Size)
+	if err != nil {
+		return nil, c.explain(err, entity)
+	}
+	result, _ := reply.Value.(map[string]any)
+	return result, nil
+}
+
+// request waits for a node's reply. A status other than success is an error. The service ends idle
+// links and their sessions, so a request that meets such an end is made again on new ones.
+func (c *conn) request(ctx context.Context, address, entity string, request amqp.Message, size uint64) (*amqp.Message, error) {
+	reply, err := c.node(address, entity).request(ctx, request, size)
+	if ctx.Err() == nil && c.life.Err() == nil && (failure.Detached(err) || errors.Is(err, errStuck)) {
+		return c.node(address, entity).request(ctx, request, size)
+	}
+	return reply, err
+}
+
+// A node is a pair of links to a request-reply address: $cbs, or an entity's $management. It takes
+// any number of requests at a time, and does not keep its connection open.
+type node struct {
+	Sender
+	replyTo string
+	opened  chan struct{}
+	replies line
+	waiting sync.Map // message ID to func(*amqp.Message)
+}
+
+// node returns the connection's node for an address. If there is none, it starts to open one.
+func (c *conn) node(address, entity string) *node {
+	key := names.Key(address)
+	c.nodesMu.Lock()
+	defer c.nodesMu.Unlock()
+	if n := c.nodes[key]; n != nil && !n.Ended() {
+		return n
+	}
+	n := &node{replyTo: "reply-to-" + uuid.NewString(), opened: make(chan struct{})}
+	n.link, c.nodes[key] = c.newLink(entity), n
+	o := opening{attach: func(session *amqp.Session) (func(context.Context) error, error) {
+		return nil, n.attach(session, address)
+	}}
+	if entity != "" {
+		o.audience = address
+	}
+	c.dialer.spawn(func() {
+		if n.open(o) == nil {
+			close(n.opened)
+		}
+	})
+	return n
+}
+
+func (n *node) attach(session *amqp.Session, address string) error {
+	var receiver *amqp.Receiver
+	var attaches errgroup.Group
+	attaches.Go(func() error { return n.Sender.attach(session, address, nil) })
+	attaches.Go(func() (err error) {
+		receiver, err = session.NewReceiver(context.Background(), address, &amqp.ReceiverOptions{
+			TargetAddress: n.replyTo, Credit: 1000,
+			SettlementMode:            amqp.ReceiverSettleModeFirst.Ptr(),
+			RequestedSenderSettleMode: amqp.SenderSettleModeSettled.Ptr(),
+		})
+		return err
+	})
+	if err := attaches.Wait(); err != nil {
+		return err
+	}
+	n.conn.dialer.spawn(func() { n.route(receiver) })
+	return nil
+}
+
+// route hands replies to their requests until the link ends.
+func (n *node) route(receiver *amqp.Receiver) {
+	for {
+		sealed, err := receiver.Receive(n.life, nil)
+		if err != nil {
+			n.end(n.explain(err))
+			return
+		}
+		reply := &amqp.Message{}
+		if message.Unmarshal(reply, unseal(sealed)) != nil || reply.Properties == nil {
+			continue // its request times out
+		}
+		id, _ := reply.Properties.CorrelationID.(string)
+		if deliver, ok := n.waiting.LoadAndDelete(id); ok {
+			deliver.(func(*amqp.Message))(reply)
+		}
+	}
+}
+
+func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (*amqp.Message, error) {
+	select {
+	case <-n.opened:
+	case <-n.life.Done():
+		return nil, causeOf(n.life)
+	case <-ctx.Done():
+		return nil, causeOf(ctx)
+	}
+	id, begun := uuid.NewString(), time.Now()
+	replied := make(chan *amqp.Message, 2) // nil for none in time
+	n.waiting.Store(id, func(reply *amqp.Message) { replied <- reply })
+	defer n.waiting.Delete(id)
+	request.Properties = &amqp.MessageProperties{MessageID: id, ReplyTo: &n.replyTo}
+	if err := n.Send(ctx, &request, size); err != nil && !errors.Is(err, errNoOutcome) { // the reply is the proof
+		if failure.Detached(err) {
+			n.end(err)
+		}
+		return nil, err
+	}
+
+	w := &wait{line: &n.replies, expire: func() { replied <- nil }}
+	n.conn.watch(w)
+	var reply *amqp.Message
+	defer func() { n.conn.unwatch(w, reply != nil) }()
+	select {
+	case reply = <-replied:
+	case <-ctx.Done():
+		return nil, causeOf(ctx)
+	case <-n.life.Done():
+		if len(replied) == 0 {
+			return nil, causeOf(n.life)
+		}
+		reply = <-replied
+	}
+	if reply != nil {
+		return reply, statusError(reply.ApplicationProperties)
+	}
+	if !n.conn.when(&n.replies.answeredAt).After(begun) {
+		n.end(errStuck)
+	}
+	return nil, n.conn.timedOut()
+}
+
+// statusError reads a reply's status, which $cbs and $management spell differently.
+func statusError(properties map[string]any) error {
+	status, _ := cmp.Or(properties["statusCode"], properties["status-code"]).(int32)
+	if status >= http.StatusOK && status < http.StatusMultipleChoices {
+		return nil
+	}
+	description, _ := cmp.Or(properties["statusDescription"], properties["status-description"]).(string)
+	condition := cmp.Or[any](properties["errorCondition"], properties["error-condition"], "")
+	return failure.OfReply(int(status), amqp.ErrCond(fmt.Sprint(condition)), description)
+}
