@@ -3,6 +3,8 @@ package pairotel
 import (
 	"context"
 	"errors"
+	"net/url"
+	"strconv"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
@@ -23,6 +25,8 @@ const (
 	operationTypeKey = attribute.Key("messaging.operation.type")
 	errorTypeKey     = attribute.Key("error.type")
 	messageIDKey     = attribute.Key("messaging.message.id")
+	addressKey       = attribute.Key("server.address")
+	portKey          = attribute.Key("server.port")
 	batchCountKey    = attribute.Key("messaging.batch.message_count")
 )
 
@@ -53,12 +57,29 @@ func sendOperation(name string) []attribute.KeyValue {
 	return []attribute.KeyValue{operationNameKey.String(name), operationTypeKey.String("send")}
 }
 
-// sendResult describes how a send ended.
-func sendResult(route pairedns.Route, err error) []attribute.KeyValue {
+// sendResult describes where a send went, and how it ended.
+func (p *pair) sendResult(route pairedns.Route, err error) []attribute.KeyValue {
+	result := append([]attribute.KeyValue{routeKey.String(string(route))}, p.servers[route]...)
 	if err != nil {
-		return []attribute.KeyValue{routeKey.String(string(route)), errorTypeKey.String(errorType(err))}
+		result = append(result, errorTypeKey.String(errorType(err)))
 	}
-	return []attribute.KeyValue{routeKey.String(string(route))}
+	return result
+}
+
+// servers describes the namespace that each route leads to.
+func servers(primary, secondary *pairedns.Factory) map[pairedns.Route][]attribute.KeyValue {
+	return map[pairedns.Route][]attribute.KeyValue{
+		pairedns.RoutePrimary: server(primary), pairedns.RouteStandby: server(secondary), pairedns.RouteBacklog: server(secondary),
+	}
+}
+
+func server(f *pairedns.Factory) []attribute.KeyValue {
+	host := url.URL{Host: f.Host()}
+	address := addressKey.String(host.Hostname())
+	if port, err := strconv.Atoi(host.Port()); err == nil {
+		return []attribute.KeyValue{address, portKey.Int(port)}
+	}
+	return []attribute.KeyValue{address}
 }
 
 // errorType names a send's error from a short, fixed list. An error wraps its causes, so the

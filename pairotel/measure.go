@@ -37,7 +37,7 @@ func measuring(meter metric.Meter, p *pair) (pairedns.Hooks, error) {
 		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
 			begun, count := time.Now(), max(len(messages), 1) // an invalid message is not shown
 			return ctx, func(route pairedns.Route, err error) {
-				series := p.series(entity, append(sendOperation("send"), sendResult(route, err)...)...)
+				series := p.series(entity, append(sendOperation("send"), p.sendResult(route, err)...)...)
 				sent.Add(ctx, int64(count), series)
 				latency.Record(ctx, time.Since(begun).Seconds(), series)
 			}

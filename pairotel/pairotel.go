@@ -16,6 +16,7 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
@@ -45,7 +46,7 @@ type Options struct {
 // are reported until primary is closed or faulted. Hooks that options has are still called.
 // metrics may be nil.
 func PairNamespace(ctx context.Context, primary *pairedns.Factory, options pairedns.SendAvailabilityOptions, metrics *Options) (*pairedns.Sender, error) {
-	if primary == nil {
+	if primary == nil || options.Secondary == nil {
 		return pairedns.PairNamespace(ctx, primary, options) // for its error
 	}
 	metrics = cmp.Or(metrics, &Options{})
@@ -56,7 +57,7 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 	meter := provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 
 	// Whatever can fail comes before pairing, which cannot be undone.
-	p := &pair{primary: primary, name: cmp.Or(metrics.Name, primary.Name())}
+	p := &pair{primary: primary, name: cmp.Or(metrics.Name, primary.Name()), servers: servers(primary, options.Secondary)}
 	hooks, err := measuring(meter, p)
 	if err != nil {
 		return nil, fmt.Errorf("pairotel: creating instruments: %w", err)
@@ -86,6 +87,7 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 type pair struct {
 	primary *pairedns.Factory
 	name    string
+	servers map[pairedns.Route][]attribute.KeyValue
 	sender  atomic.Pointer[pairedns.Sender] // nil until it is paired
 }
 

@@ -29,6 +29,7 @@ func TestASendHasTheConventionalAttributesAndItsLatency(t *testing.T) {
 		attributes := map[string]string{
 			"messaging.system": "servicebus", "messaging.operation.name": "send", "messaging.operation.type": "send",
 			"messaging.destination.name": "orders", "pairedns.pair": "east", "pairedns.route": "primary",
+			"server.address": "east.servicebus.invalid",
 		}
 		assert.Equal(t, []series{{attributes, 1}}, r.series(sent))
 		assert.Equal(t, []series{{attributes, time.Since(begun).Seconds()}}, r.series("messaging.client.operation.duration"))

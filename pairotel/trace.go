@@ -36,7 +36,7 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 			ctx, span := tracer.Start(ctx, "send "+names.Key(entity), trace.WithSpanKind(kind), trace.WithLinks(links...),
 				trace.WithAttributes(p.attributes(entity, append(sendOperation("send"), identify(messages)...)...)...))
 			return ctx, func(route pairedns.Route, err error) {
-				if span.SetAttributes(sendResult(route, err)...); err != nil {
+				if span.SetAttributes(p.sendResult(route, err)...); err != nil {
 					span.SetStatus(codes.Error, err.Error())
 				}
 				span.End()
@@ -44,7 +44,8 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 		},
 		Properties: contextProperties,
 		Syphoned: func(entity string, m *message, parked, sent, accepted time.Time) {
-			own := append(sendOperation("syphon"), routeKey.String(string(pairedns.RoutePrimary)), waitedKey.Float64(secondsInBacklog(parked, accepted)))
+			own := append(sendOperation("syphon"), waitedKey.Float64(secondsInBacklog(parked, accepted)))
+			own = append(own, p.sendResult(pairedns.RoutePrimary, nil)...)
 			options := []trace.SpanStartOption{
 				trace.WithSpanKind(trace.SpanKindClient), trace.WithTimestamp(sent),
 				trace.WithAttributes(p.attributes(entity, append(own, identify([]*message{m})...)...)...),

@@ -62,6 +62,7 @@ func TestOneTraceFollowsAMessageThroughAnOutage(t *testing.T) {
 		assert.Equal(r, map[string]any{
 			"messaging.system": "servicebus", "messaging.operation.name": "send", "messaging.operation.type": "send",
 			"messaging.destination.name": "orders", "messaging.message.id": "order 7", "pairedns.pair": "east", "pairedns.route": "backlog",
+			"server.address": "west.servicebus.invalid",
 		}, attributesOf(send))
 
 		parent := parentFor(send.SpanContext())
