@@ -3,6 +3,7 @@ package pairtest
 import (
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
@@ -31,13 +32,27 @@ func (n *Namespace) FactoryOptions() *pairedns.FactoryOptions {
 
 // ConnectionString returns a connection string with all rights. Until [Namespace.Listen] is
 // called, it works only with [Namespace.FactoryOptions].
-func (n *Namespace) ConnectionString() string {
+func (n *Namespace) ConnectionString() string { return n.ConnectionStringWithRights(RightManage) }
+
+// Rights are what a key allows.
+type Rights int
+
+// The rights, which combine with |. As on the service, Manage includes the others.
+const (
+	RightSend   = Rights(fakebus.Send)
+	RightListen = Rights(fakebus.Listen)
+	RightManage = Rights(fakebus.Manage)
+)
+
+// ConnectionStringWithRights is [Namespace.ConnectionString] for a key that has only these rights.
+// Use it to test a service with the rights that it has in production.
+func (n *Namespace) ConnectionStringWithRights(rights Rights) string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.listener != nil {
-		return n.listener.ConnectionString()
+		return n.listener.ConnectionStringWith(fakebus.Rights(rights))
 	}
-	return n.bus.ConnectionString()
+	return n.bus.ConnectionStringWith(fakebus.Rights(rights))
 }
 
 // Listen serves the namespace on a port of 127.0.0.1 until the pair is closed, and returns a
@@ -58,10 +73,12 @@ func (n *Namespace) Listen() (connectionString string, err error) {
 	return n.listener.ConnectionString(), nil
 }
 
-// QueueOptions are the settings of a queue. All default to false.
+// QueueOptions are the settings of a queue.
 type QueueOptions struct {
 	RequiresSession            bool
 	RequiresDuplicateDetection bool
+	// LockDuration is how long a received message, or a session, stays locked. Defaults to 1 minute.
+	LockDuration time.Duration
 }
 
 // CreateQueue creates a queue, in place of any entity of that name. options may be nil.
@@ -69,6 +86,7 @@ func (n *Namespace) CreateQueue(name string, options *QueueOptions) {
 	var settings fakebus.QueueOptions
 	if options != nil {
 		settings.RequiresSession, settings.DuplicateDetection = options.RequiresSession, options.RequiresDuplicateDetection
+		settings.LockDuration = options.LockDuration
 	}
 	n.bus.CreateQueue(name, &settings)
 }

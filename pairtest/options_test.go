@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
@@ -141,4 +142,59 @@ func TestAClosedPairCannotListen(t *testing.T) {
 	fake.Close()
 	_, err := fake.Primary.Listen()
 	require.ErrorContains(t, err, "closed")
+}
+
+func TestAKeyHasOnlyItsRights(t *testing.T) {
+	for _, listening := range []bool{false, true} {
+		fake := start(t, nil)
+		options := fake.Primary.FactoryOptions()
+		if listening {
+			_, err := fake.Primary.Listen()
+			require.NoError(t, err)
+			options.Client = nil
+		}
+		for rights, want := range map[pairtest.Rights][3]bool{
+			pairtest.RightSend:                        {true, false, false},
+			pairtest.RightListen:                      {false, true, false},
+			pairtest.RightSend | pairtest.RightListen: {true, true, false},
+			pairtest.RightManage:                      {true, true, true},
+		} {
+			connectionString := fake.Primary.ConnectionStringWithRights(rights)
+			client, err := azservicebus.NewClientFromConnectionString(connectionString, options.Client)
+			require.NoError(t, err)
+			sender, err := client.NewSender("orders", nil)
+			require.NoError(t, err)
+			receiver, err := client.NewReceiverForQueue("orders", nil)
+			require.NoError(t, err)
+			manager, err := admin.NewClientFromConnectionString(connectionString, options.Admin)
+			require.NoError(t, err)
+
+			sendErr := sender.SendMessage(t.Context(), &azservicebus.Message{}, nil)
+			_, listenErr := receiver.PeekMessages(t.Context(), 1, nil)
+			_, manageErr := manager.GetQueue(t.Context(), "orders", nil)
+			require.Equal(t, want, [3]bool{sendErr == nil, listenErr == nil, manageErr == nil}, "%v; %v; %v", sendErr, listenErr, manageErr)
+			require.NoError(t, client.Close(t.Context()))
+		}
+	}
+}
+
+func TestALockLastsForItsQueuesLockDuration(t *testing.T) {
+	for set, want := range map[time.Duration]time.Duration{0: time.Minute, 5 * time.Second: 5 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			fake := start(t, nil)
+			fake.Primary.CreateQueue("orders", &pairtest.QueueOptions{LockDuration: set})
+			require.NoError(t, plainSender(t, fake.Primary)(&azservicebus.Message{}))
+			factory, err := fake.Primary.NewFactory()
+			require.NoError(t, err)
+			defer factory.Close(t.Context())
+			receiver, err := factory.Client().NewReceiverForQueue("orders", nil)
+			require.NoError(t, err)
+			begun := time.Now()
+			for range 2 { // it comes again when its lock runs out
+				_, err = receiver.ReceiveMessages(t.Context(), 1, nil)
+				require.NoError(t, err)
+			}
+			require.Equal(t, want, time.Since(begun).Truncate(time.Second))
+		})
+	}
 }
