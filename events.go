@@ -16,7 +16,7 @@ type EventKind string
 // The kinds of event.
 const (
 	EventFailedOver    EventKind = "failed-over"    // Entity's sends now go to its standby, or are parked
-	EventFailedBack    EventKind = "failed-back"    // Entity's sends go to the primary again
+	EventFailedBack    EventKind = "failed-back"    // Entity's sends go to the primary again; with a Cause, it does not exist there
 	EventQueueRemoved  EventKind = "queue-removed"  // BacklogQueue has left the rotation
 	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in the rotation again
 	EventDeadLettered  EventKind = "dead-lettered"  // the syphon has given up on a message
@@ -72,6 +72,11 @@ func (r *reporter) entityMoved(entity string, from failover.Phase, now failover.
 	case now.Phase == failover.FailedOver:
 		r.log.Warn("failed over", "entity", entity, "cause", now.Cause)
 		r.emit(Event{Kind: EventFailedOver, Entity: entity, Cause: now.Cause})
+	case now.Phase == failover.Healthy && now.Cause != nil:
+		r.log.Warn("the primary answers that the entity does not exist, so its sends now fail", "entity", entity, "cause", now.Cause)
+		if from == failover.FailedOver { // every EventFailedOver has its end
+			r.emit(Event{Kind: EventFailedBack, Entity: entity, Cause: now.Cause})
+		}
 	case from == failover.FailedOver:
 		r.log.Info("failed back", "entity", entity)
 		r.emit(Event{Kind: EventFailedBack, Entity: entity})
