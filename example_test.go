@@ -56,7 +56,11 @@ func ExampleNewFactory() {
 		EnableSyphon:     true,             // in every replica: one works, and the rest wait
 	})
 	check(err)
-	defer pair.Close(ctx)
+	defer func() { // sends in flight may finish, even after a signal has cancelled ctx
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+		defer cancel()
+		check(pair.Close(ctx))
+	}()
 
 	sender, err := pair.Entity("orders") // in place of an *azservicebus.Sender
 	check(err)

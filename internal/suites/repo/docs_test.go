@@ -23,6 +23,8 @@ func glob(t *testing.T, patterns ...string) (paths []string) {
 	return paths
 }
 
+var goBlock = regexp.MustCompile("(?s)```go\n(.*?)```")
+
 func squeeze(code string) string { return strings.Join(strings.Fields(code), " ") }
 
 func TestGoCodeInTheDocsIsTakenFromCompiledFiles(t *testing.T) {
@@ -31,8 +33,8 @@ func TestGoCodeInTheDocsIsTakenFromCompiledFiles(t *testing.T) {
 		compiled.WriteString(squeeze(read(t, path)))
 	}
 	blocks := 0
-	for _, page := range glob(t, "README.md", "docs/*.md", "docs/*/*.md") {
-		for _, block := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
+	for _, page := range glob(t, "docs/*.md", "docs/*/*.md") { // the README's is run
+		for _, block := range goBlock.FindAllStringSubmatch(read(t, page), -1) {
 			blocks++
 			require.True(t, strings.Contains(compiled.String(), squeeze(block[1])), "%s has code that no test compiles:\n%s", page, block[1])
 		}

@@ -38,13 +38,28 @@ func TestImportingThePackageLinksNeitherTheFakeNorOpenTelemetry(t *testing.T) {
 	}
 }
 
-func TestAModuleOutsideTheCheckoutRunsTheOutage(t *testing.T) {
+func write(t *testing.T, dir, name, content string) {
+	path := filepath.Join(dir, name)
+	require.NoError(t, os.MkdirAll(filepath.Dir(path), 0o700))
+	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
+}
+
+// outsideModule returns the folder of an empty module that requires this one.
+func outsideModule(t *testing.T) string {
 	dir := t.TempDir()
-	for _, name := range []string{"go.mod", "go.sum", "examples/outage/main.go"} { // our versions are in the cache
-		require.NoError(t, os.WriteFile(filepath.Join(dir, filepath.Base(name)), []byte(read(t, filepath.Join(root, name))), 0o600))
+	for _, name := range []string{"go.mod", "go.sum"} { // our versions are in the cache
+		write(t, dir, name, read(t, filepath.Join(root, name)))
 	}
 	checkout, err := filepath.Abs(root)
 	require.NoError(t, err)
 	goTool(t, dir, "mod", "edit", "-module=example.com/shop", "-require="+module+"@v0.0.0", "-replace="+module+"="+checkout)
+	return dir
+}
+
+func TestAModuleOutsideTheCheckoutRunsTheOutage(t *testing.T) {
+	dir := outsideModule(t)
+	for _, path := range glob(t, "examples/outage/*.go") {
+		write(t, dir, filepath.Base(path), read(t, path))
+	}
 	require.Regexp(t, `delivered [1-9]\d{3}, lost 0,`, goTool(t, dir, "run", ".")) // real time decides the exact count
 }
