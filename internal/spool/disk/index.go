@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"hash/crc32"
 	"slices"
 	"strconv"
 	"time"
@@ -33,7 +32,7 @@ type indexLane struct {
 }
 
 func checksumLine(content []byte) []byte {
-	return fmt.Appendf(nil, "%08x\n", crc32.Checksum(content, castagnoli))
+	return fmt.Appendf(nil, "%08x\n", checksum(content))
 }
 
 func encodeIndex(x index) ([]byte, error) {

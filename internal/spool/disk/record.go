@@ -27,6 +27,8 @@ var (
 	errMalformed = errors.New("it is malformed")
 )
 
+func checksum(b []byte) uint32 { return crc32.Checksum(b, castagnoli) }
+
 func encodeRecord(r spool.Record) []byte {
 	b := make([]byte, entityAt, entityAt+len(r.Entity)+len(r.Message))
 	b[versionAt] = version
@@ -37,13 +39,13 @@ func encodeRecord(r spool.Record) []byte {
 	binary.BigEndian.PutUint64(b[spooledAt:], uint64(r.Spooled.UnixNano()))
 	binary.BigEndian.PutUint16(b[entityLengthAt:], uint16(len(r.Entity)))
 	b = append(append(b, r.Entity...), r.Message...)
-	binary.BigEndian.PutUint32(b, crc32.Checksum(b[versionAt:], castagnoli))
+	binary.BigEndian.PutUint32(b, checksum(b[versionAt:]))
 	return b
 }
 
 // decodeRecord returns a record whose Message shares memory with b.
 func decodeRecord(b []byte) (spool.Record, error) {
-	if len(b) < entityAt || binary.BigEndian.Uint32(b) != crc32.Checksum(b[versionAt:], castagnoli) {
+	if len(b) < entityAt || binary.BigEndian.Uint32(b) != checksum(b[versionAt:]) {
 		return spool.Record{}, errChecksum
 	}
 	messageAt := entityAt + int(binary.BigEndian.Uint16(b[entityLengthAt:]))

@@ -1,0 +1,120 @@
+package decide
+
+import (
+	"cmp"
+	"math"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/message"
+)
+
+// Every replica has a spool, and none knows of the others. A Standard namespace has 1,000 credits a
+// second for them all, their live sends and their consumers. So each starts slowly, and speeds up
+// gently enough that when the credits run out, they do so only at the very end of a second.
+const (
+	firstRate    = 20  // messages a second
+	leastRate    = 2   // after throttling
+	standardRate = 330 // the most, as for the syphon
+	premiumRate  = 1e6
+
+	// The rate doubles in so many seconds: at first, and once the namespace has been busy.
+	doubling, wary = 10, 60
+
+	// tick is how much time's worth goes in one transfer, unless the round trip is longer.
+	tick = 50 * time.Millisecond
+)
+
+// A pace is a token bucket for one namespace, whose rate grows until that is busy.
+type pace struct {
+	rate      float64 // zero for firstRate
+	premium   bool
+	throttled bool // it has been
+	roundTrip time.Duration
+	tokens    float64
+	filled    time.Time // when tokens was worked out; ahead of now during a pause
+}
+
+func (p *pace) perSecond() float64 { return cmp.Or(p.rate, firstRate) }
+
+func (p *pace) paused(now time.Time) bool { return now.Before(p.filled) }
+
+// allowance is how many messages may go now or, if none, how soon some may.
+func (p *pace) allowance(now time.Time) (n int, wait time.Duration) {
+	if p.paused(now) {
+		return 0, p.filled.Sub(now)
+	}
+	rate := p.perSecond()
+	least := max(math.Floor(rate*tick.Seconds()), 1)
+	most := least + rate*min(p.roundTrip, time.Second).Seconds()
+	p.tokens, p.filled = min(p.tokens+rate*now.Sub(p.filled).Seconds(), most), now
+	if p.tokens < least {
+		return 0, time.Duration((least-p.tokens)/rate*float64(time.Second)) + time.Microsecond
+	}
+	return int(p.tokens), 0
+}
+
+// spend pays for n messages. A negative n is a refund.
+func (p *pace) spend(n int) { p.tokens -= float64(n) }
+
+// accepted raises the rate by so much for each message that it doubles in its time, if it is used.
+func (p *pace) accepted(n int, took time.Duration, premium bool) {
+	p.premium, p.roundTrip = premium, took
+	seconds, most := float64(doubling), float64(standardRate)
+	if p.throttled {
+		seconds = wary
+	}
+	if premium {
+		most = premiumRate
+	}
+	if p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most); premium && !p.throttled {
+		p.rate = most
+	}
+}
+
+// slowDown halves the rate and pauses. Transfers that were under way together count once.
+func (p *pace) slowDown(now time.Time, pause time.Duration) {
+	if !p.paused(now) {
+		p.rate = max(min(p.perSecond()/2, standardRate), leastRate)
+		p.throttled, p.tokens, p.filled = true, 0, now.Add(pause)
+	}
+}
+
+// largestTransfer is the limit of a batch, in bytes.
+func (p *pace) largestTransfer() int64 {
+	if p.premium {
+		return 1 << 20
+	}
+	return message.StandardSize
+}
+
+const (
+	leastWindow, mostWindow = 16 << 10, 8 << 20
+	// queueing is how much longer than the quickest a transfer may take before the window shrinks.
+	queueing = 250 * time.Millisecond
+	// stalled is when a transfer is taken to wait for its entity, and not for the network.
+	stalled = 5 * time.Second
+)
+
+// A window bounds the bytes in flight. Live sends share the forwarder's connection, and on a slow
+// link they would wait behind it.
+type window struct {
+	size     int64
+	quickest [2]time.Duration // by side
+}
+
+func (w *window) adapt(t *Transfer, took time.Duration) {
+	quickest := min(cmp.Or(w.quickest[t.To], took), took)
+	if w.quickest[t.To] = max(quickest, 1); took > quickest+queueing {
+		w.size = max(w.size/2, leastWindow)
+	} else {
+		w.size = min(w.size+t.expected, mostWindow)
+	}
+}
+
+// weight is how much of the window a transfer takes.
+func (t *Transfer) weight(now time.Time) int64 {
+	if now.Sub(t.begun) >= stalled {
+		return 0
+	}
+	return t.expected
+}
