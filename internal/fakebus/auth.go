@@ -129,6 +129,9 @@ func (c *conn) putToken(r *request) response {
 	if entity != "" && c.ns.entities[entity] == nil && c.ns.faults[""] == nil && c.ns.faults[entity] == nil {
 		return refusal(notFound(c.ns.urlOf(entity)))
 	}
+	if _, renewed := c.claims[audience]; !renewed && len(c.claims) >= maxTokens {
+		return refusal(tooManyTokens())
+	}
 	c.hadToken = true
 	c.claims[audience] = granted
 	return response{status: http.StatusAccepted}

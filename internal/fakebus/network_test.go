@@ -2,6 +2,7 @@ package fakebus_test
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"os"
 	"testing"
@@ -38,6 +39,19 @@ func TestATransferCanBeReleasedOrModifiedAndIsThenNotStored(t *testing.T) {
 		}
 		require.NoError(b, b.try("q", &message{}), "the SDK takes either for success")
 		require.Zero(b, b.ns.Depth("q"))
+	})
+}
+
+func TestAConnectionHoldsAThousandTokensThoughItsLinksClose(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		for i := range 500 { // the SDK puts one for the entity, and one for its $management
+			b.ns.CreateQueue(fmt.Sprint("q", i), nil)
+			s := b.sender(fmt.Sprint("q", i))
+			require.NoError(b, s.SendMessage(b.ctx, &message{}, nil))
+			require.NoError(b, s.Close(b.ctx))
+		}
+		require.NoError(b, b.try("q0", &message{}), "a token may be replaced")
+		require.ErrorContains(b, b.try("q", &message{}), "403")
 	})
 }
 

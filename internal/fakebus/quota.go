@@ -8,6 +8,7 @@ import (
 
 // What the service allows a connection, and a namespace.
 const (
+	maxTokens      = 1000 // closing a link is not known to free its token, so none is ever freed
 	maxHandles     = 4999
 	maxConnections = 5000
 
@@ -15,6 +16,10 @@ const (
 	firstLinkWait = time.Minute
 	nextLinkWait  = 5 * time.Minute // from when the last link ended; those of $cbs do not count
 )
+
+func tooManyTokens() *failure {
+	return fail(amqp.ErrCondResourceLimitExceeded, "The maximum number of '%d' tokens per connection has been reached.", maxTokens)
+}
 
 func tooManyHandles() *failure {
 	return fail(amqp.ErrCondResourceLimitExceeded, "Cannot allocate more handles. The maximum number of handles is %d.", maxHandles)
