@@ -55,20 +55,34 @@ func takeAll(r *rig.ReceiverRig, count int) (held []*rig.ReceivedMessage) {
 }
 
 func TestSettlingEndsWithItsContextWhileWritesBlock(t *testing.T) {
-	rig.Cases(t, settlements, func(base *rig.Rig, call receiverCall) {
-		r := base.WithStandby()
-		held := takeAll(r, 40)
-		r.This.BlockWrites(true)
-		for _, m := range held {
-			requireEndsWithItsContext(base, func(ctx context.Context) error { return call(ctx, r, m) })
-		}
-	})
+	for name, before := range map[string]func(*rig.ReceiverRig){
+		"a busy connection":  func(*rig.ReceiverRig) {},
+		"a quiet connection": func(*rig.ReceiverRig) { rig.Pass(time.Second) },
+		"the link has ended": func(r *rig.ReceiverRig) {
+			r.This.DetachLinks("")
+			rig.Pass(time.Second)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.Cases(t, settlements, func(base *rig.Rig, call receiverCall) {
+				r := base.WithStandby()
+				held := takeAll(r, 40)
+				require.NoError(r, r.RenewMessageLock(r.Ctx, held[0], nil))
+				before(r)
+				r.This.BlockWrites(true)
+				for _, m := range held {
+					requireEndsWithItsContext(base, func(ctx context.Context) error { return call(ctx, r, m) })
+				}
+			})
+		})
+	}
 }
 
 func TestSettlingWithNoDeadlineEndsWhileWritesBlock(t *testing.T) {
 	rig.Cases(t, settlements, func(base *rig.Rig, call receiverCall) {
 		r := base.WithStandby()
 		m := r.TakeFrom(r.This)
+		rig.Pass(time.Second)
 		r.This.BlockWrites(true)
 		// It may fail, or succeed on a new connection.
 		require.LessOrEqual(r, rig.Took(func() { _ = call(r.Ctx, r, m) }), 2*rig.AttemptTimeout)
@@ -106,6 +120,7 @@ func TestOneCallsDeadlineCutsNoConnectionWhileWritesBlock(t *testing.T) {
 	rig.Cases(t, settlements, func(base *rig.Rig, call receiverCall) {
 		r := base.WithStandby()
 		held := takeAll(r, 2)
+		rig.Pass(time.Second)
 		r.This.BlockWrites(true)
 		requireEndsWithItsContext(base, func(ctx context.Context) error { return call(ctx, r, held[0]) })
 		rig.Pass(time.Second)

@@ -27,7 +27,9 @@ func eachEnding(t *testing.T, names []string, test func(r *rig.Rig, end func(*fa
 		t.Run(name, func(t *testing.T) {
 			rig.Cases(t, scopes, func(r *rig.Rig, scope fakebus.Scope) {
 				test(r, func(ns *fakebus.Namespace) {
-					require.NotZero(r, ns.End(scope, roles[name]), "there was nothing to end")
+					if ns.End(scope, roles[name]) == 0 {
+						require.Equal(r, "tokens", name, "only the links to $cbs may be closed between uses")
+					}
 					rig.Pass(time.Second)
 				})
 			})
@@ -78,6 +80,19 @@ func TestAReceiverOutlivesWhateverTheBrokerEnds(t *testing.T) {
 		r.TakeFrom(r.This)
 		require.NoError(r, r.Err(r.This.Side))
 		require.Equal(r, 3, r.Primary.Counts("orders").Completed)
+	})
+}
+
+func TestAnEndInAnswerToATokenCostsOneMoreTry(t *testing.T) {
+	rig.Cases(t, scopes, func(base *rig.Rig, scope fakebus.Scope) {
+		r := base.WithStandby()
+		ending := rig.Fault{Error: amqp.ErrCondDetachForced, Closes: scope, Times: 1}
+		r.Primary.Break(fakebus.TokenNode, ending)
+		require.NoError(r, r.SendWithin(r.Pair(rig.Options{}), "invoices", time.Second))
+		requireNoneParked(base)
+
+		r.Primary.Break(fakebus.TokenNode, ending)
+		require.Less(r, rig.Took(func() { r.TakeFrom(r.This) }), 2*time.Second)
 	})
 }
 
