@@ -203,11 +203,15 @@ func TestASendersErrorsHaveTheSDKsCodeAndTheServicesCause(t *testing.T) {
 				s := r.PairWith(primary, rig.Options{})
 				r.Primary.Break("orders", rig.Fault{Error: condition, Description: description, OnSend: c.onSend})
 
-				control := c.call(r.Ctx, sdk)
+				// The control is always a send, since in a reply the SDK reads only the status.
+				control := send(r.Ctx, sdk)
 				require.Error(r, control)
 				want := codeOf(control)
-				if condition == condTimeout { // which the SDK misses in a reply
-					want = azservicebus.CodeTimeout
+				switch {
+				case condition == amqp.ErrCondNotFound: // the SDK has this code only for a token or a request
+					want = azservicebus.CodeNotFound
+				case condition == amqp.ErrCondNotAllowed && !c.onSend: // no message is involved, so something is closing
+					want = azservicebus.CodeConnectionLost
 				}
 				if err = c.call(r.Within(time.Second), r.Entity(s, "orders")); err == nil { // it was parked
 					err = rig.EntityStatus(s, "orders").Cause

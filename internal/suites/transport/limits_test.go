@@ -156,14 +156,20 @@ func TestClosingAReceiverEndsItsOwnLinksAlone(t *testing.T) {
 }
 
 func TestMissingStandbysCostReceiversNoDials(t *testing.T) {
-	rig.Bubble(t, func(r *rig.Rig) {
-		all := openReceivers(r, rig.NumberedEntities(r.Primary, "queue", 50))
+	type standbys struct{ present, dials int }
+	rig.Cases(t, map[string]standbys{
+		"all but one": {present: 1, dials: 1},
+		"all":         {present: 0, dials: 16}, // the service drops a connection on which it has taken no token for 20 s
+	}, func(r *rig.Rig, c standbys) {
+		rig.NumberedEntities(r.Secondary, "queue", c.present)
+		all := openReceivers(r, rig.NumberedEntities(r.Primary, "queue", 50+c.present))
 		all.findNothing(5 * time.Minute)
-		require.ErrorContains(r, all.of["queue0"].Err(pairedns.SideSecondary), "could not be found")
-		// The service closes a connection that has had no link for a minute.
-		require.LessOrEqual(r, r.Secondary.Counts("").Dials, fewConnections)
+		require.ErrorContains(r, all.of["queue1"].Err(pairedns.SideSecondary), "could not be found")
+		require.LessOrEqual(r, r.Secondary.Counts("").Dials, c.dials)
 
-		rig.NumberedEntities(r.Secondary, "queue", 50)
+		for _, entity := range all.entities[c.present:] {
+			r.Secondary.CreateQueue(entity, nil)
+		}
 		all.passOneThrough(r.Secondary)
 	})
 }

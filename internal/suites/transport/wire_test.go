@@ -27,10 +27,33 @@ import (
 // expressions, each of which must match the whole of a field's place or value.
 type difference struct{ field, sdk, ours, why string }
 
-const absent = "" // the value of a field that is not there
+// What stands for the value of a field that is not there.
+const (
+	absent   = ""
+	unneeded = "no request was made" // absent, and the call made no management request
+)
 
 // differences is all of them. One that is not listed fails the test, as does one that never occurs.
-var differences = []difference{}
+var differences = []difference{
+	{`open\.properties\[symbol product\]`, `string MSGolangClient`, `string pairedns`, "a connection names the library that made it"},
+	{`open\.properties\[symbol version\]`, `string v.*`, absent, "the SDK's version is not that of pairedns"},
+	{
+		`open\.properties\[symbol user-agent\]`, `string billing azsdk-go-azservicebus/.*`, `string billing pairedns .*`,
+		"the library's name follows the ApplicationID",
+	},
+	{
+		`(put-token for|begin for|attach to|attach from) orders/\$management\..*`, `.+`, unneeded,
+		"a management link opens only when it is needed",
+	},
+	{
+		`transfer to orders\.properties\.message-id`, absent, `string [0-9a-f-]{36}`,
+		"every message has an ID, so that duplicate detection can drop one that is sent again",
+	},
+	{
+		`transfer to orders/\$management\.application-properties\[string com\.microsoft:server-timeout\]`, `ulong (4000|60000)`, `ulong 9000`,
+		"the service is given a second less than one try waits, which is AttemptTimeout and not the call's deadline",
+	},
+}
 
 // arbitrary matches the fields whose values each client makes up. Only their types are compared.
 var arbitrary = regexp.MustCompile(`^open\.container-id$|^attach [^.]*\.(name|handle)$|^attach from [^.]*\.target\.address$` +
@@ -175,6 +198,9 @@ func TestWhatGoesOnTheWireIsWhatTheSDKPutsThere(t *testing.T) {
 		for _, field := range slices.Sorted(maps.Keys(both)) {
 			if sdk[field] == ours[field] {
 				continue
+			}
+			if ours[field] == absent && strings.Contains(field, "$management") && ours["transfer to orders/$management.sections"] == absent {
+				ours[field] = unneeded
 			}
 			if i := slices.IndexFunc(differences, func(d difference) bool { return d.covers(field, sdk[field], ours[field]) }); i >= 0 {
 				occurred[differences[i]] = true
