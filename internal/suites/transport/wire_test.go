@@ -135,7 +135,9 @@ var wireCalls = map[string]func(c client) error{
 		return err
 	},
 	"an annotated schedule": func(c client) error {
-		_, err := c.sender.ScheduleAMQPAnnotatedMessages(c.Ctx, []*rig.Annotated{rig.FullAnnotatedMessage()}, tomorrow, nil)
+		m := rig.FullAnnotatedMessage()
+		delete(m.MessageAnnotations, amqp.Symbol("x-opt-scheduled-enqueue-time")) // or the SDK writes it twice, in any order
+		_, err := c.sender.ScheduleAMQPAnnotatedMessages(c.Ctx, []*rig.Annotated{m}, tomorrow, nil)
 		return err
 	},
 	"a cancel": func(c client) error {
