@@ -151,16 +151,19 @@ func (c *Conn) Close() error {
 	return nil
 }
 
+// SetDeadline sets both deadlines.
 func (c *Conn) SetDeadline(t time.Time) error {
 	_ = c.SetReadDeadline(t)
 	return c.SetWriteDeadline(t)
 }
 
+// SetReadDeadline applies to a read that is waiting too.
 func (c *Conn) SetReadDeadline(t time.Time) error {
 	c.in.update(func() { c.in.readDeadline = t })
 	return nil
 }
 
+// SetWriteDeadline applies to a write that is waiting too.
 func (c *Conn) SetWriteDeadline(t time.Time) error {
 	c.out.mu.Lock()
 	defer c.out.mu.Unlock()
@@ -171,7 +174,10 @@ func (c *Conn) SetWriteDeadline(t time.Time) error {
 	return nil
 }
 
-func (*Conn) LocalAddr() net.Addr  { return addr{} }
+// LocalAddr is the same for every connection.
+func (*Conn) LocalAddr() net.Addr { return addr{} }
+
+// RemoteAddr is the same for every connection.
 func (*Conn) RemoteAddr() net.Addr { return addr{} }
 
 type addr struct{}
