@@ -29,7 +29,7 @@ const (
 	// settingsEvery is how many intervals pass before a quiet check reads settings again.
 	settingsEvery = 4
 	// checkParallel is how many links a check opens at once.
-	checkParallel = 8
+	checkParallel = 128
 )
 
 // CheckStatus is the answer of the latest [Sender.Check], whether it was called or ran by itself.

@@ -88,12 +88,12 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 		if copies[i], err = copyFor(ctx, e.pair, e.path, m, copyOf); err != nil {
 			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
 		}
-		message.Schedule(copies[i], at) // as the SDK will, so that its size is right
+		message.Schedule(copies[i], at)
 		copies[i] = e.pair.stamp(ctx, e.path, load{single: copies[i]}).single
 	}
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
 	err := e.manage(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
-		scheduled, err := link.Schedule(ctx, copies, at)
+		scheduled, err := link.Schedule(ctx, copies)
 		if err == nil {
 			numbers.Store(&scheduled)
 		}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // Test for these with [errors.Is]. The SDK's own errors stay reachable through them, and through
@@ -40,8 +42,10 @@ type closedError struct{ what string }
 
 func (e closedError) Error() string { return "pairedns: " + e.what + " is closed" }
 
-func (closedError) Unwrap() []error {
-	return []error{ErrClosed, &azservicebus.Error{Code: azservicebus.CodeClosed}}
+func (closedError) Unwrap() error { return ErrClosed }
+
+func (e closedError) As(target any) bool {
+	return failure.AsSDKError(target, azservicebus.CodeClosed, e)
 }
 
 func invalidMessage(cause error) error { return fmt.Errorf("pairedns: invalid message: %w", cause) }

@@ -67,13 +67,13 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		}
 	}
 	s.links = links.NewPool(primary.life, primary.endpoint, options.AttemptTimeout, options.MaxOpenLinks)
-	prober := &prober{life: primary.life, links: s.links, options: &s.options}
+	prober := s.newProber()
 	s.entities = failover.NewTable(failover.Config{
 		FailoverInterval: options.FailoverInterval,
 		ProbeInterval:    options.PingPrimaryInterval,
 		Capacity:         max(rememberedEntities, options.MaxOpenLinks),
 		Moved:            s.reporter.entityMoved,
-		Probe:            prober.enqueue,
+		Probe:            prober.Enqueue,
 	})
 
 	primary.background.Go(func() {
@@ -89,7 +89,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	primary.background.Go(func() {
 		s.links.Wait()
 		s.entities.Close()
-		prober.wait()
+		prober.Wait()
 	})
 	if options.EnableSyphon {
 		s.startSyphon()

@@ -1,28 +1,16 @@
 package pairedns
 
 import (
-	"context"
-	"math/rand/v2"
-	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/go-amqp"
 	"github.com/google/uuid"
 
-	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/failover"
-	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/probe"
 )
 
-const (
-	pingContentType = "application/vnd.ms-servicebus-ping"
-	// A round begins probesAtOnce probes every probeGap. That is 250 a second, a quarter of what a
-	// Standard namespace allows all its clients.
-	probesAtOnce = 50
-	probeGap     = 200 * time.Millisecond
-)
+const pingContentType = "application/vnd.ms-servicebus-ping"
 
 // IsPing reports whether a received message is a ping, which the receiver should complete and
 // otherwise ignore. Microsoft once documented that the service never delivers one, but nothing
@@ -40,160 +28,10 @@ func newPing() *amqp.Message {
 	}
 }
 
-// A prober finds out when failed-over entities are back. Each entity's timer queues it for one
-// probe, and the probe sets the timer again.
-type prober struct {
-	life    context.Context
-	links   *links.Pool
-	options *SendAvailabilityOptions
-	rounds  sync.WaitGroup
-
-	mu     sync.Mutex
-	latest *round
-}
-
-// A round is the probes that fall due at about the same time. They share a new connection: an old
-// one may be half dead, or lead to a host that the namespace's name has left.
-type round struct {
-	begun, closes time.Time
-	due           []dueProbe    // under the prober's lock
-	joined        chan struct{} // tells of more in due
-}
-
-type dueProbe struct {
-	entity     *failover.Entity
-	generation uint64
-	at         time.Time
-}
-
-func (p *prober) enqueue(e *failover.Entity, generation uint64) {
-	// A trial waits for a message: after a throttle's pause, and for good if there is no ping to send.
-	view := e.View()
-	pause := max(time.Until(view.ThrottledUntil), 0)
-	if view.TrialOpen() && (pause > 0 || p.options.ProbeWithoutPings) {
-		pause += p.options.PingPrimaryInterval
+func (s *Sender) newProber() *probe.Prober {
+	p := &probe.Prober{Life: s.primary.life, Links: s.links, Interval: s.options.PingPrimaryInterval, Timeout: s.options.AttemptTimeout}
+	if !s.options.ProbeWithoutPings {
+		p.NewPing = newPing
 	}
-	if pause > 0 {
-		e.ProbeAgain(generation, pause)
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.life.Err() != nil {
-		return
-	}
-	r, now := p.latest, time.Now()
-	if r == nil || !now.Before(r.closes) {
-		window := min(p.options.PingPrimaryInterval/2, p.options.AttemptTimeout/10)
-		r = &round{begun: now, closes: now.Add(window), joined: make(chan struct{}, 1)}
-		p.latest = r
-		p.rounds.Go(func() { p.run(r) })
-	}
-	r.due = append(r.due, dueProbe{e, generation, now})
-	select {
-	case r.joined <- struct{}{}:
-	default:
-	}
-}
-
-// next waits for a probe of the round, until that has closed.
-func (p *prober) next(r *round) (due dueProbe, ok bool) {
-	for p.life.Err() == nil {
-		p.mu.Lock()
-		open := time.Until(r.closes)
-		if ok = len(r.due) > 0; ok {
-			due, r.due = r.due[0], r.due[1:]
-		}
-		p.mu.Unlock()
-		if ok || open <= 0 {
-			break
-		}
-		select {
-		case <-r.joined:
-		case <-time.After(open):
-		case <-p.life.Done():
-		}
-	}
-	return due, ok
-}
-
-func (p *prober) run(r *round) {
-	dialer := conn.NewDialer(p.life, p.links.Endpoint(), p.options.AttemptTimeout)
-	defer dialer.Close()
-	unreachable := dialer.Connect(p.life, "")
-	var probes sync.WaitGroup
-	defer probes.Wait()
-	for begun := 1; ; begun++ {
-		due, ok := p.next(r)
-		if !ok {
-			return
-		}
-		ticket, view, admitted := due.entity.Begin(true)
-		switch {
-		case !admitted || view.Generation != due.generation || due.entity.Forgotten():
-			due.again(p.options.PingPrimaryInterval)
-		case unreachable != nil:
-			due.entity.RecordProbe(ticket, unreachable)
-			due.again(p.options.PingPrimaryInterval)
-		default:
-			probes.Go(func() { due.again(p.probe(r, dialer, due.entity, ticket)) })
-			if begun%probesAtOnce == 0 {
-				failure.Wait(p.life, probeGap)
-			}
-		}
-	}
-}
-
-// again sets the entity's next probe, so long after this one fell due.
-func (d dueProbe) again(after time.Duration) {
-	d.entity.ProbeAgain(d.generation, after-time.Since(d.at))
-}
-
-// probe makes one probe and records it, and tells how soon the next should follow.
-func (p *prober) probe(r *round, dialer *conn.Dialer, e *failover.Entity, ticket failover.Ticket) time.Duration {
-	var ping *amqp.Message
-	if !p.options.ProbeWithoutPings {
-		ping = newPing()
-	}
-	err := p.send(dialer, e.Name, ping)
-	if err != nil {
-		e.RecordProbe(ticket, err)
-	}
-	view := e.View()
-	if err == nil || view.TrialOpen() { // messages will follow, and must go where the probe went
-		p.links.Redial(e.Name, r.begun.Add(-1))
-	}
-	switch interval := p.options.PingPrimaryInterval; {
-	case err == nil && ping == nil:
-		e.OfferTrial(ticket)
-		return interval
-	case err == nil:
-		e.RecordProbe(ticket, nil)
-		return interval
-	case failure.KindOf(err) == failure.Throttled && !view.TrialOpen(): // the namespace is back, only busy
-		return interval / 6
-	case failure.LostConnection(err): // perhaps over another entity, so the round is split up
-		return interval - rand.N(interval/2+1)
-	default:
-		return interval
-	}
-}
-
-// send attaches a link to an entity, and sends the ping unless that is nil.
-func (p *prober) send(dialer *conn.Dialer, entity string, ping *amqp.Message) error {
-	life, end := context.WithCancel(p.life)
-	defer end()
-	sender, err := dialer.OpenSender(life, entity)
-	if err != nil || ping == nil {
-		return err
-	}
-	return sender.Send(life, ping, 0)
-}
-
-// wait is called once life has ended.
-func (p *prober) wait() {
-	p.mu.Lock() // an enqueue that saw life go on has now started its round
-	p.latest = nil
-	p.mu.Unlock()
-	p.rounds.Wait()
+	return p
 }

@@ -228,13 +228,7 @@ func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf fu
 }
 
 // call sends the load to the primary.
-func (l load) call() links.Call {
-	if l.single != nil {
-		return links.Call{Message: l.single}
-	}
-	batch, size := l.batch, l.batchSize
-	return links.Call{Run: func(ctx context.Context, link *links.Link) error { return link.SendBatch(ctx, batch, size) }}
-}
+func (l load) call() links.Call { return links.Call{Message: l.single, Batch: l.batch} }
 
 func (l load) messages() []*message.Message {
 	if l.single != nil {

@@ -68,8 +68,10 @@ func (c *conn) run() {
 	defer c.stopReviews()
 	if err := c.open(); err != nil {
 		c.fail(err)
+		c.dialer.noteDial(c, causeOf(c.life).Kind == failure.Unreachable)
 		return
 	}
+	c.dialer.noteDial(c, false)
 	close(c.ready)
 	c.node(claimsAddress, "") // every link will need it
 	<-c.amqp.Done()           // the end of life cuts the socket

@@ -1,6 +1,7 @@
 package conn
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -42,9 +43,10 @@ type Dialer struct {
 	opening  chan struct{}
 	buffered atomic.Pointer[buffered]
 
-	mu     sync.Mutex
-	conns  []*conn
-	owners int
+	mu      sync.Mutex
+	conns   []*conn
+	owners  int
+	refusal refusal
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -107,12 +109,40 @@ func (d *Dialer) use(entity string) *conn {
 		i = slices.IndexFunc(d.conns, (*conn).hasRoom)
 	}
 	if i < 0 {
-		i, d.conns = len(d.conns), append(d.conns, newConn(d))
+		i, d.conns = len(d.conns), append(d.conns, d.dial())
 	}
 	c := d.conns[i]
 	c.entities[key] = struct{}{}
 	c.users++
 	return c
+}
+
+// A refusal is the latest dial that failed, unless one has worked since.
+type refusal struct {
+	conn         *conn
+	since, until time.Time // when dials began to fail, and until when this one stands for the next
+}
+
+// dial starts a new connection. While dials keep failing, its users would each bring about their own,
+// so a failure stands for a tenth of the time that the trouble has lasted, and a second at most.
+func (d *Dialer) dial() *conn {
+	if time.Now().Before(d.refusal.until) {
+		return d.refusal.conn
+	}
+	return newConn(d)
+}
+
+// noteDial is told of each connection as it comes up, or fails to.
+func (d *Dialer) noteDial(c *conn, unreachable bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !unreachable {
+		d.refusal = refusal{}
+		return
+	}
+	now := time.Now()
+	since := cmp.Or(d.refusal.since, now)
+	d.refusal = refusal{c, since, c.born.Add(min(now.Sub(since)/10, time.Second))}
 }
 
 func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }
@@ -160,6 +190,7 @@ func (c *conn) reconsider(failed *failure.Error) *failure.Error {
 
 // Redial sends new links to connections that are dialled after since.
 func (d *Dialer) Redial(since time.Time) {
+	d.noteDial(nil, false)
 	d.retire(func(c *conn) bool { return !c.born.After(since) })
 }
 

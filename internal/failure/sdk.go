@@ -38,17 +38,23 @@ func (e *Error) Is(target error) bool {
 
 // As gives the *azservicebus.Error that the SDK would have returned.
 func (e *Error) As(target any) bool {
+	_, wanted := target.(**azservicebus.Error) // first, as finding the code calls this too
+	return wanted && AsSDKError(target, e.code(), e)
+}
+
+// AsSDKError is the As method of an error that has one of the SDK's codes.
+func AsSDKError(target any, code azservicebus.Code, err error) bool {
 	coded, wanted := target.(**azservicebus.Error)
-	if !wanted || e.code() == "" {
+	if !wanted || code == "" {
 		return false
 	}
-	*coded = SDKError(e.code(), e.Error())
+	*coded = sdkError(code, err.Error())
 	return true
 }
 
-// SDKError returns an error of the SDK's that prints the text. One that is built outside the SDK prints
+// sdkError returns an error of the SDK's that prints the text. One that is built outside the SDK prints
 // "unknown error", so the SDK is made to build it, around a dial that fails with the text. There is no I/O.
-func SDKError(code azservicebus.Code, text string) *azservicebus.Error {
+func sdkError(code azservicebus.Code, text string) *azservicebus.Error {
 	made := &azservicebus.Error{}
 	client, err := azservicebus.NewClientFromConnectionString("Endpoint=sb://localhost/;SharedAccessKeyName=none;SharedAccessKey=none", &azservicebus.ClientOptions{
 		RetryOptions: azservicebus.RetryOptions{MaxRetries: -1},

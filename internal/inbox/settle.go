@@ -177,10 +177,14 @@ func (s *side) reach(ctx context.Context, last error) error {
 	if trouble == nil {
 		return s.Dialer.Connect(ctx, "")
 	}
-	if err := s.Dialer.Connect(brief, ""); failure.KindOf(err) != failure.Abandoned {
-		return err
+	err := s.Dialer.Connect(brief, "")
+	if failure.KindOf(err) == failure.Abandoned {
+		return trouble
 	}
-	return trouble
+	s.in.mu.Lock()
+	defer s.in.mu.Unlock()
+	s.awaited = time.Time{}
+	return err
 }
 
 // dispose settles a message that the application will not see.

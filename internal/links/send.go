@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -87,7 +86,7 @@ func (l *Link) pack(t *conn.Transfer, messages []*message.Message) (n int, err e
 }
 
 // Schedule schedules messages that have their ScheduledEnqueueTime, and returns their sequence numbers.
-func (l *Link) Schedule(ctx context.Context, messages []*message.Message, _ time.Time) ([]int64, error) {
+func (l *Link) Schedule(ctx context.Context, messages []*message.Message) ([]int64, error) {
 	entries := make([]any, len(messages))
 	var size uint64
 	for i, m := range messages {
@@ -132,13 +131,4 @@ func (l *Link) Cancel(ctx context.Context, sequenceNumbers []int64) error {
 		return &failure.Error{Kind: failure.Refused, Err: err} // it is a message that is not found
 	}
 	return err
-}
-
-// SendBatch sends all the messages as one batch.
-func (l *Link) SendBatch(ctx context.Context, messages []*message.Message, _ uint64) error {
-	var t conn.Transfer
-	if err := l.packAll(&t, messages); err != nil {
-		return err
-	}
-	return l.sender.Send(ctx, t.Message, t.Size)
 }
