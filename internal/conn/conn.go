@@ -67,11 +67,10 @@ func newConn(d *Dialer) *conn {
 func (c *conn) run() {
 	defer c.stopReviews()
 	if err := c.open(); err != nil {
+		c.dialer.noteFailedDial(c.born)
 		c.fail(err)
-		c.dialer.noteDial(c, causeOf(c.life).Kind == failure.Unreachable)
 		return
 	}
-	c.dialer.noteDial(c, false)
 	close(c.ready)
 	c.node(claimsAddress, "") // every link will need it
 	<-c.amqp.Done()           // the end of life cuts the socket

@@ -1,7 +1,6 @@
 package conn
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -26,6 +25,8 @@ const (
 	maxOpening = 128
 	// refusalRedial is how old a connection must be for a refused link to retire it.
 	refusalRedial = 10 * time.Minute
+	// redialPause is the least time from a dial that failed to the next for a receiving link.
+	redialPause = 250 * time.Millisecond
 )
 
 // A Dialer opens links to one namespace, and shares connections among them. Work that must not wait
@@ -43,10 +44,10 @@ type Dialer struct {
 	opening  chan struct{}
 	buffered atomic.Pointer[buffered]
 
-	mu      sync.Mutex
-	conns   []*conn
-	owners  int
-	refusal refusal
+	mu       sync.Mutex
+	conns    []*conn
+	owners   int
+	nextDial time.Time // the earliest for a receiving link
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -109,7 +110,7 @@ func (d *Dialer) use(entity string) *conn {
 		i = slices.IndexFunc(d.conns, (*conn).hasRoom)
 	}
 	if i < 0 {
-		i, d.conns = len(d.conns), append(d.conns, d.dial())
+		i, d.conns = len(d.conns), append(d.conns, newConn(d))
 	}
 	c := d.conns[i]
 	c.entities[key] = struct{}{}
@@ -117,32 +118,21 @@ func (d *Dialer) use(entity string) *conn {
 	return c
 }
 
-// A refusal is the latest dial that failed, unless one has worked since.
-type refusal struct {
-	conn         *conn
-	since, until time.Time // when dials began to fail, and until when this one stands for the next
-}
-
-// dial starts a new connection. While dials keep failing, its users would each bring about their own,
-// so a failure stands for a tenth of the time that the trouble has lasted, and a second at most.
-func (d *Dialer) dial() *conn {
-	if time.Now().Before(d.refusal.until) {
-		return d.refusal.conn
-	}
-	return newConn(d)
-}
-
-// noteDial is told of each connection as it comes up, or fails to.
-func (d *Dialer) noteDial(c *conn, unreachable bool) {
+func (d *Dialer) noteFailedDial(begun time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !unreachable {
-		d.refusal = refusal{}
-		return
+	d.nextDial = begun.Add(redialPause)
+}
+
+// awaitRedial holds a receiving link back for a moment after a dial has failed. Many Receivers that
+// each try again at their own times then go on together, and share one dial.
+func (d *Dialer) awaitRedial(ctx context.Context) {
+	d.mu.Lock()
+	pause := time.Until(d.nextDial)
+	d.mu.Unlock()
+	if pause > 0 {
+		failure.Wait(ctx, pause) // the link then sees that ctx has ended
 	}
-	now := time.Now()
-	since := cmp.Or(d.refusal.since, now)
-	d.refusal = refusal{c, since, c.born.Add(min(now.Sub(since)/10, time.Second))}
 }
 
 func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }
@@ -190,7 +180,6 @@ func (c *conn) reconsider(failed *failure.Error) *failure.Error {
 
 // Redial sends new links to connections that are dialled after since.
 func (d *Dialer) Redial(since time.Time) {
-	d.noteDial(nil, false)
 	d.retire(func(c *conn) bool { return !c.born.After(since) })
 }
 

@@ -193,7 +193,8 @@ func (c *conn) examine(now time.Time) (expired []func(), dead bool) {
 			c.dialer.noteLost(load)
 		}
 	}
-	if c.armed = false; !dead && (len(c.waits) > 0 || !c.owedSince.IsZero() || c.dialer.WatchIdle) {
+	c.armed = false
+	if !dead && (len(c.waits) > 0 || !c.owedSince.IsZero() || c.dialer.WatchIdle) {
 		c.reviewIn(next.Sub(now))
 	}
 	return expired, dead
@@ -232,7 +233,8 @@ func (c *conn) endEcho(sent time.Time) {
 
 // reviewIn is called under the lock.
 func (c *conn) reviewIn(d time.Duration) {
-	switch c.armed = true; {
+	c.armed = true
+	switch {
 	case c.life.Err() != nil:
 	case c.timer == nil:
 		c.timer = time.AfterFunc(d, c.review)

@@ -180,7 +180,7 @@ func TestReceiversShareTheirDialsThroughAnOutage(t *testing.T) {
 		all := openReceivers(r, rig.NumberedEntities(r.Primary, "queue", 50))
 		r.Primary.Break("", f)
 		all.findNothing(5 * time.Minute)
-		require.LessOrEqual(r, r.Primary.Counts("").Dials, 300, "one a second")
+		require.LessOrEqual(r, r.Primary.Counts("").Dials, 2500, "a few a second, where fifty Receivers alone would make fifty")
 
 		r.Primary.Mend("")
 		all.passOneThrough(r.Primary)
