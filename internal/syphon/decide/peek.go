@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -29,6 +30,8 @@ const (
 type peeks struct {
 	request   Peek  // the last
 	seen      int64 // the queue's, when that was made
+	askedAt   time.Time
+	fitting   int // how many messages a page may have, by the time that the last one took
 	busy      bool
 	recalling bool
 	reserved  int // how many messages the request under way may lock
@@ -81,7 +84,7 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 		l.deferred.peeking = l.deferred.unconfirmed == 0
 	}
 	p.busy, p.reserved, p.seen = true, most, q.seen
-	p.request = Peek{Queue: q.index, From: from, Count: count}
+	p.request, p.askedAt = Peek{Queue: q.index, From: from, Count: count}, m.now
 	m.spendOnRecall(count)
 	m.request(q, p.request)
 	return p.reserved
@@ -95,7 +98,7 @@ func (m *Machine) pageSize(q *queue) int {
 	if q.link.typical == 0 {
 		return smallPage
 	}
-	most := min(max(m.reads.worth(m.now, tick), pacedPage), reader.PageSize)
+	most := min(max(m.reads.worth(m.now, tick), pacedPage), reader.PageSize, cmp.Or(q.peeks.fitting, maxLocks))
 	return int(min(max(q.budget/4/q.link.typical, 1), int64(most)))
 }
 
@@ -128,6 +131,9 @@ func (e Peeked) apply(m *Machine) {
 		return
 	}
 	p.cause, p.retry, q.throttled = nil, backoff{}, nil
+	if took := m.now.Sub(p.askedAt); len(e.Page) == p.request.Count || took > maxTransit {
+		p.fitting = inTransit(len(e.Page), took)
+	}
 	end := p.seen // an empty page says nothing of what has been parked since it was asked for
 	for i := range e.Page {
 		if q.observe(&e.Page[i]); i == 0 || e.Page[i].Sequence >= end {

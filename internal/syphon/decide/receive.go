@@ -19,7 +19,15 @@ const (
 	lookAhead = 2 * time.Second
 	// Credit that has brought nothing in creditLife is taken to be waiting on an empty queue.
 	creditLife = time.Second
+	// maxTransit is how much time's worth may be on its way from a queue. A message is locked when it
+	// sets out, so over a slow network its lock could otherwise run out before it has come.
+	maxTransit = 5 * time.Second
 )
+
+// inTransit is how many messages may be on their way, if so many took so long to come.
+func inTransit(came int, took time.Duration) int {
+	return int(min(max(float64(came)*maxTransit.Seconds()/max(took.Seconds(), 1e-3), 1), maxLocks))
+}
 
 type linkState int
 
@@ -34,10 +42,11 @@ const (
 type link struct {
 	state  linkState
 	credit int
-	// depth is the most credit to have out. It grows while the queue uses it up, so that an idle
-	// queue has little.
+	// depth is the most credit to have out. It follows the rate at which messages come, so that an
+	// idle queue has little.
 	depth     int
-	streak    int // messages that have come without a pause, at this depth
+	came      int // messages, since the depth was set
+	setAt     time.Time
 	grantedAt time.Time
 	heardAt   time.Time // since then it has had credit, and brought nothing
 	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
@@ -68,7 +77,7 @@ func (e Polling) apply(m *Machine) {
 	if !q.connected() {
 		return
 	}
-	q.link = link{state: polling, depth: 1, heardAt: m.now, typical: q.link.typical}
+	q.link = link{state: polling, depth: 1, setAt: m.now, heardAt: m.now, typical: q.link.typical}
 	if q.cause != nil && !errors.Is(q.cause, errStarting) && q.stalled == nil {
 		m.do(Log{Change: QueueRecovered, Subject: q.name})
 	}
@@ -159,12 +168,11 @@ func (e Received) apply(m *Machine) {
 	if e.Messages[len(e.Messages)-1].lane.to.handling == deferAll {
 		onward = &m.reads // they are deferred as fast as they come
 	}
-	if m.now.Sub(k.heardAt) > creditLife {
-		k.streak = 0
-	}
 	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
-	if k.streak += len(e.Messages); k.streak >= k.depth {
-		k.depth, k.streak = min(8*k.depth, onward.worth(m.now, lookAhead/8), maxLocks), 0
+	k.came += len(e.Messages)
+	if took := m.now.Sub(k.setAt); k.came >= k.depth || took >= maxTransit {
+		k.depth = min(8*k.depth, onward.worth(m.now, lookAhead/8), inTransit(k.came, took))
+		k.came, k.setAt = 0, m.now
 	}
 }
 
