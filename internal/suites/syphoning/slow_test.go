@@ -35,7 +35,7 @@ func TestNoLockRunsOutOnTheWayOverASlowNetwork(t *testing.T) {
 				}
 				r.Secondary.SetNetwork(fakebus.Network{Download: 15_000})
 				r.Syphon(rig.SyphonOptions{})
-				t.Log(rig.Took(r.Drained), r.Secondary.Counts(rig.FirstQueue))
+				r.Drained()
 				require.Equal(r, b.count, r.Primary.Depth("orders"))
 			})
 		})
