@@ -1,10 +1,11 @@
-// Package spool is the last place on a message's route: what a store on disk must do, and the
-// forwarder that empties it. The store itself is in package disk, which only pairspool links.
+// Package spool says what the store at the end of a message's route must do. Package disk is that
+// store, and only pairspool links it. Package forward empties it, as package decide directs.
 package spool
 
 import (
 	"context"
 	"errors"
+	"reflect"
 	"time"
 )
 
@@ -70,6 +71,8 @@ type Store interface {
 
 	Lanes() []Lane
 	Lane(id LaneID) (Lane, bool)
+	// NewLane is ready when a lane has been added since it was last received from.
+	NewLane() <-chan struct{}
 	Usage() Usage
 	// Check proves that a message could be appended now.
 	Check() error
@@ -77,11 +80,22 @@ type Store interface {
 	Close() error
 }
 
-// A Handle carries a store through the public API, and shows nothing of it.
+// A Holder carries a store through the public API, and shows nothing of it. A type becomes one by
+// embedding a [Handle].
+type Holder interface{ held() Store }
+
+// A Handle is the only [Holder].
 type Handle struct{ store Store }
 
 // NewHandle wraps a store.
-func NewHandle(store Store) *Handle { return &Handle{store} }
+func NewHandle(store Store) Handle { return Handle{store} }
 
-// Store returns what NewHandle was given, or nil for the zero Handle.
-func (h *Handle) Store() Store { return h.store }
+func (h Handle) held() Store { return h.store }
+
+// StoreOf returns what NewHandle was given, or nil for a nil pointer or the zero Handle.
+func StoreOf(h Holder) Store {
+	if v := reflect.ValueOf(h); !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
+		return nil
+	}
+	return h.held()
+}

@@ -34,13 +34,15 @@ type request struct {
 
 // Append implements [spool.Store]. If ctx ends first, the messages may yet be stored.
 func (s *Store) Append(ctx context.Context, entity string, messages [][]byte) error {
-	r, a := &request{ctx, entity, messages, make(chan error, 1)}, &s.appends
+	a := &s.appends
+	r := &request{ctx, entity, messages, make(chan error, 1)}
 	a.mu.Lock()
 	if a.closed {
 		a.mu.Unlock()
 		return errClosed
 	}
-	if a.waiting = append(a.waiting, r); !a.writing {
+	a.waiting = append(a.waiting, r)
+	if !a.writing {
 		a.writing = true
 		a.writer.Go(func() {
 			for group := a.take(0); len(group) > 0; group = a.take(len(group)) {

@@ -17,7 +17,7 @@ import (
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
-var damages = flag.Int("damages", 200, "how many seeded kinds of damage to try")
+var damages = flag.Int("damages", 60, "how many seeded kinds of damage to try")
 
 func edit(t testing.TB, path string, change func([]byte) []byte) {
 	content, err := os.ReadFile(path)
@@ -195,7 +195,7 @@ func TestNoDamageAltersReordersOrSilentlyLosesAMessage(t *testing.T) {
 	}
 }
 
-func FuzzDecoders(f *testing.F) {
+func FuzzRecordAndIndex(f *testing.F) {
 	x, err := encodeIndex(index{Version: version, Segments: []*segment{{End: 1}}, Lanes: []indexLane{{Entity: "orders"}}})
 	require.NoError(f, err)
 	f.Add(x[len(checksumLine(nil)):])

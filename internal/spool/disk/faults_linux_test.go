@@ -85,7 +85,7 @@ func TestOnAFullDiskItOpensAndEmpties(t *testing.T) {
 		require.ErrorIs(t, f.Refuse(records[0]), spool.ErrFull)
 		kept := f.SetAside(records[0])
 		require.Equal(t, bodies[1:], f.takeAll("orders"))
-		time.Sleep(time.Second)
+		time.Sleep(tidyRetry + time.Second)
 		require.Empty(t, files(t, f.dir, "*.segment"))
 		content, err := os.ReadFile(kept)
 		require.NoError(t, err)

@@ -44,7 +44,7 @@ func open(dir string, maxBytes int64, open opener) (_ *Store, err error) {
 	if err := explain(f.tryWriting()); err != nil && !errors.Is(err, spool.ErrFull) {
 		return nil, fmt.Errorf("it cannot be written: %w", err)
 	}
-	s := &Store{folder: f, maxBytes: maxBytes, lock: lock}
+	s := &Store{folder: f, maxBytes: maxBytes, lock: lock, newLane: make(chan struct{}, 1)}
 	if err := s.load(); err != nil {
 		return nil, err
 	}
@@ -139,7 +139,7 @@ func (s *Store) load() error {
 			}
 		}
 		// A segment is listed before it gets a record. This one's making was cut short.
-		if x.Version > 0 && first == x.Next && seg.Unsent == 0 {
+		if x.Version > 0 && seg.Unsent == 0 {
 			seg.Damaged = false
 		}
 		s.segments = append(s.segments, seg)
@@ -157,7 +157,8 @@ func (s *Store) replay(seg *segment) error {
 	if err == nil {
 		defer d.close()
 		count, err = d.scan(seg, nil, func(r spool.Record) bool {
-			if sound++; r.Number >= known {
+			sound++
+			if r.Number >= known {
 				s.add(seg, r)
 			}
 			return true

@@ -61,7 +61,11 @@ func openDatabase(open opener, path string, writable bool) (*database, error) {
 		ReadOnly: !writable, PageSize: pageSize, Timeout: time.Nanosecond,
 		NoGrowSync: true, // the file grows by its writes, which are synced
 		OpenFile: func(path string, flag int, mode os.FileMode) (_ *os.File, err error) {
-			if d.file, err = open(path, flag, mode); err == nil {
+			if !writable {
+				flag = os.O_RDONLY // older releases of bbolt would create a file that is missing
+			}
+			d.file, err = open(path, flag, mode)
+			if err == nil {
 				d.info, _ = d.file.Stat() // without it, append fails
 			}
 			return d.file, err
@@ -144,7 +148,8 @@ func (d *database) scan(s *segment, from []byte, yield func(spool.Record) bool) 
 					}
 					return nil
 				}
-				if s.walked = s.walked || treeEnds(d.file, uint64(bucket.Root())); !s.walked {
+				s.walked = s.walked || treeEnds(d.file, uint64(bucket.Root()))
+				if !s.walked {
 					return errMalformed
 				}
 				count = bucket.Sequence()
@@ -171,7 +176,8 @@ func scanBucket(cursor *bolt.Cursor, from []byte, fileSize int64, yield func(spo
 			} else {
 				k, v = cursor.Next()
 			}
-			if done = k == nil; done {
+			done = k == nil
+			if done {
 				return nil
 			}
 			if int64(len(v)) > fileSize {

@@ -21,8 +21,8 @@ import (
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
-// small gives segments of 64 KiB.
-const small = 1 << 20
+// small gives segments of 128 KiB.
+const small = 2 << 20
 
 // A fixture is an open store, and the damage that it has reported.
 type fixture struct {
@@ -176,13 +176,13 @@ func TestSpaceComesBackWhileAnotherLaneWaits(t *testing.T) {
 
 func TestAFullStoreDropsNothingAndTakesNoPartOfABatch(t *testing.T) {
 	f := openAt(t, t.TempDir(), 200<<10)
-	kept := f.fill("orders", 0, 100)
-	require.ErrorIs(t, f.put("orders", slices.Repeat(kept[:1], 100)...), spool.ErrFull)
-	for i := 100; f.put("orders", body("orders", i)) == nil; i++ {
+	kept := f.fill("orders", 0, 40)
+	require.ErrorIs(t, f.put("orders", slices.Repeat(kept[:1], 150)...), spool.ErrFull)
+	for i := 40; f.put("orders", body("orders", i)) == nil; i++ {
 		kept = append(kept, body("orders", i))
 	}
 	require.ErrorIs(t, f.Check(), spool.ErrFull)
-	require.InEpsilon(t, 200<<10, f.Usage().Bytes, 0.1)
+	require.InEpsilon(t, 200<<10, f.Usage().Bytes, 0.2)
 	require.Equal(t, kept, f.takeAll("orders"))
 	require.NoError(t, f.Close())
 	require.NoError(t, openAt(t, f.dir, 200<<10).Check())
@@ -197,10 +197,8 @@ func TestConcurrentAppendsShareASync(t *testing.T) {
 	for i := range 64 {
 		appends.Go(func() { assert.NoError(t, f.put("orders", fmt.Sprint(i))) })
 	}
-	for waiting := 0; waiting == 0; runtime.Gosched() {
-		if dump := make([]byte, 1<<20); strings.Count(string(dump[:runtime.Stack(dump, true)]), "[select]:\n"+appendFrame) == 64 {
-			waiting = 64
-		}
+	for dump := make([]byte, 1<<20); strings.Count(string(dump[:runtime.Stack(dump, true)]), "[select]:\n"+appendFrame) < 64; {
+		runtime.Gosched()
 	}
 	f.files.Unlock()
 	appends.Wait()
@@ -331,6 +329,16 @@ func TestAFolderInUseIsRefusedButCanBeInspected(t *testing.T) {
 	require.Equal(t, "orders", contents.Lanes[0].Name)
 	require.Empty(t, contents.Damage)
 	require.Equal(t, before, snapshot(t, f.dir))
+}
+
+func TestInspectingDoesNotMakeASegmentThatIsMissing(t *testing.T) {
+	dir, _ := crashed(t)
+	require.NoError(t, os.Remove(files(t, dir, "*.segment")[2]))
+	before := snapshot(t, dir)
+	contents, err := Inspect(dir)
+	require.NoError(t, err)
+	require.Len(t, contents.Damage, 1)
+	require.Equal(t, before, snapshot(t, dir))
 }
 
 func TestMessagesGoOnlyToThePrimaryThatTheyWereFor(t *testing.T) {

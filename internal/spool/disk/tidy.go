@@ -25,7 +25,8 @@ func (s *Store) tidyAfter(delay time.Duration) {
 	s.tidying = time.AfterFunc(delay, func() {
 		s.files.Lock()
 		defer s.files.Unlock()
-		if s.tidying = nil; !s.closed {
+		s.tidying = nil
+		if !s.closed {
 			s.tidy()
 		}
 	})
