@@ -66,7 +66,8 @@ func (p *pace) accepted(n int, took time.Duration, premium bool) {
 	if premium {
 		most = premiumRate
 	}
-	if p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most); premium && !p.throttled {
+	p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most)
+	if premium && !p.throttled {
 		p.rate = most
 	}
 }
@@ -104,7 +105,8 @@ type window struct {
 
 func (w *window) adapt(t *Transfer, took time.Duration) {
 	quickest := min(cmp.Or(w.quickest[t.To], took), took)
-	if w.quickest[t.To] = max(quickest, 1); took > quickest+queueing {
+	w.quickest[t.To] = max(quickest, 1)
+	if took > quickest+queueing {
 		w.size = max(w.size/2, leastWindow)
 	} else {
 		w.size = min(w.size+t.expected, mostWindow)

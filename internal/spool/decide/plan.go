@@ -1,12 +1,11 @@
 // Package decide chooses what the spool's forwarder sends next, and where. It has no I/O,
-// goroutines or clock. The scripts in testdata tell each scenario.
+// goroutines or clock.
 package decide
 
 import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
@@ -20,6 +19,9 @@ const (
 	// afterRefusal is how many transfers stay small after a batch is refused. A partitioned entity
 	// may refuse every batch.
 	afterRefusal = 16
+	// orderGrace is how long a lane that must go behind parked messages waits for the secondary
+	// while the primary is up. After an outage of both, one is always seen to be back first.
+	orderGrace = 20 * time.Second
 	// recheck is how soon Next is to be called again if nothing else calls for it.
 	recheck = 250 * time.Millisecond
 )
@@ -41,6 +43,8 @@ type Transfer struct {
 	// With a Count of zero it is a probe, which only finds out whether the namespace answers.
 	Count int
 	Bytes int64
+	// Overtake lets it go to the primary although earlier messages are still parked.
+	Overtake bool
 
 	begun    time.Time
 	paced    int   // how many of Count the pace has paid for
@@ -49,27 +53,6 @@ type Transfer struct {
 
 // Probe reports whether t carries no messages.
 func (t *Transfer) Probe() bool { return t.Count == 0 }
-
-// An Outcome is how a transfer ended.
-type Outcome int
-
-// The outcomes.
-const (
-	Taken       Outcome = iota // the messages have left their lane
-	Refused                    // one of the messages is at fault, or their being in one batch
-	Throttled                  // the namespace is busy
-	Failed                     // the entity cannot take them now
-	Unreachable                // no entity of the namespace could
-	Unread                     // the disk gave nothing to send
-)
-
-// A Result tells of a transfer that has ended.
-type Result struct {
-	Outcome Outcome
-	Count   int           // of the messages that were tried
-	Pause   time.Duration // that a busy namespace asked for
-	Premium bool          // the namespace has shown that it has no fixed credits
-}
 
 // A Plan is what the forwarder has learnt since the spool was last empty.
 type Plan struct {
@@ -99,11 +82,14 @@ type namespace struct {
 type lane struct {
 	transfer *Transfer // under way
 	failures [2]failures
-	batch    int // the most messages in its next transfer
-	steady   int // transfers to go before batch grows again
-	moving   bool
-	caughtUp bool
-	followed int // messages that need not wait for the pace
+	batch    int  // the most messages in its next transfer
+	steady   int  // transfers to go before batch grows again
+	moving   bool // its latest transfer was taken
+	caughtUp bool // and took all that the lane held
+	followed int  // messages that need not wait for the pace
+
+	behind    bool      // its entity has parked messages that it did not park itself
+	heldSince time.Time // from when only the secondary has kept it from going behind those
 }
 
 // failures is a run of failed tries.
@@ -169,12 +155,13 @@ func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait 
 			l = &lane{batch: 1}
 			p.lanes[stored.LaneID] = l
 		}
-		to, ready := p.choose(now, stored, l)
+		to, overtake := p.choose(now, stored, l)
 		retry := l.failures[to].any()
-		if !ready || l.transfer != nil || retry && retries >= mostTransfers/2 {
+		if !p.usable(now, l, to) || l.transfer != nil || retry && retries >= mostTransfers/2 {
 			continue
 		}
-		pace, each := &p.sides[to].pace, max(stored.Bytes/max(stored.Messages, 1), 1)
+		pace := &p.sides[to].pace
+		each := max(stored.Bytes/max(stored.Messages, 1), 1)
 		room := min(p.window.size-inFlight, pace.largestTransfer())
 		if underWay == mostTransfers || inFlight > 0 && room < each {
 			break
@@ -186,8 +173,12 @@ func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait 
 				continue
 			}
 		}
-		count := max(min(allowed+l.followed, l.batch, int(min(stored.Messages, room/each))), 1)
-		t := &Transfer{Lane: stored, To: to, Count: count, Bytes: room, begun: now, paced: min(count, allowed), expected: int64(count) * each}
+		fitting := int(min(stored.Messages, room/each))
+		count := max(min(allowed+l.followed, l.batch, fitting), 1)
+		t := &Transfer{
+			Lane: stored, To: to, Count: count, Bytes: room, Overtake: overtake,
+			begun: now, paced: min(count, allowed), expected: int64(count) * each,
+		}
 		pace.spend(t.paced)
 		l.transfer, begin = t, append(begin, t)
 		underWay, inFlight = underWay+1, inFlight+t.expected
@@ -198,90 +189,29 @@ func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait 
 	return begin, wait
 }
 
-// choose tells where a lane's messages are to go, and whether they can now.
-func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) (to Side, ready bool) {
-	usable := func(to Side) bool { return p.sides[to].reach == up && !now.Before(l.failures[to].retryAt) }
+func (p *Plan) usable(now time.Time, l *lane, to Side) bool {
+	return p.sides[to].reach == up && !now.Before(l.failures[to].retryAt)
+}
+
+// choose tells where a lane's messages are to go, and whether they may pass parked ones there.
+func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) (to Side, overtake bool) {
 	primary, secondary := &p.sides[Primary], &p.sides[Secondary]
+	behind := l.behind || stored.Queue != ""
+	secondaryFails := secondary.reach == down || l.failures[Secondary].any()
+	if !secondaryFails || primary.reach != up {
+		l.heldSince = time.Time{}
+	} else if behind && l.heldSince.IsZero() {
+		l.heldSince = now
+	}
+	overtake = !l.heldSince.IsZero() && now.Sub(l.heldSince) >= orderGrace
+
 	// Both often come back at once, and the primary is the better place. So only a failure that
 	// began after the secondary was seen to be up counts against it.
-	failedSince := func(f failures) bool { return f.any() && !f.latest.Before(secondary.upSince) }
-	switch {
-	case stored.Refused:
-		to = Secondary
-	case stored.Queue != "" && secondary.reach != down && !l.failures[Secondary].any():
-		to = Secondary // behind those that it has parked
-	case usable(Secondary) && (failedSince(l.failures[Primary]) || failedSince(primary.probes)):
-		to = Secondary
-	}
-	return to, usable(to)
-}
+	counts := func(f failures) bool { return f.any() && !f.latest.Before(secondary.upSince) }
+	primaryFails := counts(l.failures[Primary]) || counts(primary.probes)
 
-// Done takes a transfer's result. emptied tells that its lane has no more messages.
-func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
-	n := &p.sides[t.To]
-	p.noteReach(now, t, r)
-	if t.Probe() {
-		n.probing = false
-		return
+	if stored.Refused || behind && !overtake || primaryFails && p.usable(now, l, Secondary) {
+		return Secondary, false
 	}
-	l := p.lanes[t.Lane.LaneID]
-	l.transfer = nil
-	l.moving, l.caughtUp = r.Outcome == Taken, r.Outcome == Taken && int64(r.Count) >= t.Lane.Messages
-	switch r.Outcome {
-	case Taken:
-		n.busySince, l.failures[t.To] = time.Time{}, failures{}
-		n.pace.accepted(min(r.Count, t.paced), now.Sub(t.begun), r.Premium)
-		n.pace.spend(-max(t.paced-r.Count, 0))
-		p.window.adapt(t, now.Sub(t.begun))
-		l.followed = max(l.followed-max(r.Count-t.paced, 0), 0)
-		if l.steady = max(l.steady-1, 0); l.steady == 0 {
-			l.batch = min(max(l.batch, 2*r.Count), message.MaxBatchCount)
-		}
-	case Refused:
-		l.batch, l.steady = max(r.Count/2, 1), afterRefusal
-	case Throttled:
-		if n.pace.slowDown(now, r.Pause+p.jitter(r.Pause)); n.busySince.IsZero() {
-			n.busySince = now
-		} else if now.Sub(n.busySince) >= longestThrottle {
-			p.fail(&l.failures[t.To], now, t, longestLanePause)
-		}
-	case Unread: // which shows nothing of the namespace; what the pace was paid keeps it from spinning
-		l.followed = 0
-	case Failed:
-		p.fail(&l.failures[t.To], now, t, longestLanePause)
-		fallthrough
-	case Unreachable:
-		n.pace.spend(-t.paced) // or lanes that fail would use up the share of those that work
-		l.batch, l.followed = 1, 0
-	}
-	if emptied {
-		delete(p.lanes, t.Lane.LaneID)
-	}
-}
-
-func (p *Plan) noteReach(now time.Time, t *Transfer, r Result) {
-	switch n := &p.sides[t.To]; {
-	case r.Outcome != Unreachable:
-		if n.reach != up && t.Probe() {
-			n.reach, n.upSince, n.probes = up, now, failures{}
-		}
-	case n.reach == up:
-		if secondary := &p.sides[Secondary]; secondary.reach == up {
-			secondary.reach = unknown // the trouble may be on this side of the network
-		}
-		fallthrough
-	case t.Probe():
-		n.reach = down
-		p.fail(&n.probes, now, t, longestProbePause)
-	}
-}
-
-func (p *Plan) fail(f *failures, now time.Time, t *Transfer, longest time.Duration) {
-	f.latest, f.pause = t.begun, min(max(2*f.pause, firstPause), longest)
-	f.retryAt = now.Add(f.pause - p.jitter(f.pause))
-}
-
-// jitter is up to half of d.
-func (p *Plan) jitter(d time.Duration) time.Duration {
-	return time.Duration(p.random.Int64N(int64(d)/2 + 1))
+	return Primary, overtake
 }

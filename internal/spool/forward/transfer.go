@@ -1,0 +1,114 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/decide"
+)
+
+// ErrBehind is a [Delivery]'s error for messages that must be parked, behind earlier ones.
+var ErrBehind = errors.New("earlier messages of the entity are parked")
+
+// A Delivery is the end of one try at a namespace.
+type Delivery struct {
+	Count   int    // how many of the first messages were tried
+	Err     error  // nil if they were accepted
+	Queue   string // the entity on the secondary that has them, if one has
+	Premium bool
+}
+
+// transfer sends a lane's first messages, and takes out of it those that are done with.
+func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Result, error) {
+	records, err := f.store.Read(t.Lane.LaneID, t.Count, t.Bytes)
+	if err != nil {
+		return decide.Result{Outcome: decide.Unread}, fmt.Errorf("reading the spool: %w", err)
+	} else if len(records) == 0 {
+		return decide.Result{Outcome: decide.Unread}, nil
+	}
+	messages, err := batchOf(records)
+	if err != nil {
+		f.setAside(records[0], "", fmt.Errorf("it cannot be decoded: %w", err))
+		return decide.Result{Outcome: decide.Unread}, nil
+	}
+
+	d := f.pair.Deliver(ctx, t, records, messages)
+	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count, Premium: d.Premium}
+	switch {
+	case result.Outcome == decide.Taken:
+		f.store.Remove(records[:d.Count], d.Queue)
+	case result.Outcome == decide.Throttled:
+		result.Pause = failure.Pause(d.Err)
+	case result.Outcome != decide.Refused:
+	case d.Count > 1: // smaller transfers will show which of them is at fault
+	case t.To == decide.Primary:
+		if err := f.store.Refuse(records[0]); err != nil {
+			f.setAside(records[0], idOf(messages[0]), fmt.Errorf("%w; and it could not be kept for the backlog: %w", d.Err, err))
+		}
+	case t.Lane.Refused:
+		f.setAside(records[0], idOf(messages[0]), fmt.Errorf("the primary has refused it, and so has the backlog: %w", d.Err))
+	default:
+		result.Outcome = decide.Failed // the primary may yet take it
+	}
+	return result, d.Err
+}
+
+func (f *Forwarder) setAside(r spool.Record, messageID string, cause error) {
+	file := f.store.SetAside(r)
+	f.pair.SetAside(r.Entity, messageID, fmt.Errorf("the message is kept in %s: %w", file, cause))
+}
+
+func idOf(m *message.Message) string {
+	id, _ := m.Properties.MessageID.(string)
+	return id
+}
+
+func outcomeOf(err error) decide.Outcome {
+	switch kind := failure.KindOf(err); {
+	case err == nil:
+		return decide.Taken
+	case errors.Is(err, ErrBehind):
+		return decide.Behind
+	case failure.BadMessage(err):
+		return decide.Refused
+	case kind == failure.Throttled:
+		return decide.Throttled
+	case kind == failure.Unreachable:
+		return decide.Unreachable
+	}
+	return decide.Failed
+}
+
+// batchOf decodes as many of the first records as may share a batch. It fails only for the first.
+func batchOf(records []spool.Record) (messages []*message.Message, _ error) {
+	for i, r := range records {
+		m, err := message.Decode(r.Message)
+		if err != nil && i == 0 {
+			return nil, err
+		}
+		if err != nil || i > 0 && !canLead(messages[0], m) {
+			break
+		}
+		messages = append(messages, m)
+	}
+	return messages, nil
+}
+
+// canLead reports whether next may be in a batch that first starts. The envelope is a copy of the
+// first message, and the service may give its TimeToLive and schedule to the rest.
+func canLead(first, next *message.Message) bool {
+	ttl := func(m *message.Message) time.Duration {
+		if m.Header == nil {
+			return 0
+		}
+		return m.Header.TTL
+	}
+	due, scheduled := first.MessageAnnotations[message.ScheduledTime].(time.Time)
+	nextDue, _ := next.MessageAnnotations[message.ScheduledTime].(time.Time)
+	return (ttl(first) == 0 || ttl(first) == ttl(next)) && (!scheduled || due.Equal(nextDue))
+}
