@@ -8,6 +8,7 @@ import (
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/provision"
@@ -25,12 +26,40 @@ type backlog struct {
 	log         *slog.Logger
 	out         *output
 
+	primaryDialer, secondaryDialer *conn.Dialer
+
 	around          *surroundings // nil until they have been looked at
 	toldOfElsewhere bool
 }
 
-func (b *backlog) open(ctx context.Context, queue string) (*reader.Reader, error) {
-	return reader.Open(ctx, b.secondary, queue, b.timeout)
+// dialer returns the one that all readers of a namespace share.
+func (b *backlog) dialer(e *endpoint.Endpoint) *conn.Dialer {
+	if e == b.primary {
+		return b.primaryDialer
+	}
+	return b.secondaryDialer
+}
+
+// connect makes the dialers, which do no I/O until they are used. They outlive a signal, as a
+// reader that holds locks must give them back.
+func (b *backlog) connect(ctx context.Context) (disconnect func()) {
+	life := context.WithoutCancel(ctx)
+	b.secondaryDialer = conn.NewDialer(life, b.secondary, b.timeout)
+	if b.primary == nil {
+		return b.secondaryDialer.Close
+	}
+	b.primaryDialer = conn.NewDialer(life, b.primary, b.timeout)
+	return func() {
+		b.primaryDialer.Close()
+		b.secondaryDialer.Close()
+	}
+}
+
+// open returns a reader that works until ctx ends.
+func (b *backlog) open(ctx context.Context, e *endpoint.Endpoint, path string) *reader.Reader {
+	r := reader.New(ctx, b.dialer(e), path)
+	r.Patience = 2
+	return r
 }
 
 // first returns the first message of a queue or its dead-letter queue, in any state, or nil.
@@ -39,10 +68,7 @@ func (b *backlog) first(ctx context.Context, path string) ([]byte, error) {
 }
 
 func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string) ([]byte, error) {
-	r, err := reader.Open(ctx, e, path, b.timeout)
-	if err != nil {
-		return nil, err
-	}
+	r := b.open(ctx, e, path)
 	defer r.Close()
 	page, err := r.Peek(0, 1)
 	if len(page) == 0 {
@@ -52,7 +78,7 @@ func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string
 }
 
 func (b *backlog) deadLetters(queue string) deadletter.Queue {
-	return deadletter.Queue{Secondary: b.secondary, Name: queue, Timeout: b.timeout, Pace: b.pace, Log: b.log}
+	return deadletter.Queue{Secondary: b.secondaryDialer, Name: queue, Pace: b.pace, Log: b.log}
 }
 
 // provisioner returns a namespace's management API, and a function to call when done with it.

@@ -72,10 +72,7 @@ func (b *backlog) byEntity(ctx context.Context, queues []queueStatus, limit int6
 }
 
 func (b *backlog) browse(ctx context.Context, queue string, limit int64, visit func(alias.Label, []byte) error) error {
-	r, err := b.open(ctx, queue)
-	if err != nil {
-		return err
-	}
+	r := b.open(ctx, b.secondary, queue)
 	defer r.Close()
 	return browse.Each(ctx, r, b.pace, limit, visit)
 }

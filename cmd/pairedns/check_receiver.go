@@ -7,7 +7,6 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 const subscriptions = "/subscriptions/"
@@ -70,11 +69,8 @@ func (s *side) checkSources(ctx context.Context, sources []string) {
 
 // attachReceiver opens a receiving link and gives it no credit, so nothing is locked.
 func (s *side) attachReceiver(ctx context.Context, source string) error {
-	r, err := reader.Open(ctx, s.endpoint, source, s.timeout)
-	if err != nil {
-		return err
-	}
+	r := s.open(ctx, s.endpoint, source)
 	defer r.Close()
-	_, err = r.Attach()
+	_, err := r.Attach()
 	return err
 }

@@ -91,7 +91,7 @@ func (s *side) attachEach(ctx context.Context, entities []string) []error {
 func (s *side) checkReach(ctx context.Context, entity string) {
 	err := s.attach(ctx, entity)
 	kind := failure.KindOf(err)
-	if kind == failure.Unreachable || kind == failure.TimedOut || kind == failure.Dropped || provision.Firewalled(err) {
+	if kind == failure.Unreachable || kind == failure.TimedOut || kind == failure.Dropped || failure.Firewalled(err) {
 		s.note("reach", failed, sentence(err), remedy(err, ""))
 		return
 	}
@@ -139,7 +139,7 @@ func (s *side) checkTier(ctx context.Context, without verdict, advice string) {
 	switch s.tier, err = s.admin.Tier(ctx); {
 	case err == nil:
 		s.pass("manage", "allowed")
-	case provision.Firewalled(err):
+	case failure.Firewalled(err):
 		s.note("manage", without, "no settings are checked: "+sentence(err), remedy(err, "Manage"))
 	case failure.LacksRight(err):
 		s.note("manage", without, "not allowed, so no settings are checked", advice)
@@ -173,7 +173,7 @@ var roles = map[string]string{"Send": "Sender", "Listen": "Receiver", "Manage": 
 // remedy says what to do about the failure of something that needs the given right.
 func remedy(err error, right string) string {
 	switch kind := failure.KindOf(err); {
-	case provision.Firewalled(err):
+	case failure.Firewalled(err):
 		return "add this machine's address to the namespace's firewall rules, or connect from a network that they admit; no key or role will help"
 	case failure.LacksRight(err):
 		return fmt.Sprintf("give the key the %s right, or the identity the role Azure Service Bus Data %s", right, roles[right])

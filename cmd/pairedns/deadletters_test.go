@@ -9,6 +9,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/names"
 )
 
 func TestDeadLettersAreListedWithDestinationAndReasonAndLeftAlone(t *testing.T) {
@@ -67,4 +69,18 @@ func TestAFilterThatMatchesNothingListsWhatIsThere(t *testing.T) {
 		assert.Contains(t, w.runLine(0, line, "--entity=orders", "--reason=InvalidDestination").stderr.String(), "matches both", line)
 	}
 	assert.Len(t, w.deadLetters(), 8)
+}
+
+func TestTheReadersOfManyQueuesShareOneConnection(t *testing.T) {
+	w := newWorld(t)
+	w.flags = append(w.flags, "--backlog-queues=10")
+	w.run(0, "provision")
+	for _, queue := range names.Backlog("shop", 10) {
+		w.park(queue, "orders", 1)
+	}
+	for _, line := range []string{"dead-letters", "status --by-entity", "redrive --dry-run"} {
+		before := w.secondary.Counts("").Dials
+		w.runLine(0, line)
+		assert.Equal(t, 1, w.secondary.Counts("").Dials-before, line)
+	}
 }

@@ -64,10 +64,7 @@ func (d *drain) await(ctx context.Context) error {
 }
 
 func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err error) {
-	r, err := d.open(ctx, queue)
-	if err != nil {
-		return false, err
-	}
+	r := d.open(ctx, d.secondary, queue)
 	defer r.Close()
 	for interval := firstLook; ; interval = min(interval+interval/4, maxLook) {
 		page, err := r.Peek(0, 1)

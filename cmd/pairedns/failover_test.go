@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"log/slog"
 	"net/http"
+	"os"
 	ossignal "os/signal"
 	"regexp"
 	"strings"
@@ -262,6 +263,18 @@ func TestASignalEndsADrillAndRestoresTheEntity(t *testing.T) {
 			assert.Equal(t, "Active", w.statusOf("orders"))
 		})
 	}
+}
+
+func TestADrillOutlivesThePipeThatItWritesTo(t *testing.T) {
+	w := newWorld(t)
+	tee, stderr, err := os.Pipe()
+	require.NoError(t, err)
+	defer stderr.Close()
+	p := w.startOn(stderr, "failover", "orders", "--for=1h", "--yes")
+	w.await("the failover", func() bool { return w.statusOf("orders") == "SendDisabled" })
+	require.NoError(t, tee.Close())
+	p.signal(syscall.SIGINT).exits(4)
+	assert.Equal(t, "Active", w.statusOf("orders"))
 }
 
 func TestADrillLeavesAStatusThatSomeoneSetMeanwhile(t *testing.T) {

@@ -133,6 +133,7 @@ func action(s *settings, command *cobra.Command, run func(context.Context, *back
 		if err != nil {
 			return usage(err)
 		}
+		defer b.connect(ctx)()
 		err = run(ctx, b)
 		if exit, _ := errors.AsType[exitError](err); exit.code != exitUsage && ctx.Err() == nil {
 			b.tellOfElsewhere(ctx)

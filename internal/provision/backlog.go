@@ -95,7 +95,7 @@ func examine(ctx context.Context, doing string, queues []string, one func(contex
 // explainDenial names the right that every management call needs, unless the firewall is the cause.
 func explainDenial(err error) error {
 	switch {
-	case Firewalled(err):
+	case failure.Firewalled(err):
 		return fmt.Errorf("the namespace's firewall does not admit this address: %w", err)
 	case failure.LacksRight(err):
 		return fmt.Errorf("this needs the Manage right: %w", err)

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
@@ -221,12 +220,6 @@ func status(err error) int {
 func Passing(err error) bool {
 	judged, ok := errors.AsType[*failure.Error](err)
 	return ok && (judged.Kind == failure.Throttled || judged.Kind.Outage() && status(err) != http.StatusForbidden)
-}
-
-// Firewalled reports whether err is the refusal of a namespace's IP firewall. It comes as a 401,
-// but no key or role will mend it.
-func Firewalled(err error) bool {
-	return failure.KindOf(err) == failure.Denied && strings.Contains(strings.ToLower(err.Error()), "has been prevented to connect")
 }
 
 func valueOf[T any](p *T) (value T) {

@@ -5,38 +5,31 @@ package deadletter
 import (
 	"context"
 	"log/slog"
-	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // A Queue is the dead letters of one backlog queue. If that does not exist, the methods return an
 // error of kind Missing.
 type Queue struct {
-	Secondary *endpoint.Endpoint
-	Name      string        // the backlog queue's
-	Timeout   time.Duration // for one request
+	Secondary *conn.Dialer
+	Name      string // the backlog queue's
 	Pace      *browse.Pace
 	Log       *slog.Logger // is told of long waits
 }
 
 // List visits the dead letters without locking them.
 func (q Queue) List(ctx context.Context, visit func(label alias.Label, encoded []byte) error) error {
-	r, err := q.open(ctx)
-	if err != nil {
-		return err
-	}
+	r := q.open(ctx)
 	defer r.Close()
 	return browse.Each(ctx, r, q.Pace, browse.All, visit)
 }
 
-func (q Queue) open(life context.Context) (*reader.Reader, error) {
-	r, err := reader.Open(life, q.Secondary, reader.DeadLetterPath(q.Name), q.Timeout)
-	if err == nil {
-		r.Patience = maxThrottles
-	}
-	return r, err
+func (q Queue) open(life context.Context) *reader.Reader {
+	r := reader.New(life, q.Secondary, reader.DeadLetterPath(q.Name))
+	r.Patience = maxThrottles
+	return r
 }

@@ -49,18 +49,19 @@ func (p *Plan) Run(ctx context.Context) (Result, error) {
 	defer end()
 	stay := context.AfterFunc(ctx, end) // until something is locked, stopping need not be gentle
 	defer stay()
-	r, err := p.open(life)
+	r := p.open(life)
+	defer r.Close()
+	err := r.Connect()
 	if err != nil {
 		return p.result, err
 	}
-	defer r.Close()
 	if !stay() {
 		return p.result, ctx.Err()
 	}
 
 	d := &run{
 		Plan: p, life: life, reader: r, locks: newLocks(r, p.Log),
-		backlog: links.NewPool(life, p.Secondary, p.Timeout, 1), due: map[int64]struct{}{},
+		backlog: links.NewPool(life, p.Secondary.Endpoint(), p.Secondary.Timeout(), 1), due: map[int64]struct{}{},
 	}
 	var background sync.WaitGroup
 	background.Go(d.backlog.Wait)
@@ -101,7 +102,7 @@ func (d *run) recall(ctx context.Context) error {
 	return nil
 }
 
-// receive works through the queue until nothing more is wanted, or for a whole Timeout nothing
+// receive works through the queue until nothing more is wanted, or for a whole timeout nothing
 // has come that brings the wanted ones nearer.
 func (d *run) receive(ctx context.Context) (err error) {
 	link, err := d.reader.Attach()
@@ -112,8 +113,9 @@ func (d *run) receive(ctx context.Context) (err error) {
 	in := startIntake(d.life, link, d.locks, window)
 	defer func() { err = cmp.Or(err, in.stop()) }()
 
+	timeout := d.Secondary.Timeout()
 	seen := map[int64]bool{}
-	for credit, waited := 0, time.Duration(0); len(d.wanted) > 0 && waited < d.Timeout; {
+	for credit, waited := 0, time.Duration(0); len(d.wanted) > 0 && waited < timeout; {
 		if credit <= 0 {
 			if err := d.Pace.Wait(ctx); err != nil {
 				return err
@@ -125,7 +127,7 @@ func (d *run) receive(ctx context.Context) (err error) {
 		}
 		begun := time.Now()
 		notice := time.AfterFunc(quiet, func() { d.Log.Info("waiting for dead letters that another receiver has locked", "queue", d.Name) })
-		letters, err := in.next(ctx, d.Timeout-waited)
+		letters, err := in.next(ctx, timeout-waited)
 		notice.Stop()
 		if err != nil {
 			return err

@@ -13,6 +13,7 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/reader"
@@ -48,8 +49,10 @@ func withDeadLetters(t *testing.T, n int, test func(*rig)) {
 		}
 		e, err := endpoint.FromConnectionString(ns.ConnectionString(), ns.ClientOptions())
 		require.NoError(t, err)
+		dialer := conn.NewDialer(t.Context(), e, 10*time.Second)
+		t.Cleanup(dialer.Close)
 		r := &rig{t, ns, deadletter.Queue{
-			Secondary: e, Name: queue, Timeout: 10 * time.Second,
+			Secondary: dialer, Name: queue,
 			Pace: &browse.Pace{Rate: browse.DefaultRate}, Log: slog.New(slog.DiscardHandler),
 		}}
 		r.settle(queue, n, reader.DeadLetter("Test", ""))
@@ -60,7 +63,7 @@ func withDeadLetters(t *testing.T, n int, test func(*rig)) {
 
 // settle gives the first n messages at a path an outcome.
 func (r *rig) settle(path string, n int, outcome reader.Outcome) {
-	other, err := reader.Open(r.Context(), r.queue.Secondary, path, r.queue.Timeout)
+	other, err := reader.Open(r.Context(), r.queue.Secondary.Endpoint(), path, r.queue.Secondary.Timeout())
 	require.NoError(r, err)
 	defer other.Close()
 	link, err := other.Attach()
