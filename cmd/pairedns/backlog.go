@@ -32,7 +32,8 @@ type backlog struct {
 	toldOfElsewhere bool
 }
 
-// dialer returns the one that all readers of a namespace share.
+// dialer returns the one that all readers and tests of a namespace share. The copies that redrive
+// sends have their own, so as not to wait behind the dead letters that it downloads.
 func (b *backlog) dialer(e *endpoint.Endpoint) *conn.Dialer {
 	if e == b.primary {
 		return b.primaryDialer
@@ -60,6 +61,19 @@ func (b *backlog) open(ctx context.Context, e *endpoint.Endpoint, path string) *
 	r := reader.New(ctx, b.dialer(e), path)
 	r.Patience = 2
 	return r
+}
+
+// trySender opens the link that a sender would, at which the service checks the entity and the
+// right. It returns the largest message that the entity takes, or zero if the link does not say.
+func (b *backlog) trySender(ctx context.Context, e *endpoint.Endpoint, entity string) (limit uint64, err error) {
+	life, end := context.WithCancel(ctx)
+	defer end()
+	sender, err := b.dialer(e).OpenSender(life, entity)
+	if err != nil {
+		return 0, err
+	}
+	limit, _ = sender.Limits()
+	return limit, nil
 }
 
 // first returns the first message of a queue or its dead-letter queue, in any state, or nil.

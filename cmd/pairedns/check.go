@@ -83,7 +83,7 @@ func (c *checkCommand) run(ctx context.Context, b *backlog) error {
 		return usage(err)
 	}
 	report := &checkReport{gate: c.roles != nil}
-	secondary, err := newSide(ctx, b, report, c.secondary.role, b.secondary)
+	secondary, err := newSide(b, report, c.secondary.role, b.secondary)
 	if err != nil {
 		return err
 	}
@@ -94,7 +94,7 @@ func (c *checkCommand) run(ctx context.Context, b *backlog) error {
 	if b.primary == nil {
 		report.add(c.primary.role, "reach", skipped, "only its name is known", "give --primary, or set "+primaryVariable)
 	} else {
-		if primary, err = newSide(ctx, b, report, c.primary.role, b.primary); err != nil {
+		if primary, err = newSide(b, report, c.primary.role, b.primary); err != nil {
 			return err
 		}
 		defer primary.close()

@@ -4,12 +4,12 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
@@ -21,7 +21,6 @@ type side struct {
 	report   *checkReport
 	role     string
 	endpoint *endpoint.Endpoint
-	pool     *links.Pool
 	admin    *provision.Provisioner
 	close    func()
 
@@ -31,21 +30,12 @@ type side struct {
 	limits     map[string]uint64 // the largest message of each entity that can be sent to
 }
 
-func newSide(ctx context.Context, b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {
+func newSide(b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {
 	admin, done, err := b.provisioner(e)
 	if err != nil {
 		return nil, err
 	}
-	life, end := context.WithCancel(ctx)
-	pool := links.NewPool(life, e, b.timeout, names.MaxBacklogCount)
-	return &side{
-		backlog: b, report: report, role: role, endpoint: e, pool: pool, admin: admin, limits: map[string]uint64{},
-		close: func() {
-			end()
-			pool.Wait()
-			done()
-		},
-	}, nil
+	return &side{backlog: b, report: report, role: role, endpoint: e, admin: admin, close: done, limits: map[string]uint64{}}, nil
 }
 
 func (s *side) note(check string, result verdict, detail, remedy string) {
@@ -71,20 +61,23 @@ func tryEach(entities []string, try func(entity string) error) []error {
 	return results
 }
 
-// attach opens the link that a sender would. The service checks the entity and the right then.
 func (s *side) attach(ctx context.Context, entity string) error {
-	return s.pool.Do(ctx, links.Call{Entity: entity})
+	_, err := s.trySender(ctx, s.endpoint, entity)
+	return err
 }
 
 // attachEach also learns the entities' size limits.
 func (s *side) attachEach(ctx context.Context, entities []string) []error {
-	results := tryEach(entities, func(entity string) error { return s.attach(ctx, entity) })
-	for i, entity := range entities {
-		if limits, known := s.pool.Limits(entity); known && results[i] == nil {
-			s.limits[entity] = limits.Message
+	var mu sync.Mutex
+	return tryEach(entities, func(entity string) error {
+		limit, err := s.trySender(ctx, s.endpoint, entity)
+		if limit > 0 {
+			mu.Lock()
+			defer mu.Unlock()
+			s.limits[entity] = limit
 		}
-	}
-	return results
+		return err
+	})
 }
 
 // checkReach asks for a link to an entity, which need not exist, to see who answers.

@@ -71,14 +71,14 @@ func TestAFilterThatMatchesNothingListsWhatIsThere(t *testing.T) {
 	assert.Len(t, w.deadLetters(), 8)
 }
 
-func TestTheReadersOfManyQueuesShareOneConnection(t *testing.T) {
+func TestAVerbLooksAtManyQueuesOverOneConnection(t *testing.T) {
 	w := newWorld(t)
 	w.flags = append(w.flags, "--backlog-queues=10")
 	w.run(0, "provision")
 	for _, queue := range names.Backlog("shop", 10) {
 		w.park(queue, "orders", 1)
 	}
-	for _, line := range []string{"dead-letters", "status --by-entity", "redrive --dry-run"} {
+	for _, line := range []string{"dead-letters", "status --by-entity", "redrive --dry-run", "check --entity=orders", "failover orders --yes"} {
 		before := w.secondary.Counts("").Dials
 		w.runLine(0, line)
 		assert.Equal(t, 1, w.secondary.Counts("").Dials-before, line)

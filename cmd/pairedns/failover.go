@@ -109,7 +109,7 @@ func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error
 // checkRoom fails unless a backlog queue can take messages and keep them, and warns of those that
 // cannot. Only with the Manage right does it see that one is full or unsound.
 func (b *backlog) checkRoom(ctx context.Context) error {
-	secondary, err := newSide(ctx, b, nil, "secondary", b.secondary)
+	secondary, err := newSide(b, nil, "secondary", b.secondary)
 	if err != nil {
 		return err
 	}

@@ -84,7 +84,7 @@ func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 		b.log.Warn(unchecked+": give --primary, or set "+primaryVariable, "entity", entity)
 		return nil
 	}
-	primary, err := newSide(ctx, b, nil, "primary", b.primary)
+	primary, err := newSide(b, nil, "primary", b.primary)
 	if err != nil {
 		return err
 	}

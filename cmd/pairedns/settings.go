@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/names"
 )
 
@@ -33,7 +33,7 @@ func (s *settings) addFlags(root *cobra.Command) {
 	flags.StringVar(&s.secondary.host, "secondary", "", "the secondary's `host`")
 	flags.StringVar(&s.primaryName, "primary-name", "", "the `name` that the backlog queues are named after (default: the first label of the primary's host)")
 	flags.IntVar(&s.queueCount, "backlog-queues", names.DefaultBacklogCount, "the `number` of backlog queues; no fewer than any sender uses")
-	flags.DurationVar(&s.timeout, "attempt-timeout", links.DefaultTimeout, "how long to wait for the answer to one AMQP request")
+	flags.DurationVar(&s.timeout, "attempt-timeout", conn.DefaultTimeout, "how long to wait for the answer to one AMQP request")
 	flags.BoolVar(&s.out.json, "json", false, "report in JSON")
 }
 

@@ -262,3 +262,15 @@ func TestGiveUpAfterDeadLettersAMessageThatKeepsFailing(t *testing.T) {
 	require.Len(t, dead, 1)
 	assert.Equal(t, ids[1], dead[0].MessageID)
 }
+
+func TestTheLogDoesNotSayThatAnEntityWhichNeverExistedHasFailedBack(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "odrers", 1)
+	w.primary.Break("", fakebus.Fault{Refuse: true})
+	p := w.start("syphon", "--until-empty", "--ping-interval=50ms", "--missing-entity-grace=50ms")
+	p.awaitLog("failed over")
+	w.primary.Mend("")
+	printed := p.exits(3).stderr.String()
+	assert.NotContains(t, printed, "failed back")
+	assert.Regexp(t, "WARN .*does not exist.* entity=odrers", printed)
+}
