@@ -67,7 +67,6 @@ func newConn(d *Dialer) *conn {
 func (c *conn) run() {
 	defer c.stopReviews()
 	if err := c.open(); err != nil {
-		c.dialer.noteFailedDial(c.born)
 		c.fail(err)
 		return
 	}

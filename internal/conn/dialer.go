@@ -25,8 +25,6 @@ const (
 	maxOpening = 128
 	// refusalRedial is how old a connection must be for a refused link to retire it.
 	refusalRedial = 10 * time.Minute
-	// redialPause is the least time from a dial that failed to the next for a receiving link.
-	redialPause = 250 * time.Millisecond
 )
 
 // A Dialer opens links to one namespace, and shares connections among them. Work that must not wait
@@ -44,10 +42,9 @@ type Dialer struct {
 	opening  chan struct{}
 	buffered atomic.Pointer[buffered]
 
-	mu       sync.Mutex
-	conns    []*conn
-	owners   int
-	nextDial time.Time // the earliest for a receiving link
+	mu     sync.Mutex
+	conns  []*conn
+	owners int
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -116,23 +113,6 @@ func (d *Dialer) use(entity string) *conn {
 	c.entities[key] = struct{}{}
 	c.users++
 	return c
-}
-
-func (d *Dialer) noteFailedDial(begun time.Time) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.nextDial = begun.Add(redialPause)
-}
-
-// awaitRedial holds a receiving link back for a moment after a dial has failed. Many Receivers that
-// each try again at their own times then go on together, and share one dial.
-func (d *Dialer) awaitRedial(ctx context.Context) {
-	d.mu.Lock()
-	pause := time.Until(d.nextDial)
-	d.mu.Unlock()
-	if pause > 0 {
-		failure.Wait(ctx, pause) // the link then sees that ctx has ended
-	}
 }
 
 func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }

@@ -31,7 +31,6 @@ type Delivery struct {
 
 // OpenReceiver opens a link with no credit, that lasts until life ends, at most.
 func (d *Dialer) OpenReceiver(life context.Context, path string, o ReceiverOptions) (*Receiver, error) {
-	d.awaitRedial(life)
 	r := &Receiver{link: d.newLink(life, path)}
 	options := &amqp.ReceiverOptions{SettlementMode: amqp.ReceiverSettleModeSecond.Ptr(), Credit: -1, Filters: o.Filters}
 	if o.Wait > 0 {

@@ -174,13 +174,14 @@ func TestMissingStandbysCostReceiversNoDials(t *testing.T) {
 	})
 }
 
+// A dial that is refused ends too soon to be shared, and only each Receiver's backoff bounds those.
 func TestReceiversShareTheirDialsThroughAnOutage(t *testing.T) {
-	rig.Cases(t, map[string]rig.Fault{"unreachable": rig.Refuse, "silent": rig.Silent, "failing": rig.InternalError}, func(r *rig.Rig, f rig.Fault) {
+	rig.Cases(t, map[string]rig.Fault{"silent": rig.Silent, "failing": rig.InternalError}, func(r *rig.Rig, f rig.Fault) {
 		rig.NumberedEntities(r.Secondary, "queue", 50)
 		all := openReceivers(r, rig.NumberedEntities(r.Primary, "queue", 50))
 		r.Primary.Break("", f)
 		all.findNothing(5 * time.Minute)
-		require.LessOrEqual(r, r.Primary.Counts("").Dials, 2500, "a few a second, where fifty Receivers alone would make fifty")
+		require.LessOrEqual(r, r.Primary.Counts("").Dials, 300, "one a second")
 
 		r.Primary.Mend("")
 		all.passOneThrough(r.Primary)
