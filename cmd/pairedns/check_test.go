@@ -71,13 +71,26 @@ func TestCheckPassesTheLeastRightsThatWork(t *testing.T) {
 }
 
 func TestCheckNeverPassesAStandbyThatItCouldNotCompare(t *testing.T) {
-	w := newWorld(t)
-	w.run(0, "provision", "--standby=orders")
-	const notCompared = `\nskipped +secondary +standby +orders is not compared.*\n.*remedy: .*Manage.*\n$`
-	w.grant(primaryVariable, fakebus.Send)
-	assert.Regexp(t, notCompared, w.run(0, "check", "--standby=orders").stdout.String())
-	delete(w.env, primaryVariable)
-	assert.Regexp(t, notCompared, w.run(0, "check", "--standby=orders").stdout.String())
+	for name, restrict := range map[string]func(*world){
+		"no Manage on the primary":   func(w *world) { w.grant(primaryVariable, fakebus.Send) },
+		"no Manage on the secondary": func(w *world) { w.grant(secondaryVariable, fakebus.Send|fakebus.Listen) },
+		"no primary":                 func(w *world) { delete(w.env, primaryVariable) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t)
+			w.createEvents()
+			w.run(0, "provision")
+			w.secondary.CreateTopic("events", nil)
+			w.secondary.CreateSubscription("events", "all", nil) // it lacks the other
+			restrict(w)
+			for flags, code := range map[string]int{"": 0, "--role=sender": 3} {
+				p := w.runLine(code, "check --standby=events --skip-provisioning "+flags)
+				assert.Regexp(t, `\nskipped +secondary +standby +events is not compared.*\n.*remedy: .*Manage.*\n$`, p.stdout.String())
+				assert.NotRegexp(t, `ok +secondary +standby`, p.stdout.String())
+				assert.Contains(t, p.stderr.String(), "this is no pass")
+			}
+		})
+	}
 }
 
 func TestCheckNamesEachTroubleWithItsRemedy(t *testing.T) {

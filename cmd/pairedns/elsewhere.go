@@ -160,9 +160,15 @@ func (b *backlog) tellOfElsewhere(ctx context.Context) {
 	for _, sentence := range b.elsewhere(ctx) {
 		b.log.Warn(sentence)
 	}
-	if held := slices.Concat(b.around.secondary.others, b.around.primary.others).holding(); len(held) > 0 {
-		b.out.noteElsewhere(held)
+	if ctx.Err() == nil { // a look that was cut short must not replace a whole one
+		b.out.noteElsewhere(slices.Concat(b.around.secondary.others, b.around.primary.others).holding())
 	}
+}
+
+// tellOfElsewhereAfresh is for a command that has run so long that its first look is stale.
+func (b *backlog) tellOfElsewhereAfresh(ctx context.Context) {
+	b.around, b.toldOfElsewhere = nil, false
+	b.tellOfElsewhere(ctx)
 }
 
 // swapped gives the reason to think that the two namespaces are, if the backlog does not exist.

@@ -80,6 +80,15 @@ func TestEveryVerbTellsOfMessagesThatAreParkedElsewhere(t *testing.T) {
 	}
 }
 
+func TestASyphonThatStaysTellsOfMessagesThatAreParkedElsewhereLater(t *testing.T) {
+	w := newWorld(t)
+	p := w.start("syphon", "--primary-name=shpo", "--ping-interval=5ms", "--json")
+	p.awaitLog("the syphon has started")
+	w.park(queue1, "orders", 1)
+	w.await("two looks, so that one is whole", func() bool { return strings.Count(p.stderr.String(), "shop (2 queues, 1 parked)") > 1 })
+	assert.Equal(t, []elsewhere{{Side: "secondary", Name: "shop", Parked: 1}}, p.signal(syscall.SIGTERM).exits(0).ending().Elsewhere)
+}
+
 func TestWithoutManageTheLikelyNamesArePeekedAt(t *testing.T) {
 	w := newWorld(t)
 	const meant = "127/x-servicebus-transfer/0" // after the primary's host

@@ -147,6 +147,16 @@ func TestFailoverChangesNothingUnlessAllIsWell(t *testing.T) {
 		"a disabled backlog":    {everyQueue(fakebus.QueueOptions{Status: admin.EntityStatusSendDisabled}), "orders --yes", "cannot take messages"},
 		"an unfit backlog":      {everyQueue(fakebus.QueueOptions{RequiresSession: true}), "orders --yes", "RequiresSession"},
 		"a backlog that drops":  {everyQueue(fakebus.QueueOptions{DefaultTTL: time.Minute}), "orders --yes", "is dropped"},
+		"a full backlog": {
+			func(w *world) {
+				everyQueue(fakebus.QueueOptions{MaxSizeBytes: 1 << 20})(w)
+				filler := parked("orders", "filler")
+				filler.Data = [][]byte{make([]byte, 1<<20)}
+				w.put(queue0, filler)
+				w.put(queue1, filler)
+			},
+			"orders --yes", "cannot take messages.*full",
+		},
 		"another status": {
 			func(w *world) {
 				w.primary.CreateQueue("paused", &fakebus.QueueOptions{Status: admin.EntityStatusReceiveDisabled})

@@ -4,6 +4,7 @@ package main_test
 
 import (
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -31,4 +32,30 @@ func TestAFirewallsRefusalNeverReadsAsAMissingRight(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestASyphonThatAFirewallShutsOutNamesItAndKeepsTheMessages(t *testing.T) {
+	for _, side := range []string{"primary", "secondary"} {
+		t.Run(side, func(t *testing.T) {
+			w := newWorld(t)
+			w.createLease()
+			w.park(queue0, "orders", 1)
+			w.primary.SetFirewall(side == "primary")
+			w.secondary.SetFirewall(side == "secondary")
+			p := w.start("syphon", "--skip-provisioning")
+			p.awaitLog(map[string]string{"primary": "the primary refuses the syphon", "secondary": "cannot read a backlog queue"}[side])
+			printed := p.signal(syscall.SIGTERM).exits(0).stderr.String()
+			assert.Contains(t, printed, "firewall does not admit")
+			assert.NotRegexp(t, rightsAdvice, printed)
+			assert.Equal(t, 1, w.secondary.Depth(queue0))
+		})
+	}
+}
+
+func TestRedriveSaysThatAFirewallKeepsItFromAskingThePrimary(t *testing.T) {
+	w := newWorld(t)
+	w.primary.SetFirewall(true)
+	printed := w.run(0, "redrive", "--to=orders").stderr.String()
+	assert.Regexp(t, "cannot tell whether --to exists.*firewall does not admit", printed)
+	assert.NotRegexp(t, rightsAdvice, printed)
 }

@@ -80,7 +80,7 @@ func (o *output) end(exit exitError) error {
 	switch {
 	case o.held != nil:
 		return writeObject(o.held, last)
-	case last.Error != "" || last.Elsewhere != nil && !o.listing:
+	case last.Error != "" || len(last.Elsewhere) > 0 && !o.listing:
 		return writeObject(struct{}{}, last)
 	}
 	return nil

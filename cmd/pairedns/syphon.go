@@ -15,8 +15,12 @@ import (
 	"github.com/pairedns/pairedns/pairotel"
 )
 
-// surveyInterval is how often a syphon looks for senders that use more queues than it does.
-const surveyInterval = time.Hour
+// A syphon that stays looks for messages that it will never carry once in surveyPings ping
+// intervals, and at least once in maxSurveyInterval.
+const (
+	surveyPings       = 60
+	maxSurveyInterval = time.Hour
+)
 
 type syphonReport struct {
 	Delivered    uint64 `json:"delivered"`
@@ -58,7 +62,7 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 	b.log.Info("the syphon has started", "primary", b.primaryName, "queues", len(b.queues))
 
 	if !s.untilEmpty {
-		b.watch(working)
+		b.watch(working, surveyPings*min(s.options.PingPrimaryInterval, maxSurveyInterval/surveyPings))
 		if ctx.Err() == nil {
 			err = context.Cause(working)
 		}
@@ -99,11 +103,13 @@ func (s *syphonCommand) locate(ctx context.Context, b *backlog) (survey, error) 
 	return around, nil
 }
 
-// watch warns of stranded messages until ctx ends.
-func (b *backlog) watch(ctx context.Context) {
-	for failure.Wait(ctx, surveyInterval) {
+// watch warns of messages that are stranded, or parked elsewhere, until ctx ends. A syphon with a
+// mistyped name usually starts long before the outage that fills the backlog that was meant.
+func (b *backlog) watch(ctx context.Context, interval time.Duration) {
+	for failure.Wait(ctx, interval) {
 		if around, err := b.survey(ctx); err == nil { // the syphon reports an outage of the secondary
 			b.warnOfStranded(around)
+			b.tellOfElsewhereAfresh(ctx)
 		}
 	}
 }

@@ -92,12 +92,9 @@ func examine(ctx context.Context, doing string, queues []string, one func(contex
 	return nil
 }
 
-// explainDenial names the right that every management call needs, unless the firewall is the cause.
+// explainDenial names the right that every management call needs, if its lack may be the cause.
 func explainDenial(err error) error {
-	switch {
-	case failure.Firewalled(err):
-		return fmt.Errorf("the namespace's firewall does not admit this address: %w", err)
-	case failure.LacksRight(err):
+	if failure.LacksRight(err) {
 		return fmt.Errorf("this needs the Manage right: %w", err)
 	}
 	return err

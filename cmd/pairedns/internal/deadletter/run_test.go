@@ -144,7 +144,9 @@ func TestPeeksReceivesAndSendsKeepToThePace(t *testing.T) {
 
 func TestAPaceSlowerThanTheTimeoutLeavesNothingStuck(t *testing.T) {
 	withDeadLetters(t, 5, func(r *rig) {
-		r.queue.Pace.Rate, r.queue.Timeout = 1, 500*time.Millisecond
+		hasty := conn.NewDialer(r.Context(), r.queue.Secondary.Endpoint(), 500*time.Millisecond)
+		defer hasty.Close()
+		r.queue.Secondary, r.queue.Pace.Rate = hasty, 1
 		r.run(r.plan(redriveAll), deadletter.Result{Copied: 5, Removed: 5})
 	})
 }

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"context"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+// checkStandbys tests the secondary's standbys. primary is nil if it was not given.
+func (s *side) checkStandbys(ctx context.Context, primary *side, standbys []string) {
+	if !s.admitted {
+		return
+	}
+	for _, name := range standbys {
+		switch err := s.attach(ctx, name); {
+		case failure.KindOf(err) == failure.Missing:
+			s.note("standby", failed, name+" is missing, so its messages would be parked", "run pairedns provision --standby "+name)
+		case err != nil:
+			s.note("standby", failed, name+": "+sentence(err), remedy(err, "Send"))
+		default:
+			s.compareStandby(ctx, primary, name)
+		}
+	}
+}
+
+// compareStandby passes a standby only if both it and its entity were read. Some flaws show in the
+// standby alone.
+func (s *side) compareStandby(ctx context.Context, primary *side, name string) {
+	const check = "standby"
+	var original *provision.Provisioner
+	if primary != nil && primary.admitted {
+		original = primary.admin
+	}
+	comparison := provision.CompareStandby(ctx, original, s.admin, name)
+	notCompared := name + " is not compared with the primary's, and would drop messages unnoticed if it lacked a subscription"
+	switch unread := comparison.Unread; {
+	case unread == nil && comparison.Differences == nil:
+		s.pass(check, "%s can be sent to, and matches the primary's", name)
+	case unread == nil:
+	case primary == nil:
+		s.note(check, skipped, notCompared, "give the primary too, and run this check with the Manage right on both namespaces")
+	case !primary.admitted:
+		s.note(check, skipped, notCompared, "mend what failed on the primary, and check again")
+	case failure.LacksRight(unread):
+		s.note(check, skipped, notCompared, "run this check with the Manage right on both namespaces")
+	default:
+		s.note(check, warning, name+" is not compared: "+sentence(unread), remedy(unread, "Manage"))
+	}
+	for _, difference := range comparison.Differences {
+		detail := name + ": " + difference.Text
+		if difference.Drops {
+			detail += ", so it would drop messages"
+		}
+		s.note(check, warning, detail, "run pairedns provision --standby "+name+" for what is missing, and change the rest by hand")
+	}
+}
