@@ -11,6 +11,7 @@ import (
 	ossignal "os/signal"
 	"regexp"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -294,4 +295,24 @@ func TestADrillLeavesAStatusThatSomeoneSetMeanwhile(t *testing.T) {
 	w.primary.CreateQueue("orders", &fakebus.QueueOptions{Status: admin.EntityStatusDisabled})
 	assert.Contains(t, p.signal(syscall.SIGINT).exits(1).stderr.String(), "someone else has set its status to Disabled")
 	assert.Equal(t, "Disabled", w.statusOf("orders"))
+}
+
+func TestAnInterruptedFailoverIsUndone(t *testing.T) {
+	w := newWorld(t)
+	entities := strings.Fields("a b c d e")
+	for _, entity := range entities {
+		w.primary.CreateQueue(entity, nil)
+	}
+	started := make(chan *process, 1)
+	interrupt := sync.OnceFunc(func() { (<-started).signal(syscall.SIGINT) })
+	w.refusePuts("a", 0, func() bool {
+		interrupt()
+		return false
+	})
+	p := w.start("failover", append(entities, "--yes")...)
+	started <- p
+	assert.Contains(t, p.exits(4).stderr.String(), "every entity is as it was")
+	for _, entity := range entities {
+		assert.Equal(t, "Active", w.statusOf(entity), entity)
+	}
 }

@@ -90,6 +90,7 @@ func TestWhatLiesPastTheCountAsksForAttention(t *testing.T) {
 			p := w.run(3, "syphon", "--until-empty", "--skip-provisioning")
 			assert.Equal(t, "Delivered 1 message; 0 dead-lettered.\n", p.stdout.String())
 			assert.Contains(t, lastLine(p.stderr.String()), "messages"+advice)
+			assert.Contains(t, lastLine(w.run(3, "failback", "orders", "--wait").stderr.String()), "messages"+advice)
 			p = w.start("syphon", "--skip-provisioning")
 			p.awaitLog("messages" + advice)
 			p.awaitLog("the syphon has started")
