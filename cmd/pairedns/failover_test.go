@@ -248,6 +248,16 @@ func TestADrillReportsWhatWasParkedAndHowLongItTookToComeHome(t *testing.T) {
 	assert.True(t, strings.HasPrefix(p.stderr.String(), "To undo the failover by hand"), p.stderr.String())
 }
 
+func TestFailbackDoesNotEndOnAStaleCount(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 1)
+	w.secondary.SetManners(fakebus.Manners{StaleCounts: true})
+	p := w.start("failback", "orders", "--wait")
+	p.awaitLog("the backlog holds 1 message")
+	w.run(0, "syphon", "--until-empty")
+	p.exits(0)
+}
+
 func TestMessagesThatAreDeadLetteredHaveNotComeHome(t *testing.T) {
 	w := newWorld(t)
 	w.park(queue0, "orders", 1)

@@ -96,12 +96,16 @@ func (e *entity) atomEntry() string {
 		b.WriteString(element(name, e.description[name]))
 	}
 	q, dead := e.queue, e.deadLetters.all.len
+	held, ready := q.all.len, q.inState[active]
+	if e.ns.manners.StaleCounts {
+		held, ready = 0, 0
+	}
 	b.WriteString(element("SizeInBytes", e.size()) +
-		element("MessageCount", q.all.len+dead+e.unforwarded.all.len) +
+		element("MessageCount", held+dead+e.unforwarded.all.len) +
 		element("CreatedAt", formatTime(e.created)) +
 		element("UpdatedAt", formatTime(e.updated)) +
 		element("AccessedAt", formatTime(e.updated)) +
-		element("CountDetails", element("ActiveMessageCount", q.inState[active])+
+		element("CountDetails", element("ActiveMessageCount", ready)+
 			element("DeadLetterMessageCount", dead)+
 			element("ScheduledMessageCount", q.inState[scheduled])+
 			element("TransferMessageCount", 0)+

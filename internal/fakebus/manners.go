@@ -17,6 +17,9 @@ type Manners struct {
 	// lock runs out, as it always is after a lost connection.
 	SessionsOutliveLinks bool
 
+	// StaleCounts makes the admin API count only an entity's dead letters, as
+	// though its other messages had come since the counts were taken.
+	StaleCounts bool
 	// StuckPeeks starts every peek at the first message.
 	StuckPeeks bool
 	// PartialPeeks makes peeks at a partitioned entity miss the messages with
