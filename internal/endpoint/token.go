@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -23,11 +26,15 @@ const (
 	keepFactor = 5
 )
 
-var errTokenLate = failure.NoToken{Cause: fmt.Errorf("it did not answer within %s", tokenTimeout)}
+var errTokenLate = fmt.Errorf("it did not answer within %s", tokenTimeout)
 
 // fetches are an endpoint's calls to the application's credential. Everyone who needs a token
 // shares one, and nobody who gives up cancels it.
 type fetches struct {
+	given atomic.Bool // a token, ever
+	// vouchers are the endpoints whose tokens show that the credential works. See ForgiveLapses.
+	vouchers atomic.Pointer[[]*Endpoint]
+
 	mu        sync.Mutex
 	running   *fetch
 	kept      azcore.AccessToken
@@ -42,15 +49,35 @@ type fetch struct {
 	err          error
 }
 
+// ForgiveLapses makes it an outage, and no denial, when the credential gives no token after it has
+// given one: to this endpoint or, if the two have the same credential, to other.
+func (e *Endpoint) ForgiveLapses(other *Endpoint) {
+	vouchers := []*Endpoint{e}
+	if reflect.ValueOf(e.credential).Comparable() && e.credential == other.credential {
+		vouchers = append(vouchers, other)
+	}
+	e.fetches.vouchers.Store(&vouchers)
+}
+
 // token waits for a token within ctx. Every error is a [failure.NoToken].
 func (e *Endpoint) token(ctx context.Context) (azcore.AccessToken, error) {
+	token, err := e.awaitToken(ctx)
+	if err == nil {
+		return token, nil
+	}
+	vouchers := e.fetches.vouchers.Load()
+	lapsed := vouchers != nil && slices.ContainsFunc(*vouchers, func(v *Endpoint) bool { return v.fetches.given.Load() })
+	return token, failure.NoToken{Cause: err, Outage: lapsed}
+}
+
+func (e *Endpoint) awaitToken(ctx context.Context) (azcore.AccessToken, error) {
 	kept, f := e.join(ctx)
 	for f != nil {
 		select {
 		case <-f.done:
 			return f.token, f.err
 		case <-ctx.Done():
-			return azcore.AccessToken{}, failure.NoToken{Cause: ctx.Err()}
+			return azcore.AccessToken{}, ctx.Err()
 		case <-time.After(askAgain - time.Since(f.begun)%askAgain):
 			if time.Since(f.begun) >= tokenTimeout {
 				return azcore.AccessToken{}, errTokenLate
@@ -100,10 +127,12 @@ func (all *fetches) finish(f *fetch, token azcore.AccessToken, err error) {
 		return
 	}
 	defer close(f.done)
-	if all.running = nil; err != nil {
-		f.err = failure.NoToken{Cause: err}
+	all.running = nil
+	if err != nil {
+		f.err = err
 		return
 	}
+	all.given.Store(true)
 	f.token, all.kept = token, token
 	all.keptUntil = time.Now().Add(min(keepFactor*time.Since(f.begun), time.Until(token.ExpiresOn)/2))
 }

@@ -95,7 +95,11 @@ func Opening(err error) bool {
 }
 
 // NoToken is the error of a credential that gave no token.
-type NoToken struct{ Cause error }
+type NoToken struct {
+	Cause error
+	// Outage makes its kind Unreachable, and not Denied: the fault is taken to be the identity service's.
+	Outage bool
+}
 
 func (e NoToken) Error() string { return "the credential gave no token: " + e.Cause.Error() }
 func (e NoToken) Unwrap() error { return e.Cause }
@@ -113,7 +117,10 @@ func KindOf(err error) Kind {
 	if judged, ok := errors.AsType[*Error](err); ok {
 		return judged.Kind
 	}
-	if fromCredential(err) {
+	if none, ok := errors.AsType[NoToken](err); ok {
+		if none.Outage {
+			return Unreachable
+		}
 		return Denied
 	}
 	if errors.Is(err, azservicebus.ErrMessageTooLarge) {

@@ -1,0 +1,151 @@
+package decide
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/spool"
+)
+
+// A model is a spool whose transfers end at once, as answer says.
+type model struct {
+	*Plan
+	now    time.Time
+	lanes  []spool.Lane
+	answer func(*Transfer) Outcome
+	taken  [2]int // messages, by side
+	log    []*Transfer
+}
+
+func newModel(messages int64, entities ...string) *model {
+	m := &model{Plan: New(rand.New(rand.NewPCG(1, 2))), now: time.Unix(1, 0), answer: bySide(Taken, Taken)}
+	for _, entity := range entities {
+		m.lanes = append(m.lanes, spool.Lane{LaneID: spool.LaneID{Entity: entity}, Name: entity, Messages: messages, Bytes: 100 * messages})
+	}
+	return m
+}
+
+func bySide(primary, secondary Outcome) func(*Transfer) Outcome {
+	return func(t *Transfer) Outcome { return [2]Outcome{primary, secondary}[t.To] }
+}
+
+func (m *model) run(d time.Duration) {
+	for end := m.now.Add(d); m.now.Before(end); {
+		begin, wait := m.Next(m.now, m.lanes)
+		if len(begin) > 0 {
+			wait = time.Millisecond
+		}
+		m.now = m.now.Add(wait)
+		for _, t := range begin {
+			m.end(t)
+		}
+	}
+}
+
+func (m *model) end(t *Transfer) {
+	result, emptied := Result{Outcome: m.answer(t), Count: t.Count, Pause: 2 * time.Second}, false
+	if result.Outcome == Taken && !t.Probe() {
+		i := slices.IndexFunc(m.lanes, func(l spool.Lane) bool { return l.LaneID == t.Lane.LaneID })
+		lane := &m.lanes[i]
+		lane.Messages -= int64(t.Count)
+		lane.Bytes = 100 * lane.Messages
+		lane.Queue = [2]string{"", "backlog"}[t.To]
+		m.taken[t.To] += t.Count
+		m.log = append(m.log, t)
+		if lane.Messages == 0 {
+			emptied, m.lanes = true, slices.Delete(m.lanes, i, i+1)
+		}
+	}
+	m.Done(m.now, t, result, emptied)
+}
+
+func TestThePaceStartsLowDoublesAndHalvesWhenTheNamespaceIsBusy(t *testing.T) {
+	m := newModel(1e6, "orders")
+	inASecond := func() float64 {
+		before := m.taken[Primary]
+		m.run(time.Second)
+		return float64(m.taken[Primary] - before)
+	}
+	require.InDelta(t, firstRate, inASecond(), 3)
+	m.run(doubling * time.Second)
+	require.InDelta(t, 2.2*firstRate, inASecond(), 5)
+	m.run(time.Minute)
+	require.InDelta(t, standardRate, inASecond(), 20)
+
+	m.answer = bySide(Throttled, Taken)
+	m.run(time.Second)
+	m.answer = bySide(Taken, Taken)
+	require.Zero(t, inASecond())
+	m.run(2 * time.Second)
+	require.InDelta(t, standardRate/2, inASecond(), 20)
+	require.Zero(t, m.taken[Secondary])
+}
+
+func TestWhenBothComeBackTogetherEverythingGoesToThePrimary(t *testing.T) {
+	for outage := time.Second; outage < time.Minute; outage += 700 * time.Millisecond {
+		m := newModel(10, "orders")
+		m.answer = bySide(Unreachable, Unreachable)
+		m.run(outage)
+		require.True(t, m.Offline())
+		m.answer = bySide(Taken, Taken)
+		m.run(longestProbePause + time.Second)
+		require.Equal(t, [2]int{10, 0}, m.taken, outage)
+	}
+}
+
+func TestALaneThatHasBegunToParkGoesOnParking(t *testing.T) {
+	m := newModel(500, "orders")
+	m.answer = bySide(Failed, Taken)
+	m.run(3 * time.Second)
+	require.Positive(t, m.taken[Secondary])
+	m.answer = bySide(Taken, Taken)
+	m.run(time.Minute)
+	require.Equal(t, [2]int{0, 500}, m.taken)
+}
+
+func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.T) {
+	for _, secondary := range []Outcome{Unreachable, Failed} {
+		m := newModel(1, "orders")
+		m.answer = func(t *Transfer) Outcome {
+			if t.To == Secondary {
+				return secondary
+			} else if t.Overtake {
+				return Taken
+			}
+			return Behind
+		}
+		m.run(orderGrace - time.Second)
+		require.Empty(t, m.log)
+		m.run(3 * time.Second)
+		require.Equal(t, [2]int{1, 0}, m.taken)
+	}
+}
+
+func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
+	var entities []string
+	for i := range 200 {
+		entities = append(entities, fmt.Sprint("dead", i))
+	}
+	m := newModel(20, append(entities, "orders")...)
+	m.answer = func(t *Transfer) Outcome {
+		if t.Lane.Name == "orders" || t.Probe() {
+			return Taken
+		}
+		return Failed
+	}
+	m.run(15 * time.Second)
+	require.Equal(t, 20, m.taken[Primary])
+}
+
+func TestMessagesThatOnlyFollowDoNotWaitForThePace(t *testing.T) {
+	m := newModel(1000, "orders")
+	m.run(time.Second)
+	m.Followed(m.lanes[0].LaneID, 900)
+	m.run(time.Second)
+	require.Greater(t, m.taken[Primary], 900)
+}
