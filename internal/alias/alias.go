@@ -26,6 +26,8 @@ const (
 	expiryAlias  = ownPrefix + "absolute-expiry-time"
 	createdAlias = ownPrefix + "creation-time"
 	escapePrefix = ownPrefix + "app-"
+	// orderedMark is an annotation, since earlier syphons dead-letter a property that they do not know.
+	orderedMark = ownPrefix + "ordered"
 
 	tick = 100 * time.Nanosecond
 )
@@ -66,6 +68,23 @@ func Park(m *message.Message, path string) *message.Message {
 		delete(parked.MessageAnnotations, message.ScheduledTime)
 	}
 	return &parked
+}
+
+// SharedKey is the [Label.Key] that [ParkInOrder] gives a message that has none. It is no sender's
+// key, as it is not UTF-8.
+const SharedKey = "\xff"
+
+// ParkInOrder is [Park] for an ordered entity. It marks a message that has no key, so that the
+// syphon keeps all such messages in order, as it does a session's.
+func ParkInOrder(m *message.Message, path string) *message.Message {
+	parked := Park(m, path)
+	if message.Partition(m) == "" {
+		if parked.MessageAnnotations == nil {
+			parked.MessageAnnotations = map[any]any{}
+		}
+		parked.MessageAnnotations[orderedMark] = true
+	}
+	return parked
 }
 
 // escape moves a name of the application's out of the way of one that the format or the
@@ -117,6 +136,7 @@ func Restore(m *message.Message) (path string, err error) {
 		m.Properties.CreationTime = created
 	}
 	m.Properties.AbsoluteExpiryTime = take[time.Time](&r, expiryAlias)
+	delete(m.MessageAnnotations, orderedMark)
 	m.DeliveryAnnotations = renameAnnotations(m.DeliveryAnnotations, unescape)
 	m.MessageAnnotations = renameAnnotations(m.MessageAnnotations, unescape)
 	if at := take[time.Time](&r, scheduledAlias); at != nil {

@@ -103,8 +103,10 @@ func (l *Label) readAnnotation(key []byte, v wire.Value) {
 		state, _ := message.DecodeValue(v)
 		l.Deferred = state == int32(stateDeferred) || state == int64(stateDeferred)
 		l.Scheduled = state == int32(stateScheduled) || state == int64(stateScheduled)
+	case orderedMark:
+		l.Key = SharedKey
 	case message.PartitionKey:
-		l.Key = read[string](v)
+		l.readKey(v)
 	}
 }
 
@@ -113,11 +115,17 @@ func (l *Label) readProperty(key []byte, v wire.Value) {
 	case pathAlias:
 		l.Path = read[string](v)
 	case sessionAlias:
-		l.Key = read[string](v)
+		l.readKey(v)
 	case reasonStamp:
 		l.Reason = read[string](v)
 	case descriptionStamp:
 		l.Description = read[string](v)
+	}
+}
+
+func (l *Label) readKey(v wire.Value) {
+	if l.Key != SharedKey { // which only an empty key can be beside
+		l.Key = read[string](v)
 	}
 }
 
