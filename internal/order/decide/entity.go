@@ -1,0 +1,221 @@
+package decide
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+// A park that takes slowFailure or more to fail has its queue avoided for avoidFactor times as long.
+const (
+	slowFailure = time.Second
+	avoidFactor = 3
+)
+
+var errNoAnswer = errors.New("no answer yet")
+
+// An Entity is an ordered queue or topic.
+type Entity struct {
+	Name  string
+	Queue *Queue
+
+	id    string           // Name, as names are compared
+	keys  map[string]*span // those that follow the backlog
+	since time.Time        // from when it has been waiting
+	// others is where messages of any other key may lie, or nil if there are none: an earlier
+	// process's, and those that keys had no room for.
+	others *span
+	// cleared are keys that are known to have nothing in others.
+	cleared map[string]bool
+
+	lost   error // during an episode of lost order
+	losses uint64
+}
+
+// A Way is what a send is to do.
+type Way int
+
+// The ways.
+const (
+	Direct   Way = iota // nothing is ahead of it, so it goes as any send does
+	Behind              // it is parked in its entity's queue
+	Hold                // it asks again after the next peek, or at Until
+	Overtake            // it should be parked, but goes as any send does, because of Cause
+)
+
+// A Verdict is the answer to [Entity.Admit].
+type Verdict struct {
+	Way   Way
+	Until time.Time
+	Cause error
+}
+
+// Admit tells the way for a send with these keys. mayHold says that it has time to be held, and
+// that the primary would be tried afterwards.
+func (e *Entity) Admit(now time.Time, keys []string, mayHold bool) Verdict {
+	q := e.Queue
+	var ahead []*span
+	known := false // that something is ahead, as against not ruled out
+	for _, key := range keys {
+		if s := e.spanOf(key); s != nil {
+			ahead = append(ahead, s)
+			known = known || s != e.others || q.answered
+			mayHold = mayHold && q.worthHolding(s, s == e.others)
+		}
+	}
+	switch {
+	case len(ahead) == 0:
+		return Verdict{Way: Direct}
+	case q.blind():
+		return Verdict{Way: Overtake, Cause: q.peekFailure()}
+	case q.Avoided(now):
+		return Verdict{Way: Overtake, Cause: q.parkErr}
+	case mayHold && q.hold(now, ahead):
+		return Verdict{Way: Hold, Until: q.handOver.until}
+	case !known:
+		return Verdict{Way: Overtake, Cause: q.peekFailure()}
+	}
+	return Verdict{Way: Behind}
+}
+
+func (e *Entity) spanOf(key string) *span {
+	if s := e.keys[key]; s != nil || e.cleared[key] {
+		return s
+	}
+	return e.others
+}
+
+func (e *Entity) waiting() bool { return len(e.keys) > 0 || e.others != nil }
+
+// blind reports whether peeks are refused. A key that followed the backlog then would do so for good.
+func (q *Queue) blind() bool {
+	kind := failure.KindOf(q.peekErr)
+	return kind == failure.Denied || kind == failure.Refused
+}
+
+func (q *Queue) peekFailure() error {
+	return fmt.Errorf("cannot see what is parked: %w", cmp.Or(q.peekErr, errNoAnswer))
+}
+
+// Avoided reports whether the queue is failing, so that sends should not wait for it.
+func (q *Queue) Avoided(now time.Time) bool {
+	return q.parkErr != nil && (q.peekErr != nil || now.Before(q.avoidUntil))
+}
+
+// A Parking is a transfer to an entity's queue that is under way.
+type Parking struct {
+	begun     time.Time
+	after     int64 // its messages will lie after this sequence number
+	numbering int
+	spans     []*span
+}
+
+// BeginParking keeps these keys from being handed over until [Entity.EndParking].
+func (e *Entity) BeginParking(now time.Time, keys []string) Parking {
+	p := Parking{begun: now, after: e.Queue.tail.Sequence, numbering: e.Queue.numbering}
+	for _, key := range keys {
+		if s := e.keys[key]; s != nil {
+			s.parking++
+			s.until, p.spans = forever, append(p.spans, s)
+		}
+	}
+	return p
+}
+
+// EndParking takes the keys of the messages that the queue has accepted, or else its error.
+//
+// A transfer that failed may land all the same. That needs no following: either its send fails, and
+// is promised nothing, or another copy is accepted, and this one is only a duplicate.
+func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error) {
+	q := e.Queue
+	for _, s := range p.spans {
+		s.parking--
+		s.parkedAt = q.peeks
+	}
+	if err != nil {
+		q.parkFailed(now, now.Sub(p.begun), err)
+		return
+	}
+	if q.parkErr = nil; q.blind() {
+		e.lost = nil // nothing else would ever end the episode
+	}
+	if p.numbering != q.numbering {
+		p.after = 0
+	}
+	for _, key := range parked {
+		e.follow(now, key, p.after+1)
+	}
+}
+
+func (q *Queue) parkFailed(now time.Time, took time.Duration, err error) {
+	if failure.BadMessage(err) || failure.KindOf(err) == failure.Throttled {
+		return
+	}
+	if q.parkErr = err; took >= slowFailure {
+		q.avoidUntil = now.Add(avoidFactor * took)
+	}
+}
+
+// follow notes that a key's last message now lies at from or later.
+func (e *Entity) follow(now time.Time, key string, from int64) {
+	q := e.Queue
+	if !q.Waiting() {
+		q.beginWaiting(now)
+	}
+	if !e.waiting() {
+		e.since = now
+	}
+	delete(e.cleared, key)
+	s := e.keys[key]
+	switch {
+	case s != nil:
+		s.from = max(s.from, from)
+	case q.keyCount() < q.maxKeys:
+		s = &span{from: from}
+		e.keys[key] = s
+	default: // keys keep no order among themselves, so the span they share can only grow
+		s = cmp.Or(e.others, &span{from: from})
+		e.others, s.from = s, min(s.from, from)
+	}
+	s.until, s.parkedAt = forever, q.peeks
+	q.round.parked = true
+}
+
+// Lose notes that a message has gone out of order, or may have, and reports whether that begins an
+// episode.
+func (e *Entity) Lose(cause error) (begins bool) {
+	if begins = e.lost == nil; begins {
+		e.lost = cause
+		e.losses++
+	}
+	return begins
+}
+
+// SentInOrder notes that the primary has accepted a send whose way was Direct. That ends an episode,
+// once nothing is parked any more.
+func (e *Entity) SentInOrder() {
+	if !e.waiting() {
+		e.lost = nil
+	}
+}
+
+// Status is an entity's account of itself. pairedns.OrderStatus describes the fields.
+type Status struct {
+	Following bool
+	Since     time.Time
+	Keys      int
+	Lost      error
+	Losses    uint64
+}
+
+// Status returns a snapshot.
+func (e *Entity) Status() Status {
+	status := Status{Lost: e.lost, Losses: e.losses}
+	if q := e.Queue; !q.blind() && (len(e.keys) > 0 || e.others != nil && q.answered) {
+		status.Following, status.Since, status.Keys = true, e.since, len(e.keys)
+	}
+	return status
+}

@@ -1,0 +1,125 @@
+package decide
+
+import (
+	"iter"
+	"math"
+	"time"
+)
+
+const forever = math.MaxInt64
+
+// A Message is what a peek shows of one.
+type Message struct {
+	Sequence int64
+	Enqueued time.Time
+	Entity   string // as names are compared
+	Key      string
+	Bytes    int
+}
+
+// A span is the sequence numbers in which a key's last message lies, if it is still parked: from
+// one up to, but not including, another. When none is left, the key is home.
+type span struct {
+	from, until int64
+
+	parking int // transfers under way
+	// These hold the number of a peek: the last to begin before a transfer ended, the last to show
+	// a message, and the last to be made for the span's sake.
+	parkedAt, seenAt, soughtAt uint64
+	heldIn                     int // the latest hand-over in which a send waited for it
+}
+
+func (s *span) has(sequence int64) bool { return s.from <= sequence && sequence < s.until }
+func (s *span) empty() bool             { return s.from >= s.until }
+
+// spans yields all of the queue's, in no order.
+func (q *Queue) spans() iter.Seq[*span] {
+	return func(yield func(*span) bool) {
+		for _, e := range q.entities {
+			if e.others != nil && !yield(e.others) {
+				return
+			}
+			for _, s := range e.keys {
+				if !yield(s) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// learn narrows the spans by the answer to the latest peek, and lets go of the keys that are home.
+// A page holds every message between from and its last, and an empty page shows that none is later.
+func (q *Queue) learn(from int64, page []Message) {
+	if len(page) > 0 && page[0].Sequence <= q.tail.Sequence && page[0].Enqueued.After(q.tail.Enqueued) {
+		q.renumber()
+	}
+	for _, m := range page {
+		if m.Sequence > q.tail.Sequence {
+			q.tail = m
+		}
+		for _, e := range q.entities {
+			if e.id == m.Entity {
+				e.see(m, from)
+			}
+		}
+	}
+	for s := range q.spans() {
+		switch {
+		case len(page) == 0:
+			if s.parking == 0 && s.parkedAt < q.peeks { // or its message may have come after the peek
+				s.until = min(s.until, from)
+			}
+		case s.seenAt < q.peeks && from <= s.from:
+			s.from = max(s.from, page[len(page)-1].Sequence+1)
+		}
+	}
+	for _, e := range q.entities {
+		e.release()
+	}
+	if from == 0 && len(page) == 0 {
+		q.renumber() // which costs nothing now, and the queue may be a new one
+	}
+}
+
+// see notes a message of the entity, on a page that starts at from.
+func (e *Entity) see(m Message, from int64) {
+	q, s := e.Queue, e.spanOf(m.Key)
+	switch {
+	case s == nil || !s.has(m.Sequence):
+		return
+	case s != e.others:
+		s.from = m.Sequence
+	case q.keyCount() < q.maxKeys:
+		s = &span{from: m.Sequence, until: s.until, parkedAt: s.parkedAt}
+		e.keys[m.Key] = s
+	case s.seenAt < q.peeks && from <= s.from:
+		s.from = m.Sequence
+	}
+	s.seenAt = q.peeks
+}
+
+func (e *Entity) release() {
+	if e.others != nil && e.others.empty() {
+		e.others, e.cleared = nil, map[string]bool{}
+	}
+	for key, s := range e.keys {
+		if !s.empty() {
+			continue
+		}
+		delete(e.keys, key)
+		if e.others != nil && len(e.cleared) < e.Queue.maxKeys {
+			e.cleared[key] = true
+		}
+		e.Queue.handOver.released(s)
+	}
+}
+
+// renumber forgets every sequence number. A queue that is deleted and created again starts them anew.
+func (q *Queue) renumber() {
+	q.tail = Message{}
+	q.numbering++
+	for s := range q.spans() {
+		s.from, s.until = 0, forever
+	}
+}

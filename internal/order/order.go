@@ -1,0 +1,193 @@
+// Package order keeps each key of an ordered entity in order through an outage. Package decide says
+// how. This one adds the lock, the clock and the peeks.
+package order
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order/decide"
+)
+
+// Config is what a Keeper must know.
+type Config struct {
+	Entities  []string // none twice
+	Queues    []string // all of the pair's backlog queues
+	Secondary *endpoint.Endpoint
+	Timeout   time.Duration
+	// Premium tells whether a queue is known to be in a namespace that does not count credits.
+	Premium func(queue int) bool
+	// Lost is told when an episode of lost order begins. It must not block.
+	Lost func(entity, queue string, cause error)
+}
+
+// A Keeper is a pair's ordered entities.
+type Keeper struct {
+	config   Config
+	entities []*Entity
+	byName   map[string]*Entity
+	watchers []*watcher
+
+	mu sync.Mutex // over the whole book, as its queues share their credits
+}
+
+// New does no I/O.
+func New(config Config) *Keeper {
+	k := &Keeper{config: config, byName: map[string]*Entity{}}
+	book := decide.New(time.Now(), config.Entities, len(config.Queues))
+	watchers := map[*decide.Queue]*watcher{}
+	for _, q := range book.Queues {
+		watchers[q] = newWatcher(k, q)
+		k.watchers = append(k.watchers, watchers[q])
+	}
+	for _, state := range book.Entities {
+		e := &Entity{keeper: k, watcher: watchers[state.Queue], state: state}
+		k.entities, k.byName[names.Key(state.Name)] = append(k.entities, e), e
+	}
+	return k
+}
+
+// Run watches the entities' queues until life ends.
+func (k *Keeper) Run(life context.Context) {
+	var watching sync.WaitGroup
+	for _, w := range k.watchers {
+		watching.Go(func() { w.run(life) })
+	}
+	watching.Wait()
+}
+
+// AwaitStart returns when it is known what earlier processes have left parked, or that this cannot
+// be found out quickly, or when ctx ends.
+func (k *Keeper) AwaitStart(ctx context.Context) {
+	for _, w := range k.watchers {
+		for ctx.Err() == nil {
+			k.mu.Lock()
+			starting, peeked := w.queue.Starting(), w.peeked
+			k.mu.Unlock()
+			if !starting {
+				break
+			}
+			select {
+			case <-peeked:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+// Entities returns them all, in the order given.
+func (k *Keeper) Entities() []*Entity { return k.entities }
+
+// Entity returns nil for one that is not ordered.
+func (k *Keeper) Entity(path string) *Entity {
+	if len(k.byName) == 0 {
+		return nil
+	}
+	return k.byName[names.Key(path)]
+}
+
+// An Entity is an ordered queue or topic.
+type Entity struct {
+	keeper  *Keeper
+	watcher *watcher
+	state   *decide.Entity
+}
+
+// Name is as the options spell it.
+func (e *Entity) Name() string { return e.state.Name }
+
+// Queue is the index of the backlog queue that it parks in.
+func (e *Entity) Queue() int { return e.state.Queue.Index }
+
+// keysOf leaves out scheduled messages, which have no place in the order.
+func keysOf(messages []*message.Message) (keys []string) {
+	for _, m := range messages {
+		if _, scheduled := m.MessageAnnotations[message.ScheduledTime]; !scheduled {
+			keys = append(keys, message.Partition(m))
+		}
+	}
+	return keys
+}
+
+// A Way is what [Entity.Admit] has decided for a send.
+type Way struct {
+	Ordered bool // some of its messages are not scheduled
+	Behind  bool // they must be parked, behind earlier ones
+	// Overtakes is why they cannot be, though they should.
+	Overtakes error
+}
+
+// Admit tells the way for a send. It may first hold it for a hand-over, though not beyond holdUntil.
+func (e *Entity) Admit(ctx context.Context, messages []*message.Message, holdUntil time.Time) Way {
+	keys := keysOf(messages)
+	for {
+		e.keeper.mu.Lock()
+		now := time.Now()
+		verdict, peeked := e.state.Admit(now, keys, now.Before(holdUntil) && ctx.Err() == nil), e.watcher.peeked
+		e.keeper.mu.Unlock()
+		if verdict.Way != decide.Hold {
+			return Way{Ordered: len(keys) > 0, Behind: verdict.Way == decide.Behind, Overtakes: verdict.Cause}
+		}
+		e.watcher.wake()
+		select {
+		case <-peeked:
+		case <-time.After(min(verdict.Until.Sub(now), holdUntil.Sub(now))):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Park has send put the first n of the messages in the entity's queue, and follows their keys.
+func (e *Entity) Park(messages []*message.Message, send func() (n int, err error)) (n int, err error) {
+	k := e.keeper
+	k.mu.Lock()
+	parking := e.state.BeginParking(time.Now(), keysOf(messages))
+	k.mu.Unlock()
+
+	n, err = send()
+	premium := k.config.Premium(e.Queue())
+
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	e.state.Queue.SetPremium(premium)
+	e.state.EndParking(time.Now(), parking, keysOf(messages[:n]), err)
+	e.watcher.wake()
+	return n, err
+}
+
+// Avoided reports whether the entity's queue is failing, so that sends should not wait for it.
+func (e *Entity) Avoided() bool {
+	e.keeper.mu.Lock()
+	defer e.keeper.mu.Unlock()
+	return e.state.Queue.Avoided(time.Now())
+}
+
+// Lose notes that a message has gone out of order, or may have. It does nothing on a nil entity.
+func (e *Entity) Lose(cause error) {
+	if e == nil {
+		return
+	}
+	e.keeper.mu.Lock()
+	defer e.keeper.mu.Unlock()
+	if e.state.Lose(cause) {
+		e.keeper.config.Lost(e.Name(), e.watcher.name, cause)
+	}
+}
+
+// SentInOrder is [decide.Entity.SentInOrder].
+func (e *Entity) SentInOrder() {
+	e.keeper.mu.Lock()
+	defer e.keeper.mu.Unlock()
+	e.state.SentInOrder()
+}
+
+// Status is [decide.Entity.Status].
+func (e *Entity) Status() decide.Status {
+	e.keeper.mu.Lock()
+	defer e.keeper.mu.Unlock()
+	return e.state.Status()
+}
