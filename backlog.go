@@ -15,6 +15,7 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order"
 	"github.com/pairedns/pairedns/internal/provision"
 )
 
@@ -45,20 +46,35 @@ func (s *Sender) BacklogQueueCount() int { return s.backlog.Ready() }
 
 // try parks a load. With share, it leaves the primary time for another try.
 func (b *backlogPlace) try(ctx context.Context, path string, choice *failover.Choice, l *load, share bool) try {
+	if l.turn.Entity() != nil {
+		if own, final := b.tryInOrder(ctx, path, l, share); final {
+			return own
+		}
+	}
+	turn := l.turn
+	return b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
+		return b.parkSome(ctx, choice, turn, messages)
+	})
+}
+
+// park has some send the load in the backlog's format.
+func (b *backlogPlace) park(ctx context.Context, path string, l *load, share bool, some sendSome) try {
+	format := alias.Park
+	if l.turn.Entity() != nil {
+		format = alias.ParkInOrder
+	}
 	parked := slices.Clone(l.messages())
 	for i, m := range parked {
-		parked[i] = alias.Park(m, path)
+		parked[i] = format(m, path)
 		if err := message.Check(parked[i]); err != nil {
 			return try{refused, &failure.Error{Kind: failure.TooLarge, Err: err}}
 		}
 	}
-	return l.advance(b.send(ctx, parked, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-		return b.parkSome(ctx, choice, messages)
-	}))
+	return l.advance(b.send(ctx, parked, share, some))
 }
 
 // parkSome is a sendSome that tries each queue in turn.
-func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, messages []*message.Message) (int, error) {
+func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, turn order.Turn, messages []*message.Message) (int, error) {
 	begun := time.Now()
 	var tried []int
 	var last error
@@ -71,7 +87,7 @@ func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, me
 		if index != chosen && !choice.Swap(chosen, index) {
 			continue // another send has chosen for this sender
 		}
-		n, err := b.parkIn(ctx, index, messages)
+		n, err := b.parkIn(ctx, index, turn, messages)
 		switch kind := failure.KindOf(err); {
 		case kind == failure.TooLarge && n == 1 && b.premium(index): // each queue has its own limit
 		case err == nil, failure.BadMessage(err):
@@ -99,16 +115,31 @@ func (b *backlogPlace) premium(index int) bool {
 	return limits.Message > message.StandardSize
 }
 
-func (b *backlogPlace) parkIn(ctx context.Context, index int, messages []*message.Message) (n int, err error) {
+// onlyQueue reports whether a send has no other queue to move to.
+func (b *backlogPlace) onlyQueue() bool {
+	return b.Rotation.Count(failover.Absent, failover.Unfit) >= len(b.Names)-1
+}
+
+func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, messages []*message.Message) (int, error) {
 	call := b.call(b.Names[index], func(err error) {
 		if !failure.BadMessage(err) {
 			b.Rotation.Record(index, err)
 		}
 	})
-	call.RetryTimeout = b.Rotation.Count(failover.Absent, failover.Unfit) >= len(b.Names)-1 // no other queue to move to
-	n, err = b.links.SendSome(ctx, call, messages)
-	if b.Restored(ctx, call.Entity, err) {
-		return b.links.SendSome(ctx, call, messages)
+	call.RetryTimeout = b.onlyQueue()
+	send := func() (int, error) {
+		n, err := b.links.SendSome(ctx, call, messages)
+		if b.Restored(ctx, call.Entity, err) {
+			return b.links.SendSome(ctx, call, messages)
+		}
+		return n, err
 	}
-	return n, err
+	switch ordered := turn.Entity(); {
+	case ordered == nil:
+	case ordered.Queue() == index:
+		return ordered.Park(messages, send)
+	default:
+		call.MayLand = turn.Straying()
+	}
+	return send()
 }

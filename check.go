@@ -41,7 +41,8 @@ type CheckStatus struct {
 // Check finds out whether this process could park a message now. It opens a new connection to the
 // secondary and a sending link to each backlog queue and standby, which proves the way there, the
 // credentials and the Send right. It sends nothing. A pair that provisions creates a backlog queue
-// that has gone, as parking would.
+// that has gone, as parking would. It peeks at the queue of each of the OrderedEntities, which
+// proves the Listen right.
 //
 // Where it has the Manage right and the management API answers, it also reports backlog queues
 // that are full or whose settings put messages at risk; and, with Manage on both namespaces,
@@ -122,6 +123,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	defer context.AfterFunc(s.primary.life, cancel)()
 
 	queues, standbys := s.reach(bound, readSettings)
+	peeked := s.order.Check(bound, queues)
 	known := s.checks.known()
 	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
 		known = s.readSettings(bound, known, depth)
@@ -132,6 +134,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	var found findings
 	s.judgeBacklog(&found, queues, known)
 	s.judgeStandbys(&found, standbys)
+	s.judgeOrder(&found, peeked)
 
 	c := &s.checks
 	c.mu.Lock()

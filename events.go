@@ -20,6 +20,7 @@ const (
 	EventQueueRemoved  EventKind = "queue-removed"  // BacklogQueue has left the rotation
 	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in the rotation again
 	EventDeadLettered  EventKind = "dead-lettered"  // the syphon has given up on a message
+	EventOrderLost     EventKind = "order-lost"     // Entity is ordered, and some of its messages may arrive out of order; once for each episode
 
 	EventStandbyFailed   EventKind = "standby-failed"   // Entity's standby did not take a message, or would drop some, so they go to the backlog
 	EventStandbyReturned EventKind = "standby-returned" // Entity's standby takes messages again
@@ -109,6 +110,11 @@ func (r *reporter) standbyChanged(standby StandbyStatus) {
 		r.log.Info("a standby takes messages again", "entity", standby.Name)
 		r.emit(Event{Kind: EventStandbyReturned, Entity: standby.Name})
 	}
+}
+
+func (r *reporter) orderLost(entity, queue string, cause error) {
+	r.log.Warn("order is lost", "entity", entity, "queue", queue, "cause", cause)
+	r.emit(Event{Kind: EventOrderLost, Entity: entity, BacklogQueue: queue, Cause: cause})
 }
 
 func (r *reporter) checkChanged(findings error) {

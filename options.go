@@ -52,6 +52,15 @@ type SendAvailabilityOptions struct {
 	// both namespaces. Without it, keeping the two alike is up to you. Defaults to none.
 	StandbyEntities []string
 
+	// OrderedEntities are the queues and topics that keep their order through an outage, named as for
+	// [Sender.Send]. While a SessionID, or else a PartitionKey, has messages parked, its new ones are
+	// parked behind them; messages with neither count as one key. Where order cannot be kept the send
+	// goes on, and there is an [EventOrderLost]. docs/order.md gives the promise and its limits.
+	//
+	// It takes the Listen right on the secondary. Give every process the same list, the syphon's too,
+	// and the same BacklogQueueCount. An entity cannot also have a standby. Defaults to none.
+	OrderedEntities []string
+
 	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
 	// Defaults to zero, which fails over at the first qualifying failure.
 	FailoverInterval time.Duration
@@ -74,8 +83,8 @@ type SendAvailabilityOptions struct {
 	// next real message is the trial, and is parked if it fails. Defaults to false, which pings.
 	ProbeWithoutPings bool
 
-	// SkipProvisioning takes the backlog queues to exist, so that pairing does no I/O and needs no
-	// Manage right. Defaults to false.
+	// SkipProvisioning takes the backlog queues to exist, so that pairing needs no Manage right,
+	// and does no I/O except for OrderedEntities. Defaults to false.
 	SkipProvisioning bool
 
 	// CheckInterval is about how often [Sender.Check] runs by itself, from two minutes after pairing,
@@ -125,6 +134,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	}
 	if err := cmp.Or(
 		toPaths("StandbyEntities", &o.StandbyEntities, primary),
+		toPaths("OrderedEntities", &o.OrderedEntities, primary),
 		toPaths("Syphon.AllowedEntities", &o.Syphon.AllowedEntities, primary),
 	); err != nil {
 		return err
@@ -141,6 +151,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		notNegative("AttemptTimeout", o.AttemptTimeout),
 		notNegative("ParkAfter", o.ParkAfter),
 		notNegative("MaxOpenLinks", o.MaxOpenLinks),
+		o.validateOrder(),
 		o.Syphon.validate(),
 	)
 }

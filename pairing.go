@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/links"
@@ -23,7 +24,8 @@ const (
 // there. A service can start in the middle of an outage of either namespace: pairing never waits for
 // the primary, and waits for the secondary less than AttemptTimeout and at most half of ctx's time.
 // After that it warns, and goes on provisioning in the background. It fails if the secondary
-// refuses the credentials, or the settings of every backlog queue rule it out.
+// refuses the credentials, or the settings of every backlog queue rule it out. Within the same
+// time it looks for messages of the OrderedEntities that an earlier process has left parked.
 //
 // ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired.
 func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
@@ -60,9 +62,11 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
+	s.order = s.newKeeper()
+	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	if !options.SkipProvisioning {
 		ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
-		if err := s.backlog.Open(ctx, primary.life, &secondary.background, ended); err != nil {
+		if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
 			return nil, err
 		}
 	}
@@ -95,6 +99,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.startSyphon()
 		s.coordinator.Go(s.coordinate)
 	}
+	s.startKeeper(ctx, startBy)
 	return s, nil
 }
 

@@ -32,9 +32,12 @@ type primaryTries struct {
 }
 
 // first is a send's first try. It goes on while the entity's timer runs and waits out throttling,
-// both within ParkAfter if that is set.
-func (p *primaryTries) first(ctx context.Context, call links.Call) try {
-	parkAt := deadline.In(p.pair.options.ParkAfter)
+// both within ParkAfter if that is set. The time for which the send was held counts towards that.
+func (p *primaryTries) first(ctx context.Context, call links.Call, held time.Duration) try {
+	var parkAt time.Time
+	if parkAfter := p.pair.options.ParkAfter; parkAfter > 0 {
+		parkAt = time.Now().Add(parkAfter - min(held, parkAfter/2)) // a hold that ends late must not skip the primary
+	}
 	result := try{outcome: undecided}
 	for result.outcome == undecided {
 		result = p.step(ctx, call, parkAt)

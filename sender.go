@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -27,6 +29,7 @@ type Sender struct {
 	entities *failover.Table
 	standbys *standbys
 	backlog  *backlogPlace
+	order    *order.Keeper
 	syphon   *syphon.Syphon // nil unless enabled
 	checks   checks
 	reporter *reporter
@@ -83,7 +86,8 @@ func (s *Sender) entityPath(queueOrTopic string) (string, error) {
 	return path, nil
 }
 
-// send is the way in for every message. A nil choice of backlog queue means the entity's own.
+// send is the way in for every message. A nil choice of backlog queue means the entity's own, which
+// messages with a key always use, so that no session is scattered over the queues.
 func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice, l load) error {
 	ctx, done := s.options.Hooks.sending(ctx, path, l)
 	route := RoutePrimary
@@ -91,7 +95,10 @@ func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice,
 		if l.invalid != nil {
 			return invalidMessage(l.invalid)
 		}
-		route, err = s.route(ctx, e, path, cmp.Or(choice, &e.Backlog), s.stamp(ctx, path, l))
+		if choice == nil || slices.ContainsFunc(l.messages(), message.HasKey) {
+			choice = &e.Backlog
+		}
+		route, err = s.route(ctx, e, path, choice, s.stamp(ctx, path, l))
 		return err
 	})
 	done(route, err)
@@ -128,10 +135,15 @@ type try struct {
 }
 
 // route is a message's way: the primary, the standby, the backlog, and round again if none takes it.
+// An ordered message that has earlier ones parked tries their queue before all of those.
 // A place that takes part of a batch leaves the rest in l for the next.
 func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (Route, error) {
+	l.turn = s.takeTurn(ctx, e, path, l)
+	if s.parkBehind(ctx, path, &l) {
+		return RouteBacklog, nil
+	}
 	tries := primaryTries{pair: s, entity: e, record: (*failover.Entity).Record}
-	primary := tries.first(ctx, l.call())
+	primary := tries.first(ctx, l.call(), l.turn.Held)
 	var backlog try
 	for primary.outcome == unavailable {
 		if err := s.fitsPrimary(path, l); err != nil {
@@ -153,6 +165,7 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 			return RouteBacklog, s.notParked(ctx, path, primary.err, backlog.err)
 		}
 	}
+	l.turn.Ended(primary.err)
 	return RoutePrimary, primary.err
 }
 
@@ -202,6 +215,7 @@ type load struct {
 	batch               []*message.Message
 	batchSize, maxBytes uint64
 	invalid             error
+	turn                order.Turn
 }
 
 func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) (l load) {
@@ -228,7 +242,9 @@ func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf fu
 }
 
 // call sends the load to the primary.
-func (l load) call() links.Call { return links.Call{Message: l.single, Batch: l.batch} }
+func (l load) call() links.Call {
+	return links.Call{Message: l.single, Batch: l.batch, MayLand: l.turn.Overtaking()}
+}
 
 func (l load) messages() []*message.Message {
 	if l.single != nil {

@@ -16,6 +16,8 @@ type Status struct {
 	Entities []EntityStatus
 	// Standbys are those of the option StandbyEntities, by name.
 	Standbys []StandbyStatus
+	// Ordered are those of the option OrderedEntities, as it lists them.
+	Ordered []OrderStatus
 	// BacklogQueues are the rotation, and the queues that are left out of it.
 	BacklogQueues []BacklogQueueStatus
 	// Check is the answer of the latest check.
@@ -72,6 +74,7 @@ func (s *Sender) Status() Status {
 	}
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
 	status.Standbys = s.standbys.status()
+	status.Ordered = s.orderStatus()
 	for _, q := range s.backlog.Rotation.Queues() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
 		if q.Rank >= failover.Absent {

@@ -87,6 +87,17 @@ func ParkInOrder(m *message.Message, path string) *message.Message {
 	return parked
 }
 
+// KeyOf returns what [message.Partition] gave for a message before it was parked, and whether it was
+// scheduled.
+func KeyOf(parked *message.Message) (key string, scheduled bool) {
+	key, inSession := parked.ApplicationProperties[sessionAlias].(string)
+	if !inSession {
+		key = message.Partition(parked)
+	}
+	_, scheduled = parked.ApplicationProperties[scheduledAlias]
+	return key, scheduled
+}
+
 // escape moves a name of the application's out of the way of one that the format or the
 // service uses.
 func escape(name string, reserved []string) string {

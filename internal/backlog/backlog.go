@@ -9,9 +9,9 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/provision"
@@ -33,6 +33,8 @@ type Config struct {
 type Set struct {
 	Config
 	Rotation *failover.Rotation
+
+	partitioned []atomic.Bool
 }
 
 // NewSet does no I/O. changed is told when a queue leaves the rotation or returns to it.
@@ -41,11 +43,24 @@ func NewSet(config Config, changed func(failover.Queue)) *Set {
 	if config.SkipProvisioning {
 		assumed = failover.Sound
 	}
-	return &Set{config, failover.NewRotation(config.Names, assumed, changed)}
+	return &Set{config, failover.NewRotation(config.Names, assumed, changed), make([]atomic.Bool, len(config.Names))}
 }
 
 // Ready tells how many queues have been found or created.
 func (s *Set) Ready() int { return s.Rotation.Count(failover.Sound, failover.Strands, failover.Loses) }
+
+// Partitioned reports whether the management API has told that a queue is partitioned.
+func (s *Set) Partitioned(index int) bool { return s.partitioned[index].Load() }
+
+// Unsafe tells why a queue is not to be chosen even for the sake of order: its settings rule it out,
+// or could lose a message where another queue's would not.
+func (s *Set) Unsafe(index int) error {
+	grade := s.Rotation.Grade(index)
+	if grade.Rank == failover.Unfit || grade.Rank == failover.Loses && s.Rotation.Count(failover.Sound, failover.Strands) > 0 {
+		return fmt.Errorf("%s: %w", s.Names[index], grade.Why)
+	}
+	return nil
+}
 
 // Restored creates a queue that err says is missing, if the pair provisions, and reports success.
 func (s *Set) Restored(ctx context.Context, queue string, err error) bool {
@@ -87,6 +102,7 @@ func (s *Set) Grade(result provision.Result) {
 	if i < 0 {
 		return
 	}
+	s.partitioned[i].Store(result.Partitioned)
 	switch before := s.Rotation.Regrade(i, grade); {
 	case result.Created && before.Rank != failover.Unexamined && before.Rank != failover.Absent:
 		s.Log.Warn("a backlog queue had been deleted, and was created again", "queue", result.Queue)
@@ -107,10 +123,10 @@ const (
 
 const notReady = "the backlog queues are not ready; sends go on, and provisioning does in the background"
 
-// Open provisions the queues, in the background for as long as life lasts, and waits for that no
-// longer than a start-up can afford. It fails only for what waiting would not mend: bad credentials,
+// Open provisions the queues, in the background for as long as life lasts, and waits for that until
+// startBy at most. It fails only for what waiting would not mend: bad credentials,
 // settings that rule out every queue, or an error from ended. After an error, nothing goes on.
-func (s *Set) Open(ctx, life context.Context, background *sync.WaitGroup, ended func() error) (err error) {
+func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *sync.WaitGroup, ended func() error) (err error) {
 	life, stop := s.Bind(life)
 	first, opened, stopped := make(chan error, 1), make(chan struct{}), make(chan struct{})
 	background.Go(func() {
@@ -130,7 +146,7 @@ func (s *Set) Open(ctx, life context.Context, background *sync.WaitGroup, ended 
 		if err = s.fatal(trouble); err == nil && s.Ready() == 0 {
 			s.Log.Warn(notReady, "cause", trouble)
 		}
-	case <-time.After(time.Until(deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.Timeout/10*9)))):
+	case <-time.After(time.Until(startBy)):
 		s.Log.Warn(notReady, "cause", "no answer yet")
 	case <-ctx.Done():
 	}

@@ -26,6 +26,9 @@ type Call struct {
 	// left: this is how impatient callers still show that an entity is silent. It must not block
 	// or use the pool.
 	Record func(error)
+	// MayLand, if set, is called before Do returns if a transfer was accepted, or has left and may
+	// yet be.
+	MayLand func()
 	// GiveUp, when closed, ends the wait as the context does.
 	GiveUp <-chan struct{}
 	// Until, if set, ends the wait as a deadline of the context would, and allocates nothing.
@@ -59,6 +62,9 @@ func (p *Pool) do(ctx context.Context, call Call) (tried int, err error) {
 		a := p.newAttempt(call)
 		failed := a.try(ctx)
 		a.until.Stop()
+		if call.MayLand != nil && a.started && !turnedAway(failed) {
+			call.MayLand()
+		}
 		switch tried := a.tried; {
 		case a.state.Load() == orphaned:
 			return tried, failed
@@ -89,6 +95,7 @@ type attempt struct {
 	call     Call
 	link     *Link
 	warm     bool // the link was open already
+	started  bool // its transfer has been handed to the link, and not withdrawn
 	tried    int  // how many of the batch
 	transfer conn.Transfer
 	state    atomic.Int32
@@ -103,7 +110,7 @@ func (p *Pool) newAttempt(call Call) *attempt {
 		a.transfer.OnResult = a.finish
 		a.until.Stop()
 	}
-	a.call, a.tried = call, len(call.Batch)
+	a.call, a.tried, a.started = call, len(call.Batch), false
 	if !call.Until.IsZero() {
 		a.until.Reset(time.Until(call.Until))
 	}
@@ -139,6 +146,7 @@ func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
 	case <-a.until.C:
 	}
 	if a.link.sender.Withdraw(&a.transfer) {
+		a.started = false
 		a.pool.release(a.link, true)
 		return errLeft
 	}
@@ -190,6 +198,7 @@ func (a *attempt) start() bool {
 	if err != nil {
 		a.finish(err)
 	} else {
+		a.started = true
 		l.sender.Start(t)
 	}
 	return true
@@ -244,6 +253,11 @@ func (a *attempt) stale(failed *failure.Error) bool {
 	}
 	// A dead link goes on giving the error that ended it, and its token may have run out.
 	return failure.Detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.sender.Lost())
+}
+
+// turnedAway reports whether a transfer's result shows that the entity has not stored it.
+func turnedAway(failed *failure.Error) bool {
+	return failed != nil && failed.Kind != failure.Abandoned && !failure.Ambiguous(failed)
 }
 
 // sound reports whether a link is still good after a failure.

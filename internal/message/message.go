@@ -152,3 +152,8 @@ func Partition(m *Message) string {
 	key, _ := m.MessageAnnotations[PartitionKey].(string)
 	return key
 }
+
+// HasKey reports whether m has a SessionID or a PartitionKey, even an empty one.
+func HasKey(m *Message) bool {
+	return m.Properties.GroupID != nil || m.MessageAnnotations[PartitionKey] != nil
+}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
@@ -15,12 +16,14 @@ import (
 
 // Config is what a Keeper must know.
 type Config struct {
-	Entities  []string // none twice
+	Entities  []string
 	Queues    []string // all of the pair's backlog queues
 	Secondary *endpoint.Endpoint
 	Timeout   time.Duration
 	// Premium tells whether a queue is known to be in a namespace that does not count credits.
 	Premium func(queue int) bool
+	// Partitioned tells whether a queue is known to be partitioned, which its messages may not show.
+	Partitioned func(queue int) bool
 	// Lost is told when an episode of lost order begins. It must not block.
 	Lost func(entity, queue string, cause error)
 }
@@ -103,49 +106,12 @@ func (e *Entity) Name() string { return e.state.Name }
 // Queue is the index of the backlog queue that it parks in.
 func (e *Entity) Queue() int { return e.state.Queue.Index }
 
-// keysOf leaves out scheduled messages, which have no place in the order.
-func keysOf(messages []*message.Message) (keys []string) {
-	for _, m := range messages {
-		if _, scheduled := m.MessageAnnotations[message.ScheduledTime]; !scheduled {
-			keys = append(keys, message.Partition(m))
-		}
-	}
-	return keys
-}
-
-// A Way is what [Entity.Admit] has decided for a send.
-type Way struct {
-	Ordered bool // some of its messages are not scheduled
-	Behind  bool // they must be parked, behind earlier ones
-	// Overtakes is why they cannot be, though they should.
-	Overtakes error
-}
-
-// Admit tells the way for a send. It may first hold it for a hand-over, though not beyond holdUntil.
-func (e *Entity) Admit(ctx context.Context, messages []*message.Message, holdUntil time.Time) Way {
-	keys := keysOf(messages)
-	for {
-		e.keeper.mu.Lock()
-		now := time.Now()
-		verdict, peeked := e.state.Admit(now, keys, now.Before(holdUntil) && ctx.Err() == nil), e.watcher.peeked
-		e.keeper.mu.Unlock()
-		if verdict.Way != decide.Hold {
-			return Way{Ordered: len(keys) > 0, Behind: verdict.Way == decide.Behind, Overtakes: verdict.Cause}
-		}
-		e.watcher.wake()
-		select {
-		case <-peeked:
-		case <-time.After(min(verdict.Until.Sub(now), holdUntil.Sub(now))):
-		case <-ctx.Done():
-		}
-	}
-}
-
-// Park has send put the first n of the messages in the entity's queue, and follows their keys.
+// Park has send put the first n of the messages, which are in the backlog's format, in the entity's
+// queue, and follows their keys.
 func (e *Entity) Park(messages []*message.Message, send func() (n int, err error)) (n int, err error) {
 	k := e.keeper
 	k.mu.Lock()
-	parking := e.state.BeginParking(time.Now(), keysOf(messages))
+	parking := e.state.BeginParking(time.Now(), parkedKeys(messages))
 	k.mu.Unlock()
 
 	n, err = send()
@@ -154,40 +120,48 @@ func (e *Entity) Park(messages []*message.Message, send func() (n int, err error
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	e.state.Queue.SetPremium(premium)
-	e.state.EndParking(time.Now(), parking, keysOf(messages[:n]), err)
+	e.state.EndParking(time.Now(), parking, parkedKeys(messages[:n]), err)
+	if err == nil && k.config.Partitioned(e.Queue()) || e.state.Scattered() {
+		e.lose(decide.ErrPartitioned)
+	}
 	e.watcher.wake()
 	return n, err
 }
 
-// Avoided reports whether the entity's queue is failing, so that sends should not wait for it.
-func (e *Entity) Avoided() bool {
+func parkedKeys(messages []*message.Message) (keys []string) {
+	for _, m := range messages {
+		if key, scheduled := alias.KeyOf(m); !scheduled {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// Avoided returns the error of the entity's queue while sends should not wait for it, or else nil.
+func (e *Entity) Avoided() error {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
 	return e.state.Queue.Avoided(time.Now())
 }
 
-// Lose notes that a message has gone out of order, or may have. It does nothing on a nil entity.
+// Lose notes that a message has gone out of order, or may have.
 func (e *Entity) Lose(cause error) {
-	if e == nil {
-		return
-	}
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
+	e.lose(cause)
+}
+
+func (e *Entity) lose(cause error) {
 	if e.state.Lose(cause) {
 		e.keeper.config.Lost(e.Name(), e.watcher.name, cause)
 	}
-}
-
-// SentInOrder is [decide.Entity.SentInOrder].
-func (e *Entity) SentInOrder() {
-	e.keeper.mu.Lock()
-	defer e.keeper.mu.Unlock()
-	e.state.SentInOrder()
 }
 
 // Status is [decide.Entity.Status].
 func (e *Entity) Status() decide.Status {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
-	return e.state.Status()
+	status := e.state.Status()
+	status.BacklogQueue = e.watcher.name
+	return status
 }

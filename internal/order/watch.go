@@ -2,7 +2,6 @@ package order
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"time"
 
@@ -15,8 +14,6 @@ import (
 
 // partitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
 const partitionSize = 1 << 48
-
-var errPartitioned = &failure.Error{Kind: failure.Refused, Err: errors.New("the queue is partitioned, and so keeps no order")}
 
 // A watcher makes the peeks that one queue asks for.
 type watcher struct {
@@ -39,7 +36,7 @@ func (w *watcher) wake() {
 }
 
 func (w *watcher) run(life context.Context) {
-	mu, p := &w.keeper.mu, peeker{config: &w.keeper.config, queue: w.name}
+	mu, p := &w.keeper.mu, peeker{config: &w.keeper.config, queue: w.queue.Index}
 	defer p.close()
 	for life.Err() == nil {
 		mu.Lock()
@@ -49,6 +46,7 @@ func (w *watcher) run(life context.Context) {
 			page, err := p.peek(life, peek)
 			mu.Lock()
 			w.queue.Peeked(time.Now(), page, err)
+			w.reportPartitions()
 			close(w.peeked)
 			w.peeked = make(chan struct{})
 			mu.Unlock()
@@ -68,17 +66,26 @@ func (w *watcher) run(life context.Context) {
 	}
 }
 
+// reportPartitions reports the loss of order of each entity that has parked in a partitioned queue.
+func (w *watcher) reportPartitions() {
+	for _, e := range w.keeper.entities {
+		if e.watcher == w && e.state.Scattered() {
+			e.lose(decide.ErrPartitioned)
+		}
+	}
+}
+
 // A peeker opens a reader when it needs one.
 type peeker struct {
 	config *Config
-	queue  string
+	queue  int
 	reader *reader.Reader
 }
 
 func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Message, err error) {
 	fresh := p.reader == nil
 	if fresh {
-		if p.reader, err = reader.Open(life, p.config.Secondary, p.queue, p.config.Timeout); err != nil {
+		if p.reader, err = reader.Open(life, p.config.Secondary, p.config.Queues[p.queue], p.config.Timeout); err != nil {
 			return nil, err
 		}
 		p.reader.Patience = 0 // the queue decides when to ask again
@@ -90,10 +97,13 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Mes
 			return p.peek(life, peek)
 		}
 	}
+	if len(encoded) > 0 && p.config.Partitioned(p.queue) {
+		return nil, decide.ErrPartitioned
+	}
 	for _, m := range encoded {
 		label := alias.ReadLabel(m)
 		if label.Sequence >= partitionSize {
-			return nil, errPartitioned
+			return nil, decide.ErrPartitioned
 		}
 		if label.Key == alias.SharedKey {
 			label.Key = ""
@@ -112,14 +122,21 @@ func (p *peeker) close() {
 	}
 }
 
-// Check peeks at each of the entities' queues with a new reader, and returns the errors by the
-// queues' indexes.
-func (k *Keeper) Check(ctx context.Context) []error {
+// Check peeks with a new reader at each of the entities' queues that could be reached. Both lists
+// hold an error, or nil, for each of the pair's queues.
+func (k *Keeper) Check(ctx context.Context, reached []error) []error {
 	errs := make([]error, len(k.config.Queues))
 	var peeks sync.WaitGroup
 	for _, w := range k.watchers {
+		if reached[w.queue.Index] != nil {
+			continue
+		}
+		if k.config.Partitioned(w.queue.Index) {
+			errs[w.queue.Index] = decide.ErrPartitioned
+			continue
+		}
 		peeks.Go(func() {
-			p := peeker{config: &k.config, queue: w.name}
+			p := peeker{config: &k.config, queue: w.queue.Index}
 			defer p.close()
 			_, errs[w.queue.Index] = p.peek(ctx, decide.Peek{Count: 1})
 		})

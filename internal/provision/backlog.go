@@ -39,6 +39,7 @@ type Result struct {
 	Flaws Flaws
 	// MaxMessageBytes is zero if the service does not tell.
 	MaxMessageBytes int64
+	Partitioned     bool
 
 	maxBytes int64
 }
@@ -118,6 +119,7 @@ func resultOf(queue string, settings admin.QueueProperties) Result {
 	return Result{
 		Queue: queue, Err: unfit(settings), Flaws: flawsOf(settings),
 		MaxMessageBytes: valueOf(settings.MaxMessageSizeInKilobytes) << 10,
+		Partitioned:     valueOf(settings.EnablePartitioning),
 		maxBytes:        int64(valueOf(settings.MaxSizeInMegabytes)) << 20,
 	}
 }

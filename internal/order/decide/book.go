@@ -15,6 +15,7 @@ package decide
 
 import (
 	"hash/fnv"
+	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/names"
@@ -61,6 +62,9 @@ func New(now time.Time, entities []string, queueCount int) *Book {
 	b := &Book{}
 	queues := map[int]*Queue{}
 	for _, name := range entities {
+		if slices.ContainsFunc(b.Entities, func(e *Entity) bool { return e.id == names.Key(name) }) {
+			continue
+		}
 		index := QueueOf(name, queueCount)
 		q := queues[index]
 		if q == nil {

@@ -17,6 +17,9 @@ const (
 
 var errNoAnswer = errors.New("no answer yet")
 
+// ErrPartitioned is the answer to a peek at a partitioned queue.
+var ErrPartitioned error = &failure.Error{Kind: failure.Refused, Err: errors.New("the backlog queue is partitioned, and so keeps no order")}
+
 // An Entity is an ordered queue or topic.
 type Entity struct {
 	Name  string
@@ -71,7 +74,7 @@ func (e *Entity) Admit(now time.Time, keys []string, mayHold bool) Verdict {
 		return Verdict{Way: Direct}
 	case q.blind():
 		return Verdict{Way: Overtake, Cause: q.peekFailure()}
-	case q.Avoided(now):
+	case q.Avoided(now) != nil:
 		return Verdict{Way: Overtake, Cause: q.parkErr}
 	case mayHold && q.hold(now, ahead):
 		return Verdict{Way: Hold, Until: q.handOver.until}
@@ -96,13 +99,21 @@ func (q *Queue) blind() bool {
 	return kind == failure.Denied || kind == failure.Refused
 }
 
+func (q *Queue) partitioned() bool { return errors.Is(q.peekErr, ErrPartitioned) }
+
+// Scattered reports whether the entity has parked messages in a queue that does not keep their order.
+func (e *Entity) Scattered() bool { return len(e.keys) > 0 && e.Queue.partitioned() }
+
 func (q *Queue) peekFailure() error {
 	return fmt.Errorf("cannot see what is parked: %w", cmp.Or(q.peekErr, errNoAnswer))
 }
 
-// Avoided reports whether the queue is failing, so that sends should not wait for it.
-func (q *Queue) Avoided(now time.Time) bool {
-	return q.parkErr != nil && (q.peekErr != nil || now.Before(q.avoidUntil))
+// Avoided returns the queue's error while sends should not wait for it, or else nil.
+func (q *Queue) Avoided(now time.Time) error {
+	if q.peekErr == nil && !now.Before(q.avoidUntil) {
+		return nil
+	}
+	return q.parkErr
 }
 
 // A Parking is a transfer to an entity's queue that is under way.
@@ -139,7 +150,8 @@ func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error
 		q.parkFailed(now, now.Sub(p.begun), err)
 		return
 	}
-	if q.parkErr = nil; q.blind() {
+	q.parkErr = nil
+	if q.blind() && !q.partitioned() {
 		e.lost = nil // nothing else would ever end the episode
 	}
 	if p.numbering != q.numbering {
@@ -154,7 +166,8 @@ func (q *Queue) parkFailed(now time.Time, took time.Duration, err error) {
 	if failure.BadMessage(err) || failure.KindOf(err) == failure.Throttled {
 		return
 	}
-	if q.parkErr = err; took >= slowFailure {
+	q.parkErr = err
+	if took >= slowFailure {
 		q.avoidUntil = now.Add(avoidFactor * took)
 	}
 }
@@ -187,7 +200,8 @@ func (e *Entity) follow(now time.Time, key string, from int64) {
 // Lose notes that a message has gone out of order, or may have, and reports whether that begins an
 // episode.
 func (e *Entity) Lose(cause error) (begins bool) {
-	if begins = e.lost == nil; begins {
+	begins = e.lost == nil
+	if begins {
 		e.lost = cause
 		e.losses++
 	}
@@ -204,16 +218,18 @@ func (e *Entity) SentInOrder() {
 
 // Status is an entity's account of itself. pairedns.OrderStatus describes the fields.
 type Status struct {
-	Following bool
-	Since     time.Time
-	Keys      int
-	Lost      error
-	Losses    uint64
+	Name         string
+	BacklogQueue string
+	Following    bool
+	Since        time.Time
+	Keys         int
+	Lost         error
+	Losses       uint64
 }
 
 // Status returns a snapshot.
 func (e *Entity) Status() Status {
-	status := Status{Lost: e.lost, Losses: e.losses}
+	status := Status{Name: e.Name, Lost: e.lost, Losses: e.losses}
 	if q := e.Queue; !q.blind() && (len(e.keys) > 0 || e.others != nil && q.answered) {
 		status.Following, status.Since, status.Keys = true, e.since, len(e.keys)
 	}

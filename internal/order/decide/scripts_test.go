@@ -102,7 +102,7 @@ func (s *script) play(step string, args []string) {
 	case "syphon":
 		s.startSyphon(s.number(args[0]))
 	case "stuck":
-		s.stuck[args[0]] = true
+		s.setStuck(args[0], true)
 	case "recreate":
 		s.recreate()
 	case "parks":

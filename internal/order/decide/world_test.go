@@ -40,6 +40,7 @@ type world struct {
 	sequence int64
 	ahead    map[string]int  // acknowledged messages in the queue, by key
 	stuck    map[string]bool // entities, and keys of the ordered one, that the syphon passes over
+	passed   int             // how many of the first messages are known to be stuck
 	syphon   int             // counts the syphons started
 
 	orders  *Entity
@@ -125,8 +126,10 @@ func (w *world) startSyphon(perSecond int) {
 	w.syphon++
 	if this := w.syphon; perSecond > 0 {
 		w.every(perSecond, func() bool {
-			i := slices.IndexFunc(w.queue, func(m *stored) bool { return !w.stuck[m.Entity] && (m.Entity != entity || !w.stuck[m.Key]) })
-			if i >= 0 && !w.primaryDown && w.now.Sub(w.queue[i].Enqueued) >= 2*w.roundTrip {
+			for w.passed < len(w.queue) && w.isStuck(w.queue[w.passed]) {
+				w.passed++
+			}
+			if i := w.passed; i < len(w.queue) && !w.primaryDown && w.now.Sub(w.queue[i].Enqueued) >= 2*w.roundTrip {
 				w.remove(w.queue[i])
 				w.queue = slices.Delete(w.queue, i, i+1)
 			}
@@ -135,12 +138,18 @@ func (w *world) startSyphon(perSecond int) {
 	}
 }
 
+func (w *world) isStuck(m *stored) bool {
+	return w.stuck[m.Entity] || m.Entity == entity && w.stuck[m.Key]
+}
+
+func (w *world) setStuck(name string, stuck bool) { w.stuck[name], w.passed = stuck, 0 }
+
 // recreate deletes the queue, and creates it again.
 func (w *world) recreate() {
 	for _, m := range w.queue {
 		w.remove(m)
 	}
-	w.queue, w.sequence = nil, 0
+	w.queue, w.sequence, w.passed = nil, 0, 0
 }
 
 func (w *world) watch() {

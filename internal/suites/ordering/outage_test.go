@@ -1,0 +1,104 @@
+package ordering
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/suites/rig"
+)
+
+func TestNoneOfASessions900MessagesIsOvertaken(t *testing.T) {
+	rig.Cases(t, map[string][]string{"ordered": {"orders"}, "the control, not ordered": nil}, func(r *rig.Rig, ordered []string) {
+		r.Latency(2 * time.Millisecond)
+		syphon(r, 10)
+		p := &process{r: r, Sender: r.Pair(rig.Options{OrderedEntities: ordered, PingPrimaryInterval: time.Second})}
+		for i := range 900 {
+			switch i {
+			case 100:
+				r.Primary.Break("", rig.Refuse)
+			case 500:
+				r.Primary.Mend("")
+			}
+			p.send("a")
+			time.Sleep(10 * time.Millisecond)
+		}
+		r.Drained()
+		arrived, overtaken := audit(r)
+		r.Logf("%d overtaken", overtaken)
+		require.Equal(r, 900, arrived)
+		require.Equal(r, ordered == nil, overtaken > 0)
+	})
+}
+
+func TestTenSessionsKeepTheirOrderThroughARefusingAndThenASilentPrimary(t *testing.T) {
+	rig.BubbleWith(t, rig.StandardTier, rig.StandardTier, func(r *rig.Rig) {
+		r.Latency(2 * time.Millisecond)
+		syphon(r, 10)
+		p := start(r, rig.Options{BacklogQueueCount: 10})
+		stop := p.keepSending(10, sessions(10)...)
+		for _, fault := range []rig.Fault{rig.Refuse, rig.Silent} {
+			rig.Pass(5 * time.Second)
+			r.Primary.Break("", fault)
+			rig.Pass(15 * time.Second)
+			require.True(r, p.status().Following)
+			r.Primary.Mend("")
+		}
+		parked := rig.Took(func() {
+			for p.status().Following {
+				rig.Pass(100 * time.Millisecond)
+			}
+		})
+		r.Logf("the last key returned after %s", parked)
+		require.Less(r, parked, 15*time.Second)
+		require.Empty(r, r.Parked())
+		before := r.Secondary.Counts("").Sent
+		rig.Pass(5 * time.Second)
+		stop()
+		require.Equal(r, before, r.Secondary.Counts("").Sent)
+		p.requireOrder()
+	})
+}
+
+func TestASessionIsParkedInOneQueueWhicheverSenderCarriesIt(t *testing.T) {
+	rig.Cases(t, map[string]rig.Message{
+		"session": {SessionID: new("a")}, "empty session": {SessionID: new("")}, "partition key": {PartitionKey: new("a")},
+	}, func(r *rig.Rig, m rig.Message) {
+		s := r.FailedOver(rig.Options{})
+		for i := range 12 {
+			m.Body = fmt.Appendf(nil, "a %02d", i)
+			require.NoError(r, r.Entity(s, "orders").SendMessage(r.Ctx, &m, nil))
+		}
+		require.Len(r, r.QueuesInUse(), 1)
+		syphon(r, 10)
+		r.Drained()
+		r.RequireEachKeyInOrder(12)
+	})
+}
+
+func TestOnlyAKeyWithMessagesParkedFollowsTheBacklog(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		p := start(r, rig.Options{})
+		require.Equal(r, pairedns.OrderStatus{Name: "orders", BacklogQueue: rig.FirstQueue}, p.status())
+		rig.Pass(time.Minute)
+		since := time.Now()
+		p.parkDuringDrill("a", "-")
+		rig.Pass(time.Hour)
+		require.Zero(r, p.send("a", "b", "-"), "with no syphon, no send is held")
+		require.Equal(r, []string{"b 000004"}, r.Arrived("orders"))
+		require.Equal(r, pairedns.OrderStatus{Name: "orders", BacklogQueue: rig.FirstQueue, Following: true, Since: since, Keys: 2}, p.status())
+
+		syphon(r, 1)
+		rig.Pass(10 * time.Second)
+		require.False(r, p.status().Following)
+		before := r.Secondary.Counts(rig.FirstQueue)
+		p.send("a", "-")
+		rig.Pass(time.Minute)
+		require.Equal(r, before.Sent, r.Secondary.Counts(rig.FirstQueue).Sent)
+		require.Equal(r, before.Peeks, r.Secondary.Counts(rig.FirstQueue).Peeks)
+		p.requireOrder()
+	})
+}

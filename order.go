@@ -1,0 +1,173 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order"
+)
+
+// OrderStatus is the state of one of the option OrderedEntities.
+type OrderStatus struct {
+	Name         string
+	BacklogQueue string // the one that it parks in
+	// Following is set while some of its sends are parked, whatever the primary's health, because
+	// earlier messages have yet to go home. Only a syphon ends that.
+	Following bool
+	Since     time.Time // from when it has been following
+	// Keys counts the keys that are known to have messages parked. It stops at 10,000.
+	Keys int
+	// Lost is the cause of the latest [EventOrderLost], until that episode is over.
+	Lost error
+	// Losses counts the episodes since pairing.
+	Losses uint64
+}
+
+func (s *Sender) orderStatus() (all []OrderStatus) {
+	for _, e := range s.order.Entities() {
+		all = append(all, OrderStatus(e.Status()))
+	}
+	return all
+}
+
+func (o *SendAvailabilityOptions) validateOrder() error {
+	for _, path := range o.OrderedEntities {
+		if slices.ContainsFunc(o.StandbyEntities, func(standby string) bool { return names.Key(standby) == names.Key(path) }) {
+			return fmt.Errorf("%s is in both OrderedEntities and StandbyEntities: "+
+				"a standby's messages never reach the primary, so they have no order with those that do", path)
+		}
+	}
+	return nil
+}
+
+func (s *Sender) newKeeper() *order.Keeper {
+	return order.New(order.Config{
+		Entities:    s.options.OrderedEntities,
+		Queues:      s.backlog.Names,
+		Secondary:   s.options.Secondary.endpoint,
+		Timeout:     s.options.AttemptTimeout,
+		Premium:     s.backlog.premium,
+		Partitioned: s.backlog.Partitioned,
+		Lost:        s.reporter.orderLost,
+	})
+}
+
+// startKeeper watches the ordered entities' queues until either factory ends. It waits, though not
+// beyond startBy, to learn what earlier processes have left parked.
+func (s *Sender) startKeeper(ctx context.Context, startBy time.Time) {
+	if len(s.options.OrderedEntities) == 0 {
+		return
+	}
+	life, end := s.options.Secondary.bind(s.primary.life)
+	s.primary.background.Go(func() {
+		defer end()
+		s.order.Run(life)
+	})
+	ctx, cancel := context.WithDeadline(ctx, startBy)
+	defer cancel()
+	defer context.AfterFunc(life, cancel)()
+	s.order.AwaitStart(ctx)
+}
+
+// takeTurn finds a load's place in its entity's order. If the primary would be tried, it may hold the
+// send for a hand-over, which leaves at least half of the caller's time and of ParkAfter.
+func (s *Sender) takeTurn(ctx context.Context, e *failover.Entity, path string, l load) order.Turn {
+	ordered := s.order.Entity(path)
+	if ordered == nil {
+		return order.Turn{}
+	}
+	var longestHold time.Duration
+	if view := e.View(); view.Phase != failover.FailedOver || view.TrialOpen() {
+		halfway := deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.options.ParkAfter/2))
+		longestHold = time.Until(deadline.Soonest(halfway, deadline.In(order.MaxHold)))
+	}
+	return ordered.Admit(ctx, l.messages(), longestHold)
+}
+
+// parkBehind parks a load that has earlier messages of its keys in the backlog, and reports success.
+// After a failure the load goes on as any other does, and its turn reports it if that breaks order.
+func (s *Sender) parkBehind(ctx context.Context, path string, l *load) bool {
+	if !l.turn.Behind() {
+		return false
+	}
+	l.turn.Cause = s.fitsPrimary(path, *l)
+	if l.turn.Cause != nil {
+		return false
+	}
+	return s.backlog.tryOwnQueue(ctx, path, l, true).outcome == taken
+}
+
+// tryInOrder is tryOwnQueue, and also reports whether the other queues are to be left untried. They
+// are at a send's first throttle, since that most likely holds for the whole namespace.
+func (b *backlogPlace) tryInOrder(ctx context.Context, path string, l *load, share bool) (own try, final bool) {
+	throttledBefore := failure.KindOf(l.turn.Cause) == failure.Throttled
+	own = b.tryOwnQueue(ctx, path, l, share)
+	switch failure.KindOf(own.err) {
+	case failure.Throttled:
+		return own, !throttledBefore
+	case failure.TooLarge: // each Premium queue has its own limit
+		return own, false
+	}
+	return own, own.outcome != unavailable
+}
+
+// tryOwnQueue parks an ordered load in its entity's queue. Any other place would cost it its order,
+// so it waits out more throttling than other sends do.
+func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, share bool) try {
+	ordered := l.turn.Entity()
+	l.turn.Cause = cmp.Or(b.Unsafe(ordered.Queue()), ordered.Avoided())
+	if l.turn.Cause != nil {
+		return try{unavailable, l.turn.Cause}
+	}
+	turn, waitUntil := l.turn, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
+	for {
+		own := b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
+			return b.parkInOwn(ctx, turn, messages)
+		})
+		l.turn.Cause = own.err
+		mayWait := failure.KindOf(own.err) == failure.Throttled && failure.Pause(own.err) < time.Until(waitUntil)
+		if !mayWait || cmp.Or(ctx.Err(), b.primary.Err()) != nil {
+			return own
+		}
+	}
+}
+
+// parkInOwn is a sendSome. After a timeout it makes one brief attempt more, as only the connection
+// may have been dead, or the answer lost.
+func (b *backlogPlace) parkInOwn(ctx context.Context, turn order.Turn, messages []*message.Message) (int, error) {
+	index := turn.Entity().Queue()
+	n, err := b.parkIn(ctx, index, turn, messages)
+	if failure.KindOf(err) != failure.TimedOut || b.onlyQueue() {
+		return n, err
+	}
+	brief, cancel := context.WithTimeout(ctx, b.Timeout/4)
+	defer cancel()
+	n, again := b.parkIn(brief, index, turn, messages)
+	if failure.KindOf(again) == failure.Abandoned {
+		return n, err
+	}
+	return n, again
+}
+
+// judgeOrder reports each ordered entity whose queue cannot keep its order.
+func (s *Sender) judgeOrder(found *findings, peeked []error) {
+	for _, e := range s.order.Entities() {
+		cause := cmp.Or(s.backlog.Unsafe(e.Queue()), peeked[e.Queue()])
+		switch failure.KindOf(cause) {
+		case 0, failure.Throttled:
+			continue
+		case failure.Denied:
+			cause = fmt.Errorf("that needs the Listen right: %w", cause)
+		}
+		found.add(fmt.Errorf("pairedns: the order of %s cannot be kept in %s on %s: %w",
+			e.Name(), s.backlog.Names[e.Queue()], s.options.Secondary.name, cause), e.Name(), "order")
+	}
+}
