@@ -37,8 +37,9 @@ func TestNoneOfASessions900MessagesIsOvertaken(t *testing.T) {
 func TestTenSessionsKeepTheirOrderThroughARefusingAndThenASilentPrimary(t *testing.T) {
 	rig.BubbleWith(t, rig.StandardTier, rig.StandardTier, func(r *rig.Rig) {
 		r.Latency(2 * time.Millisecond)
-		syphon(r, 10)
-		p := start(r, rig.Options{BacklogQueueCount: 10})
+		const timeout = 2 * time.Second // the syphon can take that long to see the end of a silence
+		r.Pair(rig.Options{EnableSyphon: true, PingPrimaryInterval: time.Second, AttemptTimeout: timeout})
+		p := start(r, rig.Options{BacklogQueueCount: 10, AttemptTimeout: timeout})
 		stop := p.keepSending(10, sessions(10)...)
 		for _, fault := range []rig.Fault{rig.Refuse, rig.Silent} {
 			rig.Pass(5 * time.Second)
