@@ -13,6 +13,7 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/reader"
@@ -48,8 +49,10 @@ func withDeadLetters(t *testing.T, n int, test func(*rig)) {
 		}
 		e, err := endpoint.FromConnectionString(ns.ConnectionString(), ns.ClientOptions())
 		require.NoError(t, err)
+		dialer := conn.NewDialer(t.Context(), e, 10*time.Second)
+		t.Cleanup(dialer.Close)
 		r := &rig{t, ns, deadletter.Queue{
-			Secondary: e, Name: queue, Timeout: 10 * time.Second,
+			Secondary: dialer, Name: queue,
 			Pace: &browse.Pace{Rate: browse.DefaultRate}, Log: slog.New(slog.DiscardHandler),
 		}}
 		r.settle(queue, n, reader.DeadLetter("Test", ""))
@@ -60,7 +63,7 @@ func withDeadLetters(t *testing.T, n int, test func(*rig)) {
 
 // settle gives the first n messages at a path an outcome.
 func (r *rig) settle(path string, n int, outcome reader.Outcome) {
-	other, err := reader.Open(r.Context(), r.queue.Secondary, path, r.queue.Timeout)
+	other, err := reader.Open(r.Context(), r.queue.Secondary.Endpoint(), path, r.queue.Secondary.Timeout())
 	require.NoError(r, err)
 	defer other.Close()
 	link, err := other.Attach()
@@ -141,7 +144,9 @@ func TestPeeksReceivesAndSendsKeepToThePace(t *testing.T) {
 
 func TestAPaceSlowerThanTheTimeoutLeavesNothingStuck(t *testing.T) {
 	withDeadLetters(t, 5, func(r *rig) {
-		r.queue.Pace.Rate, r.queue.Timeout = 1, 500*time.Millisecond
+		hasty := conn.NewDialer(r.Context(), r.queue.Secondary.Endpoint(), 500*time.Millisecond)
+		defer hasty.Close()
+		r.queue.Secondary, r.queue.Pace.Rate = hasty, 1
 		r.run(r.plan(redriveAll), deadletter.Result{Copied: 5, Removed: 5})
 	})
 }
