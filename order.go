@@ -25,7 +25,7 @@ type OrderStatus struct {
 	Since     time.Time // from when it has been following
 	// Keys counts the keys that are known to have messages parked. It stops at 10,000.
 	Keys int
-	// Lost is the cause of the latest [EventOrderLost], until that episode is over.
+	// Lost is why order was last lost, until the episode that an [EventOrderLost] began is over.
 	Lost error
 	// Losses counts the episodes since pairing.
 	Losses uint64

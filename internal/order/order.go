@@ -144,7 +144,7 @@ func (e *Entity) Avoided() error {
 	return e.state.Queue.Avoided(time.Now())
 }
 
-// Lose notes that a message has gone out of order, or may have.
+// Lose notes that a send has gone out of order, or may have.
 func (e *Entity) Lose(cause error) {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
@@ -152,8 +152,22 @@ func (e *Entity) Lose(cause error) {
 }
 
 func (e *Entity) lose(cause error) {
-	if e.state.Lose(cause) {
+	if e.state.Lose(time.Now(), cause) {
 		e.keeper.config.Lost(e.Name(), e.watcher.name, cause)
+	}
+}
+
+// LoseInSyphon notes that this process's syphon has broken an entity's order, or may have. It does
+// nothing for one that is not ordered.
+func (k *Keeper) LoseInSyphon(entity, queue string, cause error) {
+	e := k.Entity(entity)
+	if e == nil {
+		return
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if e.state.LoseInSyphon(time.Now(), cause) {
+		k.config.Lost(e.Name(), queue, cause)
 	}
 }
 
@@ -161,7 +175,7 @@ func (e *Entity) lose(cause error) {
 func (e *Entity) Status() decide.Status {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
-	status := e.state.Status()
+	status := e.state.Status(time.Now())
 	status.BacklogQueue = e.watcher.name
 	return status
 }

@@ -8,9 +8,13 @@
 // A send does not tell its sequence number, and a peek costs a credit for each message. So each key
 // has a span of sequence numbers in which its last message must lie, and every peek narrows the spans.
 //
-//	entity.go   where a send goes, and when order counts as lost
+//	entity.go   where a send goes
+//	episode.go  when a loss of order is news
 //	span.go     what a peek proves. Order rests on this, and not on which peeks are made
-//	round.go    which peek to make next, and when
+//	peek.go     which peek to make next, for one of these two:
+//	round.go    the regular few, which show how far the syphon has come
+//	handover.go those made while sends are held, so that their keys can return
+//	budget.go   what peeks may cost
 package decide
 
 import (
@@ -38,20 +42,22 @@ type Queue struct {
 	book     *Book
 	entities []*Entity
 	maxKeys  int
-	premium  bool
 
 	// tail is the latest message that a peek has shown. Whatever is parked from now on lies after it.
 	tail Message
 	// numbering changes whenever sequence numbers may have started again.
 	numbering int
 
-	peeks    uint64 // begun so far
-	answered bool   // some peek has been
-	peekErr  error  // of the latest
-	parkErr  error  // of the latest
+	peeks    uint64        // begun so far
+	peek     Peek          // the latest
+	retry    time.Duration // the pause after it, if it failed
+	answered bool          // some peek has been
+	peekErr  error         // of the latest peek
+	parkErr  error         // of the latest transfer
 	// avoidUntil keeps sends from each waiting in turn for a queue that is slow to fail.
 	avoidUntil time.Time
 
+	budget   budget
 	round    round
 	handOver handOver
 }
@@ -68,7 +74,7 @@ func New(now time.Time, entities []string, queueCount int) *Book {
 		index := QueueOf(name, queueCount)
 		q := queues[index]
 		if q == nil {
-			q = &Queue{Index: index, book: b, maxKeys: maxKeys, round: round{sprint: sprintLength}}
+			q = &Queue{Index: index, book: b, maxKeys: maxKeys, budget: budget{sprint: sprintLength}}
 			queues[index], b.Queues = q, append(b.Queues, q)
 		}
 		e := &Entity{

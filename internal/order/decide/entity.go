@@ -34,8 +34,7 @@ type Entity struct {
 	// cleared are keys that are known to have nothing in others.
 	cleared map[string]bool
 
-	lost   error // during an episode of lost order
-	losses uint64
+	episode episode
 }
 
 // A Way is what a send is to do.
@@ -152,7 +151,7 @@ func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error
 	}
 	q.parkErr = nil
 	if q.blind() && !q.partitioned() {
-		e.lost = nil // nothing else would ever end the episode
+		e.episode.cause = nil // nothing else would ever end the episode
 	}
 	if p.numbering != q.numbering {
 		p.after = 0
@@ -195,43 +194,4 @@ func (e *Entity) follow(now time.Time, key string, from int64) {
 	}
 	s.until, s.parkedAt = forever, q.peeks
 	q.round.parked = true
-}
-
-// Lose notes that a message has gone out of order, or may have, and reports whether that begins an
-// episode.
-func (e *Entity) Lose(cause error) (begins bool) {
-	begins = e.lost == nil
-	if begins {
-		e.lost = cause
-		e.losses++
-	}
-	return begins
-}
-
-// SentInOrder notes that the primary has accepted a send whose way was Direct. That ends an episode,
-// once nothing is parked any more.
-func (e *Entity) SentInOrder() {
-	if !e.waiting() {
-		e.lost = nil
-	}
-}
-
-// Status is an entity's account of itself. pairedns.OrderStatus describes the fields.
-type Status struct {
-	Name         string
-	BacklogQueue string
-	Following    bool
-	Since        time.Time
-	Keys         int
-	Lost         error
-	Losses       uint64
-}
-
-// Status returns a snapshot.
-func (e *Entity) Status() Status {
-	status := Status{Name: e.Name, Lost: e.lost, Losses: e.losses}
-	if q := e.Queue; !q.blind() && (len(e.keys) > 0 || e.others != nil && q.answered) {
-		status.Following, status.Since, status.Keys = true, e.since, len(e.keys)
-	}
-	return status
 }

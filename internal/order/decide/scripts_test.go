@@ -112,7 +112,7 @@ func (s *script) play(step string, args []string) {
 	case "wait":
 		s.run(s.duration(args[0]))
 	case "status":
-		status := s.orders.Status()
+		status := s.orders.Status(s.now)
 		s.print("following=%t keys=%d losses=%d lost=%v", status.Following, status.Keys, status.Losses, status.Lost)
 	case "tally":
 		s.print("sends %s, longest hold %s, %d credits", strings.TrimPrefix(fmt.Sprint(s.ways), "map"), s.longestHold.Round(time.Millisecond), s.credits)

@@ -239,7 +239,7 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 		w.trace(fmt.Sprintf("send %v: %s", keys, way))
 	}
 	overtake := func(cause error) {
-		if end("out of order"); w.orders.Lose(cause) {
+		if end("out of order"); w.orders.Lose(w.now, cause) {
 			w.trace(fmt.Sprint("lost order: ", cause))
 		}
 	}
