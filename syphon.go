@@ -146,6 +146,7 @@ func (s *Sender) syphonConfig() syphon.Config {
 		Entities:     s.entities,
 		Delivered:    s.syphoned,
 		DeadLettered: s.deadLettered,
+		Disordered:   s.order.LoseInSyphon,
 		Log:          s.reporter.log,
 	}
 	if !s.options.SkipProvisioning {

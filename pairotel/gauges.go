@@ -15,6 +15,7 @@ type gauges struct {
 	entities, standbys, queues, unsound, check metric.Int64ObservableUpDownCounter
 	syphons, blocked, held, failing            metric.Int64ObservableUpDownCounter
 	rate                                       metric.Float64ObservableUpDownCounter
+	order                                      orderGauges
 }
 
 func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
@@ -39,10 +40,12 @@ func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
 	var err error
 	g.rate, err = meter.Float64ObservableUpDownCounter("pairedns.syphon.rate", metric.WithUnit("{message}/s"),
 		metric.WithDescription("The pace that a working syphon keeps to. 0 while it waits, or has no limit."))
-	if failed = errors.Join(failed, err); failed != nil {
+	failed = errors.Join(failed, err, g.order.create(meter))
+	if failed != nil {
 		return nil, failed
 	}
-	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.syphons, g.blocked, g.held, g.failing, g.rate)
+	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.syphons, g.blocked, g.held, g.failing, g.rate,
+		g.order.following, g.order.since, g.order.losses)
 }
 
 func (g *gauges) collect(_ context.Context, o metric.Observer) error {
@@ -73,6 +76,8 @@ func (g *gauges) report(o metric.Observer, status pairedns.Status) {
 	if len(standbys) > 0 {
 		byState(g.standbys, standbys, "healthy", "failing")
 	}
+
+	g.order.report(o, g.pair, status.Ordered)
 
 	queues := map[string]int64{}
 	var unsound int64

@@ -83,6 +83,10 @@ func (r *rig) series(name string) (found []series) {
 				for _, point := range data.DataPoints {
 					add(point.Attributes, point.Value)
 				}
+			case metricdata.Gauge[float64]:
+				for _, point := range data.DataPoints {
+					add(point.Attributes, point.Value)
+				}
 			case metricdata.Histogram[float64]:
 				for _, point := range data.DataPoints {
 					add(point.Attributes, point.Sum)

@@ -21,7 +21,7 @@ var lines = map[decide.Change]struct {
 	decide.LeaseTaken:     {slog.LevelInfo, "this syphon has the lease, and does the work", ""},
 	decide.LeaseAwaited:   {slog.LevelInfo, "another syphon has the lease; this one waits", ""},
 	decide.LeaseYielded:   {slog.LevelInfo, "this syphon is blocked, and passes the lease to another", ""},
-	decide.LeaseLacking:   {slog.LevelWarn, "the syphon works without a lease, so several would each drain at the full rate", ""},
+	decide.LeaseLacking:   {slog.LevelWarn, "the syphon works without a lease, so several would each drain at the full rate, and out of order", ""},
 }
 
 // remedies follow a change's line, unless a firewall is the cause, which none of them would mend.

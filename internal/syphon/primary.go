@@ -2,6 +2,7 @@ package syphon
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failover"
@@ -88,8 +89,14 @@ func (s *Syphon) send(a decide.Send) {
 		if !ok {
 			return decide.Sent{Send: a, Health: healthOf(e), Err: errNotNow}
 		}
+		call := links.Call{Entity: e.Name}
+		if a.Disorder != nil {
+			call.MayLand = func() {
+				s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may have passed over earlier messages: %w", a.Disorder))
+			}
+		}
 		sent := time.Now()
-		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
+		tried, err := s.Primary.SendSome(s.ctx, call, bodies)
 		if record(e, ticket, err); err == nil {
 			accepted := time.Now()
 			for i, body := range bodies[:tried] {

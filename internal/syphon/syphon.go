@@ -43,7 +43,9 @@ type Config struct {
 
 	Delivered    func(Delivery)
 	DeadLettered func(DeadLetter)
-	Log          *slog.Logger
+	// Disordered is told of each batch that may reach the primary before older messages of its queue.
+	Disordered func(entity, queue string, cause error)
+	Log        *slog.Logger
 }
 
 // A Delivery is a parked message that the primary has accepted.

@@ -60,7 +60,7 @@ func (p *process) next(session string) *rig.Message {
 func (p *process) send(sessions ...string) (longest time.Duration) {
 	p.r.Helper()
 	for _, session := range sessions {
-		longest = max(longest, rig.Took(func() { assert.NoError(p.r, p.Send(p.r.Ctx, "orders", p.next(session))) }))
+		longest = max(longest, rig.Took(func() { assert.NoError(p.r, p.Send(context.Background(), "orders", p.next(session))) }))
 	}
 	return longest
 }
@@ -153,4 +153,15 @@ func crash(s *pairedns.Sender) {
 	ctx, cut := context.WithCancel(context.Background())
 	cut()
 	_ = s.Close(ctx) // which reports that it ran out of time
+}
+
+// awaitReturn waits until the process follows the backlog no more.
+func (p *process) awaitReturn(limit time.Duration) {
+	p.r.Helper()
+	begun := time.Now()
+	for p.status().Following {
+		require.Less(p.r, time.Since(begun), limit, "it still follows: %+v", p.status())
+		rig.Pass(100 * time.Millisecond)
+	}
+	p.r.Logf("it returned after %s", time.Since(begun))
 }

@@ -48,13 +48,7 @@ func TestTenSessionsKeepTheirOrderThroughARefusingAndThenASilentPrimary(t *testi
 			require.True(r, p.status().Following)
 			r.Primary.Mend("")
 		}
-		parked := rig.Took(func() {
-			for p.status().Following {
-				rig.Pass(100 * time.Millisecond)
-			}
-		})
-		r.Logf("the last key returned after %s", parked)
-		require.Less(r, parked, 15*time.Second)
+		p.awaitReturn(15 * time.Second)
 		require.Empty(r, r.Parked())
 		before := r.Secondary.Counts("").Sent
 		rig.Pass(5 * time.Second)

@@ -67,6 +67,7 @@ type (
 		Entity   string
 		Messages []*Message
 		Insist   bool
+		Disorder error // why they may pass older messages, if they may
 
 		at           time.Time
 		keyed, trial bool

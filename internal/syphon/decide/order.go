@@ -65,6 +65,21 @@ func (m *Machine) barrier(l *lane) int64 {
 	return m.horizon(l.from)
 }
 
+// disorder tells why a message may pass an older one of its lane, or returns nil if it cannot.
+func (m *Machine) disorder(l *lane, sequence int64) error {
+	q := l.from
+	skips := sequence >= q.frontier || l.awaited.some() && sequence >= l.awaited.sequences[0]
+	switch {
+	case q.layout == partitioned:
+		return fmt.Errorf("%s is partitioned", q.name)
+	case !skips:
+		return nil
+	case q.peeks.cause != nil:
+		return q.peeks.cause
+	}
+	return fmt.Errorf("it has no lease, and so does not wait for messages that another syphon has locked: %w", m.lease.cause)
+}
+
 // behindAwaited reports whether a lane has messages that wait for one that it awaits.
 func (m *Machine) behindAwaited(l *lane) bool {
 	return l.awaited.some() && m.keepsOrder(l.from) && l.deferred.due.some() && l.deferred.due.to > l.awaited.sequences[0]

@@ -63,7 +63,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 		return false
 	}
 	send := Send{
-		Queue: l.from.index, Entity: d.name, Messages: batch, Insist: m.gone(d),
+		Queue: l.from.index, Entity: d.name, Messages: batch, Insist: m.gone(d), Disorder: m.disorder(l, batch[len(batch)-1].Sequence),
 		at: m.now, keyed: rule != anyKeys, trial: l.failures.knows(&batch[0].Label),
 	}
 	if send.keyed {
