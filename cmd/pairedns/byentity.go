@@ -77,7 +77,7 @@ func (b *backlog) browse(ctx context.Context, queue string, limit int64, visit f
 	return browse.Each(ctx, r, b.pace, limit, visit)
 }
 
-func (d *breakdown) print() error {
+func (d *breakdown) printEntities() error {
 	t := newTable("ENTITY", "PARKED", "OLDEST").apart()
 	for _, e := range d.Entities {
 		t.add(e.Entity, fmt.Sprint(e.Parked), age(e.Oldest))

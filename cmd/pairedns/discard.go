@@ -104,7 +104,7 @@ type discardReport struct {
 
 func (r discardReport) printText() error {
 	if r.DryRun {
-		return r.leftovers.print("Would discard", r.Discarded)
+		return r.printAfter("Would discard", r.Discarded)
 	}
-	return r.leftovers.print("Discarded", r.Discarded)
+	return r.printAfter("Discarded", r.Discarded)
 }

@@ -62,8 +62,8 @@ func leftoversOf(result deadletter.Result) leftovers {
 	return left
 }
 
-// print writes a job's report as text, starting with what it did to how many.
-func (l leftovers) print(verb string, n int) error {
+// printAfter writes the leftovers as text, after what the job did to how many.
+func (l leftovers) printAfter(verb string, n int) error {
 	if _, err := fmt.Printf("%s %s; %d skipped, %d stuck.\n", verb, count(n, "dead letter"), l.Skipped, len(l.Stuck)); err != nil {
 		return err
 	}

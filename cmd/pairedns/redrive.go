@@ -110,7 +110,7 @@ type redriveReport struct {
 
 func (r redriveReport) printText() error {
 	if r.DryRun {
-		return r.leftovers.print("Would put back", r.Redriven)
+		return r.printAfter("Would put back", r.Redriven)
 	}
-	return r.leftovers.print("Put back", r.Redriven)
+	return r.printAfter("Put back", r.Redriven)
 }

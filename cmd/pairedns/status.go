@@ -136,7 +136,7 @@ func (r statusReport) printText() error {
 	t.add("total", "", fmt.Sprint(r.Parked), fmt.Sprint(r.DeadLetters), "")
 	err := t.flush()
 	if err == nil && r.breakdown != nil {
-		err = r.breakdown.print()
+		err = r.printEntities()
 	}
 	return cmp.Or(err, printStandbys(r.Standbys))
 }
