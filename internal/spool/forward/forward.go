@@ -1,0 +1,187 @@
+// Package forward empties a spool: it does the I/O that package decide asks for.
+package forward
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/decide"
+)
+
+// A Pair is what a forwarder needs of the package that imports it.
+type Pair interface {
+	// Probe attaches a link on one side.
+	Probe(ctx context.Context, to decide.Side, entity string) error
+	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
+	// spooled with the record of its index.
+	Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) Delivery
+
+	// These tell what has happened, and must not block.
+	Spooling(entity string, cause error)
+	Emptied()
+	Unwritable(entity string, cause error)
+	SetAside(entity, messageID string, cause error)
+}
+
+// A Forwarder puts messages in a store, and takes them out when a namespace will have them.
+type Forwarder struct {
+	store spool.Store
+	pair  Pair
+	wake  chan struct{}
+
+	// Every send reads these. They change under mu.
+	spooling, offline, backlogDown atomic.Bool
+
+	mu       sync.Mutex
+	plan     *decide.Plan
+	underWay int
+	progress chan struct{} // closed when a transfer next ends
+	cause    error         // why the latest message was spooled
+	status   Status
+}
+
+// Status is a forwarder's work so far.
+type Status struct {
+	Forwarded  uint64
+	Blocked    error // the latest failure, if nothing has been accepted since
+	Unwritable error // why the latest Put failed, if it did
+}
+
+// New returns a forwarder, which waits for Run.
+func New(store spool.Store, pair Pair) *Forwarder {
+	f := &Forwarder{
+		store: store, pair: pair, wake: make(chan struct{}, 1),
+		plan: newPlan(), progress: make(chan struct{}), cause: errLeftOver,
+	}
+	if lanes := store.Lanes(); len(lanes) > 0 {
+		f.noteSpooling(lanes[0].Name)
+	}
+	return f
+}
+
+var errLeftOver = errors.New("an earlier process left messages in the spool")
+
+func newPlan() *decide.Plan { return decide.New(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) }
+
+// Spooling reports whether the store may hold messages. It is all that a healthy send asks.
+func (f *Forwarder) Spooling() bool { return f.spooling.Load() }
+
+// Offline reports whether neither namespace can be reached, as far as the latest probes tell.
+func (f *Forwarder) Offline() bool { return f.offline.Load() }
+
+// BacklogDown reports whether the backlog has failed a send, and has taken nothing since. Sends
+// need not try it then: the forwarder does, if their entity stays down.
+func (f *Forwarder) BacklogDown() bool { return f.backlogDown.Load() }
+
+// Status does no I/O.
+func (f *Forwarder) Status() Status {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.status
+}
+
+// stopGrace is how long transfers may go on after a stop. One that is cut off stays on disk and may
+// arrive twice, which is better than a shutdown that waits for a silent namespace.
+const stopGrace = 2 * time.Second
+
+// Run forwards until stop is closed, and then waits for the transfers under way, which life bounds.
+func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
+	life, cut := context.WithCancel(life)
+	defer cut()
+	var transfers sync.WaitGroup
+	defer func() {
+		defer time.AfterFunc(stopGrace, cut).Stop()
+		transfers.Wait()
+	}()
+	probing, stopProbes := context.WithCancel(life)
+	defer stopProbes()
+	for {
+		select {
+		case <-stop:
+			return
+		default:
+		}
+		begin, again := f.next()
+		for _, t := range begin {
+			transfers.Go(func() {
+				if t.Probe() {
+					err := f.pair.Probe(probing, t.To, t.Lane.Name)
+					f.done(t, decide.Result{Outcome: outcomeOf(err)}, err)
+				} else {
+					result, err := f.transfer(life, t)
+					f.done(t, result, err)
+				}
+			})
+		}
+		select {
+		case <-f.wake:
+		case <-f.store.NewLane(): // an append may end after its sender has left
+		case <-again:
+		case <-stop:
+		}
+	}
+}
+
+func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	lanes := f.store.Lanes()
+	if len(lanes) == 0 {
+		if f.spooling.Swap(false) {
+			f.pair.Emptied()
+		}
+		if f.underWay == 0 {
+			f.plan = newPlan()
+		}
+		f.offline.Store(false)
+		f.backlogDown.Store(false)
+		f.status.Blocked = nil
+		return nil, nil
+	}
+	f.noteSpooling(lanes[0].Name)
+	f.offline.Store(f.plan.Offline())
+	begin, wait := f.plan.Next(time.Now(), lanes)
+	f.underWay += len(begin)
+	return begin, time.After(wait)
+}
+
+func (f *Forwarder) done(t *decide.Transfer, result decide.Result, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, holds := f.store.Lane(t.Lane.LaneID)
+	f.plan.Done(time.Now(), t, result, !holds)
+	f.underWay--
+	if result.Outcome == decide.Taken {
+		f.status.Forwarded += uint64(result.Count)
+		if t.To == decide.Secondary {
+			f.backlogDown.Store(false)
+		}
+	}
+	if !t.Probe() || result.Outcome == decide.Unreachable && f.plan.Offline() {
+		f.status.Blocked = err
+	}
+	close(f.progress)
+	f.progress = make(chan struct{})
+	f.rouse()
+}
+
+func (f *Forwarder) rouse() {
+	select {
+	case f.wake <- struct{}{}:
+	default:
+	}
+}
+
+// noteSpooling is called under mu, when the store has messages.
+func (f *Forwarder) noteSpooling(entity string) {
+	if !f.spooling.Swap(true) {
+		f.pair.Spooling(entity, f.cause)
+		f.rouse()
+	}
+}
