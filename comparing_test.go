@@ -158,3 +158,21 @@ func TestABusyNamespaceIsAskedOnceARound(t *testing.T) {
 		require.Equal(r, 1, r.Primary.Counts("").AdminGets)
 	})
 }
+
+func TestAnEntityThatCannotBeReadKeepsNoOtherFromBeingCompared(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.InterceptAdmin(func(_, entity string) (status int) {
+			if entity == "broken" {
+				status = http.StatusInternalServerError
+			}
+			return status
+		})
+		o := eventsLackingAudit(r, rig.Options{})
+		o.StandbyEntities = append(o.StandbyEntities, "broken")
+		s := r.Pair(o)
+		rig.Pass(2 * time.Minute)
+		require.NoError(r, s.FailOver("events"))
+		r.Send(s, "events", "for every subscriber")
+		require.Equal(r, []string{"for every subscriber"}, inBacklogQueues(r))
+	})
+}

@@ -18,9 +18,9 @@ import (
 const (
 	// DefaultTimeout is how much silence ends a wait, unless the application says otherwise.
 	DefaultTimeout = 10 * time.Second
-	// maxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
+	// MaxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
 	// entity takes one, and its management node another.
-	maxEntities = 450
+	MaxEntities = 450
 	// maxOpening is how many links may be opening at once.
 	maxOpening = 128
 	// refusalRedial is how old a connection must be for a refused link to retire it.
@@ -115,7 +115,7 @@ func (d *Dialer) use(entity string) *conn {
 	return c
 }
 
-func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }
+func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < MaxEntities }
 
 func (c *conn) retain() {
 	c.dialer.mu.Lock()

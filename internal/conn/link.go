@@ -230,6 +230,9 @@ func (l *link) Close(ctx context.Context) error {
 // Ended reports whether the link is known to have ended.
 func (l *link) Ended() bool { return l.life.Err() != nil }
 
+// Done is closed when Ended becomes true.
+func (l *link) Done() <-chan struct{} { return l.life.Done() }
+
 // Lost reports whether the link's connection has ended.
 func (l *link) Lost() bool { return l.conn.life.Err() != nil || l.conn.amqp.Err() != nil }
 

@@ -61,14 +61,23 @@ func (c *conn) manage(ctx context.Context, entity, linkName string, r Request) (
 	return result, nil
 }
 
-// request waits for a node's reply. A status other than success is an error. The service ends idle
-// links and their sessions, so a request that meets such an end is made again on new ones.
+// request waits for a node's reply. A status other than success is an error. A request that finds
+// the node's links of no more use is made again on new ones.
 func (c *conn) request(ctx context.Context, address, entity string, request amqp.Message, size uint64) (*amqp.Message, error) {
-	reply, err := c.node(address, entity).request(ctx, request, size)
-	if ctx.Err() == nil && c.life.Err() == nil && (failure.Detached(err) || errors.Is(err, errStuck)) {
-		return c.node(address, entity).request(ctx, request, size)
+	n := c.node(address, entity)
+	reply, err := n.request(ctx, request, size)
+	if !n.spentBy(err) || ctx.Err() != nil || c.life.Err() != nil {
+		return reply, err
 	}
-	return reply, err
+	n.end(err)
+	return c.node(address, entity).request(ctx, request, size)
+}
+
+// spentBy reports whether new links may do better. The service ends idle links and their sessions.
+// It can also keep those whose token has run out, and deny every request on them.
+func (n *node) spentBy(err error) bool {
+	lapsed := n.entity != "" && failure.KindOf(err) == failure.Denied && !failure.Opening(err)
+	return lapsed || failure.Detached(err) || errors.Is(err, errStuck)
 }
 
 // A node is a pair of links to a request-reply address: $cbs, or an entity's $management. It takes
@@ -101,8 +110,18 @@ func (c *conn) node(address, entity string) *node {
 		if n.open(o) == nil {
 			close(n.opened)
 		}
+		<-n.Done()
+		c.forget(key, n)
 	})
 	return n
+}
+
+func (c *conn) forget(key string, ended *node) {
+	c.nodesMu.Lock()
+	defer c.nodesMu.Unlock()
+	if c.nodes[key] == ended {
+		delete(c.nodes, key)
+	}
 }
 
 func (n *node) attach(session *amqp.Session, address string) error {
@@ -157,9 +176,6 @@ func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (
 	defer n.waiting.Delete(id)
 	request.Properties = &amqp.MessageProperties{MessageID: id, ReplyTo: &n.replyTo}
 	if err := n.Send(ctx, &request, size); err != nil && !errors.Is(err, errNoOutcome) { // the reply is the proof
-		if failure.Detached(err) {
-			n.end(err)
-		}
 		return nil, err
 	}
 

@@ -161,7 +161,9 @@ func (c *conn) examine(now time.Time) (expired []func(), dead bool) {
 	}
 
 	for w := range c.waits {
-		load += w.size
+		if c.dialer.large(w.size) {
+			load += w.size
+		}
 		moved := c.lastMoved(w)
 		if w.arrived.Before(moved) && c.echoed.sent.After(moved) {
 			w.arrived = c.echoed.answered
@@ -262,12 +264,16 @@ func latest(a, b time.Time) time.Time {
 // pass it on slowly, with the echo behind it, which looks like a dead connection. So each time one is
 // cut with a large load the next gets twice as long, until a send shows that the way is quick enough.
 type buffered struct {
-	load  uint64        // the bytes that were unanswered at the last cut
+	load  uint64        // the bytes of the large requests that were unanswered at the last cut
 	grace time.Duration // what such a load may take beyond the timeout
 }
 
 // crossing is how long so many bytes take on the slowest connection that counts as working.
 func crossing(bytes uint64) time.Duration { return time.Duration(bytes) * (time.Second / slowest) }
+
+// large reports whether a request could explain a silence. Small ones are answered as they arrive,
+// however many wait behind them.
+func (d *Dialer) large(size uint64) bool { return crossing(size) > min(d.timeout, DefaultTimeout)/2 }
 
 func (d *Dialer) graceFor(load uint64) time.Duration {
 	if b := d.buffered.Load(); b != nil {

@@ -106,6 +106,9 @@ func (l *link) wake() {
 		l.lastUsed = now
 	}
 	idleAt, expiry := l.lastUsed.Add(idleLinkTimeout), l.session.conn.claims.on(l.address.path).expiry
+	if l.outlivesToken() {
+		expiry = idleAt.Add(idleLinkTimeout)
+	}
 	switch {
 	case l.state == unanswered:
 		l.detach(fail(condTimeout, "No session became available in time."))

@@ -16,6 +16,9 @@ type Manners struct {
 	// SessionsOutliveLinks leaves a session locked after DetachLinks, until its
 	// lock runs out, as it always is after a lost connection.
 	SessionsOutliveLinks bool
+	// ManagementOutlivesToken leaves the links to $management up when their token
+	// runs out, and answers their requests with 401. The entity's token is no help.
+	ManagementOutlivesToken bool
 
 	// StaleCounts makes the admin API count only an entity's dead letters, as
 	// though its other messages had come since the counts were taken.

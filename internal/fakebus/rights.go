@@ -54,9 +54,15 @@ func (c claims) on(key string) claim {
 	return last
 }
 
+func (l *link) outlivesToken() bool {
+	return l.address.management && l.ns.manners.ManagementOutlivesToken
+}
+
 // require refuses a link, or a request on it, that lacks Send or Listen.
 func (l *link) require(needed Rights) *failure {
-	if l.session.conn.claims.on(l.address.path).rights.allow(needed) {
+	claims := l.session.conn.claims
+	lapsed := l.outlivesToken() && !claims[l.address.path].expiry.After(l.ns.now)
+	if !lapsed && claims.on(l.address.path).rights.allow(needed) {
 		return nil
 	}
 	return fail(amqp.ErrCondUnauthorizedAccess,

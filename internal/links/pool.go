@@ -3,8 +3,11 @@
 package links
 
 import (
+	"cmp"
 	"container/list"
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,9 +23,11 @@ const (
 	DefaultTimeout = conn.DefaultTimeout
 	// maxIdle is when the service detaches a link that has carried nothing.
 	maxIdle = 10 * time.Minute
+	// maxRetired is how many retired connections may stay open for a few links each.
+	maxRetired = 2
 )
 
-// A Pool opens links on demand, and closes the least recently used beyond its capacity.
+// A Pool opens links on demand. It closes those that are idle, and the least recently used beyond its capacity.
 type Pool struct {
 	dialer   *conn.Dialer
 	capacity int
@@ -33,6 +38,7 @@ type Pool struct {
 	mu       sync.Mutex
 	links    map[string]*Link
 	recent   list.List         // of *Link, the most recently used first
+	dialled  time.Time         // when the newest connection that has had a link was
 	standard bool              // the namespace has shown the one limit of Basic and Standard
 	limits   map[string]Limits // Premium's, which are set for each entity
 }
@@ -101,14 +107,13 @@ func (p *Pool) remember(key string, limits Limits) {
 
 // acquire returns the entity's link, which may still be opening, for one use.
 func (p *Pool) acquire(entity string) (l *Link, warm bool, failed *failure.Error) {
-	key, now := names.Key(entity), time.Now()
+	key := names.Key(entity)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.life.Err() != nil {
 		return nil, false, failure.Abandon(context.Cause(p.life))
 	}
-	// A link that the service has detached as idle may also have limits that are out of date.
-	if l = p.links[key]; l != nil && l.sender != nil && (l.sender.Ended() || l.users == 0 && now.Sub(l.used) >= maxIdle) {
+	if l = p.links[key]; l != nil && l.sender != nil && l.spent() {
 		p.discard(l)
 		l = nil
 	}
@@ -117,7 +122,7 @@ func (p *Pool) acquire(entity string) (l *Link, warm bool, failed *failure.Error
 		l = p.open(entity, key)
 	}
 	l.users++
-	l.used = now
+	l.used = time.Now()
 	p.recent.MoveToFront(l.place)
 	return l, l.sender != nil, nil
 }
@@ -129,20 +134,74 @@ func (p *Pool) open(entity, key string) *Link {
 	p.links[key], l.place = l, p.recent.PushFront(l)
 	p.tasks.Go(func() {
 		sender, err := p.dialer.OpenSender(life, entity)
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		defer close(l.opened)
-		if err != nil {
-			l.failed = failure.Judge(err)
-			l.setOrphan(nil, l.failed)
-			p.discard(l)
-			return
+		p.noteOpened(l, sender, err)
+		if err == nil {
+			p.discardWhenSpent(l)
 		}
-		l.sender, l.limits = sender, limitsOf(sender)
-		l.setOrphan(nil, errLeft)
-		p.remember(key, l.limits)
 	})
 	return l
+}
+
+func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	defer close(l.opened)
+	if err != nil {
+		l.failed = failure.Judge(err)
+		l.setOrphan(nil, l.failed)
+		p.discard(l)
+		return
+	}
+	l.sender, l.limits = sender, limitsOf(sender)
+	l.setOrphan(nil, errLeft)
+	p.remember(l.key, l.limits)
+	if sender.Dialled().After(p.dialled) {
+		p.dialled = sender.Dialled()
+		p.consolidate()
+	}
+}
+
+// spent reports whether an open link has ended, or has been idle for so long that the service has
+// detached it. Its limits may then be out of date too.
+func (l *Link) spent() bool {
+	return l.sender.Ended() || l.users == 0 && time.Since(l.used) >= maxIdle
+}
+
+// discardWhenSpent does not leave that to the entity's next call, which may never come: until then
+// the link would renew its token, and hold its whole connection open or in memory.
+func (p *Pool) discardWhenSpent(l *Link) {
+	for spent := false; !spent; {
+		select {
+		case <-l.sender.Done():
+		case <-time.After(maxIdle):
+		}
+		p.mu.Lock()
+		if spent = l.spent(); spent {
+			p.discard(l)
+		}
+		p.mu.Unlock()
+	}
+}
+
+// consolidate follows each new connection. Links stay on one that is retired, so a process whose
+// entities fail back one by one would end up with a connection for each, of the 5,000 that a
+// namespace takes. Those that have the fewest links give them up.
+func (p *Pool) consolidate() {
+	retired := map[time.Time][]*Link{} // by when their connection was dialled
+	for _, l := range p.links {
+		if l.sender != nil && l.sender.Retired() {
+			retired[l.sender.Dialled()] = append(retired[l.sender.Dialled()], l)
+		}
+	}
+	fullestFirst := slices.SortedFunc(maps.Keys(retired), func(a, b time.Time) int {
+		return cmp.Or(len(retired[b])-len(retired[a]), b.Compare(a))
+	})
+	kept := min(len(retired), maxRetired+len(p.links)/conn.MaxEntities)
+	for _, dialled := range fullestFirst[kept:] {
+		for _, l := range retired[dialled] {
+			p.discard(l)
+		}
+	}
 }
 
 // setOrphan gives the present orphan its result. It is called under the pool's lock.

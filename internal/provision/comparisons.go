@@ -52,8 +52,16 @@ type Comparisons struct {
 	names []string
 
 	mu                  sync.Mutex
-	originals, standbys []reading
+	originals, standbys readings
 	latest              []Comparison
+}
+
+// readings are one namespace's, in the order of the names.
+type readings struct {
+	of []reading
+	// first is where the next round begins: after the entity whose trouble ended the last, so that
+	// one which can never be read does not keep those behind it from being compared.
+	first int
 }
 
 type reading struct {
@@ -68,7 +76,8 @@ var errNotYet = errors.New("the management API has not answered yet")
 func NewComparisons(names []string) *Comparisons {
 	c := &Comparisons{names: names}
 	for range names {
-		c.originals, c.standbys = append(c.originals, reading{err: errNotYet}), append(c.standbys, reading{err: errNotYet})
+		c.originals.of = append(c.originals.of, reading{err: errNotYet})
+		c.standbys.of = append(c.standbys.of, reading{err: errNotYet})
 		c.latest = append(c.latest, Comparison{Unread: errNotYet})
 	}
 	return c
@@ -86,25 +95,32 @@ func (c *Comparisons) Latest(i int) Comparison {
 func (c *Comparisons) Update(ctx context.Context, primary, secondary *Provisioner) {
 	var sides sync.WaitGroup
 	if primary != nil {
-		sides.Go(func() { c.read(ctx, primary, "primary", c.originals) })
+		sides.Go(func() { c.read(ctx, primary, "primary", &c.originals) })
 	}
-	c.read(ctx, secondary, "secondary", c.standbys)
+	c.read(ctx, secondary, "secondary", &c.standbys)
 	sides.Wait()
 }
 
-func (c *Comparisons) read(ctx context.Context, p *Provisioner, side string, readings []reading) {
+func (c *Comparisons) read(ctx context.Context, p *Provisioner, side string, readings *readings) {
+	c.mu.Lock()
+	first := readings.first
+	c.mu.Unlock()
 	var err error
-	for i, name := range c.names {
-		begun := time.Now()
+	for turn := range c.names {
+		i, begun := (first+turn)%len(c.names), time.Now()
 		var found *entity
-		if !Passing(err) { // a namespace that is down or busy is not asked about the rest
-			found, err = p.describe(ctx, side, name)
+		asked := !Passing(err) // a namespace that is down or busy is not asked about the rest
+		if asked {
+			found, err = p.describe(ctx, side, c.names[i])
 		}
 		if ctx.Err() != nil {
 			return
 		}
 		c.mu.Lock()
-		if r := &readings[i]; !begun.Before(r.begun) { // or else a later Update has overtaken this one
+		if asked && Passing(err) {
+			readings.first = i + 1
+		}
+		if r := &readings.of[i]; !begun.Before(r.begun) { // or else a later Update has overtaken this one
 			*r = reading{entity: cmp.Or(found, r.entity), err: err, begun: begun}
 			c.judge(i)
 		}
@@ -113,7 +129,7 @@ func (c *Comparisons) read(ctx context.Context, p *Provisioner, side string, rea
 }
 
 func (c *Comparisons) judge(i int) {
-	original, standby := c.originals[i], c.standbys[i]
+	original, standby := c.originals.of[i], c.standbys.of[i]
 	c.latest[i] = Comparison{Unread: cmp.Or(standby.err, original.err)}
 	if standby.entity != nil {
 		c.latest[i].Differences = compare(original.entity, standby.entity)
