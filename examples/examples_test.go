@@ -114,6 +114,12 @@ func runEverySubcommand(s *shell) {
 	local.press("m", "The primary is mended.")
 	pairedns("syphon", "--until-empty")
 	require.Equal(s, "On the primary: 2. On the standby: 0. Parked: 0. Dead letters: 0.", local.press("s", "On the primary"))
+
+	pairedns("failover", "orders", "--yes")
+	s.run("scarves\n", "sender")
+	pairedns("failback", "orders")
+	s.run("socks\n", "sender")
+	require.Equal(s, "On the primary: 3. On the standby: 0. Parked: 1. Dead letters: 0.", local.press("s", "On the primary"))
 	require.Empty(s, untried)
 }
 
