@@ -31,6 +31,7 @@ const (
 type meter struct {
 	rule    CreditRule
 	left    int
+	spent   int       // in all
 	refill  time.Time // when the current second ends
 	starved []*queue  // with deliveries that wait for it
 	alarm   alarm
@@ -48,7 +49,15 @@ func (m *meter) spend(now time.Time, cost int) bool {
 		return false
 	}
 	m.left = max(m.left-cost, 0)
+	m.spent += cost
 	return true
+}
+
+// CreditsSpent tells how many credits a metered namespace has charged so far.
+func (ns *Namespace) CreditsSpent() int {
+	ns.lock()
+	defer ns.unlock()
+	return ns.meter.spent
 }
 
 func (m *meter) wake() {

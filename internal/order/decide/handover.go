@@ -40,7 +40,8 @@ func (q *Queue) worthHolding(s *span, shared bool) bool {
 func (q *Queue) hold(now time.Time, spans []*span) bool {
 	h := &q.handOver
 	if !now.Before(h.until) {
-		if now.Before(h.nextAt) {
+		silent := !q.answered && h.number > 0 // since the start, and throughout a hold
+		if silent || now.Before(h.nextAt) {
 			return false
 		}
 		h.number++

@@ -159,7 +159,7 @@ func TestASyphonWithoutALeaseReportsWhenItPassesLockedMessages(t *testing.T) {
 		options := rig.Options{EnableSyphon: true, SkipProvisioning: true, Syphon: rig.SyphonOptions{MaxRate: 50}}
 		if crashed {
 			first := start(r, options)
-			r.AwaitArrivals("orders", 2)
+			awaitDrain(first.Sender)
 			crash(first.Sender)
 		}
 		carrier := start(r, options)

@@ -149,6 +149,13 @@ func syphon(r *rig.Rig, queues int) *pairedns.Sender {
 	return r.Pair(rig.Options{BacklogQueueCount: queues, EnableSyphon: true, PingPrimaryInterval: time.Second})
 }
 
+// awaitDrain waits until a syphon is well under way.
+func awaitDrain(s *pairedns.Sender) {
+	for s.Status().Syphon.Delivered < 10 || s.Status().Syphon.Held == 0 {
+		rig.Pass(time.Millisecond)
+	}
+}
+
 func crash(s *pairedns.Sender) {
 	ctx, cut := context.WithCancel(context.Background())
 	cut()

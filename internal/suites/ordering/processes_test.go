@@ -86,14 +86,12 @@ func TestTwentyReplicasWaitOnATenthOfTheCreditsBehindADeadEntity(t *testing.T) {
 			p.parkDuringDrill(fmt.Sprint("s", i))
 			p.keepSending(1, fmt.Sprint("s", i))
 		}
-		before := r.Secondary.Counts("")
-		rig.Pass(time.Minute)
-		after := r.Secondary.Counts("")
-		// A peek costs a credit for each message, or one if it shows none. This counts both.
-		atMost := (after.Peeks - before.Peeks + after.Peeked - before.Peeked) / 60
-		shown := (after.Peeked - before.Peeked) / 60
-		r.Logf("%d to %d credits a second", shown, atMost)
-		require.Less(r, shown, 100)
+		besideParking := func() int { return r.Secondary.CreditsSpent() - r.Secondary.Counts("").Sent }
+		before := besideParking()
+		rig.Pass(30 * time.Second)
+		perSecond := (besideParking() - before) / 30
+		r.Logf("%d credits a second", perSecond)
+		require.Less(r, perSecond, 100)
 
 		syphon(r, 1)
 		for _, p := range replicas {
@@ -102,7 +100,7 @@ func TestTwentyReplicasWaitOnATenthOfTheCreditsBehindADeadEntity(t *testing.T) {
 		}
 		require.Equal(r, 10_000, r.Secondary.Depth(rig.FirstQueue))
 		arrived, overtaken := audit(r)
-		require.Greater(r, arrived, 20*60)
+		require.Greater(r, arrived, 20*30)
 		require.Zero(r, overtaken)
 	})
 }

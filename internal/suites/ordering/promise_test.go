@@ -142,8 +142,8 @@ func TestOrderHoldsWhenTheSyphonIsReplacedInMidDrain(t *testing.T) {
 		}
 		stop := p.keepSending(2, "a", "b")
 		first := syphon(r, 1)
-		r.AwaitArrivals("orders", 16)
-		syphon(r, 1)
+		awaitDrain(first)
+		r.Pair(rig.Options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
 		require.Positive(r, first.Status().Syphon.Held)
 		end(first)
 		rig.Pass(150 * time.Second)

@@ -35,6 +35,7 @@ type ledger struct {
 	mu      sync.Mutex
 	entries map[string]entry
 	tally   tally
+	losses  []loss
 }
 
 type entry struct {

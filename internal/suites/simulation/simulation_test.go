@@ -63,62 +63,87 @@ type world struct {
 	primary, secondary *fakebus.Namespace
 	// oneAtATime keeps one namespace up at all times, and sets ParkAfter: no send may then fail.
 	oneAtATime bool
+	ordered    []string // the option OrderedEntities
 	ledger     ledger
+
+	seed, streams uint64
+	actors        sync.WaitGroup
 }
 
-func simulate(t *testing.T, seed uint64) tally {
+func newWorld(t *testing.T, seed uint64) *world {
 	standard := &fakebus.Options{Credits: []fakebus.CreditRule{fakebus.StrictCredits, fakebus.OverdrawnCredits}[seed%2]}
-	w := &world{t: t, primary: fakebus.New("primary", standard), secondary: fakebus.New("secondary", standard), oneAtATime: seed%3 == 0}
-	defer w.primary.Close()
-	defer w.secondary.Close()
+	w := &world{t: t, seed: seed, primary: fakebus.New("primary", standard), secondary: fakebus.New("secondary", standard)}
 	for name, options := range entities {
 		w.primary.CreateQueue(name, &options)
 	}
 	for _, queue := range names.Backlog("primary", backlogCount) {
 		w.secondary.CreateQueue(queue, &fakebus.QueueOptions{LockDuration: 20 * time.Second, MaxDeliveryCount: 1 << 30})
 	}
-	if seed%5 != 0 { // or the syphons work side by side
-		w.secondary.CreateQueue(names.Lease("primary"), &fakebus.QueueOptions{LockDuration: 10 * time.Second, RequiresSession: true})
-	}
-	stream := uint64(0)
-	dice := func() *rand.Rand {
-		stream++
-		return rand.New(rand.NewPCG(seed, stream))
+	return w
+}
+
+func (w *world) close() {
+	w.secondary.Close()
+	w.primary.Close()
+}
+
+// createLease keeps the syphons from working side by side.
+func (w *world) createLease() {
+	w.secondary.CreateQueue(names.Lease("primary"), &fakebus.QueueOptions{LockDuration: 10 * time.Second, RequiresSession: true})
+}
+
+func (w *world) dice() *rand.Rand {
+	w.streams++
+	return rand.New(rand.NewPCG(w.seed, w.streams))
+}
+
+func (w *world) act(ctx context.Context, actor func(context.Context, *rand.Rand)) {
+	r := w.dice()
+	w.actors.Go(func() { actor(ctx, r) })
+}
+
+func simulate(t *testing.T, seed uint64) tally {
+	w := newWorld(t, seed)
+	defer w.close()
+	w.oneAtATime = seed%3 == 0
+	if seed%5 != 0 {
+		w.createLease()
 	}
 
 	ctx, cancel := context.WithTimeout(t.Context(), storm)
 	defer cancel()
-	var actors sync.WaitGroup
-	act := func(actor func(context.Context, *rand.Rand)) {
-		r := dice()
-		actors.Go(func() { actor(ctx, r) })
-	}
 	if w.oneAtATime {
-		act(w.strikeInTurn)
+		w.act(ctx, w.strikeInTurn)
 	} else {
-		act(func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.primary, entityNames()) })
-		act(func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
+		w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.primary, entityNames()) })
+		w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
 	}
 	for range 3 {
-		s := w.start(dice(), false)
+		s := w.start(w.dice(), false)
 		defer func() { require.NoError(t, s.Close(t.Context())) }()
-		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
-		act(func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
+		w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
+		w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
 	}
-	act(w.changeManners)
-	act(w.keepSyphoning)
-	act(w.keepSyphoning)
-	actors.Wait()
+	w.act(ctx, w.changeManners)
+	w.act(ctx, w.keepSyphoning)
+	w.act(ctx, w.keepSyphoning)
+	w.actors.Wait()
+	w.drain()
+	return w.audit()
+}
 
+// drain has a last syphon empty the backlog, after a calm.
+func (w *world) drain() {
 	time.Sleep(calm)
-	last := w.start(dice(), true)
-	patience, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	begun := time.Now()
+	last := w.start(w.dice(), true)
+	patience, cancel := context.WithTimeout(w.t.Context(), 3*time.Minute)
 	defer cancel()
 	for _, queue := range w.secondary.Queues() {
-		require.NoError(t, w.secondary.WaitDepth(patience, queue, 0), "%s never drained: %+v", queue, last.Status().Syphon)
+		require.NoError(w.t, w.secondary.WaitDepth(patience, queue, 0), "%s never drained: %+v", queue, last.Status().Syphon)
 	}
-	require.NoError(t, last.Close(t.Context()))
-	return w.audit()
+	require.NoError(w.t, last.Close(w.t.Context()))
+	w.ledger.recordLosses(last, begun)
 }
 
 // start begins a process with settings of its own.
@@ -135,6 +160,7 @@ func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 		AttemptTimeout:      attemptTimeout,
 		ParkAfter:           pick(r, 0, 300*time.Millisecond),
 		ProbeWithoutPings:   r.IntN(3) == 0,
+		OrderedEntities:     w.ordered,
 		EnableSyphon:        syphon,
 		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
 		Logger:              slog.New(slog.DiscardHandler),
@@ -150,6 +176,7 @@ func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 // keepSyphoning starts syphons one after another, and crashes most of them in mid-transfer.
 func (w *world) keepSyphoning(ctx context.Context, r *rand.Rand) {
 	for sleep(ctx, upTo(r, 20*time.Second)) {
+		begun := time.Now()
 		s := w.start(r, true)
 		sleep(ctx, upTo(r, 40*time.Second))
 		for range 200 {
@@ -167,6 +194,7 @@ func (w *world) keepSyphoning(ctx context.Context, r *rand.Rand) {
 		}
 		_ = s.Close(closing) // a crash reports that it ran out of time
 		cut()
+		w.ledger.recordLosses(s, begun)
 	}
 }
 
