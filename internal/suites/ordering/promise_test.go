@@ -1,6 +1,7 @@
 package ordering
 
 import (
+	"context"
 	"fmt"
 	"testing"
 	"time"
@@ -133,7 +134,7 @@ func TestAMessageThatFailsAloneHoldsUpItsKeyAndNoOther(t *testing.T) {
 func TestOrderHoldsWhenTheSyphonIsReplacedInMidDrain(t *testing.T) {
 	rig.Cases(t, map[string]func(*pairedns.Sender){
 		"it crashes":              crash,
-		"it hands over its lease": func(s *pairedns.Sender) { _ = s.Close(t.Context()) },
+		"it hands over its lease": func(s *pairedns.Sender) { _ = s.Close(context.Background()) },
 	}, func(r *rig.Rig, end func(*pairedns.Sender)) {
 		r.Latency(20 * time.Millisecond)
 		p := start(r, rig.Options{})

@@ -55,8 +55,8 @@ type orderedSend struct {
 func simulateOrder(t *testing.T, seed uint64, total *orderTally) {
 	w := newWorld(t, seed)
 	defer w.close()
-	w.ordered = orderedEntities
 	healthy := seed%2 == 0
+	w.ordered, w.spareSecondary = orderedEntities, healthy
 	if healthy || seed%5 != 0 {
 		w.createLease()
 	}

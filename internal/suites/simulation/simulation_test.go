@@ -63,8 +63,10 @@ type world struct {
 	primary, secondary *fakebus.Namespace
 	// oneAtATime keeps one namespace up at all times, and sets ParkAfter: no send may then fail.
 	oneAtATime bool
-	ordered    []string // the option OrderedEntities
-	ledger     ledger
+	// spareSecondary keeps the syphons to a pace at which the secondary does not throttle.
+	spareSecondary bool
+	ordered        []string // the option OrderedEntities
+	ledger         ledger
 
 	seed, streams uint64
 	actors        sync.WaitGroup
@@ -164,6 +166,9 @@ func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 		EnableSyphon:        syphon,
 		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
 		Logger:              slog.New(slog.DiscardHandler),
+	}
+	if w.spareSecondary {
+		options.Syphon.MaxRate = min(options.Syphon.MaxRate, 330)
 	}
 	if w.oneAtATime {
 		options.ParkAfter = pick(r, 300*time.Millisecond, 3*time.Second)
