@@ -14,8 +14,8 @@ const (
 	// bytesPerCredit makes a large message count as several, to spare the network too.
 	bytesPerCredit = 64 << 10
 	// A sprint may take sprintLength credits to show that an entity has nothing parked. Once it has
-	// found something, it only tells the keys apart, which is worth no more than shortSprint.
-	sprintLength, shortSprint = 50_000, 500
+	// found something, it only tells the keys apart, which is worth no more than a drain leaves over.
+	sprintLength, shortSprint = 50_000, 200
 )
 
 // A budget is what a queue's peeks may cost.

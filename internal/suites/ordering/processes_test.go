@@ -31,7 +31,7 @@ func TestANewProcessGoesBehindWhatAnEarlierOneLeftParked(t *testing.T) {
 		p := start(r, rig.Options{BacklogQueueCount: 10, SkipProvisioning: s.skip})
 		p.sent = earlier.sent
 		require.True(r, p.status().Following)
-		require.Less(r, r.Secondary.Counts("").Peeked, 600)
+		require.Less(r, r.Secondary.Counts("").Peeked, 250)
 		p.send("b", "-", "a")
 		require.Empty(r, r.Arrived("orders"))
 		syphon(r, 10)
