@@ -67,14 +67,16 @@ func (d *Dialer) Close() {
 	<-d.running.Empty()
 }
 
-// spawn runs f in the background. After Close it does not, as everything has ended with life.
-func (d *Dialer) spawn(f func()) {
-	if d.running.Enter() == nil {
-		go func() {
-			defer d.running.Leave()
-			f()
-		}()
+// spawn runs f in the background. After Close it reports false instead, as everything has ended with life.
+func (d *Dialer) spawn(f func()) bool {
+	if d.running.Enter() != nil {
+		return false
 	}
+	go func() {
+		defer d.running.Leave()
+		f()
+	}()
+	return true
 }
 
 // Connect returns once there is a connection that has put a token for the entity. With no entity it

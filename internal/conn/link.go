@@ -249,6 +249,14 @@ func (l *link) Dialled() time.Time { return l.conn.born }
 // Heard is when anything but a heartbeat last came on the link's connection.
 func (l *link) Heard() time.Time { return l.conn.when(&l.conn.heard) }
 
+// AwaitManagement opens the links that Manage needs, and returns once a request would leave at once.
+func (l *link) AwaitManagement(ctx context.Context) error {
+	if err := l.conn.node(managementAddress(l.entity), l.entity).awaitOpen(ctx); err != nil {
+		return l.conn.explain(err, l.entity)
+	}
+	return nil
+}
+
 // Manage makes a request of the entity's management node, on the link's own connection, as requests
 // about a Service Bus session must be. Naming the link keeps the service from taking it for idle.
 func (l *link) Manage(ctx context.Context, r Request) (map[string]any, error) {

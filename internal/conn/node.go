@@ -87,7 +87,7 @@ type node struct {
 	replyTo string
 	opened  chan struct{}
 	replies line
-	waiting sync.Map // message ID to func(*amqp.Message)
+	waiting sync.Map // message ID to chan *amqp.Message
 }
 
 // node returns the connection's node for an address. If there is none, it starts to open one.
@@ -156,37 +156,61 @@ func (n *node) route(receiver *amqp.Receiver) {
 			continue // its request times out
 		}
 		id, _ := reply.Properties.CorrelationID.(string)
-		if deliver, ok := n.waiting.LoadAndDelete(id); ok {
-			deliver.(func(*amqp.Message))(reply)
+		if replied, ok := n.waiting.LoadAndDelete(id); ok {
+			replied.(chan *amqp.Message) <- reply
 		}
 	}
 }
 
-func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (*amqp.Message, error) {
+func (n *node) awaitOpen(ctx context.Context) error {
 	select {
 	case <-n.opened:
+		return nil
 	case <-n.life.Done():
-		return nil, causeOf(n.life)
+		return causeOf(n.life)
 	case <-ctx.Done():
-		return nil, causeOf(ctx)
+		return causeOf(ctx)
+	}
+}
+
+func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (*amqp.Message, error) {
+	if err := n.awaitOpen(ctx); err != nil {
+		return nil, err
 	}
 	id, begun := uuid.NewString(), time.Now()
 	replied := make(chan *amqp.Message, 2) // nil for none in time
-	n.waiting.Store(id, func(reply *amqp.Message) { replied <- reply })
-	defer n.waiting.Delete(id)
+	n.waiting.Store(id, replied)
 	request.Properties = &amqp.MessageProperties{MessageID: id, ReplyTo: &n.replyTo}
 	if err := n.Send(ctx, &request, size); err != nil && !errors.Is(err, errNoOutcome) { // the reply is the proof
+		n.waiting.Delete(id)
 		return nil, err
 	}
 
+	// The wait outlives its caller, or a node that has only impatient ones would never be found stuck.
+	var reply *amqp.Message
+	done := make(chan error, 1)
+	if !n.conn.dialer.spawn(func() {
+		defer n.waiting.Delete(id)
+		var err error
+		reply, err = n.awaitReply(replied, begun)
+		done <- err
+	}) {
+		return nil, causeOf(n.life)
+	}
+	select {
+	case err := <-done:
+		return reply, err
+	case <-ctx.Done():
+		return nil, causeOf(ctx)
+	}
+}
+
+func (n *node) awaitReply(replied chan *amqp.Message, begun time.Time) (reply *amqp.Message, err error) {
 	w := &wait{line: &n.replies, expire: func() { replied <- nil }}
 	n.conn.watch(w)
-	var reply *amqp.Message
 	defer func() { n.conn.unwatch(w, reply != nil) }()
 	select {
 	case reply = <-replied:
-	case <-ctx.Done():
-		return nil, causeOf(ctx)
 	case <-n.life.Done():
 		if len(replied) == 0 {
 			return nil, causeOf(n.life)

@@ -15,8 +15,8 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
-// ThrottlePause is how long to leave the service alone when it says that it is busy, but not for how long.
-const ThrottlePause = 10 * time.Second
+// throttlePause is how long to leave the service alone when it says that it is busy, but not for how long.
+const throttlePause = 10 * time.Second
 
 // Pause is how long to leave the service alone after an error of kind Throttled.
 func Pause(err error) time.Duration {
@@ -24,7 +24,7 @@ func Pause(err error) time.Duration {
 		seconds, _ := strconv.Atoi(found[1]) // three digits at most
 		return time.Duration(max(seconds, 1)) * time.Second
 	}
-	return ThrottlePause
+	return throttlePause
 }
 
 var pauseInText = regexp.MustCompile(`(?i)\bwait\s+'?(\d{1,3})'?\s+seconds?\b`)
@@ -127,10 +127,10 @@ func KindOf(err error) Kind {
 		return TooLarge
 	}
 	if response, ok := errors.AsType[*azcore.ResponseError](err); ok {
-		return OfStatus(response.StatusCode)
+		return ofStatus(response.StatusCode)
 	}
 	if remote := remoteOf(err); remote != nil && !endOfTransport(err, remote) {
-		return OfCondition(remote.Condition)
+		return cmp.Or(kinds[remote.Condition], Failed)
 	}
 	return Dropped
 }
@@ -172,12 +172,12 @@ func OfReply(status int, condition amqp.ErrCond, description string) *Error {
 		condition = conditions[status]
 	}
 	if condition == "" {
-		return &Error{Kind: OfStatus(status), Err: fmt.Errorf("status %d: %s", status, description)}
+		return &Error{Kind: ofStatus(status), Err: fmt.Errorf("status %d: %s", status, description)}
 	}
 	remote := &amqp.Error{Condition: condition, Description: description}
 	kind := KindOf(remote)
 	if _, known := kinds[condition]; !known {
-		kind = OfStatus(status)
+		kind = ofStatus(status)
 	}
 	return &Error{Kind: kind, Err: fmt.Errorf("status %d: %w", status, remote)}
 }
@@ -219,12 +219,8 @@ var kinds = map[amqp.ErrCond]Kind{
 	"com.microsoft:message-lock-lost": LockLost, "com.microsoft:session-lock-lost": LockLost, "com.microsoft:session-cannot-be-locked": LockLost,
 }
 
-// OfCondition tells what an AMQP error condition means. Prefer [KindOf] for a whole *amqp.Error,
-// whose description can change that.
-func OfCondition(condition amqp.ErrCond) Kind { return cmp.Or(kinds[condition], Failed) }
-
-// OfStatus tells what the status code of a failed management request means.
-func OfStatus(status int) Kind {
+// ofStatus tells what the status code of a failed management request means.
+func ofStatus(status int) Kind {
 	switch status {
 	case http.StatusBadRequest, http.StatusNotImplemented:
 		return Refused

@@ -17,8 +17,8 @@ func TestThePauseIsTheTimeThatTheServiceNames(t *testing.T) {
 		"Error code : 50002. Sub error : 102. Please wait 4 seconds and try again.":                                                          4 * time.Second,
 		"Please wait 10 seconds and try again..TrackingId:e99587b8":                                                                          10 * time.Second,
 		"Please wait 0 seconds and try again.":                                                                                               time.Second,
-		"Please wait 99999999999999999999 seconds":                                                                                           ThrottlePause,
-		"The server is busy.": ThrottlePause,
+		"Please wait 99999999999999999999 seconds":                                                                                           throttlePause,
+		"The server is busy.": throttlePause,
 	} {
 		rejected := &amqp.Error{Condition: "com.microsoft:server-busy", Description: description}
 		answered := OfReply(503, "", description)
@@ -29,10 +29,20 @@ func TestThePauseIsTheTimeThatTheServiceNames(t *testing.T) {
 	}
 }
 
-func TestConditionsOfReceivingHaveTheirKinds(t *testing.T) {
-	require.Equal(t, Missing, OfCondition("com.microsoft:message-not-found"))
-	require.Equal(t, LockLost, OfCondition("com.microsoft:session-cannot-be-locked"))
-	require.Equal(t, LockLost, OfCondition("com.microsoft:session-lock-lost"))
+func TestEachConditionHasItsKind(t *testing.T) {
+	for kind, conditions := range map[Kind][]amqp.ErrCond{
+		Throttled: {"com.microsoft:server-busy"},
+		Blocked:   {"com.microsoft:entity-disabled", amqp.ErrCondResourceLimitExceeded},
+		Missing:   {amqp.ErrCondNotFound, "com.microsoft:message-not-found"},
+		Denied:    {amqp.ErrCondUnauthorizedAccess},
+		Failed:    {"com.microsoft:timeout", amqp.ErrCondInternalError, "com.microsoft:yet-to-be-invented"},
+		Refused:   {amqp.ErrCondNotAllowed, "com.microsoft:argument-error", "com.microsoft:argument-out-of-range"},
+		LockLost:  {"com.microsoft:session-cannot-be-locked", "com.microsoft:session-lock-lost"},
+	} {
+		for _, condition := range conditions {
+			require.Equal(t, kind, KindOf(&amqp.Error{Condition: condition}), condition)
+		}
+	}
 }
 
 func TestNotAllowedBlamesTheMessageUnlessSomethingIsClosing(t *testing.T) {

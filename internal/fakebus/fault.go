@@ -39,6 +39,8 @@ type Fault struct {
 	OnSend bool
 	// LoseAck stores what is sent but does not say so.
 	LoseAck bool
+	// LoseReply accepts a request's transfer, and neither acts on it nor replies.
+	LoseReply bool
 	// Match narrows the fault to sends that hold a matching message; a batch is
 	// hit whole. It is called outside the namespace's lock.
 	Match func(*amqp.Message) bool
@@ -293,7 +295,7 @@ func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 		if key == "" && l.role() == Authorizing {
 			continue
 		}
-		if f == nil || !f.Silent && f.Error == "" && f.Outcome == 0 && (!f.LoseAck || l.kind != senderLink) {
+		if f == nil || !f.Silent && f.Error == "" && f.Outcome == 0 && !f.loses(l) {
 			continue
 		}
 		if f.Match == nil || ns.matches(f, messages) && ns.faults[key] == f {
@@ -301,6 +303,10 @@ func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 		}
 	}
 	return nil
+}
+
+func (f *Fault) loses(l *link) bool {
+	return f.LoseAck && l.kind == senderLink || f.LoseReply && l.kind == requestLink
 }
 
 func (ns *Namespace) matches(f *Fault, messages []*content) bool {

@@ -71,6 +71,9 @@ func (l *link) onRequest(d *delivery) {
 	switch fault := l.ns.sendFault(l, messages); {
 	case l.state != attached || back.state != attached || fault.swallows(l):
 		return
+	case fault != nil && fault.LoseReply:
+		l.acknowledge(d, nil)
+		return
 	case fault != nil && fault.Outcome != 0:
 		l.answer(d, frame.Composite(byte(fault.Outcome)))
 		return

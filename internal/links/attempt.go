@@ -190,7 +190,7 @@ func (a *attempt) start() bool {
 	case len(call.Batch) > 0:
 		err = l.packAll(t, call.Batch)
 	case call.Run != nil:
-		go func() { a.finish(call.Run(a.pool.life, l)) }()
+		go func() { a.finish(a.run()) }()
 		return true
 	default:
 		return false
@@ -202,6 +202,17 @@ func (a *attempt) start() bool {
 		l.sender.Start(t)
 	}
 	return true
+}
+
+// run makes the call's request, unless the caller has left while the management link opened.
+func (a *attempt) run() error {
+	if err := a.link.sender.AwaitManagement(a.pool.life); err != nil {
+		return err
+	}
+	if a.state.Load() == orphaned {
+		return errLeft
+	}
+	return a.call.Run(a.pool.life, a.link)
 }
 
 // finish hands the result to whoever is to record it.
@@ -263,5 +274,5 @@ func turnedAway(failed *failure.Error) bool {
 // sound reports whether a link is still good after a failure.
 func sound(failed *failure.Error) bool {
 	_, measured := errors.AsType[oversizeError](failed)
-	return measured || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !failure.Detached(failed)
+	return measured || failed.Kind == failure.Abandoned || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !failure.Detached(failed)
 }

@@ -56,6 +56,7 @@ type Link struct {
 	place  *list.Element // nil once it is no longer handed out
 	users  int
 	used   time.Time
+	moving bool        // it is to close as soon as it has no users
 	orphan func(error) // takes the result of the open for the last caller that left before it
 }
 
@@ -185,7 +186,8 @@ func (p *Pool) discardWhenSpent(l *Link) {
 
 // consolidate follows each new connection. Links stay on one that is retired, so a process whose
 // entities fail back one by one would end up with a connection for each, of the 5,000 that a
-// namespace takes. Those that have the fewest links give them up.
+// namespace takes. Those that have the fewest links give them up, each between two uses, so that no
+// transfer overtakes another.
 func (p *Pool) consolidate() {
 	retired := map[time.Time][]*Link{} // by when their connection was dialled
 	for _, l := range p.links {
@@ -199,7 +201,10 @@ func (p *Pool) consolidate() {
 	kept := min(len(retired), maxRetired+len(p.links)/conn.MaxEntities)
 	for _, dialled := range fullestFirst[kept:] {
 		for _, l := range retired[dialled] {
-			p.discard(l)
+			l.moving = true
+			if l.users == 0 {
+				p.discard(l)
+			}
 		}
 	}
 }
@@ -227,7 +232,7 @@ func (p *Pool) release(l *Link, sound bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l.users--
-	if !sound || l.place == nil {
+	if !sound || l.place == nil || l.moving && l.users == 0 {
 		p.discard(l)
 	}
 }

@@ -2,6 +2,7 @@ package links
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"testing"
 	"testing/synctest"
@@ -10,6 +11,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/endpoint"
@@ -17,6 +19,8 @@ import (
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/message"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 type poolRig struct {
 	*testing.T
@@ -155,5 +159,32 @@ func TestTheServicesOwnErrorsLeadToANewConnectionOnceInATimeout(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		require.Equal(r, 3, r.ns.Counts("").Dials)
+	})
+}
+
+func TestALinkLeavesARetiredConnectionOnlyBetweenTwoUses(t *testing.T) {
+	withPool(t, nil, func(r poolRig) {
+		r.Redial("invoices", time.Now()) // which leaves "orders" alone on its connection
+		r.ns.WithholdCredit("orders", true)
+		time.Sleep(time.Second)
+		left := Call{Entity: "orders", Message: r.message(1), Until: time.Now().Add(time.Second)}
+		require.Equal(r, failure.Abandoned, failure.KindOf(r.Do(r.Context(), left)))
+		for i := range maxRetired + 1 {
+			entity := fmt.Sprint("queue", i)
+			r.ns.CreateQueue(entity, nil)
+			r.Redial(entity, time.Now())
+			time.Sleep(time.Second)
+			require.NoError(r, r.Do(r.Context(), Call{Entity: entity}))
+		}
+
+		var behind errgroup.Group
+		behind.Go(func() error { return r.Do(r.Context(), Call{Entity: "orders", Message: r.message(2)}) })
+		synctest.Wait()
+		require.Equal(r, 1, r.ns.Counts("orders").Attaches, "it could overtake the first")
+		r.ns.WithholdCredit("orders", false)
+		require.NoError(r, behind.Wait())
+		synctest.Wait()
+		connections, _ := r.ns.Open()
+		require.Equal(r, maxRetired+1, connections)
 	})
 }

@@ -179,6 +179,7 @@ func TestASendersErrorsHaveTheSDKsCodeAndTheServicesCause(t *testing.T) {
 	for _, c := range []amqp.ErrCond{
 		amqp.ErrCondInternalError, amqp.ErrCondUnauthorizedAccess, amqp.ErrCondNotFound, amqp.ErrCondNotAllowed,
 		amqp.ErrCondResourceLimitExceeded, condTimeout, rig.Disabled.Error, rig.Busy.Error, "com.microsoft:argument-error",
+		"com.microsoft:argument-out-of-range",
 	} {
 		conditions[string(c)] = c
 	}
