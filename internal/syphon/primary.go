@@ -65,9 +65,6 @@ func (s *Syphon) attach(a decide.Attach) {
 		if health := healthOf(e); !ok || health.Shut {
 			return decide.Attached{Entity: a.Entity, Health: health, Err: errNotNow}
 		}
-		if a.Redial {
-			s.Primary.Redial(e.Name, time.Now().Add(-s.MaxRetry/2)) // entities that fail together share a dial
-		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
 		if err != nil { // a link alone is no success
 			record(e, ticket, err)

@@ -17,81 +17,60 @@ const maxDialers = 4
 // A source is one backlog queue. A task sets its link before it says that there is one, and only
 // after that does the machine ask for its use.
 type source struct {
-	reader *reader.Reader
-	link   *reader.Link
-	// endPoll is closed to have the link drained and closed.
-	endPoll chan struct{}
-}
-
-func (s *Syphon) open(a decide.Open) {
-	queue := s.Queues[a.Queue]
-	r := reader.New(s.ctx, s.dialers[a.Queue%len(s.dialers)], queue)
-	s.sources[a.Queue] = &source{reader: r}
-	s.task(func() decide.Event {
-		var notCreated error
-		if a.Recreate && s.Recreate != nil {
-			notCreated = s.Recreate(s.ctx, queue)
-		}
-		err := r.Connect()
-		switch {
-		case err == nil:
-			r.Prepare() // while the lease is being asked for
-		case notCreated != nil:
-			err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
-		}
-		return decide.Opened{Queue: a.Queue, Err: err}
-	})
+	reader  *reader.Reader
+	link    *reader.Link
+	endPoll context.CancelFunc
 }
 
 func (s *Syphon) startPoll(a decide.StartPoll) {
-	c, end := s.sources[a.Queue], make(chan struct{})
-	c.endPoll = end
+	from := &s.sources[a.Queue]
+	polling, end := context.WithCancel(s.ctx)
+	from.endPoll = end
 	s.task(func() decide.Event {
-		link, err := c.reader.Attach()
-		if err == nil {
-			c.link = link
-			s.post(decide.Polling(a))
-			err = s.poll(a.Queue, link, end)
+		defer end()
+		var notCreated error
+		if a.Recreate && s.Recreate != nil {
+			notCreated = s.Recreate(s.ctx, s.Queues[a.Queue])
+		}
+		from.reader.Prepare()
+		link, err := from.reader.Attach()
+		switch {
+		case err == nil:
+			from.link = link
+			s.post(decide.Polling{Queue: a.Queue})
+			err = s.poll(polling, a.Queue, link)
+		case notCreated != nil:
+			err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
 		}
 		return decide.PollEnded{Queue: a.Queue, Err: err}
 	})
 }
 
-// poll passes on what a link brings until it fails, or end is closed. It drains before it closes
-// the link, so that no message is left locked on its way.
-func (s *Syphon) poll(queue int, link *reader.Link, end <-chan struct{}) (err error) {
-	drained, markDrained := context.WithCancel(context.Background())
-	defer markDrained()
-	var failed error
-	stopped := make(chan struct{})
-	s.tasks.Go(func() {
-		defer close(stopped)
-		for {
-			deliveries, err := link.Receive(drained)
-			if err != nil {
-				failed = err
-				return
-			}
-			s.post(decide.Received{Queue: queue, Messages: s.unpack(deliveries)})
-		}
-	})
-	select {
-	case <-stopped:
-		err = failed
-	case <-end:
+// poll passes on what a link brings until it fails, or ctx ends. It drains before it closes the
+// link, so that no message is left locked on its way.
+func (s *Syphon) poll(ctx context.Context, queue int, link *reader.Link) error {
+	err := s.receive(ctx, queue, link)
+	if ctx.Err() != nil {
 		err = link.Drain()
-		markDrained()
-		<-stopped
+		_ = s.receive(ctx, queue, link) // what came before the drain's answer
 	}
 	_ = link.Close() // trouble with the connection shows in the next request
 	return err
 }
 
+func (s *Syphon) receive(ctx context.Context, queue int, link *reader.Link) error {
+	for {
+		deliveries, err := link.Receive(ctx)
+		if err != nil {
+			return err
+		}
+		s.post(decide.Received{Queue: queue, Messages: s.unpack(deliveries)})
+	}
+}
+
 func (s *Syphon) grant(a decide.Grant) {
 	_ = s.sources[a.Queue].link.Grant(a.Credit) // it fails only during a drain, when none is asked for
 }
-
-func (s *Syphon) endPoll(a decide.EndPoll) { close(s.sources[a.Queue].endPoll) }
 
 func (s *Syphon) peek(a decide.Peek) {
 	r := s.sources[a.Queue].reader

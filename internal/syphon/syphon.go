@@ -16,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 
@@ -71,8 +72,7 @@ type Syphon struct {
 	ctx      context.Context // ends the tasks
 	events   chan decide.Event
 	tasks    sync.WaitGroup
-	dialers  []*conn.Dialer
-	sources  []*source                   // by queue; the latest
+	sources  []source                    // by queue
 	entities map[string]*failover.Entity // by the machine's name for them
 	lease    *lease
 }
@@ -81,20 +81,23 @@ type Syphon struct {
 func New(config Config) *Syphon {
 	return &Syphon{
 		Config: config, machine: decide.New(config.Config), events: make(chan decide.Event, 64),
-		sources: make([]*source, len(config.Queues)), entities: map[string]*failover.Entity{},
+		entities: map[string]*failover.Entity{},
 	}
 }
 
-// Run works until stop ends, then finishes or gives back what it holds. When life ends it drops
+// Run works until stop ends, then finishes or gives back its messages. When life ends it drops
 // everything, and the locks run out by themselves.
 func (s *Syphon) Run(life, stop context.Context) {
 	var cancel context.CancelFunc
 	s.ctx, cancel = context.WithCancel(life)
 	s.lease = newLease(life, s)
-	for range min(len(s.Queues), maxDialers) {
-		dialer := conn.NewDialer(s.ctx, s.Secondary, s.Timeout)
-		defer dialer.Close()
-		s.dialers = append(s.dialers, dialer)
+	dialers := make([]*conn.Dialer, maxDialers)
+	for i := range dialers {
+		dialers[i] = conn.NewDialer(s.ctx, s.Secondary, s.Timeout)
+		defer dialers[i].Close()
+	}
+	for i, queue := range s.Queues {
+		s.sources = append(s.sources, source{reader: reader.New(s.ctx, dialers[i%maxDialers], queue)})
 	}
 	s.loop(stop)
 	cancel()
@@ -157,16 +160,12 @@ func (s *Syphon) step(events []decide.Event) (actions []decide.Action, wake time
 
 func (s *Syphon) perform(action decide.Action) {
 	switch a := action.(type) {
-	case decide.Open:
-		s.open(a)
-	case decide.Close:
-		s.sources[a.Queue].reader.Close()
 	case decide.StartPoll:
 		s.startPoll(a)
 	case decide.Grant:
 		s.grant(a)
 	case decide.EndPoll:
-		s.endPoll(a)
+		s.sources[a.Queue].endPoll()
 	case decide.Peek:
 		s.peek(a)
 	case decide.Recall:

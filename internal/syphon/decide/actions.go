@@ -12,15 +12,11 @@ type Action interface{ action() }
 
 // Actions on the secondary. Queue is an index of Config.Queues.
 type (
-	// Open connects to a queue. With Recreate, the queue was missing the last time.
-	Open struct {
+	// StartPoll attaches a link with no credit. With Recreate, the queue was missing the last time.
+	StartPoll struct {
 		Queue    int
 		Recreate bool
 	}
-	// Close cuts a queue's connection, or the making of it. Whatever is under way on it fails.
-	Close struct{ Queue int }
-	// StartPoll attaches a link with no credit.
-	StartPoll struct{ Queue int }
 	// Grant adds to the link's credit.
 	Grant struct{ Queue, Credit int }
 	// EndPoll drains the link and closes it.
@@ -56,11 +52,7 @@ type (
 // Actions on the primary.
 type (
 	// Attach finds out whether an entity is there, and its limits, without touching a message.
-	// Redial asks for a new connection, as the old one may be what fails.
-	Attach struct {
-		Entity string
-		Redial bool
-	}
+	Attach struct{ Entity string }
 	// Send sends messages in one transfer. Insist sends even while the entity is failed over.
 	Send struct {
 		Queue    int
@@ -123,8 +115,6 @@ const (
 	LeaseLacking   Change = "lease-lacking"
 )
 
-func (Open) action()         {}
-func (Close) action()        {}
 func (StartPoll) action()    {}
 func (Grant) action()        {}
 func (EndPoll) action()      {}

@@ -15,7 +15,7 @@ import (
 
 const (
 	// maxCalls bounds the calls under way on the primary, and maxChecks those beside which an
-	// entity that is down is still asked.
+	// entity that is down is still asked. The process's senders share the queue for opening links.
 	maxCalls, maxChecks = 256, 32
 	// maxThrottles is how many spells of throttling in a row are sat out with messages in hand.
 	// Throttling is usually brief and hits every entity, so deferring helps nobody.
@@ -51,13 +51,12 @@ type destination struct {
 	usedAt   time.Time
 	handling handling
 
-	reach            reach
-	health           Health
-	limits           links.Limits
-	batching         batching
-	cause            error // set from trouble until it next accepts a message
-	retry            backoff
-	acceptedWhenDown uint64
+	reach    reach
+	health   Health
+	limits   links.Limits
+	batching batching
+	cause    error // set from trouble until it next accepts a message
+	retry    backoff
 	// quota, if not zero, is how many messages a lane recalls to find out whether it is back.
 	quota int
 
@@ -81,16 +80,13 @@ func (d *destination) is(entity string) bool { return strings.EqualFold(d.name, 
 // othersPass reports whether the entity has taken something since a message last began to fail.
 func (d *destination) othersPass() bool { return d.health.Accepted > d.mark }
 
-func (m *Machine) destination(q *queue, entity string) *destination {
+func (m *Machine) destination(entity string) *destination {
 	d := m.byName[names.Key(entity)]
 	if d == nil {
 		d = &destination{name: entity, runLimit: firstRunLimit, limits: links.Limits{Batch: message.StandardSize}}
 		m.byName[names.Key(entity)], m.destinations = d, append(m.destinations, d)
 	}
-	if d.usedAt = m.now; !m.askedTier && q.connected() && !q.tierAskedAt.Equal(q.openedAt) {
-		m.askedTier, q.tierAskedAt = true, q.openedAt
-		m.do(AskTier{q.index})
-	}
+	d.usedAt = m.now
 	return d
 }
 
@@ -134,10 +130,11 @@ func (m *Machine) review(d *destination) {
 	if d.reach == up || d.calls > 0 || shut || paused || m.stopping || m.lease.waiting() {
 		return
 	}
-	if d.reach == unattached && m.calls < maxCalls ||
-		(len(d.lanes) > 0 || d.unreachable) && m.calls < maxChecks && !m.gone(d) && m.due(d.retry.until) {
-		stuck := d.retry.wait > time.Second && d.health.Accepted == d.acceptedWhenDown
-		m.call(d, Attach{Entity: d.name, Redial: stuck && !d.health.FailedOver && d.throttles == 0})
+	wanted := len(d.lanes) > 0 || d.unreachable
+	switch {
+	case d.reach == unattached && m.calls < maxCalls,
+		wanted && m.calls < maxChecks && !m.gone(d) && m.due(d.retry.until):
+		m.call(d, Attach{d.name})
 	}
 }
 
@@ -249,7 +246,7 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 	if d.reach != down || !d.retry.until.After(m.now) { // calls that fail together are one failure
 		d.retry.extend(m.now, time.Second, m.MaxRetry)
 	}
-	d.reach, d.quota, d.run, d.acceptedWhenDown = down, quota, 0, d.health.Accepted
+	d.reach, d.quota, d.run = down, quota, 0
 	for _, l := range d.lanes {
 		l.newPass() // no message is to blame, so the oldest go first again
 	}

@@ -15,11 +15,6 @@ type Stop struct{}
 
 // Events from the secondary.
 type (
-	// Opened answers Open.
-	Opened struct {
-		Queue int
-		Err   error
-	}
 	// Polling says that StartPoll's link is attached.
 	Polling struct{ Queue int }
 	// Received brings one or more messages that came on the link.

@@ -39,13 +39,12 @@ type lane struct {
 }
 
 func (m *Machine) lane(q *queue, entity string) *lane {
-	d := m.destination(q, entity)
-	l := q.lanes[d]
-	if l == nil {
-		l = &lane{from: q, to: d, deferred: deferred{peeking: true}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
-		q.lanes[d], m.lanes = l, append(m.lanes, l)
-		d.lanes = append(d.lanes, l)
+	d := m.destination(entity)
+	if i := slices.IndexFunc(d.lanes, func(l *lane) bool { return l.from == q }); i >= 0 {
+		return d.lanes[i]
 	}
+	l := &lane{from: q, to: d, deferred: deferred{peeking: true}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
+	q.lanes, d.lanes, m.lanes = append(q.lanes, l), append(d.lanes, l), append(m.lanes, l)
 	return l
 }
 
@@ -63,8 +62,9 @@ func (m *Machine) dropIdleLanes() {
 		if (len(l.failures.by) > 0 || l.to.cause != nil) && !m.due(l.usedAt.Add(remembered)) {
 			return false
 		}
-		delete(l.from.lanes, l.to)
-		l.to.lanes, l.to.usedAt = slices.DeleteFunc(l.to.lanes, func(k *lane) bool { return k == l }), m.now
+		dropped := func(other *lane) bool { return other == l }
+		l.from.lanes, l.to.lanes = slices.DeleteFunc(l.from.lanes, dropped), slices.DeleteFunc(l.to.lanes, dropped)
+		l.to.usedAt = m.now
 		return true
 	})
 }

@@ -25,6 +25,7 @@ type locks struct {
 	bytes      int64
 	bySequence map[int64]int // a message whose lock has run out can come a second time
 	decided    []*Message    // waiting for a request to settle them
+	abandoning int           // how many have that outcome
 	renewAt    time.Time     // no lock is due before it
 }
 
@@ -42,15 +43,14 @@ func (ls *locks) add(now time.Time, m *Message) {
 
 func (ls *locks) has(sequence int64) bool { return ls.bySequence[sequence] > 0 }
 
-func (ls *locks) abandoning() bool {
-	return slices.ContainsFunc(ls.all, func(m *Message) bool { return m.lock.outcome == reader.Abandon })
-}
-
 // decide lets go of a message's content now, and of its lock once the outcome is confirmed.
 func (ls *locks) decide(m *Message, outcome reader.Outcome) {
 	ls.bytes -= m.lock.cost - overhead
 	m.Body, m.lock.cost, m.lock.outcome = nil, overhead, outcome
 	ls.decided = append(ls.decided, m)
+	if outcome == reader.Abandon {
+		ls.abandoning++
+	}
 }
 
 // toSettle takes the decided messages that are not being renewed.
@@ -95,10 +95,9 @@ func (ls *locks) renewBy(m *Message, at time.Time) {
 	}
 }
 
-// reconnected has every lock renewed at once, which shows which are still good.
-func (ls *locks) reconnected(now time.Time) {
+// renewAll has every lock renewed at once, which shows which are still good.
+func (ls *locks) renewAll(now time.Time) {
 	for _, m := range ls.all {
-		m.Lock = m.Lock.ByToken()
 		ls.renewBy(m, now)
 	}
 }
@@ -107,6 +106,9 @@ func (ls *locks) release(messages []*Message) {
 	for _, m := range messages {
 		m.lock.active = false
 		ls.bytes -= m.lock.cost
+		if m.lock.outcome == reader.Abandon {
+			ls.abandoning--
+		}
 		if ls.bySequence[m.Sequence]--; ls.bySequence[m.Sequence] == 0 {
 			delete(ls.bySequence, m.Sequence)
 		}

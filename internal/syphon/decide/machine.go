@@ -7,8 +7,8 @@
 // rest past; it is found again by peeking, and recalled by its sequence number.
 //
 //	lease.go        may this syphon work?
-//	queue.go        the connection to a backlog queue
-//	receive.go      link credit, and what comes for it
+//	queue.go        a backlog queue, and its failures
+//	receive.go      its link, the credit, and what comes for it
 //	peek.go         finding deferred messages
 //	recall.go       locking them again
 //	order.go        waiting for older messages that someone else has locked
@@ -142,7 +142,6 @@ func (m *Machine) plan() {
 	for _, q := range m.queues {
 		m.settle(q)
 		m.poll(q)
-		m.connect(q)
 	}
 	if m.working() {
 		m.read()
@@ -159,14 +158,24 @@ func (m *Machine) Done() bool { return m.stopping && m.idle() }
 
 func (Stop) apply(m *Machine) { m.stopping = true }
 
-// leaving reports whether the syphon should finish its sends, give the rest back, and disconnect.
+// leaving reports whether the syphon should finish its sends, and give the rest back.
 func (m *Machine) leaving() bool { return m.stopping || m.lease.waiting() || m.unreachable != nil }
 
 func (m *Machine) working() bool { return !m.leaving() && m.lease.state != asking }
 
-func (m *Machine) idle() bool { return !m.anyQueue((*queue).busy) }
+func (m *Machine) idle() bool {
+	return !m.anyQueue(func(q *queue) bool { return q.sends > 0 || q.hasLocks() && !m.tooLate(q) })
+}
 
 func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
+
+// askTier asks once there is something to send, and once a link at most.
+func (m *Machine) askTier(q *queue) {
+	if !m.askedTier && !q.link.askedTier && len(q.lanes) > 0 {
+		m.askedTier, q.link.askedTier = true, true
+		m.do(AskTier{q.index})
+	}
+}
 
 func (e SecondaryTier) apply(m *Machine) {
 	m.premiumSecondary, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer

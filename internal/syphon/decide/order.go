@@ -124,7 +124,7 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 	}
 	if !waiting {
 		q.stalled = nil
-	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.openedAt) { // a new connection gets as long
+	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) { // a new link gets as long
 		m.fail(q, errStalled)
 		q.stalled = q.cause
 	}

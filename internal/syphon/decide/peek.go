@@ -43,7 +43,7 @@ type peeks struct {
 	// stops at the first page with none, unless the link is quiet: then it is deep.
 	deep     bool
 	surveyAt time.Time
-	surveyed bool // since connecting
+	surveyed bool // since the link was attached
 	cutShort bool // the last survey did not reach the end
 	active   bool // the link has brought something since the last survey
 }

@@ -4,27 +4,18 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// The wait before a queue is connected to again.
+// The wait before a queue that has failed is polled again.
 const firstReconnect, longestReconnect = 100 * time.Millisecond, 30 * time.Second
 
 // How long a lock lasts in a backlog queue that pairedns has made, and at most in any other.
 const usualLock, longestLock = time.Minute, 5 * time.Minute
 
 var errStarting = errors.New("the syphon is connecting to the secondary")
-
-type connection int
-
-const (
-	closed connection = iota
-	opening
-	open
-)
 
 // A layout is whether a queue is partitioned. A peek at one that is need not show every message,
 // so one that was deferred there might never be found again.
@@ -43,7 +34,7 @@ type queue struct {
 	name   string
 	budget int64
 	layout layout
-	lanes  map[*destination]*lane
+	lanes  []*lane
 	locks  locks
 	link   link
 	peeks  peeks
@@ -52,52 +43,36 @@ type queue struct {
 	seen         int64 // one past the highest sequence number that has come, or been peeked
 	lockDuration time.Duration
 
-	connection  connection
-	openedAt    time.Time
-	tierAskedAt time.Time // the openedAt of the last connection that was asked
-	reconnect   backoff
-	requests    int // under way on the connection, which is not opened again before they have ended
-	sends       int // of its messages, under way on the primary
-	// unconfirmed is set from a new connection until the locks from the last have been renewed.
+	attachedAt time.Time // of its latest link
+	reconnect  backoff
+	requests   int // under way on the secondary
+	sends      int // of its messages, under way on the primary
+	// unconfirmed is set from a new link until the locks from before it have been renewed.
 	unconfirmed bool
 
-	cause       error // why it is not being read
+	cause       error // set from a failure until a new link is attached
 	stalled     error // set while the link brings none of the messages that are awaited
 	throttled   error // set until a request goes through
 	pausedUntil time.Time
 }
 
 func newQueue(index int, name string, budget int64) *queue {
-	return &queue{index: index, name: name, budget: budget, lanes: map[*destination]*lane{}, lockDuration: usualLock, cause: errStarting}
+	return &queue{index: index, name: name, budget: budget, lockDuration: usualLock, cause: errStarting}
 }
 
-func (q *queue) connected() bool { return q.connection == open }
+// connected reports whether requests may be made. After a failure, a new link is the proof of that.
+func (q *queue) connected() bool { return q.cause == nil && q.link.state != attaching }
 
-func (q *queue) busy() bool {
-	return q.connection != closed || q.requests > 0 || q.sends > 0 || len(q.locks.all) > 0
+// hasLocks counts those of messages that may be on their way, by the link or by a recall.
+func (q *queue) hasLocks() bool {
+	return len(q.locks.all) > 0 || q.link.state > attaching || q.peeks.recalling
 }
 
 func (q *queue) trouble() error { return cmp.Or(q.stalled, q.throttled, q.cause, q.peeks.cause) }
 
-// connect keeps a connection while the queue is to be read, or has locks to give back.
-func (m *Machine) connect(q *queue) {
-	lastLocks := !m.leaveBy.IsZero() && len(q.locks.all) > 0 && q.sends == 0
-	if lastLocks && (m.due(m.leaveBy) || m.stopping && q.connection == closed) {
-		if m.disconnect(q); q.requests == 0 {
-			m.release(q, slices.Clone(q.locks.all), false) // they run out by themselves
-		}
-		return
-	}
-	switch wanted := !m.leaving() || len(q.locks.all) > 0; {
-	case !wanted:
-		// Messages could still be on their way by a link with credit, or a recall.
-		if q.link.state <= attaching && !q.peeks.recalling {
-			m.disconnect(q)
-		}
-	case q.connection == closed && !m.stopping && q.requests == 0 && m.due(q.reconnect.until):
-		q.connection, q.cause = opening, cmp.Or(q.cause, errStarting)
-		m.request(q, Open{Queue: q.index, Recreate: failure.KindOf(q.cause) == failure.Missing})
-	}
+// tooLate reports whether a syphon that is leaving has given up on returning a queue's locks.
+func (m *Machine) tooLate(q *queue) bool {
+	return !m.leaveBy.IsZero() && (m.stopping && q.cause != nil || m.due(m.leaveBy))
 }
 
 func (m *Machine) request(q *queue, action Action) {
@@ -112,37 +87,16 @@ func (m *Machine) answered(index int) *queue {
 	return q
 }
 
-func (e Opened) apply(m *Machine) {
-	q := m.answered(e.Queue)
-	if e.Err != nil || q.connection == closed {
-		m.fail(q, e.Err)
-		return
-	}
-	q.connection, q.openedAt, q.unconfirmed = open, m.now, len(q.locks.all) > 0
-	q.locks.reconnected(m.now)
-	q.peeks.restart()
-	if q.reconnect.wait > 0 {
-		m.lease.secondaryIsBack(m.now)
-	}
-}
-
-func (m *Machine) disconnect(q *queue) {
-	if q.connection != closed {
-		q.connection, q.throttled = closed, nil
-		m.do(Close{q.index})
-	}
-}
-
-// fail drops a queue's connection, and keeps its locks for the next. What fails after that only
-// follows from it.
+// fail stops the use of a queue until it has a new link, and keeps its locks for then. What else
+// fails before that link is asked for only follows from it.
 func (m *Machine) fail(q *queue, err error) {
-	if q.connection == closed {
+	if q.cause != nil && q.link.state != attaching {
 		return
 	}
-	if q.connection == open && m.now.Sub(q.openedAt) > longestReconnect {
+	if q.cause == nil && m.now.Sub(q.attachedAt) > longestReconnect {
 		q.reconnect = backoff{}
 	}
-	m.disconnect(q)
+	q.throttled = nil
 	q.cause = fmt.Errorf("reading %s: %w", q.name, err)
 	m.noteError(q.cause)
 	if q.reconnect.wait == 0 {

@@ -40,11 +40,11 @@ func (m *Machine) quota(l *lane) int {
 // recallPage locks the messages on a page that their lanes are ready for, and moves those on.
 func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 	var wanted []int64
-	for _, l := range m.lanes {
+	for _, l := range q.lanes {
 		d := &l.deferred
 		// One message that cannot be had fails a whole request, so a lane whose last one failed asks alone.
 		alone := l.recallRetry.wait > 0
-		if l.from != q || !d.peeking || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
+		if !d.peeking || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
 			continue
 		}
 		if quota := min(m.quota(l), most-len(wanted)); quota > 0 {

@@ -2,7 +2,6 @@ package decide
 
 import (
 	"cmp"
-	"errors"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -49,6 +48,7 @@ type link struct {
 	setAt     time.Time
 	grantedAt time.Time
 	heardAt   time.Time // since then it has had credit, and brought nothing
+	askedTier bool      // since it was attached
 	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
 }
 
@@ -57,16 +57,17 @@ func (m *Machine) quietFor(q *queue, d time.Duration) bool {
 	return q.connected() && q.link.state == polling && q.link.credit > 0 && m.due(q.link.heardAt.Add(d))
 }
 
-// poll keeps a receive call open.
+// poll keeps a receive call open while the queue is to be read. After a failure it also attaches
+// a link for the sake of locks that are still to be given back.
 func (m *Machine) poll(q *queue) {
+	wanted := !m.leaving() || !m.stopping && q.cause != nil && len(q.locks.all) > 0
 	drift := time.Duration(q.index+1) * 10 * time.Millisecond // so that the queues do not all ask at once
 	switch {
-	case !q.connected():
-	// What is deferred, or still to be abandoned, is older and goes first.
-	case q.link.state == detached && m.working() && q.peeks.surveyed && !q.locks.abandoning():
+	// No answer from before a link may be taken for news of what came after it.
+	case q.link.state == detached && wanted && q.requests == 0 && m.due(q.reconnect.until):
 		q.link.state = attaching
-		m.request(q, StartPoll{q.index})
-	case q.link.state == polling && (m.leaving() || m.quietFor(q, pollTime+drift)):
+		m.do(StartPoll{Queue: q.index, Recreate: failure.KindOf(q.cause) == failure.Missing})
+	case q.link.state == polling && (m.leaving() || q.cause != nil || m.quietFor(q, pollTime+drift)):
 		q.link.state = draining
 		m.do(EndPoll{q.index})
 	}
@@ -74,23 +75,29 @@ func (m *Machine) poll(q *queue) {
 
 func (e Polling) apply(m *Machine) {
 	q := m.queues[e.Queue]
-	if !q.connected() {
-		return
+	if q.cause == nil {
+		q.reconnect = backoff{}
+	}
+	if q.reconnect.wait > 0 {
+		m.lease.secondaryIsBack(m.now)
+		if q.stalled == nil {
+			m.do(Log{Change: QueueRecovered, Subject: q.name})
+		}
 	}
 	q.link = link{state: polling, depth: 1, setAt: m.now, heardAt: m.now, typical: q.link.typical}
-	if q.cause != nil && !errors.Is(q.cause, errStarting) && q.stalled == nil {
-		m.do(Log{Change: QueueRecovered, Subject: q.name})
-	}
-	q.cause = nil
+	q.cause, q.attachedAt, q.unconfirmed = nil, m.now, len(q.locks.all) > 0
+	q.locks.renewAll(m.now)
+	q.peeks.restart()
 }
 
 func (e PollEnded) apply(m *Machine) {
-	q := m.answered(e.Queue)
+	q := m.queues[e.Queue]
 	// The service may detach a link that has been idle, which is no trouble.
 	idled := q.link.state == polling && failure.Detached(e.Err) && m.now.Sub(q.link.heardAt) > time.Minute
-	if q.link.state, q.link.credit = detached, 0; e.Err != nil && !idled {
+	if e.Err != nil && !idled {
 		m.fail(q, e.Err)
 	}
+	q.link.state, q.link.credit = detached, 0
 }
 
 // window is how many messages of the typical size the queue's budget has room for, and room how many
@@ -120,9 +127,10 @@ func (m *Machine) read() {
 	least := min(m.sends.worth(m.now, tick), maxLocks)
 	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
 		q := m.queues[(first+i)%len(m.queues)]
-		if !q.connected() || !m.due(q.pausedUntil) {
+		if !q.connected() || q.link.state != polling || !m.due(q.pausedUntil) {
 			continue
 		}
+		m.askTier(q)
 		share := room
 		if room < least {
 			share = 0
@@ -140,7 +148,11 @@ func (m *Machine) read() {
 // grant tops a link's credit up by at most so much, and tells by how much.
 func (m *Machine) grant(q *queue, most int) int {
 	k := &q.link
-	if k.state != polling || k.credit > k.depth/2 || q.throttled != nil && len(q.locks.decided) > 0 || m.recallsFirst(q) {
+	if k.credit > k.depth/2 || q.throttled != nil && len(q.locks.decided) > 0 {
+		return 0
+	}
+	// What is deferred, or still to be abandoned, is older and goes first.
+	if !q.peeks.surveyed || q.locks.abandoning > 0 || m.recallsFirst(q) {
 		return 0
 	}
 	window, room := q.window()

@@ -211,9 +211,9 @@ func (p *process) describe(action Action) string {
 			text += fmt.Sprint(" with ", a.Messages[0].Left, " to live")
 		}
 	case Attach:
-		if text = "attach " + a.Entity; a.Redial {
-			text += " on a new connection"
-		}
+		text = "attach " + a.Entity
+	case StartPoll:
+		text = fmt.Sprint("startpoll q", a.Queue)
 	case Blame:
 		text = "blame " + a.Entity
 	case Log:

@@ -175,23 +175,17 @@ func (p *process) refusal(queue int) error {
 
 func (p *process) onSecondary(action Action) {
 	switch a := action.(type) {
-	case Open:
-		if c := p.connections[a.Queue]; c != nil && c.open {
-			p.Fatal("a queue is opened twice")
-		}
-		if p.connections[a.Queue] = (&modelConnection{open: !p.down}); p.down {
-			p.answer(Opened{a.Queue, errCut})
-		} else {
-			p.answer(Opened{Queue: a.Queue})
-		}
-	case Close:
-		p.cut(a.Queue)
 	case StartPoll:
-		c, err := p.connections[a.Queue], p.refusal(a.Queue)
-		if c.polling, c.credit = err == nil, 0; err != nil {
+		if c := p.connections[a.Queue]; c != nil && c.polling {
+			p.Fatal("a queue is polled twice")
+		}
+		c := &modelConnection{open: !p.down}
+		p.connections[a.Queue] = c
+		if err := p.refusal(a.Queue); err != nil {
 			p.answer(PollEnded{a.Queue, err})
 		} else {
-			p.onLink(c, Polling(a))
+			c.polling = true
+			p.onLink(c, Polling{a.Queue})
 		}
 	case Grant:
 		p.connections[a.Queue].credit += a.Credit

@@ -27,7 +27,16 @@ func (m *Machine) deadLetter(msg *Message, reason string, cause error) {
 
 // settle renews the locks that are due, and asks for the outcomes that are decided.
 func (m *Machine) settle(q *queue) {
-	if !q.connected() || len(q.locks.all) == 0 {
+	if len(q.locks.all) == 0 {
+		return
+	}
+	if q.sends == 0 && m.tooLate(q) {
+		if q.requests == 0 {
+			m.release(q, slices.Clone(q.locks.all), false) // they run out by themselves
+		}
+		return
+	}
+	if !q.connected() {
 		return
 	}
 	if m.due(q.locks.renewAt) {
