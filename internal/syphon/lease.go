@@ -17,7 +17,7 @@ import (
 const releaseWait = time.Second
 
 // A lease is two session locks on one queue. The syphon that works has the first. One of those
-// that wait has the second, so that a holder which cannot deliver can tell whether giving up the
+// that wait has the second, so that an owner which cannot deliver can tell whether giving up the
 // lease would do any good.
 //
 // The sessions are named for the number of backlog queues: a syphon that reads fewer must not keep
@@ -56,7 +56,8 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	}
 	session, err := l.reader.AcceptSession(l.workingID)
 	if failure.KindOf(err) == failure.Missing && l.Provisioner != nil {
-		if _, err = l.Provisioner.EnsureLease(l.life, l.Lease); err == nil {
+		_, err = l.Provisioner.EnsureLease(l.life, l.Lease)
+		if err == nil {
 			session, err = l.reader.AcceptSession(l.workingID)
 		}
 	}
@@ -69,7 +70,8 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	l.stopWaiting()
 	l.working.Store(session)
 	l.tasks.Go(func() {
-		if session.Wait(); l.working.Load() == session {
+		session.Wait()
+		if l.working.Load() == session {
 			l.post(decide.LeaseBroken{})
 		}
 	})

@@ -87,7 +87,8 @@ func (s *Syphon) send(a decide.Send) {
 		}
 		sent := time.Now()
 		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
-		if record(e, ticket, err); err == nil {
+		record(e, ticket, err)
+		if err == nil {
 			accepted := time.Now()
 			for i, body := range bodies[:tried] {
 				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})

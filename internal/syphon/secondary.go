@@ -37,6 +37,7 @@ func (s *Syphon) startPoll(a decide.StartPoll) {
 		switch {
 		case err == nil:
 			from.link = link
+			s.learnTier(from.reader)
 			s.post(decide.Polling{Queue: a.Queue})
 			err = s.poll(polling, a.Queue, link)
 		case notCreated != nil:
@@ -125,10 +126,15 @@ func (s *Syphon) describe(a decide.Describe) {
 	})
 }
 
-func (s *Syphon) askTier(a decide.AskTier) {
-	r := s.sources[a.Queue].reader
+// learnTier asks a queue for its size limit, unless another has been asked.
+func (s *Syphon) learnTier(r *reader.Reader) {
+	if s.askedTier.Swap(true) {
+		return
+	}
 	s.task(func() decide.Event {
 		limit, err := r.SizeLimit()
-		return decide.SecondaryTier{Premium: limit > message.StandardSize, Err: err}
+		premium := limit > message.StandardSize
+		s.askedTier.Store(!failure.Ambiguous(err)) // a lost connection is no answer
+		return decide.SecondaryTier{Premium: premium}
 	})
 }

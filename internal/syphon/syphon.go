@@ -8,6 +8,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
@@ -67,6 +68,8 @@ type Syphon struct {
 	mu      sync.Mutex
 	machine *decide.Machine
 	ended   bool
+
+	askedTier atomic.Bool
 
 	// The rest belongs to the goroutine in Run.
 	ctx      context.Context // ends the tasks
@@ -141,7 +144,8 @@ func (s *Syphon) loop(stop context.Context) {
 		if done {
 			return
 		}
-		if alarm.Stop(); !wake.IsZero() {
+		alarm.Stop()
+		if !wake.IsZero() {
 			alarm.Reset(time.Until(wake))
 		}
 	}
@@ -176,8 +180,6 @@ func (s *Syphon) perform(action decide.Action) {
 		s.renew(a)
 	case decide.Describe:
 		s.describe(a)
-	case decide.AskTier:
-		s.askTier(a)
 	case decide.Attach:
 		s.attach(a)
 	case decide.Send:

@@ -47,7 +47,8 @@ func restore(m *decide.Message, encoded []byte) (reason string, err error) {
 	case m.Entity == "":
 		return decide.ReasonNotAllowed, fmt.Errorf("%s is not among the syphon's AllowedEntities", path)
 	}
-	if m.Size, err = message.Measure(body); err != nil {
+	m.Size, err = message.Measure(body)
+	if err != nil {
 		return decide.ReasonMalformed, err
 	}
 	m.Body, m.Session = body, body.Properties.GroupID != nil

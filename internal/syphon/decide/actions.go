@@ -45,8 +45,6 @@ type (
 	}
 	// Describe finds out whether a queue is partitioned.
 	Describe struct{ Queue int }
-	// AskTier asks a queue for its size limit.
-	AskTier struct{ Queue int }
 )
 
 // Actions on the primary.
@@ -75,7 +73,7 @@ type (
 // Actions on the lease, which come one at a time.
 type (
 	// KeepLease renews the lease, or else tries to take it. With Eager, a syphon that does not get
-	// it shows the holder that it is waiting.
+	// it shows the owner that it is waiting.
 	KeepLease struct{ Eager bool }
 	// FindRival finds out whether another syphon is waiting for the lease.
 	FindRival struct{}
@@ -123,7 +121,6 @@ func (Recall) action()       {}
 func (Settle) action()       {}
 func (Renew) action()        {}
 func (Describe) action()     {}
-func (AskTier) action()      {}
 func (Attach) action()       {}
 func (Send) action()         {}
 func (Blame) action()        {}

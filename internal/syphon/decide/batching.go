@@ -47,7 +47,8 @@ func forbiddenBy(batch []*Message) grouping {
 }
 
 func (b *batching) refused(batch []*Message) {
-	if b.pending = len(batch) > 1; b.pending {
+	b.pending = len(batch) > 1
+	if b.pending {
 		b.suspected = forbiddenBy(batch)
 	} else {
 		b.evidence = 0 // so a message was at fault
@@ -61,7 +62,8 @@ func (b *batching) accepted(now time.Time, batch []*Message) {
 	case b.pending:
 		b.evidence++
 	}
-	if b.pending = false; b.evidence == batchingProof {
+	b.pending = false
+	if b.evidence == batchingProof {
 		*b = batching{rule: max(b.suspected, b.grouping(now)), until: now.Add(batchingMemory)}
 	}
 }

@@ -139,7 +139,8 @@ func (m *Machine) review(d *destination) {
 }
 
 func (m *Machine) call(d *destination, action Action) {
-	if d.calls++; d.calls == 1 {
+	d.calls++
+	if d.calls == 1 {
 		d.heardAt = m.now
 	}
 	m.calls++
@@ -195,7 +196,8 @@ func (m *Machine) setHealth(d *destination, health Health) {
 	}
 	switch {
 	case health.Shut && d.calls == 0:
-		if m.learn(d, health.Cause); d.reach != down || !errors.Is(d.cause, health.Cause) {
+		m.learn(d, health.Cause)
+		if d.reach != down || !errors.Is(d.cause, health.Cause) {
 			m.markDown(d, health.Cause, 1)
 		}
 	case d.reach == down && (was.Shut || was.FailedOver && !health.FailedOver || health.Accepted != was.Accepted && d.unreachable):
@@ -228,7 +230,8 @@ func (m *Machine) throttled(d *destination, err error) {
 	if !d.pausedUntil.After(m.now) {
 		d.throttles++
 	}
-	if d.pausedUntil = later(d.pausedUntil, m.now.Add(failure.Pause(err))); d.throttles > maxThrottles {
+	d.pausedUntil = later(d.pausedUntil, m.now.Add(failure.Pause(err)))
+	if d.throttles > maxThrottles {
 		m.markDown(d, err, 1)
 	}
 }
@@ -270,7 +273,8 @@ func (m *Machine) failedAlone(d *destination, err error) {
 	if !refused && !d.health.FailedOver && m.now.Sub(d.runSince) >= proofTime {
 		m.do(Blame{d.name, err})
 	}
-	if d.run++; failure.KindOf(err) == failure.TimedOut {
+	d.run++
+	if failure.KindOf(err) == failure.TimedOut {
 		d.run++ // each takes long
 	}
 	if d.run >= d.runLimit {

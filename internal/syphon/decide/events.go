@@ -55,11 +55,8 @@ type (
 		Partitioned bool
 		Err         error
 	}
-	// SecondaryTier answers AskTier.
-	SecondaryTier struct {
-		Premium bool
-		Err     error
-	}
+	// SecondaryTier comes unasked, soon after the first link is attached.
+	SecondaryTier struct{ Premium bool }
 )
 
 // Events from the primary. An Err of kind Abandoned means that Health did not allow the call.

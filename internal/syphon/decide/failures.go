@@ -15,7 +15,7 @@ const (
 	maxFailures = 10_000
 )
 
-// A subject is what a failure holds up: all the messages of a key, to keep their order, or else
+// A subject is what a failure blocks: all the messages of a key, to keep their order, or else
 // the one message.
 type subject struct {
 	key      string
@@ -66,11 +66,13 @@ func (f *failures) note(now time.Time, l *Label, refused bool) (r *record, news 
 	if f.by == nil {
 		f.by = map[subject]*record{}
 	}
-	if r = f.by[subjectOf(l)]; r == nil {
-		r, news = &record{since: now}, true
+	r = f.by[subjectOf(l)]
+	news = r == nil || r.sequence != l.Sequence || r.refused != refused
+	if r == nil {
+		r = &record{since: now}
 		f.by[subjectOf(l)] = r
 	}
-	if news = news || r.sequence != l.Sequence || r.refused != refused; news {
+	if news {
 		*r = record{since: r.since, sequence: l.Sequence, refused: refused, sameFrom: now, blocking: r.blocking}
 	}
 	return r, news

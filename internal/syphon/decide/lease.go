@@ -14,18 +14,18 @@ const (
 	leaseTries, leaseRetry = 3, 2 * time.Second
 	// lackingRetry is the longest wait for a lease that will not come by itself: no queue, no rights, or Basic.
 	lackingRetry = 5 * time.Minute
-	// A turn is how long a holder may be blocked before a waiting syphon may try. It then rests: it
+	// A turn is how long an owner may be blocked before a waiting syphon may try. It then rests: it
 	// takes the lease only if no other wants it. So each gets a turn before any gets a second.
 	turn, rest = time.Minute, 15 * time.Minute
-	// lull is how long a blocked holder must have delivered nothing.
-	lull = 2 * time.Second
+	// noProgress is how long a blocked owner must have delivered nothing.
+	noProgress = 2 * time.Second
 )
 
 type leaseState int
 
 const (
 	asking   leaseState = iota // connected, but not yet working
-	holding                    // working
+	owning                     // working
 	lacking                    // working, as no lease is to be had
 	yielding                   // giving its messages back, and then the lease
 	waiting                    // another syphon works
@@ -45,7 +45,7 @@ type lease struct {
 	// then a lease that is taken is most likely taken by that.
 	ownUntil time.Time
 
-	turnEnds time.Time // zero unless it holds the lease, and is blocked
+	turnEnds time.Time // zero unless it has the lease, and is blocked
 	restEnds time.Time
 }
 
@@ -60,9 +60,9 @@ func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected 
 		a.do(Log{Change: LeaseLacking, Cause: l.cause})
 	}
 	switch {
-	case l.state != holding, !blocked:
+	case l.state != owning, !blocked:
 		l.turnEnds = time.Time{}
-	case blocked && l.turnEnds.IsZero():
+	case l.turnEnds.IsZero():
 		l.turnEnds = a.now.Add(turn)
 	}
 	switch {
@@ -70,7 +70,7 @@ func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected 
 	case a.due(l.askAt):
 		l.busy = true
 		a.do(KeepLease{Eager: !a.now.Before(l.restEnds)})
-	case !l.turnEnds.IsZero() && a.due(l.turnEnds) && a.due(lastProgress.Add(lull)):
+	case !l.turnEnds.IsZero() && a.due(l.turnEnds) && a.due(lastProgress.Add(noProgress)):
 		l.busy = true
 		a.do(FindRival{})
 	}
@@ -88,10 +88,10 @@ func (l *lease) kept(a *agenda, e LeaseKept) {
 			l.turnEnds = a.now
 		}
 		if l.state != yielding {
-			l.enter(a, holding, LeaseTaken)
+			l.enter(a, owning, LeaseTaken)
 		}
 	case kind == failure.LockLost && a.now.Before(l.ownUntil) && l.state != yielding:
-		l.state, l.askAt = holding, a.now.Add(min(l.ownUntil.Sub(a.now), askEvery))
+		l.state, l.askAt = owning, a.now.Add(min(l.ownUntil.Sub(a.now), askEvery))
 	case kind == failure.LockLost:
 		l.enter(a, waiting, LeaseAwaited)
 		l.askAt = a.now.Add(askEvery)
@@ -126,7 +126,8 @@ func (LeaseBroken) apply(m *Machine) { m.lease.askAt = m.now }
 
 func (e RivalFound) apply(m *Machine) {
 	l := &m.lease
-	if l.busy, l.turnEnds = false, (time.Time{}); e.Found {
+	l.busy, l.turnEnds = false, time.Time{}
+	if e.Found {
 		if !m.now.Before(l.restEnds) {
 			l.restEnds = m.now.Add(rest)
 		}

@@ -102,19 +102,20 @@ func (ls *locks) renewAll(now time.Time) {
 	}
 }
 
-func (ls *locks) release(messages []*Message) {
+func (ls *locks) remove(messages []*Message) {
 	for _, m := range messages {
 		m.lock.active = false
 		ls.bytes -= m.lock.cost
 		if m.lock.outcome == reader.Abandon {
 			ls.abandoning--
 		}
-		if ls.bySequence[m.Sequence]--; ls.bySequence[m.Sequence] == 0 {
+		ls.bySequence[m.Sequence]--
+		if ls.bySequence[m.Sequence] == 0 {
 			delete(ls.bySequence, m.Sequence)
 		}
 	}
-	ls.all = slices.DeleteFunc(ls.all, released)
-	ls.decided = slices.DeleteFunc(ls.decided, released)
+	ls.all = slices.DeleteFunc(ls.all, unlocked)
+	ls.decided = slices.DeleteFunc(ls.decided, unlocked)
 }
 
-func released(m *Message) bool { return !m.lock.active }
+func unlocked(m *Message) bool { return !m.lock.active }

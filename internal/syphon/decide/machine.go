@@ -26,8 +26,6 @@ import (
 	"math"
 	"slices"
 	"time"
-
-	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // Config is what a Machine must know.
@@ -80,7 +78,6 @@ type Machine struct {
 	sends, reads        pace // on the primary, and on the secondary
 	nextLane, nextQueue int  // whose turn it is at each
 	calls               int  // under way on the primary
-	askedTier           bool
 	// Nothing is sent before the primary's tier is known, so until then it is taken to be the secondary's.
 	premiumSecondary, standardPrimary bool
 
@@ -112,7 +109,7 @@ func (m *Machine) Step(now time.Time, event Event) {
 // Ready returns what is to be done now, and when to call it again if no event comes first. The
 // zero time means never.
 func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
-	// What one part does can give an earlier one something to do, or to wait for.
+	// What one part does can give one before it something to do, or to wait for.
 	for planned := -1; planned < len(m.actions); {
 		m.now, m.wake, planned = now, time.Time{}, len(m.actions)
 		m.plan()
@@ -169,16 +166,8 @@ func (m *Machine) idle() bool {
 
 func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
 
-// askTier asks once there is something to send, and once a link at most.
-func (m *Machine) askTier(q *queue) {
-	if !m.askedTier && !q.link.askedTier && len(q.lanes) > 0 {
-		m.askedTier, q.link.askedTier = true, true
-		m.do(AskTier{q.index})
-	}
-}
-
 func (e SecondaryTier) apply(m *Machine) {
-	m.premiumSecondary, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer
+	m.premiumSecondary = e.Premium
 	m.setRates()
 }
 

@@ -73,7 +73,8 @@ func (m *Message) age(now time.Time) bool {
 	if m.Due.After(from) {
 		from = m.Due
 	}
-	if m.Left = m.TTL - max(now.Sub(from), 0); m.Left < m.TTL && m.Left > time.Minute {
+	m.Left = m.TTL - max(now.Sub(from), 0)
+	if m.Left < m.TTL && m.Left > time.Minute {
 		m.Left = m.Left.Truncate(time.Second) // so that neighbours can share a batch
 	}
 	// When a session's message expires, the service takes the rest of the session with it.

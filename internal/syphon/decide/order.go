@@ -19,7 +19,7 @@ import (
 // recheck is how often to peek whether an awaited message is still there.
 const recheck = 5 * time.Second
 
-var errStalled = errors.New("it holds messages, but its link delivers none, for longer than another receiver's locks would last")
+var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
 
 // awaited are the active messages of a lane that the link has yet to bring.
 type awaited struct {

@@ -10,9 +10,9 @@ const (
 	tick = 50 * time.Millisecond
 	// maxCatchUp bounds how much unused time can be made up for, and so the size of a burst.
 	maxCatchUp = 200 * time.Millisecond
-	// After throttling the rate is halved, to no less than slowest, and doubles again in creep.
-	slowest = 30
-	creep   = 30 * time.Second
+	// After throttling the rate is halved, to no less than slowest, and doubles again in doublingTime.
+	slowest      = 30
+	doublingTime = 30 * time.Second
 	// creditPeriod is how often the service hands out credits.
 	creditPeriod = time.Second
 )
@@ -35,7 +35,7 @@ func (p *pace) rate(now time.Time) float64 {
 	if p.slowedTo == 0 {
 		return p.limit
 	}
-	return min(p.limit, p.slowedTo*math.Exp2(float64(now.Sub(p.slowedAt))/float64(creep)))
+	return min(p.limit, p.slowedTo*math.Exp2(float64(now.Sub(p.slowedAt))/float64(doublingTime)))
 }
 
 // worth is how many messages go in so much time: at least one.
@@ -49,10 +49,8 @@ func (p *pace) allowance(now time.Time) int { return p.worth(now, tick+now.Sub(p
 // start is where spending resumes. One batch is under way at a time, so a round trip longer than
 // a tick has to be made up for.
 func (p *pace) start(now time.Time) time.Time {
-	if earliest := now.Add(-min(max(p.roundTrip, tick), maxCatchUp)); earliest.After(p.paidUntil) {
-		return earliest
-	}
-	return p.paidUntil
+	catchUp := min(max(p.roundTrip, tick), maxCatchUp)
+	return later(now.Add(-catchUp), p.paidUntil)
 }
 
 // spend pays for n messages. A negative n is a refund.

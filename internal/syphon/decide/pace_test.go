@@ -31,7 +31,7 @@ func TestAPaceWithoutALimitSlowsToHalfOfWhatItDid(t *testing.T) {
 	require.True(t, p.slowDown(epoch))
 	require.False(t, p.slowDown(epoch.Add(time.Millisecond)), "the same period's refusals are one")
 	require.Equal(t, 4000.0, p.rate(epoch))
-	require.Equal(t, 8000.0, p.rate(epoch.Add(creep)))
+	require.Equal(t, 8000.0, p.rate(epoch.Add(doublingTime)))
 }
 
 func TestAPaceNeverStops(t *testing.T) {

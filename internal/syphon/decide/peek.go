@@ -14,9 +14,9 @@ import (
 const (
 	// A page is so many messages at least, and at most while the secondary is paced.
 	smallPage, pacedPage = 16, 50
-	// recallRate is the credits a second that peeks and recalls may take of a paced secondary. A
+	// managementRate is the credits a second that peeks and recalls may take of a paced secondary. A
 	// deferred message needs one of each, so this keeps up with DefaultRate.
-	recallRate = 700
+	managementRate = 700
 	// A link that has gone quiet is checked on, sooner if the last survey left part of the queue unseen.
 	quietCheck, quickCheck = 30 * time.Second, time.Second
 	// longestPeekRetry is the longest wait before a peek that was refused is made again.
@@ -26,7 +26,7 @@ const (
 // peeks is the state of a queue's peeking. One request is under way at a time.
 //
 // A survey pages on from the frontier, for deferred messages that no lane knows of: those of an
-// earlier process or another syphon. A lane's own pass pages through its span. Any page serves both.
+// past process or another syphon. A lane's own pass pages through its span. Any page serves both.
 type peeks struct {
 	request   Peek  // the last
 	seen      int64 // the queue's, when that was made
@@ -59,7 +59,8 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	m.planSurvey(q)
 	window, room := q.window()
 	page := m.pageSize(q)
-	if most = min(most, room, page); room < min(page, (window+1)/2) {
+	most = min(most, room, page)
+	if room < min(page, (window+1)/2) {
 		most = 0
 	}
 	from, count, recalls := int64(math.MaxInt64), page, false
@@ -85,13 +86,13 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	}
 	p.busy, p.reserved, p.seen = true, most, q.seen
 	p.request, p.askedAt = Peek{Queue: q.index, From: from, Count: count}, m.now
-	m.spendOnRecall(count)
+	m.spendOnManagement(count)
 	m.request(q, p.request)
 	return p.reserved
 }
 
-func (m *Machine) spendOnRecall(messages int) {
-	m.reads.spend(m.now, float64(messages)*min(m.reads.limit/recallRate, 1.25))
+func (m *Machine) spendOnManagement(messages int) {
+	m.reads.spend(m.now, float64(messages)*min(m.reads.limit/managementRate, 1.25))
 }
 
 func (m *Machine) pageSize(q *queue) int {
@@ -119,7 +120,7 @@ func (e Peeked) apply(m *Machine) {
 	p := &q.peeks
 	most := p.reserved
 	p.busy, p.reserved = false, 0
-	m.spendOnRecall(max(len(e.Page), 1) - p.request.Count)
+	m.spendOnManagement(max(len(e.Page), 1) - p.request.Count)
 	switch {
 	case failure.KindOf(e.Err) == failure.Refused: // active messages can still go home
 		p.cause, p.surveyed = fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err), true
@@ -127,7 +128,7 @@ func (e Peeked) apply(m *Machine) {
 		p.retry.extend(m.now, time.Second, longestPeekRetry)
 		return
 	case e.Err != nil:
-		m.refused(q, e.Err)
+		m.requestFailed(q, e.Err)
 		return
 	}
 	p.cause, p.retry, q.throttled = nil, backoff{}, nil
@@ -135,10 +136,12 @@ func (e Peeked) apply(m *Machine) {
 		p.fitting = inTransit(len(e.Page), took)
 	}
 	end := p.seen // an empty page says nothing of what has been parked since it was asked for
+	if len(e.Page) > 0 {
+		end = 0
+	}
 	for i := range e.Page {
-		if q.observe(&e.Page[i]); i == 0 || e.Page[i].Sequence >= end {
-			end = e.Page[i].Sequence + 1
-		}
+		q.observe(&e.Page[i])
+		end = max(end, e.Page[i].Sequence+1)
 	}
 	surveyed := p.surveying && p.request.From <= q.frontier && (q.frontier < end || len(e.Page) == 0)
 	m.account(q, e.Page, span{p.request.From, end})

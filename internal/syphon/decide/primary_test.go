@@ -63,7 +63,8 @@ func (p *process) record(entity string, err error) {
 	was := s.Phase
 	ticket, _ := s.Insist(p.now)
 	s.Record(ticket, err, p.now)
-	if s.Expire(0, p.now); s.Phase == was {
+	s.Expire(0, p.now)
+	if s.Phase == was {
 		return
 	}
 	p.after(0, func() { p.step(HealthChanged{entity, p.healthOf(entity)}) })
@@ -162,7 +163,8 @@ func (p *process) checkPace(n int) {
 		return
 	}
 	p.sent = slices.DeleteFunc(p.sent, func(at time.Time) bool { return p.now.Sub(at) >= time.Second })
-	if p.sent = append(p.sent, slices.Repeat([]time.Time{p.now}, n)...); len(p.sent) > rate+rate/4+1 {
+	p.sent = append(p.sent, slices.Repeat([]time.Time{p.now}, n)...)
+	if len(p.sent) > rate+rate/4+1 {
 		p.Fatalf("%d messages are sent within a second, at a rate of %d", len(p.sent), rate)
 	}
 }

@@ -108,8 +108,8 @@ func (m *Machine) fail(q *queue, err error) {
 	}
 }
 
-// refused deals with the error of a request that is about no one message.
-func (m *Machine) refused(q *queue, err error) {
+// requestFailed deals with an error that is about no one message.
+func (m *Machine) requestFailed(q *queue, err error) {
 	if failure.KindOf(err) != failure.Throttled {
 		m.fail(q, err)
 		return
@@ -134,7 +134,7 @@ func (e Described) apply(m *Machine) {
 		q.layout = partitioned
 	case e.Err != nil:
 		q.layout = unasked
-		m.refused(q, e.Err)
+		m.requestFailed(q, e.Err)
 	default:
 		q.layout = plain
 	}

@@ -16,12 +16,9 @@ const longestRecallRetry = 15 * time.Second
 // recallsFirst reports whether a lane has deferred messages to recall. Newer ones are then left in
 // the queue, as any for the same entity would only have to be deferred in their turn.
 func (m *Machine) recallsFirst(q *queue) bool {
-	for _, l := range q.lanes {
-		if l.to.handling != deferAll && l.trouble() == nil && l.recallRetry.wait == 0 && l.deferred.anyBefore(m.barrier(l)) && q.peeks.cause == nil {
-			return true
-		}
-	}
-	return false
+	return q.peeks.cause == nil && slices.ContainsFunc(q.lanes, func(l *lane) bool {
+		return l.deferred.anyBefore(m.barrier(l)) && l.to.handling != deferAll && l.recallRetry.wait == 0 && l.trouble() == nil
+	})
 }
 
 // quota is how many deferred messages a lane would take now.
@@ -57,7 +54,7 @@ func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 	if len(wanted) > 0 {
 		slices.Sort(wanted)
 		q.peeks.busy, q.peeks.recalling, q.peeks.reserved = true, true, len(wanted)
-		m.spendOnRecall(len(wanted))
+		m.spendOnManagement(len(wanted))
 		m.request(q, Recall{q.index, wanted})
 	}
 }
@@ -72,7 +69,7 @@ func (e Recalled) apply(m *Machine) {
 	// Another process has one of them locked, or has taken it. Users report 500 for that too.
 	contended := kind == failure.Missing || kind == failure.LockLost || kind == failure.Failed
 	if err != nil && !contended && kind != failure.Refused {
-		m.refused(q, err)
+		m.requestFailed(q, err)
 	}
 	for _, l := range q.lanes {
 		if !l.deferred.recalling.some() {

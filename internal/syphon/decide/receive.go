@@ -25,7 +25,8 @@ const (
 
 // inTransit is how many messages may be on their way, if so many took so long to come.
 func inTransit(came int, took time.Duration) int {
-	return int(min(max(float64(came)*maxTransit.Seconds()/max(took.Seconds(), 1e-3), 1), maxLocks))
+	rate := float64(came) / max(took, time.Millisecond).Seconds()
+	return int(min(max(rate*maxTransit.Seconds(), 1), maxLocks))
 }
 
 type linkState int
@@ -48,7 +49,6 @@ type link struct {
 	setAt     time.Time
 	grantedAt time.Time
 	heardAt   time.Time // since then it has had credit, and brought nothing
-	askedTier bool      // since it was attached
 	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
 }
 
@@ -120,7 +120,8 @@ func (m *Machine) read() {
 		}
 	}
 	for _, q := range m.queues {
-		if room -= q.peeks.reserved; q.link.credit > 0 && !m.due(q.link.grantedAt.Add(creditLife)) {
+		room -= q.peeks.reserved
+		if q.link.credit > 0 && !m.due(q.link.grantedAt.Add(creditLife)) {
 			room -= q.link.credit
 		}
 	}
@@ -130,13 +131,13 @@ func (m *Machine) read() {
 		if !q.connected() || q.link.state != polling || !m.due(q.pausedUntil) {
 			continue
 		}
-		m.askTier(q)
 		share := room
 		if room < least {
 			share = 0
 		}
 		before := m.reads.spent
-		if room -= m.peek(q, share); share > 0 {
+		room -= m.peek(q, share)
+		if share > 0 {
 			room -= m.grant(q, room)
 		}
 		if m.reads.spent != before {
@@ -164,7 +165,8 @@ func (m *Machine) grant(q *queue, most int) int {
 	if k.credit == 0 {
 		k.heardAt = m.now
 	}
-	if k.credit += n; k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
+	k.credit += n
+	if k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
 		k.grantedAt = m.now
 	}
 	m.reads.spend(m.now, float64(n))
@@ -202,7 +204,8 @@ func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
 		msg.lane, msg.recalled, msg.Left = l, recalled, msg.TTL
 		// Credit is counted in messages, so a run of large ones can overshoot the budget.
 		msg.surplus = !recalled && q.locks.bytes > q.budget && len(q.locks.all) > 1
-		if l.locked++; msg.Cause != nil {
+		l.locked++
+		if msg.Cause != nil {
 			m.deadLetter(msg, msg.Reason, msg.Cause)
 		} else {
 			l.inHand, l.unsorted = append(l.inHand, msg), true

@@ -46,7 +46,8 @@ func TestNoScheduleLosesAMessageOrDeadLettersAGoodOne(t *testing.T) {
 			}()
 			for _, queue := range runSchedule(t, seed).backlog {
 				for _, m := range queue {
-					if messages++; m.deferred {
+					messages++
+					if m.deferred {
 						deferred++
 					}
 					if m.reason != "" {
@@ -127,7 +128,8 @@ func (s *schedule) parkSome() {
 		}
 		taken := !s.orderly && s.IntN(40) == 0
 		s.after(time.Duration(i)*gap, func() {
-			if s.park(m); taken {
+			s.park(m)
+			if taken {
 				s.lockElsewhere(m, s.upTo(10*time.Second))
 			}
 		})

@@ -85,7 +85,8 @@ func (s *script) play(step string, args []string) {
 		delete(s.faults, strings.Trim(args[0], "*"))
 	case "secondary":
 		require.Contains(s, []string{"down", "busy-settling", "stalled", "well"}, args[0])
-		if s.down, s.busySettling, s.stalled = args[0] == "down", args[0] == "busy-settling", args[0] == "stalled"; s.down {
+		s.down, s.busySettling, s.stalled = args[0] == "down", args[0] == "busy-settling", args[0] == "stalled"
+		if s.down {
 			s.cutAll()
 		}
 		s.deliver(0)
@@ -207,7 +208,8 @@ func (p *process) describe(action Action) string {
 	case Renew:
 		text = fmt.Sprintf("renew q%d %s", a.Queue, sequences(a.Messages))
 	case Send:
-		if text = fmt.Sprintf("send q%d %s to %s", a.Queue, sequences(a.Messages), a.Entity); a.Messages[0].Left > 0 {
+		text = fmt.Sprintf("send q%d %s to %s", a.Queue, sequences(a.Messages), a.Entity)
+		if a.Messages[0].Left > 0 {
 			text += fmt.Sprint(" with ", a.Messages[0].Left, " to live")
 		}
 	case Attach:

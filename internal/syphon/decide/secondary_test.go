@@ -186,6 +186,7 @@ func (p *process) onSecondary(action Action) {
 		} else {
 			c.polling = true
 			p.onLink(c, Polling{a.Queue})
+			p.answer(SecondaryTier{p.premium})
 		}
 	case Grant:
 		p.connections[a.Queue].credit += a.Credit
@@ -206,8 +207,6 @@ func (p *process) onSecondary(action Action) {
 		p.answer(Renewed{a, p.withLocks(a.Queue, a.Messages, false, func(m *parked, _ *Message) { m.lockedUntil = p.now.Add(p.lockDuration) })})
 	case Describe:
 		p.answer(Described{a.Queue, p.partitioned && p.refusal(a.Queue) == nil, p.refusal(a.Queue)})
-	case AskTier:
-		p.answer(SecondaryTier{Premium: p.premium})
 	}
 }
 
@@ -257,7 +256,8 @@ func (p *process) settle(m *parked, locked *Message, outcome reader.Outcome) {
 	case reader.Abandon:
 		return
 	case reader.Defer:
-		if m.deferred = true; p.partitioned {
+		m.deferred = true
+		if p.partitioned {
 			p.Fatalf("message %d is deferred in a partitioned queue", m.sequence)
 		}
 		return

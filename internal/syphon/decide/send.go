@@ -21,7 +21,8 @@ func (m *Machine) send() {
 	for idle := 0; idle < len(m.lanes); m.nextLane++ {
 		m.nextLane %= len(m.lanes)
 		l := m.lanes[m.nextLane]
-		if idle++; !m.canSend(l) {
+		idle++
+		if !m.canSend(l) {
 			continue
 		}
 		if m.calls >= maxCalls || !m.due(m.sends.paidUntil) {
@@ -37,12 +38,17 @@ func (m *Machine) send() {
 func (m *Machine) canSend(l *lane) bool {
 	d, q := l.to, l.from
 	switch {
-	case len(l.inHand) == 0 || l.inHand[0].Sequence >= m.barrier(l) || d.handling != sendNow || !q.connected() || q.unconfirmed:
+	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.barrier(l), d.handling != sendNow:
 		return false
-	case l.unsorted && q.layout <= beingAsked, d.health.FailedOver && d.calls > 0:
+	case !q.connected(), q.unconfirmed: // a lock may have been lost
+		return false
+	case l.unsorted && q.layout <= beingAsked: // some may yet have to be deferred
+		return false
+	case d.health.FailedOver && d.calls > 0: // it is given one trial at a time
 		return false
 	}
-	return l.sends == 0 || d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys) && d.calls < maxKeysAtOnce
+	allKeyed := d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys)
+	return l.sends == 0 || allKeyed && d.calls < maxKeysAtOnce
 }
 
 func (m *Machine) sendNext(l *lane) (sent bool) {
@@ -97,7 +103,8 @@ func (l *lane) take(rule grouping, barrier int64, most int) (batch []*Message) {
 		if limit := l.limits[groupOf(msg, rule != anyKeys)]; limit > 0 {
 			most = min(most, limit)
 		}
-		if batch = append(batch, msg); alone || len(batch) == most {
+		batch = append(batch, msg)
+		if alone || len(batch) == most {
 			rest = append(rest, l.inHand[i+1:]...)
 			break
 		}
@@ -118,7 +125,8 @@ func (e Sent) apply(m *Machine) {
 	l, tried, group := e.Messages[0].lane, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
 	l.sends--
 	l.from.sends--
-	if delete(l.sendingKeys, group); e.trial {
+	delete(l.sendingKeys, group)
+	if e.trial {
 		l.trials--
 	}
 	d := m.heard(e.Entity, e.Health, e.Err)
@@ -142,7 +150,7 @@ func (e Sent) apply(m *Machine) {
 		m.markDown(d, e.Err, 1)
 	}
 	unsent := slices.DeleteFunc(slices.Clone(e.Messages), func(msg *Message) bool {
-		return released(msg) || msg.lock.outcome != reader.Outcome{}
+		return unlocked(msg) || msg.lock.outcome != reader.Outcome{}
 	})
 	if len(unsent) > 0 {
 		l.inHand, l.unsorted = append(unsent, l.inHand...), true
@@ -183,7 +191,8 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 	if len(l.limits) >= maxFailures {
 		clear(l.limits)
 	}
-	if l.limits[group] = max(len(batch)/2, 1); kind == failure.TimedOut {
+	l.limits[group] = max(len(batch)/2, 1)
+	if kind == failure.TimedOut {
 		l.limits[group] = 1 // each further try could take as long
 	}
 	msg := batch[0]
@@ -231,7 +240,8 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 	if f.blocking == 0 {
 		l.nextPass.extend(m.now, time.Second, m.MaxRetry)
 	}
-	if f.block(r); !d.othersPass() {
+	f.block(r)
+	if !d.othersPass() {
 		m.failedAlone(d, err)
 	}
 }

@@ -13,7 +13,7 @@ const maxRefusals = 3
 
 // decide gives a message its outcome, unless its lock was lost while it was being sent.
 func (m *Machine) decide(msg *Message, outcome reader.Outcome) {
-	if !released(msg) {
+	if !unlocked(msg) {
 		msg.lane.from.locks.decide(msg, outcome)
 	}
 }
@@ -32,7 +32,7 @@ func (m *Machine) settle(q *queue) {
 	}
 	if q.sends == 0 && m.tooLate(q) {
 		if q.requests == 0 {
-			m.release(q, slices.Clone(q.locks.all), false) // they run out by themselves
+			m.forgetLocks(q, slices.Clone(q.locks.all), false) // they run out by themselves
 		}
 		return
 	}
@@ -88,10 +88,11 @@ func (e Settled) apply(m *Machine) {
 	if len(lost) > 0 {
 		m.noteError(fmt.Errorf("settling in %s: %w", q.name, e.Errs[slices.Index(e.Messages, lost[0])]))
 	}
-	m.release(q, settled, true)
-	m.release(q, lost, false)
-	if q.throttled = nil; trouble != nil {
-		m.refused(q, trouble)
+	m.forgetLocks(q, settled, true)
+	m.forgetLocks(q, lost, false)
+	q.throttled = nil
+	if trouble != nil {
+		m.requestFailed(q, trouble)
 	}
 }
 
@@ -111,20 +112,21 @@ func (e Renewed) apply(m *Machine) {
 			trouble = err
 		}
 	}
-	if m.release(q, lost, false); trouble != nil {
-		m.refused(q, trouble)
+	m.forgetLocks(q, lost, false)
+	if trouble != nil {
+		m.requestFailed(q, trouble)
 	} else {
 		q.unconfirmed = false
 	}
 }
 
-// release lets go of locks. A message whose outcome is not confirmed comes again: by the link or,
+// forgetLocks follows the end of locks. A message whose outcome is not confirmed comes again: by the link or,
 // if it was recalled, by its lane's next look at it.
-func (m *Machine) release(q *queue, messages []*Message, confirmed bool) {
+func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	if len(messages) == 0 {
 		return
 	}
-	q.locks.release(messages)
+	q.locks.remove(messages)
 	q.unconfirmed = q.unconfirmed && len(q.locks.all) > 0
 	for _, msg := range messages {
 		l := msg.lane
@@ -151,7 +153,7 @@ func (m *Machine) release(q *queue, messages []*Message, confirmed bool) {
 	}
 	if !confirmed {
 		for _, l := range q.lanes {
-			l.inHand = slices.DeleteFunc(l.inHand, released)
+			l.inHand = slices.DeleteFunc(l.inHand, unlocked)
 		}
 	}
 }
