@@ -2,6 +2,7 @@ package fakebus
 
 import (
 	"net"
+	"slices"
 	"time"
 
 	"github.com/Azure/go-amqp"
@@ -143,8 +144,18 @@ func (c *conn) onFrame(f frame.Frame) {
 }
 
 func (c *conn) send(f frame.Frame) {
-	c.out = f.Append(c.out)
+	const usualFields = 128
+	c.out = f.Append(withRoom(c.out, usualFields+len(f.Payload)))
 	c.markUnsent()
+}
+
+// withRoom doubles a buffer that cannot take n more bytes. append adds only a quarter to a large one,
+// and its copies would be a third of all that a drain's benchmark allocates.
+func withRoom(b []byte, n int) []byte {
+	if cap(b)-len(b) >= n {
+		return b
+	}
+	return slices.Grow(b, len(b)+n)
 }
 
 func (c *conn) sendEncoded(b []byte) {

@@ -39,7 +39,7 @@ func (s *session) onTransfer(t frame.Transfer, payload []byte) {
 	}
 	d.settled = d.settled || t.Settled
 	if d.size += len(payload); d.size <= l.sizeLimit(d.format) {
-		d.payload = append(d.payload, payload...)
+		d.payload = append(withRoom(d.payload, len(payload)), payload...)
 	}
 	l.incoming, l.lastUsed = d, l.ns.now
 	if t.More && !t.Aborted {
