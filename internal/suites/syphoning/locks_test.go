@@ -93,3 +93,22 @@ func TestASyphonThatFollowsACrashedOneKeepsOrderAndIsNotBlocked(t *testing.T) {
 		})
 	}
 }
+
+func TestCloseGivesBackWhatWasOnItsWay(t *testing.T) {
+	const roundTrip = 20 * time.Millisecond
+	for moment := 10; moment < 16; moment++ { // round trips from the start, while the credit grows
+		rig.Bubble(t, func(r *rig.Rig) {
+			sent := r.Fill("orders", 100)
+			r.Secondary.CreateQueue(rig.LeaseQueue, &fakebus.QueueOptions{RequiresSession: true})
+			r.Latency(roundTrip)
+			options := rig.Options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true}
+			s := r.Pair(options)
+			rig.Pass(time.Duration(moment)*roundTrip + roundTrip/2)
+			require.NoError(r, s.Close(r.Ctx))
+
+			r.Pair(options)
+			require.Less(r, rig.Took(r.Drained), 5*time.Second, "a lock was left to run out")
+			require.Equal(r, sent, r.Arrived("orders"))
+		})
+	}
+}

@@ -145,3 +145,21 @@ func TestADrainToManyEntitiesOpensEachLinkOnce(t *testing.T) {
 		require.Equal(r, len(entities), r.Primary.Counts("").Attaches)
 	})
 }
+
+// Virtual time passes only on the network, so this counts round trips.
+func TestManyEntitiesCostADrainFewRoundTrips(t *testing.T) {
+	const roundTrip, count = 20 * time.Millisecond, 1200
+	for _, entities := range []int{1, 300} {
+		rig.BubbleWith(t, rig.PremiumTier, rig.PremiumTier, func(r *rig.Rig) {
+			names := rig.NumberedEntities(r.Primary, "queue", entities)
+			for i := range count {
+				r.Fill(names[i%entities], 1)
+			}
+			r.Secondary.CreateQueue(rig.LeaseQueue, &fakebus.QueueOptions{RequiresSession: true})
+			r.Latency(roundTrip)
+			r.Pair(rig.Options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+			require.LessOrEqual(r, rig.Took(r.Drained), 30*roundTrip, "to %d entities", entities)
+			require.Equal(r, count, r.Primary.Counts("").Sent)
+		})
+	}
+}
