@@ -120,8 +120,8 @@ func (e Renewed) apply(m *Machine) {
 	}
 }
 
-// forgetLocks follows the end of locks. A message whose outcome is not confirmed comes again: by the link or,
-// if it was recalled, by its lane's next look at it.
+// forgetLocks drops locks that have ended. A message whose outcome is not confirmed comes again: by
+// the link or, if it was recalled, by its lane's next look at it.
 func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	if len(messages) == 0 {
 		return
