@@ -65,9 +65,6 @@ func (s *Syphon) attach(a decide.Attach) {
 		if health := healthOf(e); !ok || health.Shut {
 			return decide.Attached{Entity: a.Entity, Health: health, Err: errNotNow}
 		}
-		if a.Redial {
-			s.Primary.Redial(e.Name, time.Now().Add(-s.MaxRetry/2)) // entities that fail together share a dial
-		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
 		if err != nil { // a link alone is no success
 			record(e, ticket, err)
@@ -90,7 +87,8 @@ func (s *Syphon) send(a decide.Send) {
 		}
 		sent := time.Now()
 		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
-		if record(e, ticket, err); err == nil {
+		record(e, ticket, err)
+		if err == nil {
 			accepted := time.Now()
 			for i, body := range bodies[:tried] {
 				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})

@@ -15,11 +15,6 @@ type Stop struct{}
 
 // Events from the secondary.
 type (
-	// Opened answers Open.
-	Opened struct {
-		Queue int
-		Err   error
-	}
 	// Polling says that StartPoll's link is attached.
 	Polling struct{ Queue int }
 	// Received brings one or more messages that came on the link.
@@ -60,11 +55,8 @@ type (
 		Partitioned bool
 		Err         error
 	}
-	// SecondaryTier answers AskTier.
-	SecondaryTier struct {
-		Premium bool
-		Err     error
-	}
+	// SecondaryTier comes unasked, soon after the first link is attached.
+	SecondaryTier struct{ Premium bool }
 )
 
 // Events from the primary. An Err of kind Abandoned means that Health did not allow the call.

@@ -19,7 +19,7 @@ import (
 // recheck is how often to peek whether an awaited message is still there.
 const recheck = 5 * time.Second
 
-var errStalled = errors.New("it holds messages, but its link delivers none, for longer than another receiver's locks would last")
+var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
 
 // awaited are the active messages of a lane that the link has yet to bring.
 type awaited struct {
@@ -124,7 +124,7 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 	}
 	if !waiting {
 		q.stalled = nil
-	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.openedAt) { // a new connection gets as long
+	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) { // a new link gets as long
 		m.fail(q, errStalled)
 		q.stalled = q.cause
 	}
