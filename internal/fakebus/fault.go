@@ -8,6 +8,7 @@ import (
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
+	"github.com/pairedns/pairedns/internal/wire"
 )
 
 // A Fault is a way for a namespace or an entity to misbehave. Short of losing
@@ -51,11 +52,20 @@ type Fault struct {
 // An Outcome is an answer to a transfer that is neither accepted nor rejected.
 type Outcome byte
 
-// The outcomes. Both say that the broker has not taken the message.
+// The outcomes. With each, the broker has not taken the message.
 const (
 	Released Outcome = frame.CodeReleased
 	Modified Outcome = frame.CodeModified
+	// Unstated settles the transfer with no outcome at all.
+	Unstated Outcome = 0xff
 )
+
+func (o Outcome) encode() wire.Value {
+	if o == Unstated {
+		return nil
+	}
+	return frame.Composite(byte(o))
+}
 
 // TokenNode is the name under which Break gives a fault to put-token requests.
 const TokenNode = cbsNode

@@ -75,7 +75,7 @@ func (l *link) onRequest(d *delivery) {
 		l.acknowledge(d, nil)
 		return
 	case fault != nil && fault.Outcome != 0:
-		l.answer(d, frame.Composite(byte(fault.Outcome)))
+		l.answer(d, fault.Outcome.encode())
 		return
 	case fault != nil:
 		resp = refusal(fault.failure())

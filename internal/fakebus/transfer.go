@@ -119,7 +119,7 @@ func (l *link) onSend(d *delivery) {
 	case l.state != attached || fault.swallows(l):
 		return
 	case fault != nil && fault.Outcome != 0:
-		l.answer(d, frame.Composite(byte(fault.Outcome)))
+		l.answer(d, fault.Outcome.encode())
 		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()

@@ -12,7 +12,9 @@ import (
 )
 
 // notAccepted are the answers to a transfer that carry no error, and yet leave the message untaken.
-var notAccepted = map[string]rig.Fault{"released": {Outcome: fakebus.Released}, "modified": {Outcome: fakebus.Modified}}
+var notAccepted = map[string]rig.Fault{
+	"released": {Outcome: fakebus.Released}, "modified": {Outcome: fakebus.Modified}, "no outcome": {Outcome: fakebus.Unstated},
+}
 
 func TestASendThatIsNotAcceptedIsParked(t *testing.T) {
 	rig.Cases(t, notAccepted, func(r *rig.Rig, f rig.Fault) {
@@ -97,11 +99,10 @@ func TestAPingThatIsNotAcceptedFailsNothingBack(t *testing.T) {
 	})
 }
 
-func TestARequestThatIsNotAcceptedIsNotWaitedFor(t *testing.T) {
-	rig.Cases(t, notAccepted, func(r *rig.Rig, f rig.Fault) {
+func TestARequestThatIsHandedBackIsNotWaitedFor(t *testing.T) {
+	rig.Cases(t, map[string]fakebus.Outcome{"released": fakebus.Released, "modified": fakebus.Modified}, func(r *rig.Rig, o fakebus.Outcome) {
 		e := r.Entity(r.Pair(rig.Options{}), "orders")
-		f.Times = 1
-		r.Primary.Break("orders", f)
+		r.Primary.Break("orders", rig.Fault{Outcome: o, Times: 1})
 		require.NoError(r, schedule(r.Within(rig.AttemptTimeout/2), e))
 		require.Equal(r, []string{"scheduled"}, r.Arrived("orders"))
 	})
