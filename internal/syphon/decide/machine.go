@@ -7,8 +7,8 @@
 // rest past; it is found again by peeking, and recalled by its sequence number.
 //
 //	lease.go        may this syphon work?
-//	queue.go        the connection to a backlog queue
-//	receive.go      link credit, and what comes for it
+//	queue.go        a backlog queue, and its failures
+//	receive.go      its link, the credit, and what comes for it
 //	peek.go         finding deferred messages
 //	recall.go       locking them again
 //	order.go        waiting for older messages that someone else has locked
@@ -26,8 +26,6 @@ import (
 	"math"
 	"slices"
 	"time"
-
-	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // Config is what a Machine must know.
@@ -80,7 +78,6 @@ type Machine struct {
 	sends, reads        pace // on the primary, and on the secondary
 	nextLane, nextQueue int  // whose turn it is at each
 	calls               int  // under way on the primary
-	askedTier           bool
 	// Nothing is sent before the primary's tier is known, so until then it is taken to be the secondary's.
 	premiumSecondary, standardPrimary bool
 
@@ -112,7 +109,7 @@ func (m *Machine) Step(now time.Time, event Event) {
 // Ready returns what is to be done now, and when to call it again if no event comes first. The
 // zero time means never.
 func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
-	// What one part does can give an earlier one something to do, or to wait for.
+	// What one part does can give one before it something to do, or to wait for.
 	for planned := -1; planned < len(m.actions); {
 		m.now, m.wake, planned = now, time.Time{}, len(m.actions)
 		m.plan()
@@ -142,7 +139,6 @@ func (m *Machine) plan() {
 	for _, q := range m.queues {
 		m.settle(q)
 		m.poll(q)
-		m.connect(q)
 	}
 	if m.working() {
 		m.read()
@@ -159,17 +155,19 @@ func (m *Machine) Done() bool { return m.stopping && m.idle() }
 
 func (Stop) apply(m *Machine) { m.stopping = true }
 
-// leaving reports whether the syphon should finish its sends, give the rest back, and disconnect.
+// leaving reports whether the syphon should finish its sends, and give the rest back.
 func (m *Machine) leaving() bool { return m.stopping || m.lease.waiting() || m.unreachable != nil }
 
 func (m *Machine) working() bool { return !m.leaving() && m.lease.state != asking }
 
-func (m *Machine) idle() bool { return !m.anyQueue((*queue).busy) }
+func (m *Machine) idle() bool {
+	return !m.anyQueue(func(q *queue) bool { return q.sends > 0 || q.hasLocks() && !m.tooLate(q) })
+}
 
 func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
 
 func (e SecondaryTier) apply(m *Machine) {
-	m.premiumSecondary, m.askedTier = e.Premium, !failure.Ambiguous(e.Err) // a lost connection is no answer
+	m.premiumSecondary = e.Premium
 	m.setRates()
 }
 

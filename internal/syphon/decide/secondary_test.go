@@ -175,23 +175,18 @@ func (p *process) refusal(queue int) error {
 
 func (p *process) onSecondary(action Action) {
 	switch a := action.(type) {
-	case Open:
-		if c := p.connections[a.Queue]; c != nil && c.open {
-			p.Fatal("a queue is opened twice")
-		}
-		if p.connections[a.Queue] = (&modelConnection{open: !p.down}); p.down {
-			p.answer(Opened{a.Queue, errCut})
-		} else {
-			p.answer(Opened{Queue: a.Queue})
-		}
-	case Close:
-		p.cut(a.Queue)
 	case StartPoll:
-		c, err := p.connections[a.Queue], p.refusal(a.Queue)
-		if c.polling, c.credit = err == nil, 0; err != nil {
+		if c := p.connections[a.Queue]; c != nil && c.polling {
+			p.Fatal("a queue is polled twice")
+		}
+		c := &modelConnection{open: !p.down}
+		p.connections[a.Queue] = c
+		if err := p.refusal(a.Queue); err != nil {
 			p.answer(PollEnded{a.Queue, err})
 		} else {
-			p.onLink(c, Polling(a))
+			c.polling = true
+			p.onLink(c, Polling{a.Queue})
+			p.answer(SecondaryTier{p.premium})
 		}
 	case Grant:
 		p.connections[a.Queue].credit += a.Credit
@@ -212,8 +207,6 @@ func (p *process) onSecondary(action Action) {
 		p.answer(Renewed{a, p.withLocks(a.Queue, a.Messages, false, func(m *parked, _ *Message) { m.lockedUntil = p.now.Add(p.lockDuration) })})
 	case Describe:
 		p.answer(Described{a.Queue, p.partitioned && p.refusal(a.Queue) == nil, p.refusal(a.Queue)})
-	case AskTier:
-		p.answer(SecondaryTier{Premium: p.premium})
 	}
 }
 
@@ -263,7 +256,8 @@ func (p *process) settle(m *parked, locked *Message, outcome reader.Outcome) {
 	case reader.Abandon:
 		return
 	case reader.Defer:
-		if m.deferred = true; p.partitioned {
+		m.deferred = true
+		if p.partitioned {
 			p.Fatalf("message %d is deferred in a partitioned queue", m.sequence)
 		}
 		return
