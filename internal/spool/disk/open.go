@@ -58,6 +58,7 @@ type Contents struct {
 	Lanes    []spool.Lane
 	SetAside int
 	Damage   []error
+	InUse    bool // a process is writing it, so its newest messages are not counted
 }
 
 // Inspect reads a spool and changes nothing. Of one that is in use, it sees what the index tells.
@@ -69,12 +70,14 @@ func Inspect(dir string) (Contents, error) {
 	if err := s.load(); err != nil {
 		return Contents{}, err
 	}
+	var inUse bool
 	for _, seg := range s.segments {
+		inUse = inUse || seg.Growing
 		if seg.Damaged {
 			s.report(fmt.Errorf("%s is damaged", s.numbered(seg.First, segmentSuffix)))
 		}
 	}
-	return Contents{s.primary, s.Lanes(), s.setAside, s.unreported}, nil
+	return Contents{s.primary, s.Lanes(), s.setAside, s.unreported, inUse}, nil
 }
 
 // examine lists the folder and reads the index, whose Version is zero if it is missing or damaged.

@@ -321,6 +321,7 @@ func TestAFolderThatIsNotThisSpoolsIsLeftUntouched(t *testing.T) {
 func TestAFolderInUseIsRefusedButCanBeInspected(t *testing.T) {
 	f := openAt(t, t.TempDir(), small)
 	f.fill("orders", 0, 95)
+	f.fill("orders", 95, 96)
 	before := snapshot(t, f.dir)
 	_, err := Open(f.dir, small)
 	require.ErrorContains(t, err, "in use")
@@ -328,6 +329,7 @@ func TestAFolderInUseIsRefusedButCanBeInspected(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, "orders", contents.Lanes[0].Name)
 	require.Empty(t, contents.Damage)
+	require.Equal(t, f.growing != nil, contents.InUse)
 	require.Equal(t, before, snapshot(t, f.dir))
 }
 

@@ -14,15 +14,17 @@ import (
 	"github.com/pairedns/pairedns/internal/spool/decide"
 )
 
-// A Pair is what a forwarder needs of the package that imports it.
-type Pair interface {
+// Namespaces are where a forwarder sends. Package pairedns has them, and imports this one.
+type Namespaces interface {
 	// Probe attaches a link on one side.
 	Probe(ctx context.Context, to decide.Side, entity string) error
 	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
 	// spooled with the record of its index.
 	Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) Delivery
+}
 
-	// These tell what has happened, and must not block.
+// A Reporter is told what has happened, and must not block.
+type Reporter interface {
 	Spooling(entity string, cause error)
 	Emptied()
 	Unwritable(entity string, cause error)
@@ -31,9 +33,10 @@ type Pair interface {
 
 // A Forwarder puts messages in a store, and takes them out when a namespace will have them.
 type Forwarder struct {
-	store spool.Store
-	pair  Pair
-	wake  chan struct{}
+	store      spool.Store
+	namespaces Namespaces
+	report     Reporter
+	wake       chan struct{}
 
 	// Every send reads these. They change under mu.
 	spooling, offline, backlogDown atomic.Bool
@@ -54,9 +57,9 @@ type Status struct {
 }
 
 // New returns a forwarder, which waits for Run.
-func New(store spool.Store, pair Pair) *Forwarder {
+func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 	f := &Forwarder{
-		store: store, pair: pair, wake: make(chan struct{}, 1),
+		store: store, namespaces: namespaces, report: report, wake: make(chan struct{}, 1),
 		plan: newPlan(), progress: make(chan struct{}), cause: errLeftOver,
 	}
 	if lanes := store.Lanes(); len(lanes) > 0 {
@@ -111,7 +114,7 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 		for _, t := range begin {
 			transfers.Go(func() {
 				if t.Probe() {
-					err := f.pair.Probe(probing, t.To, t.Lane.Name)
+					err := f.namespaces.Probe(probing, t.To, t.Lane.Name)
 					f.done(t, decide.Result{Outcome: outcomeOf(err)}, err)
 				} else {
 					result, err := f.transfer(life, t)
@@ -134,7 +137,7 @@ func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
 	lanes := f.store.Lanes()
 	if len(lanes) == 0 {
 		if f.spooling.Swap(false) {
-			f.pair.Emptied()
+			f.report.Emptied()
 		}
 		if f.underWay == 0 {
 			f.plan = newPlan()
@@ -181,7 +184,7 @@ func (f *Forwarder) rouse() {
 // noteSpooling is called under mu, when the store has messages.
 func (f *Forwarder) noteSpooling(entity string) {
 	if !f.spooling.Swap(true) {
-		f.pair.Spooling(entity, f.cause)
+		f.report.Spooling(entity, f.cause)
 		f.rouse()
 	}
 }

@@ -32,7 +32,7 @@ func (f *Forwarder) Put(ctx context.Context, entity string, messages []*message.
 		f.noteSpooling(entity)
 	case ctx.Err() == nil:
 		if f.status.Unwritable == nil {
-			f.pair.Unwritable(entity, err)
+			f.report.Unwritable(entity, err)
 		}
 		f.status.Unwritable = err
 	}

@@ -37,7 +37,7 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 		return decide.Result{Outcome: decide.Unread}, nil
 	}
 
-	d := f.pair.Deliver(ctx, t, records, messages)
+	d := f.namespaces.Deliver(ctx, t, records, messages)
 	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count, Premium: d.Premium}
 	switch {
 	case result.Outcome == decide.Taken:
@@ -60,7 +60,7 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 
 func (f *Forwarder) setAside(r spool.Record, messageID string, cause error) {
 	file := f.store.SetAside(r)
-	f.pair.SetAside(r.Entity, messageID, fmt.Errorf("the message is kept in %s: %w", file, cause))
+	f.report.SetAside(r.Entity, messageID, fmt.Errorf("the message is kept in %s: %w", file, cause))
 }
 
 func idOf(m *message.Message) string {
