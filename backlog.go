@@ -10,6 +10,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/backlog"
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
@@ -23,11 +24,14 @@ import (
 type backlogPlace struct {
 	place
 	*backlog.Set
+	// spoolWorks keeps an ordered load out of the other queues, as on disk it keeps its order.
+	spoolWorks func() bool
 }
 
-func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(failover.Queue)) *backlogPlace {
+func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(failover.Queue), spoolWorks func() bool) *backlogPlace {
 	return &backlogPlace{
-		place: place{primary: primary, secondary: options.Secondary, links: pool},
+		place:      place{primary: primary, secondary: options.Secondary, links: pool},
+		spoolWorks: spoolWorks,
 		Set: backlog.NewSet(backlog.Config{
 			Names:            names.Backlog(primary.name, options.BacklogQueueCount),
 			Namespace:        options.Secondary.name,
@@ -46,8 +50,11 @@ func (s *Sender) BacklogQueueCount() int { return s.backlog.Ready() }
 
 // try parks a load. With share, it leaves the primary time for another try.
 func (b *backlogPlace) try(ctx context.Context, path string, choice *failover.Choice, l *load, share bool) try {
+	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
+	defer cancel()
 	if l.turn.Entity() != nil {
-		if own, final := b.tryInOrder(ctx, path, l, share); final {
+		own, final := b.tryInOrder(ctx, path, l, share)
+		if final || own.outcome == unavailable && b.spoolWorks() {
 			return own
 		}
 	}

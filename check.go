@@ -51,6 +51,8 @@ type CheckStatus struct {
 // A standby that would drop messages is left unused from then on, and one that has been mended is
 // used again. One that could not be compared is no finding: see [StandbyStatus.NotCompared].
 //
+// With a spool, it also writes and syncs a file there, and reports a spool that is full.
+//
 // It returns nil, or an error with a line for each finding. The error Is [ErrBacklogUnavailable]
 // only if no backlog queue could take a message. [SendAvailabilityOptions.CheckInterval] has it
 // run by itself.
@@ -135,6 +137,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	s.judgeBacklog(&found, queues, known)
 	s.judgeStandbys(&found, standbys)
 	s.judgeOrder(&found, peeked)
+	s.judgeSpool(bound, &found)
 
 	c := &s.checks
 	c.mu.Lock()

@@ -7,6 +7,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/spool"
 )
 
 // Test for these with [errors.Is]. The SDK's own errors stay reachable through them, and through
@@ -21,6 +22,9 @@ var (
 	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message
 	// or, from [Sender.Check], that no backlog queue could take one.
 	ErrBacklogUnavailable = errors.New("pairedns: no backlog queue took the message")
+	// ErrSpoolFull means that the spool has reached its MaxBytes, or its disk is full. A send's
+	// error then also Is [ErrBacklogUnavailable].
+	ErrSpoolFull = spool.ErrFull
 	// ErrPrimaryUnavailable means that the call needs the primary, which is down or failed over by hand.
 	ErrPrimaryUnavailable = errors.New("pairedns: the primary is unavailable")
 	// ErrMessageTooLarge is the SDK's error of the same name.

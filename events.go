@@ -26,6 +26,12 @@ const (
 	EventStandbyReturned EventKind = "standby-returned" // Entity's standby takes messages again
 	EventCheckFailed     EventKind = "check-failed"     // a check's findings, in Cause, are not those of the one before
 	EventCheckPassed     EventKind = "check-passed"     // a check has no findings, and the one before had
+
+	EventSpooling      EventKind = "spooling"        // the spool was empty and now has messages, the first of them for Entity
+	EventSpoolEmptied  EventKind = "spool-emptied"   // the spool has no more messages to forward
+	EventSpoolFailed   EventKind = "spool-failed"    // a message could not be spooled, and the one before could
+	EventSpoolSetAside EventKind = "spool-set-aside" // neither namespace will take a spooled message; Cause names the file that keeps it
+	EventSpoolDamaged  EventKind = "spool-damaged"   // a file of the spool is damaged or missing; Cause names it
 )
 
 // An Event is something that [SendAvailabilityOptions.OnEvent] is told. Fields that do not apply
@@ -35,7 +41,7 @@ type Event struct {
 	Time         time.Time
 	Entity       string
 	BacklogQueue string
-	MessageID    string // of a dead letter, if its ID is a string
+	MessageID    string // of a dead letter or a message that is set aside, if its ID is a string
 	Reason       string // a dead letter's DeadLetterReason
 	Cause        error
 }

@@ -31,6 +31,10 @@ type Hooks struct {
 	// times at which it was parked and sent home, and at which that send was answered.
 	Syphoned func(entity string, message *azservicebus.AMQPAnnotatedMessage, parked, sent, accepted time.Time)
 
+	// Forwarded is called for each message that a namespace has accepted from the spool, with the
+	// place that took it, the times at which it was spooled and sent, and that of the answer.
+	Forwarded func(entity string, message *azservicebus.AMQPAnnotatedMessage, to Route, spooled, sent, accepted time.Time)
+
 	// DeadLettered is called for each message that the syphon has dead-lettered. entity is empty
 	// if the message names none that the syphon may deliver to.
 	DeadLettered func(entity, reason string)
@@ -44,6 +48,7 @@ const (
 	RoutePrimary Route = "primary"
 	RouteStandby Route = "standby"
 	RouteBacklog Route = "backlog"
+	RouteSpool   Route = "spool"
 )
 
 // propertyRoom holds a W3C trace context under two names.

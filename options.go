@@ -16,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/spool"
 )
 
 // FactoryOptions are the optional settings of a [Factory].
@@ -60,6 +61,12 @@ type SendAvailabilityOptions struct {
 	// It takes the Listen right on the secondary. Give every process the same list, the syphon's too,
 	// and the same BacklogQueueCount. An entity cannot also have a standby. Defaults to none.
 	OrderedEntities []string
+
+	// Spool, from pairspool.Open, takes the messages that neither namespace does, and forwards them
+	// when one is back. A send with a deadline then gives the primary half of its time at most, as
+	// if that were ParkAfter. A credential that has given a token and now gives none counts as an
+	// outage. The pair closes the spool. Defaults to none.
+	Spool Spool
 
 	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
 	// Defaults to zero, which fails over at the first qualifying failure.
@@ -126,6 +133,8 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		return errors.New("the option Secondary is required")
 	case o.Secondary.endpoint.Host() == primary.endpoint.Host():
 		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
+	case o.Spool != nil && spool.StoreOf(o.Spool) == nil:
+		return errors.New("the option Spool was not made by pairspool.Open")
 	case o.BacklogQueueCount > names.MaxBacklogCount:
 		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, names.MaxBacklogCount)
 	}

@@ -77,8 +77,14 @@ func (s *Sender) startKeeper(ctx context.Context, startBy time.Time) {
 	s.order.AwaitStart(ctx)
 }
 
+// longestHold leaves a send at least half of the caller's time and of ParkAfter.
+func (s *Sender) longestHold(ctx context.Context) time.Duration {
+	halfway := deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.options.ParkAfter/2))
+	return time.Until(deadline.Soonest(halfway, deadline.In(order.MaxHold)))
+}
+
 // takeTurn finds a load's place in its entity's order. If the primary would be tried, it may hold the
-// send for a hand-over, which leaves at least half of the caller's time and of ParkAfter.
+// send for a hand-over.
 func (s *Sender) takeTurn(ctx context.Context, e *failover.Entity, path string, l load) order.Turn {
 	ordered := s.order.Entity(path)
 	if ordered == nil {
@@ -86,10 +92,20 @@ func (s *Sender) takeTurn(ctx context.Context, e *failover.Entity, path string, 
 	}
 	var longestHold time.Duration
 	if view := e.View(); view.Phase != failover.FailedOver || view.TrialOpen() {
-		halfway := deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.options.ParkAfter/2))
-		longestHold = time.Until(deadline.Soonest(halfway, deadline.In(order.MaxHold)))
+		longestHold = s.longestHold(ctx) - l.held
 	}
 	return ordered.Admit(ctx, l.messages(), longestHold)
+}
+
+// endTurn takes the result of a send.
+func (s *Sender) endTurn(path string, l *load, route Route, err error) {
+	switch {
+	case err != nil || route == RouteSpool:
+	case l.passesSpool != nil:
+		s.order.Entity(path).Lose(l.passesSpool)
+	case route == RoutePrimary:
+		l.turn.Ended(nil)
+	}
 }
 
 // parkBehind parks a load that has earlier messages of its keys in the backlog, and reports success.
@@ -102,6 +118,8 @@ func (s *Sender) parkBehind(ctx context.Context, path string, l *load) bool {
 	if l.turn.Cause != nil {
 		return false
 	}
+	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
+	defer cancel()
 	return s.backlog.tryOwnQueue(ctx, path, l, true).outcome == taken
 }
 

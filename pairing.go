@@ -11,6 +11,8 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/forward"
 )
 
 const (
@@ -27,7 +29,8 @@ const (
 // refuses the credentials, or the settings of every backlog queue rule it out. Within the same
 // time it looks for messages of the OrderedEntities that an earlier process has left parked.
 //
-// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired.
+// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired,
+// and so is the spool.
 func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
 	s, err := pair(ctx, primary, options)
 	if err != nil {
@@ -59,9 +62,20 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	}
 
 	s = &Sender{primary: primary, options: options, reporter: newReporter(&options)}
+	store := spool.StoreOf(options.Spool)
+	if store != nil {
+		if err := store.Claim(primary.name, spoolReporter{s.reporter}.damaged); err != nil {
+			return nil, err
+		}
+		defer func() {
+			if err != nil {
+				store.Unclaim()
+			}
+		}()
+	}
 	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
-	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
+	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
 	s.order = s.newKeeper()
 	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	if !options.SkipProvisioning {
@@ -79,6 +93,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		Moved:            s.reporter.entityMoved,
 		Probe:            prober.Enqueue,
 	})
+	if store != nil {
+		s.spool = &spoolPlace{forward.New(store, namespaces{s}, spoolReporter{s.reporter}), store}
+	}
 
 	primary.background.Go(func() {
 		feed.Run(primary.life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
@@ -100,6 +117,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.coordinator.Go(s.coordinate)
 	}
 	s.startKeeper(ctx, startBy)
+	if store != nil {
+		s.startForwarding()
+	}
 	return s, nil
 }
 
@@ -122,9 +142,10 @@ func (s *Sender) coordinate() {
 	}
 }
 
-// Close stops everything and closes both factories. It lets sends in flight finish, and the syphon
-// finish or release what it holds; if ctx ends first it cuts them off, and returns the context's
-// error. After it, sends return [ErrClosed]. It may be called again.
+// Close stops everything, and closes both factories and the spool. It lets sends in flight finish, and
+// the syphon finish or release what it holds; if ctx ends first it cuts them off, and returns the
+// context's error. What is spooled stays on disk for the next process.
+// After it, sends return [ErrClosed]. It may be called again.
 func (s *Sender) Close(ctx context.Context) error {
 	s.closing.Store(true)
 	// The primary goes first, as its sends in flight may yet need to park.

@@ -33,10 +33,14 @@ type primaryTries struct {
 
 // first is a send's first try. It goes on while the entity's timer runs and waits out throttling,
 // both within ParkAfter if that is set. The time for which the send was held counts towards that.
+// With a spool, half of the caller's time is a limit as ParkAfter is.
 func (p *primaryTries) first(ctx context.Context, call links.Call, held time.Duration) try {
 	var parkAt time.Time
 	if parkAfter := p.pair.options.ParkAfter; parkAfter > 0 {
 		parkAt = time.Now().Add(parkAfter - min(held, parkAfter/2)) // a hold that ends late must not skip the primary
+	}
+	if p.pair.spool != nil {
+		parkAt = deadline.Soonest(parkAt, deadline.Halfway(ctx))
 	}
 	result := try{outcome: undecided}
 	for result.outcome == undecided {

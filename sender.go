@@ -30,6 +30,7 @@ type Sender struct {
 	standbys *standbys
 	backlog  *backlogPlace
 	order    *order.Keeper
+	spool    *spoolPlace    // nil unless there is one
 	syphon   *syphon.Syphon // nil unless enabled
 	checks   checks
 	reporter *reporter
@@ -38,13 +39,14 @@ type Sender struct {
 	closing     atomic.Bool
 }
 
-// Send sends a message to a queue or topic or, if that cannot take it, to its standby or the
-// backlog. The message is copied and never modified; the copy gets a MessageID if it has none.
+// Send sends a message to a queue or topic or, if that cannot take it, to its standby, the backlog or
+// the spool. The message is copied and never modified; the copy gets a MessageID if it has none.
 // queueOrTopic is a path such as "orders" or "/orders", or the entity's URL on the primary.
 //
 // An error that is the caller's to fix (credentials, a bad message, an entity that has never been
 // found) comes back at once. While neither namespace takes the message, Send keeps trying both for
 // up to a minute, as the SDK would the primary, or for four times AttemptTimeout if that is longer.
+// With a spool it tries each once, and then returns nil when the message is synced to disk.
 // It returns nil, the context's error, or an error that Is [ErrThrottled], [ErrBacklogUnavailable],
 // [ErrClosed] or [ErrFaulted]. A message whose context ends while it is on its way may still arrive.
 func (s *Sender) Send(ctx context.Context, queueOrTopic string, message *azservicebus.Message) error {
@@ -134,16 +136,24 @@ type try struct {
 	err     error
 }
 
-// route is a message's way: the primary, the standby, the backlog, and round again if none takes it.
-// An ordered message that has earlier ones parked tries their queue before all of those.
+// route is a message's way: the primary, the standby, the backlog, and then the spool or, without
+// one, round again. An ordered message that has earlier ones spooled or parked first tries to go behind them.
 // A place that takes part of a batch leaves the rest in l for the next.
-func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (Route, error) {
+func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (route Route, err error) {
+	l.spoolAt = s.spoolAt(ctx)
+	if s.spoolAtOnce(ctx, e, path, &l) {
+		return RouteSpool, nil
+	}
 	l.turn = s.takeTurn(ctx, e, path, l)
+	defer func() { s.endTurn(path, &l, route, err) }()
 	if s.parkBehind(ctx, path, &l) {
 		return RouteBacklog, nil
 	}
+	if s.spoolBehind(ctx, path, l) {
+		return RouteSpool, nil
+	}
 	tries := primaryTries{pair: s, entity: e, record: (*failover.Entity).Record}
-	primary := tries.first(ctx, l.call(), l.turn.Held)
+	primary := tries.first(ctx, l.call(), l.held+l.turn.Held)
 	var backlog try
 	for primary.outcome == unavailable {
 		if err := s.fitsPrimary(path, l); err != nil {
@@ -153,7 +163,7 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 			return RouteStandby, nil
 		}
 		if backlog.outcome != refused {
-			backlog = s.backlog.try(ctx, path, choice, &l, mayPass(primary.err))
+			backlog = s.backlog.try(ctx, path, choice, &l, s.spool == nil && mayPass(primary.err))
 		}
 		if backlog.outcome == taken {
 			return RouteBacklog, nil
@@ -161,11 +171,13 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 		if s.interruption(ctx, nil) != nil { // which is no evidence against the backlog: the message may be there
 			return RouteBacklog, s.interruption(ctx, s.causes(primary.err, backlog.err))
 		}
+		if s.maySpool(path, backlog) {
+			return s.spoolLast(ctx, path, l, &tries, backlog)
+		}
 		if primary = tries.retry(ctx, l.call()); primary.outcome == givenUp {
 			return RouteBacklog, s.notParked(ctx, path, primary.err, backlog.err)
 		}
 	}
-	l.turn.Ended(primary.err)
 	return RoutePrimary, primary.err
 }
 
@@ -216,6 +228,10 @@ type load struct {
 	batchSize, maxBytes uint64
 	invalid             error
 	turn                order.Turn
+
+	spoolAt     time.Time     // when it must leave the namespaces for the spool
+	held        time.Duration // for which it has waited for its entity's spooled messages to leave
+	passesSpool error         // why it could not be spooled behind them
 }
 
 func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) (l load) {

@@ -96,6 +96,8 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	if !found {
 		return try{refused, errNoStandby}
 	}
+	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
+	defer cancel()
 	s := all.list[i]
 	all.awaitFirstComparison(ctx)
 	if drops := s.heed().Unsound; drops != nil {

@@ -24,6 +24,8 @@ type Status struct {
 	Check CheckStatus
 	// Syphon is nil unless the syphon is enabled.
 	Syphon *SyphonStatus
+	// Spool is nil unless the pair has one.
+	Spool *SpoolStatus
 	// DroppedEvents counts the events that OnEvent was too slow for.
 	DroppedEvents uint64
 }
@@ -89,6 +91,7 @@ func (s *Sender) Status() Status {
 	status.Check = s.checks.status
 	s.checks.mu.Unlock()
 	status.Syphon = s.syphonStatus()
+	status.Spool = s.spool.status()
 	status.DroppedEvents = s.reporter.events.Dropped()
 	return status
 }

@@ -30,6 +30,14 @@ func Halfway(ctx context.Context) time.Time {
 	return t.Add(-time.Until(t) / 2)
 }
 
+// Bound returns a context that ends at t, or ctx itself if t is never.
+func Bound(ctx context.Context, t time.Time) (context.Context, context.CancelFunc) {
+	if t.IsZero() {
+		return ctx, func() {}
+	}
+	return context.WithDeadline(ctx, t)
+}
+
 // Before reports whether a comes before b.
 func Before(a, b time.Time) bool { return !a.IsZero() && (b.IsZero() || a.Before(b)) }
 

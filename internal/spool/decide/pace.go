@@ -9,16 +9,17 @@ import (
 )
 
 // Every replica has a spool, and none knows of the others. A Standard namespace has 1,000 credits a
-// second for them all, their live sends and their consumers. So each starts slowly, and speeds up
-// gently enough that when the credits run out, they do so only at the very end of a second.
+// second for them all, their live sends and their consumers. So each starts at a rate that leaves
+// room beside twenty, and speeds up. Running out of credits can cost a live sender a pause, so after
+// that has happened once it is left to happen again only every few minutes.
 const (
-	firstRate    = 20  // messages a second
+	firstRate    = 15  // messages a second
 	leastRate    = 2   // after throttling
 	standardRate = 330 // the most, as for the syphon
 	premiumRate  = 1e6
 
 	// The rate doubles in so many seconds: at first, and once the namespace has been busy.
-	doubling, wary = 10, 60
+	doubling, wary = 10, 120
 
 	// tick is how much time's worth goes in one transfer, unless the round trip is longer.
 	tick = 50 * time.Millisecond

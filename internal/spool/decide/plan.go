@@ -73,6 +73,7 @@ const (
 type namespace struct {
 	reach     reach
 	upSince   time.Time
+	answered  time.Time // when the latest probe that it answered began
 	probing   bool
 	probes    failures
 	busySince time.Time
@@ -131,10 +132,10 @@ func (p *Plan) CaughtUp(id spool.LaneID) bool {
 // Next returns the transfers to begin, given the lanes with the oldest first, and how soon to ask
 // again. Each transfer must be handed to Done.
 func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait time.Duration) {
-	for to := range p.sides {
-		if n := &p.sides[to]; n.reach != up && !n.probing && !now.Before(n.probes.retryAt) && len(lanes) > 0 {
-			n.probing = true
-			begin = append(begin, &Transfer{Lane: lanes[0], To: Side(to), begun: now})
+	for _, to := range [...]Side{Primary, Secondary} {
+		if len(lanes) > 0 && p.probeDue(now, to) {
+			p.sides[to].probing = true
+			begin = append(begin, &Transfer{Lane: lanes[0], To: to, begun: now})
 		}
 	}
 	var underWay, retries int
@@ -189,6 +190,30 @@ func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait 
 	return begin, wait
 }
 
+// probeDue reports whether a side is to be probed: until it is up and, for the primary, while a lane
+// waits out orderGrace, since no transfer would show meanwhile that the primary is down too.
+func (p *Plan) probeDue(now time.Time, to Side) bool {
+	n := &p.sides[to]
+	switch {
+	case n.probing:
+		return false
+	case n.reach != up:
+		return !now.Before(n.probes.retryAt)
+	case to == Secondary || now.Sub(n.answered) < firstPause:
+		return false
+	}
+	for _, l := range p.lanes {
+		if !l.heldSince.IsZero() && !p.graceOver(l) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *Plan) graceOver(l *lane) bool {
+	return !l.heldSince.IsZero() && p.sides[Primary].answered.Sub(l.heldSince) >= orderGrace
+}
+
 func (p *Plan) usable(now time.Time, l *lane, to Side) bool {
 	return p.sides[to].reach == up && !now.Before(l.failures[to].retryAt)
 }
@@ -203,7 +228,7 @@ func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) (to Side, overt
 	} else if behind && l.heldSince.IsZero() {
 		l.heldSince = now
 	}
-	overtake = !l.heldSince.IsZero() && now.Sub(l.heldSince) >= orderGrace
+	overtake = p.graceOver(l)
 
 	// Both often come back at once, and the primary is the better place. So only a failure that
 	// began after the secondary was seen to be up counts against it.

@@ -114,7 +114,7 @@ func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.
 		m.answer = func(t *Transfer) Outcome {
 			if t.To == Secondary {
 				return secondary
-			} else if t.Overtake {
+			} else if t.Overtake || t.Probe() {
 				return Taken
 			}
 			return Behind
@@ -124,6 +124,18 @@ func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.
 		m.run(3 * time.Second)
 		require.Equal(t, [2]int{1, 0}, m.taken)
 	}
+}
+
+func TestTheWaitForTheSecondaryCountsOnlyWhileThePrimaryIsUp(t *testing.T) {
+	m := newModel(1, "orders")
+	m.lanes[0].Queue = "backlog"
+	m.answer = bySide(Unreachable, Unreachable)
+	m.run(orderGrace - time.Second)
+	m.answer = bySide(Taken, Unreachable)
+	m.run(orderGrace / 2)
+	m.answer = bySide(Taken, Taken)
+	m.run(orderGrace)
+	require.Equal(t, [2]int{0, 1}, m.taken)
 }
 
 func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {

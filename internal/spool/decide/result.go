@@ -81,6 +81,9 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 func (p *Plan) noteReach(now time.Time, t *Transfer, r Result) {
 	switch n := &p.sides[t.To]; {
 	case r.Outcome != Unreachable:
+		if t.Probe() {
+			n.answered = t.begun
+		}
 		if n.reach != up && t.Probe() {
 			if n.reach == down {
 				for _, l := range p.lanes { // what they met was the outage that has ended

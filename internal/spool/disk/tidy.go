@@ -11,7 +11,7 @@ import (
 
 const (
 	// tidyDelay is how long progress may go unsaved. What was sent in that time is sent again after a crash.
-	tidyDelay = 100 * time.Millisecond
+	tidyDelay = 500 * time.Millisecond
 	// tidyRetry is how soon a tidy that failed is tried again.
 	tidyRetry = 5 * time.Second
 )

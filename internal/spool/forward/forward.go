@@ -16,7 +16,7 @@ import (
 
 // Namespaces are where a forwarder sends. Package pairedns has them, and imports this one.
 type Namespaces interface {
-	// Probe attaches a link on one side.
+	// Probe finds out whether one side answers.
 	Probe(ctx context.Context, to decide.Side, entity string) error
 	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
 	// spooled with the record of its index.

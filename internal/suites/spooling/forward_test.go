@@ -1,0 +1,221 @@
+package spooling
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/Azure/go-amqp"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/rig"
+)
+
+// outage starts a service, takes both namespaces down, and spools messages for "orders".
+func outage(r *rig.Rig, o rig.Options, bodies ...string) *service {
+	s := start(r, o)
+	breakBoth(r, rig.Refuse)
+	s.send("orders", bodies...)
+	return s
+}
+
+func TestAForwardedMessageIsWhatADirectSendWouldHaveBeen(t *testing.T) {
+	rig.Cases(t, map[string]bool{"to the primary": false, "by the backlog": true}, func(r *rig.Rig, parked bool) {
+		var given any
+		s := start(r, rig.Options{EnableSyphon: true, Hooks: pairedns.Hooks{
+			Forwarded: func(_ string, m *rig.Annotated, _ pairedns.Route, _, _, _ time.Time) { given = m.Properties.MessageID },
+		}})
+		send := func(entity string) {
+			sender := r.Entity(s.Sender, entity)
+			require.NoError(r, sender.SendMessage(r.Ctx, rig.FullMessage(), nil))
+			require.NoError(r, sender.SendAMQPAnnotatedMessage(r.Ctx, rig.FullAnnotatedMessage(), nil))
+			withoutID := &rig.Annotated{Header: rig.FullAnnotatedMessage().Header, Body: rig.AnnotatedBody{Value: amqp.Symbol("value")}}
+			require.NoError(r, sender.SendAMQPAnnotatedMessage(r.Ctx, withoutID, nil))
+		}
+		send("invoices")
+		breakBoth(r, rig.Refuse)
+		send("orders")
+		if parked {
+			r.Secondary.Mend("")
+			s.emptied()
+		}
+		mendBoth(r)
+		s.emptied()
+		r.Drained()
+		want, got := r.AsSent("invoices"), r.AsSent("orders")
+		want[2].Properties.MessageID = given
+		require.Equal(r, want, got)
+	})
+}
+
+func TestALostAcknowledgementBringsACopyWithTheSameMessageID(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := start(r, rig.Options{ParkAfter: parkAfter})
+		r.Secondary.Break("", rig.Refuse)
+		r.Primary.Break("orders", rig.Fault{LoseAck: true, Times: 2})
+		s.send("orders", "thrice")
+		s.emptied()
+		copies := slices.DeleteFunc(r.Primary.Messages("orders"), func(m *amqp.Message) bool { return len(m.GetData()) == 0 })
+		require.Len(r, copies, 3)
+		require.Equal(r, copies[0].Properties.MessageID, copies[2].Properties.MessageID)
+	})
+}
+
+func TestANewProcessEmptiesTheSpoolWithNoSend(t *testing.T) {
+	rig.Cases(t, map[string]bool{"started after the outage": true, "started during it": false}, func(r *rig.Rig, mended bool) {
+		bodies := rig.Numbered("left", 50)
+		first := outage(r, rig.Options{}, bodies...)
+		first.stop()
+		if mended {
+			mendBoth(r)
+		}
+		second := startIn(r, first.dir, rig.Options{})
+		rig.Pass(time.Minute)
+		mendBoth(r)
+		second.emptied()
+		require.Equal(r, bodies, r.Arrived("orders"))
+		require.Len(r, second.told(pairedns.EventSpooling), 1)
+	})
+}
+
+func TestWithOnlyTheSecondaryBackMessagesAreParkedInOrderAcrossARestart(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		bodies := rig.Numbered("parked", 150)
+		first := outage(r, rig.Options{}, bodies...)
+		r.Secondary.Mend("")
+		for len(r.Parked()) < 10 {
+			rig.Pass(100 * time.Millisecond)
+		}
+		first.stop()
+		r.Primary.Mend("") // and still the rest must go behind them
+		second := startIn(r, first.dir, rig.Options{BacklogQueueCount: 30})
+		second.emptied()
+		require.Len(r, r.QueuesInUse(), 1)
+		require.Equal(r, bodies, rig.Bodies(r.Parked()))
+	})
+}
+
+func TestAnEntityWithAStandbyIsForwardedThere(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Secondary.CreateQueue("orders", nil)
+		bodies := rig.Numbered("standby", 20)
+		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}}, bodies...)
+		r.Secondary.Mend("")
+		s.emptied()
+		require.Equal(r, bodies, rig.Bodies(r.Secondary.Messages("orders")))
+		require.Len(r, r.Parked(), len(bodies), "and nowhere else")
+	})
+}
+
+func TestAnEntityThatIsFailedOverByHandIsNotForwardedTo(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := outage(r, rig.Options{}, "held")
+		require.NoError(r, s.FailOver("orders"))
+		mendBoth(r)
+		s.emptied()
+		require.Empty(r, r.Arrived("orders"))
+		require.Len(r, r.Parked(), 1)
+	})
+}
+
+func TestAnEntityThatStaysDownHoldsUpNoOtherAndGoesToTheBacklog(t *testing.T) {
+	rig.Cases(t, map[string]rig.Fault{"disabled": rig.Disabled, "silent": rig.Silent}, func(r *rig.Rig, fault rig.Fault) {
+		stuck, free := rig.Numbered("stuck", 20), rig.Numbered("free", 20)
+		s := outage(r, rig.Options{}, stuck...)
+		s.send("typo", "astray")
+		s.send("invoices", free...)
+		r.Primary.Break("orders", fault)
+		r.Primary.Mend("")
+		require.Less(r, rig.Took(func() { r.AwaitArrivals("invoices", len(free)) }), 8*time.Second)
+		require.Equal(r, free, r.Arrived("invoices"))
+		r.Secondary.Mend("")
+		s.emptied()
+		require.ElementsMatch(r, append(stuck, "astray"), rig.Bodies(r.Parked()))
+	})
+}
+
+var refusesPoison = rig.Fault{Error: amqp.ErrCondNotAllowed, OnSend: true, Match: rig.Poisonous}
+
+func TestAMessageThatThePrimaryRefusesHoldsUpNoOtherAndIsLeftToTheSyphon(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		good := rig.Numbered("good", 30)
+		s := outage(r, rig.Options{EnableSyphon: true}, slices.Insert(slices.Clone(good), 17, "poison")...)
+		r.Primary.Break("orders", refusesPoison)
+		r.Primary.Mend("")
+		rig.Pass(time.Minute)
+		require.Equal(r, good, r.Arrived("orders"))
+		require.Equal(r, 1, s.spooled())
+		r.Secondary.Mend("")
+		s.emptied()
+		r.Drained()
+		require.Contains(r, r.Reasons(), "poison")
+	})
+}
+
+func TestWhatNeitherSideWillTakeIsSetAsideAndReported(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := outage(r, rig.Options{}, "first")
+		huge := bytes.Repeat([]byte("huge"), 100<<10) // and no namespace has told its limit yet
+		require.NoError(r, s.Send(r.Ctx, "orders", &rig.Message{MessageID: new("the id"), Body: huge}))
+		s.send("orders", "last")
+		mendBoth(r)
+		s.emptied()
+		require.Equal(r, []string{"first", "last"}, r.Arrived("orders"))
+		require.Equal(r, 1, s.Status().Spool.SetAside)
+
+		event := s.told(pairedns.EventSpoolSetAside)[0]
+		require.Equal(r, "the id", event.MessageID)
+		require.ErrorIs(r, event.Cause, pairedns.ErrMessageTooLarge)
+		kept := files(r, s.dir, "*.refused")[0]
+		require.ErrorContains(r, event.Cause, kept)
+		content, err := os.ReadFile(kept)
+		require.NoError(r, err)
+		require.True(r, bytes.Contains(content, huge))
+	})
+}
+
+func TestBatchesKeepEachMessagesOwnTimesAndPartition(t *testing.T) {
+	rig.BubbleWith(t, rig.PremiumTier, nil, func(r *rig.Rig) {
+		r.Primary.SetManners(fakebus.Manners{EnvelopeApplies: true})
+		r.Primary.CreateQueue("partitioned", &fakebus.QueueOptions{Partitioned: true})
+		s := outage(r, rig.Options{})
+		bodies := rig.Numbered("m", 40)
+		for i, body := range bodies {
+			m := rig.Text(body)
+			if i%3 == 0 {
+				m.TimeToLive = new(time.Hour)
+			}
+			require.NoError(r, s.Send(r.Ctx, "orders", m))
+			require.NoError(r, s.Send(r.Ctx, "partitioned", &rig.Message{Body: m.Body, PartitionKey: new(fmt.Sprint(i % 3))}))
+		}
+		mendBoth(r)
+		s.emptied()
+		require.Equal(r, bodies, r.Arrived("partitioned"))
+		for i, m := range r.AsSent("orders") {
+			require.Equal(r, i%3 == 0, m.Header != nil && m.Header.TTL != 0, i)
+		}
+	})
+}
+
+func TestADamagedMessageIsNotSentAndIsReportedAndTheRestGoOn(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		first := outage(r, rig.Options{}, "before", "the victim", "after")
+		first.stop()
+		path := files(r, first.dir, "*.segment")[0]
+		content, err := os.ReadFile(path)
+		require.NoError(r, err)
+		require.NoError(r, os.WriteFile(path, bytes.ReplaceAll(content, []byte("victim"), []byte("wictim")), 0o600))
+
+		mendBoth(r)
+		second := startIn(r, first.dir, rig.Options{})
+		rig.Pass(time.Second)
+		require.Equal(r, []string{"before", "after"}, r.Arrived("orders"))
+		require.Zero(r, second.spooled())
+		require.ErrorContains(r, second.told(pairedns.EventSpoolDamaged)[0].Cause, files(r, first.dir, "*.damaged")[0])
+	})
+}
