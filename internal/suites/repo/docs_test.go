@@ -29,7 +29,7 @@ func squeeze(code string) string { return strings.Join(strings.Fields(code), " "
 
 func TestGoCodeInTheDocsIsTakenFromCompiledFiles(t *testing.T) {
 	var compiled strings.Builder
-	for _, path := range glob(t, "*example_test.go", "pairtest/*_test.go", "pairotel/example_test.go") {
+	for _, path := range glob(t, "*example_test.go", "pairtest/*_test.go", "pairotel/example_test.go", "pairspool/example_test.go") {
 		compiled.WriteString(squeeze(read(t, path)))
 	}
 	blocks := 0

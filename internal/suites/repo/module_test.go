@@ -30,10 +30,11 @@ func goTool(t *testing.T, dir string, args ...string) string {
 	return string(out)
 }
 
-func TestImportingThePackageLinksNeitherTheFakeNorOpenTelemetry(t *testing.T) {
+func TestImportingThePackageLinksNoFakeOpenTelemetryOrStorageLibrary(t *testing.T) {
 	linked := goTool(t, root, "list", "-deps", ".")
 	require.Contains(t, linked, "azservicebus")
-	for _, unwanted := range []string{"fakebus", "opentelemetry", "azidentity", "prometheus", "testify"} {
+	require.Contains(t, goTool(t, root, "list", "-deps", "./pairspool"), "bbolt")
+	for _, unwanted := range []string{"fakebus", "opentelemetry", "azidentity", "prometheus", "testify", "bbolt", "flock", "spool/disk"} {
 		require.NotContains(t, linked, unwanted)
 	}
 }

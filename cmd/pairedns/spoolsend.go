@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/pairspool"
+)
+
+// spoolPoll is how often the command looks whether the spool is empty.
+const spoolPoll = 50 * time.Millisecond
+
+type forwardedReport struct {
+	Delivered uint64 `json:"delivered"`
+	Parked    uint64 `json:"parked"`
+	Left      int64  `json:"left"`
+	SetAside  int    `json:"setAside"`
+}
+
+// forwardedCounts are what a pair tells while it empties a spool.
+type forwardedCounts struct {
+	parked             atomic.Uint64
+	damaged, orderLost atomic.Bool
+}
+
+func (s *spoolCommand) empty(ctx context.Context, dir string) error {
+	b, err := s.backlog()
+	if err == nil {
+		err = cmp.Or(s.needPrimary(b), b.plainEntities("--ordered", s.ordered), positive("--give-up-after", s.giveUpAfter))
+	}
+	if err != nil {
+		return usage(err)
+	}
+	contents, err := inspect(dir) // first, as opening would make a spool in a mistyped folder
+	if err != nil {
+		return err
+	}
+	counts := &forwardedCounts{}
+	counts.damaged.Store(len(contents.Damage) > 0)
+	sender, err := s.pair(ctx, b, dir, counts)
+	if err != nil {
+		return err
+	}
+	err = s.await(ctx, sender)
+
+	closing, cancel := context.WithTimeout(context.Background(), s.timeout+5*time.Second)
+	defer cancel()
+	err = cmp.Or(err, sender.Close(closing))
+	status := sender.Status().Spool
+	parked := counts.parked.Load()
+	report := forwardedReport{Delivered: status.Forwarded - parked, Parked: parked, Left: status.Messages, SetAside: status.SetAside}
+	return cmp.Or(err, s.out.report(report), gather(setAsideWarning(report.SetAside, dir), counts.warning()))
+}
+
+func (c *forwardedCounts) warning() error {
+	var warnings []error
+	if c.damaged.Load() {
+		warnings = append(warnings, attention(errors.New("the spool was damaged, as the log above tells")))
+	}
+	if c.orderLost.Load() {
+		warnings = append(warnings, attention(errors.New("some messages may have arrived out of order")))
+	}
+	return gather(warnings...)
+}
+
+// pair creates no backlog queue, since one that is missing has no syphon either.
+func (s *spoolCommand) pair(ctx context.Context, b *backlog, dir string, counts *forwardedCounts) (_ *pairedns.Sender, err error) {
+	options := pairedns.SendAvailabilityOptions{
+		BacklogQueueCount: len(b.queues), AttemptTimeout: b.timeout, OrderedEntities: s.ordered,
+		SkipProvisioning: true, CheckInterval: -1, Logger: b.log,
+		OnEvent: func(event pairedns.Event) {
+			counts.damaged.CompareAndSwap(false, event.Kind == pairedns.EventSpoolDamaged)
+			counts.orderLost.CompareAndSwap(false, event.Kind == pairedns.EventOrderLost)
+		},
+	}
+	options.Hooks.Forwarded = func(_ string, _ *azservicebus.AMQPAnnotatedMessage, to pairedns.Route, _, _, _ time.Time) {
+		if to == pairedns.RouteBacklog {
+			counts.parked.Add(1)
+		}
+	}
+	// After an error the process ends, and with it whatever has been opened.
+	primary, err := s.primary.factory(&pairedns.FactoryOptions{Name: b.primaryName})
+	if err != nil {
+		return nil, err
+	}
+	if options.Secondary, err = s.secondary.factory(nil); err != nil {
+		return nil, err
+	}
+	if options.Spool, err = pairspool.Open(dir, nil); err != nil {
+		return nil, err
+	}
+	return pairedns.PairNamespace(ctx, primary, options)
+}
+
+// await returns when the spool is empty, and its files have been deleted or set aside.
+func (s *spoolCommand) await(ctx context.Context, sender *pairedns.Sender) error {
+	var forwarded uint64
+	for movedAt := time.Now(); failure.Wait(ctx, spoolPoll); {
+		switch status := sender.Status().Spool; {
+		case status.Messages == 0 && status.DiskBytes == 0:
+			return nil
+		case status.Forwarded > forwarded:
+			forwarded, movedAt = status.Forwarded, time.Now()
+		case time.Since(movedAt) >= s.giveUpAfter:
+			return fmt.Errorf("nothing could be forwarded for %s: %w", s.giveUpAfter, cmp.Or(status.Blocked, errors.New("no answer yet")))
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func (r forwardedReport) printText() error {
+	_, err := fmt.Printf("Delivered %s; %d parked in the backlog, %d left in the spool.\n", count(r.Delivered, "message"), r.Parked, r.Left)
+	return err
+}
