@@ -89,9 +89,9 @@ put its connection string in the environment:
   --primary     ` + primaryVariable + `
   --secondary   ` + secondaryVariable + `
 
-Only syphon, check, failover, failback and provision --standby need the primary.
-For the rest --primary-name is enough, but with the primary they can also tell
-you of swapped namespaces.
+Only syphon, check, failover, failback, provision --standby and spool --send
+need the primary. For the rest --primary-name is enough, but with the primary
+they can also tell you of swapped namespaces.
 
 Exit codes:
   0  done
@@ -111,7 +111,7 @@ Exit codes:
 	}
 	s.addFlags(root)
 	root.AddCommand(newProvision(s), newCheck(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
-	root.AddCommand(newFailover(s), newFailback(s))
+	root.AddCommand(newFailover(s), newFailback(s), newSpool(s))
 	return root
 }
 
