@@ -115,9 +115,7 @@ func (s *Sender) syphoned(d syphon.Delivery) {
 
 func (s *Sender) deadLettered(dead syphon.DeadLetter) {
 	s.reporter.deadLettered(dead)
-	if ordered := s.order.Entity(dead.Entity); ordered != nil {
-		ordered.Lose(fmt.Errorf("a parked message was dead-lettered as %s, and later ones go on without it", dead.Reason))
-	}
+	s.order.LoseInSyphon(dead.Entity, dead.Queue, fmt.Errorf("a parked message was dead-lettered as %s, and later ones go on without it", dead.Reason))
 	if hook := s.options.Hooks.DeadLettered; hook != nil {
 		hook(dead.Entity, dead.Reason)
 	}

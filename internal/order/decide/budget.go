@@ -1,7 +1,6 @@
 package decide
 
 import (
-	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -13,8 +12,8 @@ const (
 	creditRate, premiumFactor = 4, 250
 	// bytesPerCredit makes a large message count as several, to spare the network too.
 	bytesPerCredit = 64 << 10
-	// A sprint may take sprintLength credits to show that an entity has nothing parked. Once it has
-	// found something, it only tells the keys apart, which is worth no more than a drain leaves over.
+	// A sprint may take sprintLength credits to show that nothing is parked. Once it has found something,
+	// an outage or its drain is under way, and it takes no more than a drain leaves over.
 	sprintLength, shortSprint = 50_000, 200
 )
 
@@ -69,11 +68,10 @@ func (q *Queue) pay(now time.Time, credits int) {
 
 // shortenSprint leaves the sprint no more credits than what it can still find out is worth.
 func (q *Queue) shortenSprint() {
-	inDoubt := func(e *Entity) bool { return e.others != nil && len(e.keys) == 0 }
 	switch b := &q.budget; {
 	case q.unsearched() == nil || q.keyCount() >= q.maxKeys:
 		b.sprint, q.round.reading.credits = 0, 0
-	case !slices.ContainsFunc(q.entities, inDoubt):
+	case q.keyCount() > 0:
 		b.sprint = min(b.sprint, shortSprint)
 		q.round.reading.credits = min(q.round.reading.credits, b.sprint)
 	}
