@@ -31,11 +31,12 @@ const (
 )
 
 const (
-	pairKey   = attribute.Key("pairedns.pair")
-	routeKey  = attribute.Key("pairedns.route")
-	stateKey  = attribute.Key("pairedns.state")
-	reasonKey = attribute.Key("pairedns.reason")
-	waitedKey = attribute.Key("pairedns.backlog.duration")
+	pairKey    = attribute.Key("pairedns.pair")
+	routeKey   = attribute.Key("pairedns.route")
+	stateKey   = attribute.Key("pairedns.state")
+	reasonKey  = attribute.Key("pairedns.reason")
+	waitedKey  = attribute.Key("pairedns.backlog.duration")
+	spooledKey = attribute.Key("pairedns.spool.duration")
 )
 
 // attributes adds to own what every metric and span has, and the entity if there is one.
@@ -86,6 +87,8 @@ func server(f *pairedns.Factory) []attribute.KeyValue {
 // outermost meaning is tested first.
 func errorType(err error) string {
 	switch {
+	case errors.Is(err, pairedns.ErrSpoolFull):
+		return "spool_full"
 	case errors.Is(err, pairedns.ErrBacklogUnavailable):
 		return "backlog_unavailable"
 	case errors.Is(err, pairedns.ErrFaulted):

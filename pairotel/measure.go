@@ -29,6 +29,8 @@ func measuring(meter metric.Meter, p *pair) (pairedns.Hooks, error) {
 		metric.WithDescription("Parked messages that the primary accepted from the syphon."))
 	dead, deadErr := meter.Int64Counter("pairedns.syphon.dead_lettered.messages", metric.WithUnit("{message}"),
 		metric.WithDescription("Parked messages that the syphon dead-lettered."))
+	forwarded, forwardedErr := meter.Int64Counter("pairedns.spool.forwarded.messages", metric.WithUnit("{message}"),
+		metric.WithDescription("Messages that a namespace accepted from the spool."))
 	waited, waitedErr := meter.Float64Histogram("pairedns.backlog.duration", metric.WithUnit("s"),
 		metric.WithDescription("Time that a delivered message spent in the backlog."),
 		metric.WithExplicitBucketBoundaries(backlogBounds...))
@@ -45,15 +47,18 @@ func measuring(meter metric.Meter, p *pair) (pairedns.Hooks, error) {
 		Syphoned: func(entity string, _ *message, parked, _, accepted time.Time) {
 			series := p.series(entity)
 			delivered.Add(context.Background(), 1, series)
-			waited.Record(context.Background(), secondsInBacklog(parked, accepted), series)
+			waited.Record(context.Background(), secondsWaited(parked, accepted), series)
+		},
+		Forwarded: func(entity string, _ *message, to pairedns.Route, _, _, _ time.Time) {
+			forwarded.Add(context.Background(), 1, p.series(entity, routeKey.String(string(to))))
 		},
 		DeadLettered: func(entity, reason string) {
 			dead.Add(context.Background(), 1, p.series(entity, reasonKey.String(reason)))
 		},
-	}, errors.Join(sentErr, latencyErr, deliveredErr, deadErr, waitedErr)
+	}, errors.Join(sentErr, latencyErr, deliveredErr, deadErr, forwardedErr, waitedErr)
 }
 
-// secondsInBacklog allows for the secondary's clock being ahead of this one.
-func secondsInBacklog(parked, accepted time.Time) float64 {
-	return max(accepted.Sub(parked), 0).Seconds()
+// secondsWaited allows for since being by another clock, which may be ahead of this one.
+func secondsWaited(since, until time.Time) float64 {
+	return max(until.Sub(since), 0).Seconds()
 }

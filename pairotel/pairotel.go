@@ -1,8 +1,8 @@
 // Package pairotel measures and traces a pair with OpenTelemetry.
 //
 // With [Options.TracerProvider], one trace follows a message through an outage. Each send has a
-// span, whose attribute pairedns.route says where the messages went, and a parked message has
-// another for its way home. Without it messages are untouched, and trace context that the
+// span, whose attribute pairedns.route says where the messages went, and a parked or spooled
+// message has another for its way on. Without it messages are untouched, and trace context that the
 // application puts in their properties passes through the backlog like any other property.
 package pairotel
 
@@ -66,19 +66,28 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 	if err != nil {
 		return nil, fmt.Errorf("pairotel: creating gauges: %w", err)
 	}
+	registered := []metric.Registration{gauges}
+	if options.Spool != nil {
+		spoolGauges, err := registerSpoolGauges(meter, p)
+		if err != nil {
+			unregister(registered)
+			return nil, fmt.Errorf("pairotel: creating the spool's gauges: %w", err)
+		}
+		registered = append(registered, spoolGauges)
+	}
 	options.Hooks = chain(hooks, options.Hooks)
 	if metrics.TracerProvider != nil { // first, so that a measurement's exemplar is the send's span
 		options.Hooks = chain(tracing(metrics.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), p), options.Hooks)
 	}
 	sender, err := pairedns.PairNamespace(ctx, primary, options)
 	if err != nil {
-		unregister(gauges)
+		unregister(registered)
 		return nil, err
 	}
 	p.sender.Store(sender)
 	go func() {
 		<-primary.Done()
-		unregister(gauges)
+		unregister(registered)
 	}()
 	return sender, nil
 }
@@ -126,6 +135,14 @@ func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
 			}
 		}
 	}
+	if outer.Forwarded != nil {
+		both.Forwarded = func(entity string, m *message, to pairedns.Route, spooled, sent, accepted time.Time) {
+			outer.Forwarded(entity, m, to, spooled, sent, accepted)
+			if inner.Forwarded != nil {
+				inner.Forwarded(entity, m, to, spooled, sent, accepted)
+			}
+		}
+	}
 	if outer.DeadLettered != nil {
 		both.DeadLettered = func(entity, reason string) {
 			if outer.DeadLettered(entity, reason); inner.DeadLettered != nil {
@@ -136,8 +153,10 @@ func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
 	return both
 }
 
-func unregister(gauges metric.Registration) {
-	if err := gauges.Unregister(); err != nil {
-		otel.Handle(err)
+func unregister(registered []metric.Registration) {
+	for _, gauges := range registered {
+		if err := gauges.Unregister(); err != nil {
+			otel.Handle(err)
+		}
 	}
 }

@@ -23,6 +23,22 @@ const (
 
 // tracing returns hooks that make a span for each send and for each message's way home.
 func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
+	// onward makes the span of a message that has waited, in the backlog or the spool, and gone on.
+	onward := func(operation, entity string, m *message, to pairedns.Route, waited attribute.KeyValue, sent, accepted time.Time) {
+		own := append(sendOperation(operation), waited)
+		own = append(own, p.sendResult(to, nil)...)
+		options := []trace.SpanStartOption{
+			trace.WithSpanKind(trace.SpanKindClient), trace.WithTimestamp(sent),
+			trace.WithAttributes(p.attributes(entity, append(own, identify([]*message{m})...)...)...),
+		}
+		// The link is what the conventions ask for, and the parent keeps it in the same trace.
+		created := creationContext(m)
+		if created.IsValid() {
+			options = append(options, trace.WithLinks(trace.Link{SpanContext: created}))
+		}
+		_, span := tracer.Start(trace.ContextWithSpanContext(context.Background(), created), operation+" "+names.Key(entity), options...)
+		span.End(trace.WithTimestamp(accepted))
+	}
 	return pairedns.Hooks{
 		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
 			var links []trace.Link
@@ -44,19 +60,10 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 		},
 		Properties: contextProperties,
 		Syphoned: func(entity string, m *message, parked, sent, accepted time.Time) {
-			own := append(sendOperation("syphon"), waitedKey.Float64(secondsInBacklog(parked, accepted)))
-			own = append(own, p.sendResult(pairedns.RoutePrimary, nil)...)
-			options := []trace.SpanStartOption{
-				trace.WithSpanKind(trace.SpanKindClient), trace.WithTimestamp(sent),
-				trace.WithAttributes(p.attributes(entity, append(own, identify([]*message{m})...)...)...),
-			}
-			// The link is what the conventions ask for, and the parent keeps it in the same trace.
-			created := creationContext(m)
-			if created.IsValid() {
-				options = append(options, trace.WithLinks(trace.Link{SpanContext: created}))
-			}
-			_, span := tracer.Start(trace.ContextWithSpanContext(context.Background(), created), "syphon "+names.Key(entity), options...)
-			span.End(trace.WithTimestamp(accepted))
+			onward("syphon", entity, m, pairedns.RoutePrimary, waitedKey.Float64(secondsWaited(parked, accepted)), sent, accepted)
+		},
+		Forwarded: func(entity string, m *message, to pairedns.Route, spooled, sent, accepted time.Time) {
+			onward("forward", entity, m, to, spooledKey.Float64(secondsWaited(spooled, accepted)), sent, accepted)
 		},
 	}
 }

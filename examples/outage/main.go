@@ -2,7 +2,8 @@
 // 1,000 credits a second. It needs no account and no set-up.
 //
 // It shows both ways side by side. Orders are parked, and syphoned home at a pace that leaves room
-// for live sends. Payments go to a standby, so their consumer never stops.
+// for live sends. Payments go to a standby, so their consumer never stops. At the end both
+// namespaces are cut off, and sends go on into a spool on disk.
 package main
 
 import (
@@ -20,6 +21,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/pairspool"
 	"github.com/pairedns/pairedns/pairtest"
 )
 
@@ -56,8 +58,18 @@ func run(ctx context.Context, out io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	dir, err := os.MkdirTemp("", "spool") // a real service needs a folder that outlives it
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	spool, err := pairspool.Open(dir, nil)
+	if err != nil {
+		return err
+	}
 	pair, err := pairedns.PairNamespace(ctx, primary, pairedns.SendAvailabilityOptions{
 		Secondary:           secondary,
+		Spool:               spool,
 		ParkAfter:           300 * time.Millisecond,
 		PingPrimaryInterval: 500 * time.Millisecond,
 		EnableSyphon:        true,
@@ -95,7 +107,7 @@ type shop struct {
 }
 
 func (s *shop) play(ctx context.Context) {
-	fmt.Fprintln(s.out, "Each line is one second.   orders: sent received parked   payments: sent received")
+	fmt.Fprintln(s.out, "Each line is one second.   orders: sent received parked   payments: sent received   spooled")
 	fmt.Fprintln(s.out, "1. Both namespaces are up.")
 	s.second(ctx, 1)
 	s.catchUp(ctx)
@@ -111,6 +123,20 @@ func (s *shop) play(ctx context.Context) {
 	for range 5 {
 		s.second(ctx, 1)
 	}
+	s.catchUp(ctx)
+
+	fmt.Fprintln(s.out, "4. Both namespaces are cut off. Orders and payments are spooled to disk.")
+	s.fake.Primary.Cut()
+	s.fake.Secondary.Cut()
+	s.second(ctx, 1)
+
+	fmt.Fprintln(s.out, "5. Both are back. The spool empties gently, as other replicas may be emptying theirs.")
+	s.fake.Primary.Mend()
+	s.fake.Secondary.Mend()
+	for range 3 {
+		s.second(ctx, 1)
+	}
+	fmt.Fprintln(s.out, "6. The sends have stopped, and the rest of the spool follows.")
 	s.catchUp(ctx)
 }
 
@@ -128,9 +154,9 @@ func (s *shop) second(ctx context.Context, ordersATick int) {
 	}
 	now := s.tally.counts()
 	parked, _ := s.fake.Backlog()
-	fmt.Fprintf(s.out, "%39d %8d %6d %16d %8d\n",
+	fmt.Fprintf(s.out, "%39d %8d %6d %16d %8d %9d\n",
 		now[orders].sent-before[orders].sent, now[orders].received-before[orders].received, parked,
-		now[payments].sent-before[payments].sent, now[payments].received-before[payments].received)
+		now[payments].sent-before[payments].sent, now[payments].received-before[payments].received, s.pair.Status().Spool.Messages)
 }
 
 func (s *shop) send(ctx context.Context, queue string) {

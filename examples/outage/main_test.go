@@ -16,23 +16,24 @@ func TestOrdersDrainAtTheirPaceAndPaymentsNeverStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var out strings.Builder
 		require.NoError(t, run(t.Context(), &out))
-		require.Contains(t, out.String(), "sent 1950, failed 0, delivered 1950, lost 0, duplicated 0\n")
+		require.Contains(t, out.String(), "sent 2350, failed 0, delivered 2350, lost 0, duplicated 0\n")
 
-		var backlog []int
+		var backlog, spool []int
 		for line := range strings.Lines(out.String()) {
 			var orders, payments count
-			var parked int
-			if _, err := fmt.Sscan(line, &orders.sent, &orders.received, &parked, &payments.sent, &payments.received); err == nil {
+			var parked, spooled int
+			if _, err := fmt.Sscan(line, &orders.sent, &orders.received, &parked, &payments.sent, &payments.received, &spooled); err == nil {
 				if outage := len(backlog) <= 3; outage {
 					require.InDelta(t, payments.sent, payments.received, 2, line)
 				}
-				backlog = append(backlog, parked)
+				backlog, spool = append(backlog, parked), append(spool, spooled)
 			}
 		}
-		require.Len(t, backlog, 9)
+		require.Len(t, backlog, 13)
 		require.Equal(t, 1200, backlog[3])
 		require.InDelta(t, 330, backlog[5]-backlog[6], 20, out.String())
 		require.Zero(t, backlog[8])
+		require.Equal(t, []int{0, 100}, spool[8:10], out.String())
 	})
 }
 
