@@ -16,10 +16,10 @@
 // # The promise
 //
 // A send that returns nil reaches its entity, or that entity's standby, at least once and
-// unchanged, or lies in a backlog queue's dead-letter queue with a reason. Order is not kept across
-// a failover, within a session either. A message can reach both an entity and its standby, and
-// duplicate detection does not span them. A send that returns an error after a timeout may still
-// arrive.
+// unchanged, or lies in a backlog queue's dead-letter queue with a reason. Order is kept across a
+// failover only for [SendAvailabilityOptions.OrderedEntities]. A message can reach both an entity and
+// its standby, and duplicate detection does not span them. A send that returns an error after a
+// timeout may still arrive.
 //
 // Everything here is safe for concurrent use.
 package pairedns

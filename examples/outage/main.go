@@ -1,9 +1,9 @@
 // Outage runs an outage from start to finish against two fake Standard namespaces, with the tier's
 // 1,000 credits a second. It needs no account and no set-up.
 //
-// It shows both ways side by side. Orders are parked, and syphoned home at a pace that leaves room
-// for live sends. Payments go to a standby, so their consumer never stops. At the end both
-// namespaces are cut off, and sends go on into a spool on disk.
+// It shows both ways side by side. Orders are one session: they are parked, and syphoned home in the
+// order sent. Payments go to a standby, so their consumer never stops. At the end both namespaces
+// are cut off, and sends go on into a spool on disk.
 package main
 
 import (
@@ -73,6 +73,7 @@ func run(ctx context.Context, out io.Writer) (err error) {
 		ParkAfter:           300 * time.Millisecond,
 		PingPrimaryInterval: 500 * time.Millisecond,
 		EnableSyphon:        true,
+		OrderedEntities:     []string{orders},
 		StandbyEntities:     []string{payments},
 	})
 	if err != nil {
@@ -118,7 +119,7 @@ func (s *shop) play(ctx context.Context) {
 		s.second(ctx, 8)
 	}
 
-	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second, beside the live sends.\n", s.pair.Status().Syphon.Rate)
+	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second. New orders wait their turn.\n", s.pair.Status().Syphon.Rate)
 	s.fake.Primary.Mend()
 	for range 5 {
 		s.second(ctx, 1)
@@ -163,7 +164,11 @@ func (s *shop) send(ctx context.Context, queue string) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	body := s.tally.next()
-	s.tally.sent(queue, body, s.pair.Send(ctx, queue, &azservicebus.Message{Body: []byte(body)}))
+	message := &azservicebus.Message{Body: []byte(body)}
+	if queue == orders {
+		message.SessionID = new("one customer")
+	}
+	s.tally.sent(queue, body, s.pair.Send(ctx, queue, message))
 }
 
 // catchUp waits until the consumers have had all that was sent.
@@ -199,11 +204,12 @@ type count struct{ sent, received int }
 
 // A tally follows each message by its body.
 type tally struct {
-	mu             sync.Mutex
-	issued, failed int
-	acknowledged   []string
-	arrivals       map[string]int
-	byQueue        map[string]count
+	mu                     sync.Mutex
+	issued, failed         int
+	acknowledged           []string
+	latestOrder, overtaken int // the highest number received, and how many orders came after a higher
+	arrivals               map[string]int
+	byQueue                map[string]count
 }
 
 func newTally() *tally { return &tally{arrivals: map[string]int{}, byQueue: map[string]count{}} }
@@ -230,6 +236,13 @@ func (t *tally) received(queue, body string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.arrivals[body]++
+	if queue == orders && t.arrivals[body] == 1 {
+		number, _ := strconv.Atoi(body) // which next has made
+		if number < t.latestOrder {
+			t.overtaken++
+		}
+		t.latestOrder = max(t.latestOrder, number)
+	}
 	t.byQueue[queue] = count{t.byQueue[queue].sent, t.byQueue[queue].received + 1}
 }
 
@@ -258,6 +271,7 @@ func (t *tally) sum(out io.Writer) error {
 	}
 	fmt.Fprintf(out, "\nsent %d, failed %d, delivered %d, lost %d, duplicated %d\n",
 		len(t.acknowledged), t.failed, len(t.arrivals), lost, duplicated)
+	fmt.Fprintf(out, "the session of %d orders arrived with %d out of order\n", t.byQueue[orders].sent, t.overtaken)
 	if lost > 0 {
 		return fmt.Errorf("%d messages were lost", lost)
 	}

@@ -17,6 +17,7 @@ func TestOrdersDrainAtTheirPaceAndPaymentsNeverStop(t *testing.T) {
 		var out strings.Builder
 		require.NoError(t, run(t.Context(), &out))
 		require.Contains(t, out.String(), "sent 2350, failed 0, delivered 2350, lost 0, duplicated 0\n")
+		require.Contains(t, out.String(), "the session of 1700 orders arrived with 0 out of order\n")
 
 		var backlog, spool []int
 		for line := range strings.Lines(out.String()) {
@@ -31,10 +32,18 @@ func TestOrdersDrainAtTheirPaceAndPaymentsNeverStop(t *testing.T) {
 		}
 		require.Len(t, backlog, 13)
 		require.Equal(t, 1200, backlog[3])
-		require.InDelta(t, 330, backlog[5]-backlog[6], 20, out.String())
+		require.InDelta(t, 330-ticksASecond, backlog[5]-backlog[6], 20, out.String())
 		require.Zero(t, backlog[8])
 		require.Equal(t, []int{0, 100}, spool[8:10], out.String())
 	})
+}
+
+func TestAnOvertakenOrderIsCounted(t *testing.T) {
+	counts := newTally()
+	for _, body := range []string{"1", "10", "2", "1"} {
+		counts.received(orders, body)
+	}
+	require.Equal(t, 1, counts.overtaken)
 }
 
 func TestALostMessageIsAnError(t *testing.T) {
