@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
@@ -28,13 +29,16 @@ type backlog struct {
 
 	primaryDialer, secondaryDialer *conn.Dialer
 
-	around          *surroundings // nil until they have been looked at
+	contacted       atomic.Bool       // the command has turned to a namespace, so it did not fail on this machine
+	listing         []provision.Depth // the secondary's queues, if the latest survey listed them
+	around          *surroundings     // nil until they have been looked at
 	toldOfElsewhere bool
 }
 
 // dialer returns the one that all readers and tests of a namespace share. The copies that redrive
 // sends have their own, so as not to wait behind the dead letters that it downloads.
 func (b *backlog) dialer(e *endpoint.Endpoint) *conn.Dialer {
+	b.contacted.Store(true)
 	if e == b.primary {
 		return b.primaryDialer
 	}
@@ -92,11 +96,12 @@ func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string
 }
 
 func (b *backlog) deadLetters(queue string) deadletter.Queue {
-	return deadletter.Queue{Secondary: b.secondaryDialer, Name: queue, Pace: b.pace, Log: b.log}
+	return deadletter.Queue{Secondary: b.dialer(b.secondary), Name: queue, Pace: b.pace, Log: b.log}
 }
 
 // provisioner returns a namespace's management API, and a function to call when done with it.
 func (b *backlog) provisioner(e *endpoint.Endpoint) (p *provision.Provisioner, done func(), err error) {
+	b.contacted.Store(true)
 	client, closeIdle, err := e.NewAdmin(provision.VerbatimOptions())
 	if err != nil {
 		return nil, nil, err

@@ -129,4 +129,8 @@ func (s *side) checkElsewhere(ctx context.Context) {
 	for _, sentence := range s.elsewhere(ctx) {
 		s.note("elsewhere", result, sentence, "if that backlog is the one that you mean, correct the name or the namespaces; if it is another pair's, nothing is wrong here")
 	}
+	// Without the management API, which a service may not need, the line about manage has told.
+	if err := s.surroundings(ctx).secondary.unknown; err != nil && s.tier != "" {
+		s.note("elsewhere", skipped, "the secondary did not list its queues: "+sentence(err), "try again, with a longer --attempt-timeout")
+	}
 }

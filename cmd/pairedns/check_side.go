@@ -47,7 +47,7 @@ func (s *side) pass(check, format string, arguments ...any) {
 }
 
 // tryEach returns a result for each entity.
-func tryEach(entities []string, try func(entity string) error) []error {
+func tryEach[E any](entities []E, try func(entity E) error) []error {
 	results := make([]error, len(entities))
 	var group errgroup.Group
 	group.SetLimit(names.DefaultBacklogCount)

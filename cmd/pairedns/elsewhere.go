@@ -63,15 +63,21 @@ type surroundings struct {
 type holdings struct {
 	others   otherBacklogs
 	listed   bool
-	ordinary int // how many of the listed queues are not a pair's
+	unknown  error // why it was not listed, unless for lack of the right
+	ordinary int   // how many of the listed queues are not a pair's
 }
 
-// surroundings looks once, and briefly: the primary may well be down.
+// briefly bounds a look that the command can do without: the primary may well be down.
+func (b *backlog) briefly(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(provision.WithoutRetries(ctx), b.timeout/2)
+}
+
+// surroundings looks once.
 func (b *backlog) surroundings(ctx context.Context) *surroundings {
 	if b.around != nil {
 		return b.around
 	}
-	ctx, cancel := context.WithTimeout(ctx, b.timeout/2)
+	ctx, cancel := b.briefly(ctx)
 	defer cancel()
 	b.around = &surroundings{}
 	var likelyHere []string
@@ -90,8 +96,14 @@ func (b *backlog) surroundings(ctx context.Context) *surroundings {
 // holdingsOf lists a namespace's backlogs, but for the one that is named own. Without the Manage
 // right it peeks at those with the likely names.
 func (b *backlog) holdingsOf(ctx context.Context, side string, e *endpoint.Endpoint, own string, likely ...string) (h holdings) {
-	all, err := b.list(provision.WithoutRetries(ctx), e)
-	if h.listed = err == nil; failure.LacksRight(err) {
+	all, err := b.listing, error(nil)
+	if e != b.secondary || all == nil {
+		all, err = b.list(ctx, e)
+	}
+	h.listed = err == nil
+	if !failure.LacksRight(err) {
+		h.unknown = err
+	} else {
 		for i, name := range likely {
 			if !containsFold(append(likely[:i:i], own), name) {
 				all = append(all, b.peekAt(ctx, e, name)...)
@@ -160,39 +172,21 @@ func (b *backlog) tellOfElsewhere(ctx context.Context) {
 	for _, sentence := range b.elsewhere(ctx) {
 		b.log.Warn(sentence)
 	}
-	if ctx.Err() == nil { // a look that was cut short must not replace a whole one
-		b.out.noteElsewhere(slices.Concat(b.around.secondary.others, b.around.primary.others).holding())
+	if ctx.Err() != nil { // a look that was cut short must not replace a whole one
+		return
 	}
+	secondary, primary := b.around.secondary, b.around.primary
+	if secondary.unknown != nil {
+		b.log.Warn("cannot tell whether messages are parked under another name", "cause", secondary.unknown)
+	}
+	if primary.unknown != nil {
+		b.log.Info("cannot tell whether the two namespaces are swapped, as the primary did not list its queues", "cause", primary.unknown)
+	}
+	b.out.noteElsewhere(slices.Concat(secondary.others, primary.others).holding(), secondary.unknown != nil)
 }
 
 // tellOfElsewhereAfresh is for a command that has run so long that its first look is stale.
 func (b *backlog) tellOfElsewhereAfresh(ctx context.Context) {
 	b.around, b.toldOfElsewhere = nil, false
 	b.tellOfElsewhere(ctx)
-}
-
-// swapped gives the reason to think that the two namespaces are, if the backlog does not exist.
-// It is empty if there is none.
-func (b *backlog) swapped(ctx context.Context) string {
-	switch around := b.surroundings(ctx); {
-	case len(around.primary.others) > 0:
-		return fmt.Sprintf("The primary, %s, has the backlog of %s: are the two namespaces swapped?", b.primary.Host(), around.primary.others)
-	case around.primary.listed && around.primary.ordinary == 0 && around.secondary.ordinary > 0:
-		return fmt.Sprintf("The primary, %s, has no queues, and the secondary has %d: are the two namespaces swapped?", b.primary.Host(), around.secondary.ordinary)
-	}
-	return ""
-}
-
-// meant names the backlogs that may have been meant by one that does not exist. It may be empty.
-func (b *backlog) meant(ctx context.Context) string {
-	if here := b.surroundings(ctx).secondary.others; len(here) > 0 {
-		return strings.TrimSpace(fmt.Sprintf("It has the backlog of %s. %s", here, b.swapped(ctx)))
-	}
-	return b.swapped(ctx)
-}
-
-func (b *backlog) notFound(ctx context.Context) error {
-	return &failure.Error{Kind: failure.Missing, Err: fmt.Errorf(
-		"%s has no backlog queue such as %s: check the primary's name, or for a new pair run pairedns provision. %s",
-		b.secondary.Host(), b.queues[0], b.meant(ctx))}
 }

@@ -4,7 +4,9 @@ package main_test
 
 import (
 	"encoding/json"
+	"net/http"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -25,6 +27,8 @@ type ending struct {
 	Error     string
 	ExitCode  int
 	Elsewhere []elsewhere
+
+	ElsewhereUnknown bool
 }
 
 type elsewhere struct {
@@ -139,4 +143,58 @@ func TestProvisionNamesTheOtherBacklogsBeforeItMakesOne(t *testing.T) {
 	printed := w.run(0, "provision", "--primary-name=shpo").stderr.String()
 	assert.Regexp(t, `WARN.*check the name.*shop \(2 queues, 0 parked\)`, printed)
 	assert.NotContains(t, printed, "swapped")
+}
+
+// refuseListings throttles the listings of the secondary's queues, but for the first few.
+func (w *world) refuseListings(allowed int32) {
+	var listings atomic.Int32
+	w.secondary.InterceptAdmin(func(_, path string) int {
+		if strings.EqualFold(path, "$Resources/Queues") && listings.Add(1) > allowed {
+			return http.StatusServiceUnavailable
+		}
+		return 0
+	})
+}
+
+func TestWhatABusySecondaryHasListedOnceIsNotForgotten(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--primary-name=shpo")
+	w.park(queue1, "orders", 3)
+	for _, line := range []string{"status", "check --entity=orders"} {
+		w.refuseListings(1)
+		assert.Equal(t, []elsewhere{{Side: "secondary", Name: "shop", Parked: 3}}, w.runLine(0, line, "--primary-name=shpo", "--json").ending().Elsewhere, line)
+	}
+}
+
+func TestALookForOtherBacklogsThatFailsIsNoPass(t *testing.T) {
+	w := newWorld(t)
+	w.refuseListings(0)
+	p := w.run(0, "failback", "orders", "--json")
+	assert.True(t, p.ending().ElsewhereUnknown)
+	assert.Contains(t, p.stderr.String(), "cannot tell whether messages are parked under another name")
+	assert.Regexp(t, `skipped +secondary +elsewhere`, w.run(3, "check", "--role=sender", "--entity=orders").stdout.String())
+}
+
+func TestProvisionKnowsSwappedNamespacesByTheirTopics(t *testing.T) {
+	w := newWorld(t)
+	w.primary.Delete("orders")
+	w.primary.CreateTopic("events", nil)
+	w.secondary.Delete(queue0)
+	w.secondary.Delete(queue1)
+	w.swap()
+	assert.Contains(t, w.run(0, "provision").stderr.String(), "may be swapped")
+}
+
+func TestAPrimaryWithOnlyTopicsIsNotTakenForASecondary(t *testing.T) {
+	w := newWorld(t)
+	w.primary.Delete("orders")
+	w.primary.CreateTopic("events", nil)
+	w.secondary.CreateQueue("unrelated", nil)
+	assert.NotContains(t, w.run(0, "provision", "--primary-name=mall").stderr.String(), "swapped")
+}
+
+func TestProvisionDoubtsABacklogThatIsNamedAfterItsOwnNamespace(t *testing.T) {
+	w := newWorld(t)
+	delete(w.env, primaryVariable)
+	assert.Contains(t, w.run(0, "provision", "--primary-name=127").stderr.String(), "may be swapped") // 127 is from the secondary's host
 }

@@ -64,6 +64,18 @@ func gather(errs ...error) error {
 	return attention(errors.New(strings.Join(warnings, "; ")))
 }
 
+// joinInLine is errors.Join for one line of text.
+func joinInLine(errs ...error) (joined error) {
+	for _, err := range errs {
+		if joined == nil {
+			joined = err
+		} else if err != nil {
+			joined = fmt.Errorf("%w; %w", joined, err)
+		}
+	}
+	return joined
+}
+
 // needsManage says what wanted the Manage right, if err is for lack of a right.
 func needsManage(what string, err error) error {
 	if failure.LacksRight(err) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/spf13/cobra"
 )
@@ -30,16 +31,22 @@ Needs Manage on the primary, and for --wait Listen or Manage on the secondary.`,
 }
 
 func (f *failbackCommand) run(ctx context.Context, b *backlog) error {
-	board, err := f.newSwitchboard(ctx, b, f.command.Flags().Args())
+	board, err := f.newSwitchboard(b, f.command.Flags().Args())
 	if err != nil {
 		return err
 	}
 	defer board.close()
-	report := switchReport{Entities: board.entities}
-	if err = board.enable(ctx, everyEntity); err == nil && f.wait {
-		b.log.Info("the entities take messages again")
-		watch := &watch{backlog: b}
-		err, report.homecoming = watch.awaitEmpty(ctx), &watch.homecoming
+	unswitchable := board.read(ctx) // which is no reason to leave the others disabled
+	if ctx.Err() != nil {
+		return fmt.Errorf("nothing was changed: %w", context.Cause(ctx))
 	}
-	return gather(err, f.out.report(report))
+	ctx, stop := f.signals.shield(ctx, b.timeout)
+	defer stop()
+	watch := &watch{backlog: b}
+	err = joinInLine(board.enable(ctx, wasDisabled), unswitchable)
+	if err == nil && f.wait {
+		b.log.Info("the entities take messages again")
+		err = watch.awaitEmpty(ctx)
+	}
+	return gather(coded(ctx, err), f.out.report(board.report(watch.seen())))
 }

@@ -5,10 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -60,7 +58,7 @@ func (f *failoverCommand) run(ctx context.Context, b *backlog) error {
 	if err := positive("--for", f.drill); err != nil && f.command.Flags().Changed("for") {
 		return usage(err)
 	}
-	board, err := f.newSwitchboard(ctx, b, f.command.Flags().Args())
+	board, err := f.newSwitchboard(b, f.command.Flags().Args())
 	if err != nil {
 		return err
 	}
@@ -69,22 +67,31 @@ func (f *failoverCommand) run(ctx context.Context, b *backlog) error {
 		return fmt.Errorf("nothing was changed: %w", err)
 	}
 
-	// Neither a closed pipe nor a lost terminal may end the process with the work half done.
-	signal.Ignore(syscall.SIGPIPE)
-	if !signal.Ignored(syscall.SIGHUP) {
-		var stop context.CancelFunc
-		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
-		defer stop()
+	ctx, stop := f.signals.shield(ctx, b.timeout)
+	defer stop()
+	watch := &watch{backlog: b}
+	err = board.disable(ctx, func() error { return f.refuseToEndMaintenance(board) })
+	if err == nil && f.drill > 0 {
+		err = board.drill(ctx, watch, f.drill)
+	} else if disabled := board.paths(wasDisabled); err == nil && disabled != nil {
+		b.log.Warn("some entities were disabled already; if a drill did that, it will enable them when it ends", "entities", strings.Join(disabled, ", "))
 	}
-	var home *homecoming
-	if err = board.disable(ctx); err == nil && f.drill > 0 {
-		home, err = board.drill(ctx, f.drill)
+	return gather(coded(ctx, err), f.out.report(board.report(watch.seen())))
+}
+
+// refuseToEndMaintenance keeps a drill from an entity that someone else has disabled.
+func (f *failoverCommand) refuseToEndMaintenance(board *switchboard) error {
+	if disabled := board.paths(wasDisabled); f.drill > 0 && disabled != nil {
+		return fmt.Errorf("sending to %s is disabled already: end that with pairedns failback before a drill", strings.Join(disabled, ", "))
 	}
-	return gather(coded(ctx, err), f.out.report(switchReport{board.entities, home}))
+	return nil
 }
 
 // prepare is all that comes before the first change.
 func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error {
+	if err := cmp.Or(board.read(ctx), f.refuseToEndMaintenance(board)); err != nil {
+		return err
+	}
 	if err := board.checkRoom(ctx); err != nil {
 		return err
 	}
@@ -141,11 +148,8 @@ func (b *backlog) checkRoom(ctx context.Context) error {
 	return nil
 }
 
-// checkDrill refuses a drill whose figures would not be its own, or that would end someone's maintenance.
+// checkDrill refuses a drill whose figures would not be its own.
 func (w *switchboard) checkDrill(ctx context.Context) error {
-	if disabled := w.paths(wasDisabled); disabled != nil {
-		return fmt.Errorf("sending to %s is disabled already: end that with pairedns failback before a drill", strings.Join(disabled, ", "))
-	}
 	start, err := w.surveyByListing(ctx)
 	if err != nil {
 		return needsManage("a drill, which counts the backlog,", err)
@@ -158,24 +162,34 @@ func (w *switchboard) checkDrill(ctx context.Context) error {
 
 // drill keeps the entities disabled for a time, enables them whatever happens, and waits for the
 // parked messages to come home.
-func (w *switchboard) drill(ctx context.Context, length time.Duration) (*homecoming, error) {
+func (w *switchboard) drill(ctx context.Context, watch *watch, length time.Duration) error {
 	w.log.Info("the drill has begun; Ctrl-C ends it and enables the entities", "for", length)
-	watch := &watch{backlog: w.backlog}
 	holding, cancel := context.WithTimeout(ctx, length)
 	defer cancel()
 	watch.follow(holding)
 
 	// Once the entities are enabled the count falls, so it is taken first, but briefly.
-	counting, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxLook)
+	counting, cancel := context.WithTimeout(ctx, maxLook)
 	defer cancel()
-	_, _ = watch.look(counting) // the one before will do
+	if _, err := watch.look(counting); err != nil && ctx.Err() == nil {
+		w.log.Warn("the backlog could not be counted at the end of the drill, so more may have been parked than is reported", "cause", err)
+	}
+	w.log.Info("enabling the entities")
 	if err := w.enable(ctx, wasActive); err != nil {
-		return &watch.homecoming, err
+		return err
 	}
 	w.log.Info("the entities take messages again")
 	err := watch.awaitEmpty(ctx)
-	if err == nil && watch.Parked == 0 {
-		notify("No message was parked. Nothing was sent, or standbys took it all, or the senders use another backlog or none.")
+	if ctx.Err() != nil {
+		return err
 	}
-	return &watch.homecoming, err
+	w.tellOfElsewhereAfresh(ctx) // under a wrong name, the drill has just filled the right backlog
+	if early := w.paths(overtaken); early != nil {
+		return gather(err, attention(fmt.Errorf("someone else enabled %s before the drill ended, so its figures do not hold", strings.Join(early, ", "))))
+	}
+	if err == nil && watch.Parked == 0 {
+		notify("No message was parked. Nothing was sent, or standbys took it all, or the senders' FailoverInterval outlasted the drill, " +
+			"or they use another backlog or none.")
+	}
+	return err
 }

@@ -207,7 +207,7 @@ func TestFailbackOutlastsAConflictAndGoesOnPastARefusal(t *testing.T) {
 	w.primary.CreateQueue("invoices", nil)
 	w.run(0, "failover", "invoices", "orders", "--yes")
 	w.refusePuts("invoices", http.StatusBadRequest, func() bool { return true })
-	assert.Regexp(t, `invoices may still refuse sends.*pairedns failback invoices"`, w.run(1, "failback", "invoices", "orders").stderr.String())
+	assert.Regexp(t, `invoices may still refuse sends.*pairedns failback invoices --primary-name=shop"`, w.run(1, "failback", "invoices", "orders").stderr.String())
 	assert.Equal(t, "Active", w.statusOf("orders"))
 
 	var puts atomic.Int32

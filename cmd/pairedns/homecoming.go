@@ -48,19 +48,29 @@ type watch struct {
 	said            int64
 }
 
+// seen is nil if the backlog was never counted, which must not pass for an empty one.
+func (w *watch) seen() *homecoming {
+	if w.movedAt.IsZero() {
+		return nil
+	}
+	return &w.homecoming
+}
+
 // depth counts the backlog if it may. The service's counts can be stale, so an empty backlog is
 // also peeked at.
 func (w *watch) depth(ctx context.Context) (parked, dead int64, err error) {
 	if !w.AtLeast {
 		counted, err := w.surveyByListing(ctx)
-		if w.AtLeast = failure.LacksRight(err); !w.AtLeast && (err != nil || counted.parked > 0) {
+		w.AtLeast = failure.LacksRight(err)
+		if !w.AtLeast && (err != nil || counted.parked > 0) {
 			return counted.parked, counted.deadLetters, err
 		}
 		dead = counted.deadLetters
 	}
 	err = w.each(ctx, func(queue string) error {
 		peeked, err := w.peekDepth(ctx, w.secondary, queue)
-		if parked += peeked.Parked; w.AtLeast {
+		parked += peeked.Parked
+		if w.AtLeast {
 			dead += peeked.DeadLetters
 		}
 		return err

@@ -7,11 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -21,7 +18,7 @@ func main() {
 	root := newRoot(s)
 	command, err := root, refuseSecrets(os.Args[1:])
 	if err == nil {
-		command, err = root.ExecuteContextC(interruptible(&s.out))
+		command, err = root.ExecuteContextC(s.signals.watch(&s.out))
 	}
 	exit, ok := errors.AsType[exitError](err)
 	if err != nil && !ok { // about the command line
@@ -40,30 +37,6 @@ func main() {
 	}
 	os.Exit(exit.code)
 }
-
-// interruptible returns a context that the first signal ends. The second ends the process, as it
-// would with no handler, once the JSON is written.
-func interruptible(out *output) context.Context {
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	ctx, cancel := context.WithCancelCause(context.Background())
-	go func() { // it lasts as long as the process
-		cancel(signalError{<-signals})
-		second := <-signals
-		signal.Stop(signals)
-		_ = out.end(exitError{exitInterrupted, errors.New("ended at once by a second signal")}) // there is nobody to tell
-		if self, err := os.FindProcess(os.Getpid()); err == nil && self.Signal(second) == nil {
-			time.Sleep(time.Second) // for the signal to arrive
-		}
-		os.Exit(exitInterrupted)
-	}()
-	return ctx
-}
-
-type signalError struct{ os.Signal }
-
-func (e signalError) Error() string { return e.String() + " signal received" }
-func (e signalError) Unwrap() error { return context.Canceled }
 
 // refuseSecrets comes before parsing, whose errors quote the arguments.
 func refuseSecrets(arguments []string) error {
@@ -135,7 +108,7 @@ func action(s *settings, command *cobra.Command, run func(context.Context, *back
 		}
 		defer b.connect(ctx)()
 		err = run(ctx, b)
-		if exit, _ := errors.AsType[exitError](err); exit.code != exitUsage && ctx.Err() == nil {
+		if b.contacted.Load() && ctx.Err() == nil {
 			b.tellOfElsewhere(ctx)
 		}
 		return err

@@ -55,8 +55,8 @@ func (n namespace) factory(options *pairedns.FactoryOptions) (*pairedns.Factory,
 	return pairedns.NewFactoryFromConnectionString(os.Getenv(n.variable), options)
 }
 
-// A lazyCredential sets up DefaultAzureCredential when a token is first wanted, which for a
-// namespace that only lends its name is never.
+// A lazyCredential sets up DefaultAzureCredential when a token is first wanted, so that a failure
+// to do so stops only the commands that need that namespace.
 type lazyCredential struct{}
 
 var defaultCredential = sync.OnceValues(func() (*azidentity.DefaultAzureCredential, error) {

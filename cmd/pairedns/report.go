@@ -23,14 +23,16 @@ type output struct {
 	held      report
 	listing   bool // objects are written a line at a time, so there need be none at the end
 	elsewhere []otherBacklog
+	unknown   bool // the look for other backlogs failed
 	ended     bool
 }
 
 // An ending is what the last JSON object has beside the report.
 type ending struct {
-	Elsewhere []otherBacklog `json:"elsewhere,omitempty"`
-	Error     string         `json:"error,omitempty"`
-	ExitCode  int            `json:"exitCode,omitempty"`
+	Elsewhere        []otherBacklog `json:"elsewhere,omitempty"`
+	ElsewhereUnknown bool           `json:"elsewhereUnknown,omitempty"`
+	Error            string         `json:"error,omitempty"`
+	ExitCode         int            `json:"exitCode,omitempty"`
 }
 
 // report prints a command's report, or holds it.
@@ -49,10 +51,10 @@ func (o *output) meanwhile(r report) {
 	o.held = r
 }
 
-func (o *output) noteElsewhere(others []otherBacklog) {
+func (o *output) noteElsewhere(others []otherBacklog, unknown bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.elsewhere = others
+	o.elsewhere, o.unknown = others, unknown
 }
 
 // list writes one of a listing's objects. They carry what lies elsewhere themselves, so that a
@@ -73,7 +75,7 @@ func (o *output) end(exit exitError) error {
 		return nil
 	}
 	o.ended = true
-	last := ending{Elsewhere: o.elsewhere}
+	last := ending{Elsewhere: o.elsewhere, ElsewhereUnknown: o.unknown}
 	if exit.error != nil && exit.code != exitAttention {
 		last.Error, last.ExitCode = sentence(exit), exit.code
 	}

@@ -4,7 +4,6 @@ package main_test
 
 import (
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 
@@ -48,18 +47,9 @@ func TestEveryVerbGivesJSONWhenItFailsOrIsMisused(t *testing.T) {
 
 func TestASecondSignalStillGivesJSON(t *testing.T) {
 	w := newWorld(t)
-	changing, finish := make(chan struct{}), make(chan struct{})
-	defer close(finish)
-	begun := sync.OnceFunc(func() { close(changing) })
-	w.primary.InterceptAdmin(func(method, _ string) int {
-		if method == "PUT" {
-			begun()
-			<-finish
-		}
-		return 0
-	})
-	p := w.start("failover", "orders", "--yes", "--json")
-	<-changing
+	begun, _ := w.holdPuts("orders")
+	p := w.start("failover", "orders", "--yes", "--json", "--attempt-timeout=3s")
+	<-begun
 	p.signal(syscall.SIGINT).signal(syscall.SIGTERM)
 	assert.Contains(t, p.exits(killed).ending().Error, "second signal")
 }

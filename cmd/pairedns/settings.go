@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ type settings struct {
 	timeout            time.Duration
 	out                output
 	pace               browse.Pace
+	signals            signals
 }
 
 func (s *settings) addFlags(root *cobra.Command) {
@@ -75,6 +77,16 @@ func (s *settings) backlog() (*backlog, error) {
 		secondary: secondary, primary: primary, primaryName: name, queues: queues,
 		timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr), out: &s.out,
 	}, nil
+}
+
+// pairFlags are the flags, as they were given, that say which pair is meant.
+func (s *settings) pairFlags() (flags []string) {
+	for _, flag := range []string{"--primary=" + s.primary.host, "--secondary=" + s.secondary.host, "--primary-name=" + s.primaryName} {
+		if !strings.HasSuffix(flag, "=") {
+			flags = append(flags, flag)
+		}
+	}
+	return flags
 }
 
 // needPrimary is for the commands that contact the primary.

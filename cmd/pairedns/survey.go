@@ -37,8 +37,10 @@ func (b *backlog) survey(ctx context.Context) (survey, error) {
 func (b *backlog) surveyByListing(ctx context.Context) (survey, error) {
 	all, err := b.list(ctx, b.secondary)
 	if err != nil {
+		b.listing = nil
 		return survey{}, fmt.Errorf("listing the queues of %s: %w", b.secondary.Host(), err)
 	}
+	b.listing = all
 	var s survey
 	for _, depth := range all {
 		switch primary, index := splitBacklogName(depth.Queue); {

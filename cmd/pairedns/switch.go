@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
@@ -16,31 +18,34 @@ import (
 const (
 	active       = admin.EntityStatusActive
 	sendDisabled = admin.EntityStatusSendDisabled
-	// unknownStatus is an entity's after a change that failed, but may have been made.
+	// unknownStatus is an entity's if it could not be read, or a change may or may not have been made.
 	unknownStatus admin.EntityStatus = "unknown"
 
-	// restoreTries is how often an entity is tried when enabling it fails in a way that may pass.
-	restoreTries = 5
+	// switchTries is how often a change is tried when it fails in a way that may pass.
+	switchTries = 7
 )
 
 // A switchboard moves entities of the primary between Active and SendDisabled. That is the
 // service's own switch, so every replica of every sender sees it.
 type switchboard struct {
 	*backlog
-	admin    *provision.Provisioner
-	close    func()
-	entities []switched
+	admin *provision.Provisioner
+	close func()
+	flags []string // those that point another command at this pair
+
+	mu       sync.Mutex // entities change side by side, and a report is of them all
+	entities []*switched
 }
 
 type switched struct {
 	Entity string             `json:"entity"`
 	Was    admin.EntityStatus `json:"was"`
 	Status admin.EntityStatus `json:"status"`
+
+	overtaken bool // someone else changed its status while the command ran
 }
 
-// newSwitchboard reads the entities. It refuses them all if one is missing, or has a status that
-// someone has set for another purpose.
-func (s *settings) newSwitchboard(ctx context.Context, b *backlog, entities []string) (*switchboard, error) {
+func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, error) {
 	if err := errors.Join(b.plainEntities("ENTITY", entities), s.needPrimary(b)); err != nil {
 		return nil, usage(err)
 	}
@@ -48,23 +53,32 @@ func (s *settings) newSwitchboard(ctx context.Context, b *backlog, entities []st
 	if err != nil {
 		return nil, err
 	}
-	board := &switchboard{backlog: b, admin: primary, close: done}
+	board := &switchboard{backlog: b, admin: primary, close: done, flags: s.pairFlags()}
 	for _, entity := range distinct(entities) {
-		status, err := primary.Status(ctx, entity)
-		if err == nil && status != active && status != sendDisabled {
-			err = fmt.Errorf("its status is %s, and only %s and %s are switched", status, active, sendDisabled)
-		}
-		if err != nil {
-			done()
-			return nil, fmt.Errorf("nothing was changed: %s on %s: %w", entity, b.primary.Host(), err)
-		}
-		board.entities = append(board.entities, switched{entity, status, status})
+		board.entities = append(board.entities, &switched{Entity: entity, Was: unknownStatus, Status: unknownStatus})
 	}
 	return board, nil
 }
 
+// read learns each entity's status. Its error names those that are missing, or have a status that
+// someone has set for another purpose.
+func (w *switchboard) read(ctx context.Context) error {
+	return joinInLine(tryEach(w.entities, func(e *switched) error {
+		status, err := w.admin.Status(ctx, e.Entity)
+		e.Was = cmp.Or(status, unknownStatus)
+		e.Status = e.Was
+		if err == nil && status != active && status != sendDisabled {
+			err = fmt.Errorf("its status is %s, and only %s and %s are switched", status, active, sendDisabled)
+		}
+		if err != nil {
+			return fmt.Errorf("%s on %s: %w", e.Entity, w.primary.Host(), err)
+		}
+		return nil
+	})...)
+}
+
 // paths lists the entities that pick picks.
-func (w *switchboard) paths(pick func(switched) bool) (paths []string) {
+func (w *switchboard) paths(pick func(*switched) bool) (paths []string) {
 	for _, e := range w.entities {
 		if pick(e) {
 			paths = append(paths, e.Entity)
@@ -73,33 +87,63 @@ func (w *switchboard) paths(pick func(switched) bool) (paths []string) {
 	return paths
 }
 
-func wasActive(e switched) bool   { return e.Was == active }
-func wasDisabled(e switched) bool { return e.Was == sendDisabled }
-func everyEntity(switched) bool   { return true }
+func wasActive(e *switched) bool   { return e.Was == active }
+func wasDisabled(e *switched) bool { return e.Was == sendDisabled }
+func overtaken(e *switched) bool   { return e.overtaken }
 
-// set is not cut short by a signal, since a change that was abandoned could land after its undoing.
-func (w *switchboard) set(ctx context.Context, e *switched, from, status admin.EntityStatus) error {
-	if e.Status == status {
-		return nil
-	}
-	if err := w.admin.SetStatus(context.WithoutCancel(ctx), e.Entity, from, status); err != nil {
-		e.Status = unknownStatus
-		return fmt.Errorf("setting %s to %s: %w", e.Entity, status, err)
-	}
-	e.Status = status
-	return nil
+// update changes an entity's record, and keeps the JSON ready for a signal that ends the process.
+func (w *switchboard) update(change func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	change()
+	w.out.meanwhile(w.report(nil))
 }
 
-// disable disables all the entities or, if it fails or is interrupted, none.
-func (w *switchboard) disable(ctx context.Context) error {
-	for i := range w.entities {
-		err := w.set(ctx, &w.entities[i], active, sendDisabled)
-		if err == nil {
-			err = context.Cause(ctx)
+// set tries again until ctx ends. It does not cut a try short, since a change that was abandoned
+// could land after its undoing.
+func (w *switchboard) set(ctx context.Context, e *switched, from, to admin.EntityStatus) error {
+	for try := 1; ; try++ {
+		last := e.Status
+		w.update(func() { e.Status = unknownStatus })
+		change, err := w.admin.SetStatus(context.WithoutCancel(ctx), e.Entity, from, to)
+		w.update(func() {
+			if change.Found == "" {
+				e.Status = last
+				return
+			}
+			e.Status = cmp.Or(change.Left, unknownStatus)
+			perhapsOurs := last == unknownStatus && (change.Found == from || change.Found == to)
+			e.overtaken = change.Found != last && !perhapsOurs
+		})
+		switch {
+		case err == nil && e.Status == to:
+			return nil
+		case err == nil:
+			return fmt.Errorf("%s: someone else has set its status to %s", e.Entity, e.Status)
+		case try < switchTries && provision.Passing(err):
+			w.log.Warn("a change of status failed, and will be tried again", "entity", e.Entity, "cause", err)
+			if failure.Wait(ctx, time.Duration(try)*time.Second) {
+				continue
+			}
 		}
-		if err != nil {
+		return fmt.Errorf("setting %s to %s: %w", e.Entity, to, err)
+	}
+}
+
+// disable disables all the entities or, if it fails or is interrupted, none. It asks acceptable
+// after each, since someone else may have got there first.
+func (w *switchboard) disable(ctx context.Context, acceptable func() error) error {
+	for _, e := range w.entities {
+		if !wasActive(e) {
+			continue
+		}
+		err := w.set(ctx, e, active, sendDisabled)
+		if e.overtaken { // so it is not ours to undo
+			w.update(func() { e.Was, e.overtaken = e.Status, false })
+		}
+		if err := cmp.Or(err, acceptable(), context.Cause(ctx)); err != nil {
 			if undoing := w.enable(ctx, wasActive); undoing != nil {
-				return exitError{exitFailed, errors.Join(err, undoing)}
+				return exitError{exitFailed, joinInLine(err, undoing)}
 			}
 			return fmt.Errorf("every entity is as it was: %w", err)
 		}
@@ -107,32 +151,34 @@ func (w *switchboard) disable(ctx context.Context) error {
 	return nil
 }
 
-// enable goes on through a signal, and past an entity that fails.
-func (w *switchboard) enable(ctx context.Context, pick func(switched) bool) error {
-	var errs []error
-	for i := range w.entities {
-		e := &w.entities[i]
-		if !pick(*e) {
-			continue
+// enable goes on through a signal, and no entity waits for one that fails.
+func (w *switchboard) enable(ctx context.Context, pick func(*switched) bool) error {
+	err := joinInLine(tryEach(w.entities, func(e *switched) error {
+		if !pick(e) || e.Status == active {
+			return nil
 		}
-		err := w.set(ctx, e, sendDisabled, active)
-		for try := 1; try < restoreTries && provision.Passing(err); try++ {
-			w.log.Warn("enabling an entity failed, and will be tried again", "cause", err)
-			failure.Wait(context.WithoutCancel(ctx), time.Duration(try)*time.Second)
-			err = w.set(ctx, e, sendDisabled, active)
-		}
-		errs = append(errs, err)
+		return w.set(context.WithoutCancel(ctx), e, sendDisabled, active)
+	})...)
+	if err == nil {
+		return nil
 	}
-	if err := errors.Join(errs...); err != nil {
-		left := w.paths(func(e switched) bool { return pick(e) && e.Status != active })
-		return exitError{exitFailed, fmt.Errorf("%s may still refuse sends: %w. %s", strings.Join(left, ", "), err, w.howToUndo(left))}
+	if left := w.paths(func(e *switched) bool { return pick(e) && e.Status != active && !e.overtaken }); left != nil {
+		err = fmt.Errorf("%s may still refuse sends: %w. %s", strings.Join(left, ", "), err, w.howToUndo(left))
 	}
-	return nil
+	return exitError{exitFailed, err}
 }
 
 func (w *switchboard) howToUndo(entities []string) string {
-	return fmt.Sprintf("To undo the failover by hand, run \"pairedns failback %s\" with the same flags and environment, "+
-		"or set each entity's status to Active on %s in the Azure portal.", strings.Join(entities, " "), w.primary.Host())
+	return fmt.Sprintf("To undo the failover by hand, run \"pairedns failback %s\" in the same environment, "+
+		"or set each entity's status to Active on %s in the Azure portal.", strings.Join(append(entities, w.flags...), " "), w.primary.Host())
+}
+
+func (w *switchboard) report(home *homecoming) switchReport {
+	report := switchReport{homecoming: home}
+	for _, e := range w.entities {
+		report.Entities = append(report.Entities, *e)
+	}
+	return report
 }
 
 // A switchReport is that of failover and failback.

@@ -88,7 +88,8 @@ func TestAnAddressInUseFailsTheSyphonBeforeItTouchesAMessage(t *testing.T) {
 	require.NoError(t, err)
 	defer taken.Close()
 	assert.Contains(t, w.run(1, "syphon", "--listen", taken.Addr().String()).stderr.String(), "--listen")
-	assert.Zero(t, w.secondary.Counts("").Dials)
+	assert.Zero(t, w.secondary.Counts(""))
+	assert.Zero(t, w.primary.Counts(""))
 }
 
 func TestUntilEmptyDeliversEverythingAndDrawsNoBarIntoAPipe(t *testing.T) {

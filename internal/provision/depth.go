@@ -57,6 +57,12 @@ func (p *Provisioner) List(ctx context.Context) (depths []Depth, err error) {
 	return depths, err
 }
 
+// HasTopics reports whether the namespace has any topic.
+func (p *Provisioner) HasTopics(ctx context.Context) (bool, error) {
+	page, err := ask(ctx, p, p.admin.NewListTopicsPager(&admin.ListTopicsOptions{MaxPageSize: 1}).NextPage)
+	return len(page.Topics) > 0, err
+}
+
 // Waiting measures a queue, or each subscription of a topic. An entity that does not exist has
 // one Depth, which is Missing.
 func (p *Provisioner) Waiting(ctx context.Context, name string) (depths []Depth, err error) {

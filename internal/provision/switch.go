@@ -2,7 +2,6 @@ package provision
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"regexp"
 	"strings"
@@ -27,48 +26,51 @@ var (
 	statusElement = regexp.MustCompile(`<Status>\w+</Status>`)
 )
 
-// SetStatus changes the status of a queue or topic from one to another, and nothing else. It fails
-// if it finds a third. The Provisioner's client must have been made with [VerbatimOptions].
+// A StatusChange is what [Provisioner.SetStatus] found, and what it left. Each is empty if it is
+// not known.
+type StatusChange struct{ Found, Left admin.EntityStatus }
+
+// SetStatus changes the status of a queue or topic from one to another, and nothing else. It leaves
+// any other status alone. The Provisioner's client must have been made with [VerbatimOptions].
 //
 // An update replaces the whole description, and the SDK leaves out the settings that it has no
-// field for, such as EnableExpress. So what goes back is the service's own text.
-func (p *Provisioner) SetStatus(ctx context.Context, name string, from, status admin.EntityStatus) error {
+// field for, such as EnableExpress. So what goes back is the service's own text. It is sent only
+// once, since sending it later would undo what others had changed meanwhile: call again instead.
+func (p *Provisioner) SetStatus(ctx context.Context, name string, from, to admin.EntityStatus) (StatusChange, error) {
 	var answer *http.Response
 	e, err := p.entity(policy.WithCaptureResponse(ctx, &answer), name)
 	if err != nil {
-		return err
+		return StatusChange{}, err
 	}
-	switch found := valueOf(e.behaviour().status); found {
-	case status:
-		return nil
-	case from:
-	default:
-		return fmt.Errorf("someone else has set its status to %s", found)
+	found := valueOf(e.behaviour().status)
+	if found != from {
+		return StatusChange{found, found}, nil
 	}
 	entry, err := runtime.Payload(answer)
 	text := string(description.Find(entry))
 	if err != nil || len(statusElement.FindAllString(text, 2)) != 1 {
-		return errMalformed
+		return StatusChange{found, found}, errMalformed
 	}
 	body := `<entry xmlns="http://www.w3.org/2005/Atom"><content type="application/xml">` +
-		statusElement.ReplaceAllLiteralString(text, "<Status>"+string(status)+"</Status>") + `</content></entry>`
+		statusElement.ReplaceAllLiteralString(text, "<Status>"+string(to)+"</Status>") + `</content></entry>`
 
-	_, err = p.change(ctx, func(ctx context.Context) (err error) {
-		// The SDK still signs the request, and the entities that it forwards to.
-		ctx = context.WithValue(ctx, verbatim{}, body)
+	// The SDK still signs the request, and the entities that it forwards to.
+	ctx = context.WithValue(WithoutRetries(ctx), verbatim{}, body)
+	_, err = ask(ctx, p, func(ctx context.Context) (_ struct{}, err error) {
 		if e.queue != nil {
-			e.queue.Status = &status
 			_, err = p.admin.UpdateQueue(ctx, name, *e.queue, nil)
 		} else {
-			e.topic.Status = &status
 			_, err = p.admin.UpdateTopic(ctx, name, *e.topic, nil)
 		}
-		return err
-	}, func(ctx context.Context) (bool, error) {
-		now, err := p.Status(ctx, name)
-		return now == status, err
+		return struct{}{}, err
 	})
-	return err
+	switch code := status(err); {
+	case err == nil:
+		return StatusChange{found, to}, nil
+	case code == 0, code == http.StatusRequestTimeout, code >= http.StatusInternalServerError: // it may have been made
+		return StatusChange{Found: found}, err
+	}
+	return StatusChange{found, found}, err
 }
 
 // VerbatimOptions are those of a management client on which [Provisioner.SetStatus] is used.
