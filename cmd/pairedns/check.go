@@ -23,8 +23,8 @@ const (
 // A checkCommand holds the flags of check.
 type checkCommand struct {
 	*settings
-	roles, entities, standbys []string
-	skipProvisioning, ordered bool
+	roles, entities, standbys, ordered []string
+	skipProvisioning                   bool
 }
 
 func newCheck(shared *settings) *cobra.Command {
@@ -50,7 +50,7 @@ exits with 0 only if each of those tests ran and passed.`,
 		"the queues or topics to test on the primary, or a receiver's subscriptions (`names`, repeated or with commas; default: some of its queues, given Manage)")
 	addStandbyFlag(command, &c.standbys, "the entities that should have a standby")
 	command.Flags().BoolVar(&c.skipProvisioning, "skip-provisioning", false, "the service pairs with SkipProvisioning, and needs no Manage right")
-	command.Flags().BoolVar(&c.ordered, "ordered", false, "the sender keeps some entities in order, and so needs Listen on the backlog too")
+	command.Flags().StringSliceVar(&c.ordered, "ordered", nil, "the service's OrderedEntities (`names`, repeated or with commas)")
 	return command
 }
 
@@ -71,7 +71,7 @@ func (c *checkCommand) checkFlags(b *backlog) error {
 	if c.has(roleReceiver) {
 		plain = b.plainSources
 	}
-	err := cmp.Or(checkList("--role", c.roles), plain("--entity", c.entities), plain("--standby", c.standbys))
+	err := cmp.Or(checkList("--role", c.roles), plain("--entity", c.entities), plain("--standby", c.standbys), c.checkOrderedFlag(b))
 	if err == nil && c.primary.given() {
 		err = c.needPrimary(b)
 	}
@@ -134,7 +134,7 @@ func (c *checkCommand) checkSecondary(ctx context.Context, s *side) {
 
 func (c *checkCommand) checkPrimary(ctx context.Context, s *side) {
 	sources := distinct(slices.Concat(c.entities, c.standbys))
-	entities := destinations(sources)
+	entities := destinations(slices.Concat(sources, c.ordered))
 	if s.checkReach(ctx, append(slices.Clip(entities), names.Lease(s.primaryName))[0]); !s.admitted {
 		return
 	}

@@ -34,7 +34,7 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 	if c.has(roleSender) {
 		s.checkRight("Send", present, sends)
 	}
-	if c.has(roleSyphon) || c.ordered {
+	if c.has(roleSyphon) || c.ordered != nil {
 		s.checkRight("Listen", present, tryEach(present, func(queue string) error {
 			_, err := s.first(ctx, queue)
 			return err
@@ -51,13 +51,13 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 	if s.tier != "" {
 		s.checkSettings(ctx, present)
 	}
-	if !c.has(roleSyphon) {
-		return
-	}
-	if s.tier != provision.Basic {
+	s.checkOrder(ctx, distinct(c.ordered), missing)
+	if (c.has(roleSyphon) || c.ordered != nil) && s.tier != provision.Basic {
 		s.checkLease(ctx)
 	}
-	s.checkStranded(ctx)
+	if c.has(roleSyphon) {
+		s.checkStranded(ctx)
+	}
 }
 
 func (s *side) checkSettings(ctx context.Context, queues []string) {
@@ -92,7 +92,7 @@ func (s *side) checkSettings(ctx context.Context, queues []string) {
 // checkLease asks for a link without a session, which a sound lease queue refuses. Taking the
 // session would hold up a syphon.
 func (s *side) checkLease(ctx context.Context) {
-	const check, without = "lease", ", so every syphon works at its full rate"
+	const check, without = "lease", ", so every syphon works at its full rate and in any order"
 	lease := names.Lease(s.primaryName)
 	err := s.attachReceiver(ctx, lease)
 	switch failure.KindOf(err) {

@@ -97,23 +97,28 @@ func (s *side) checkReach(ctx context.Context, entity string) {
 	s.admitted = true
 }
 
-// checkRight gives one line for the entities that passed, and one for each kind of failure.
-func (s *side) checkRight(right string, entities []string, results []error) {
-	type group struct {
-		entities []string
-		err      error
-	}
-	var groups []*group
-	byKind := map[failure.Kind]*group{}
+// A resultGroup is the entities whose results are of one kind, with the first of those results.
+type resultGroup struct {
+	entities []string
+	err      error
+}
+
+func groupByKind(entities []string, results []error) (groups []*resultGroup) {
+	byKind := map[failure.Kind]*resultGroup{}
 	for i, err := range results {
 		kind := failure.KindOf(err)
 		if byKind[kind] == nil {
-			byKind[kind] = &group{err: err}
+			byKind[kind] = &resultGroup{err: err}
 			groups = append(groups, byKind[kind])
 		}
 		byKind[kind].entities = append(byKind[kind].entities, entities[i])
 	}
-	for _, g := range groups {
+	return groups
+}
+
+// checkRight gives one line for the entities that passed, and one for each kind of failure.
+func (s *side) checkRight(right string, entities []string, results []error) {
+	for _, g := range groupByKind(entities, results) {
 		if g.err == nil {
 			s.pass(strings.ToLower(right), "allowed on %s", some(g.entities))
 			continue

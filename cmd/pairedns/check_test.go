@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/order/decide"
 )
 
 // troubles runs check, and returns a line for each warning and failure.
@@ -182,7 +183,7 @@ func TestCheckPassesEachRoleWithItsLeastRightsAndFailsItWithLess(t *testing.T) {
 	const send, listen = fakebus.Send, fakebus.Listen
 	for flags, least := range map[string][2]fakebus.Rights{
 		"--role=sender --entity=orders":                                                    {send, send},
-		"--role=sender --entity=orders --ordered":                                          {send, send | listen},
+		"--role=sender --ordered=orders":                                                   {send, send | listen},
 		"--role=syphon --entity=orders":                                                    {send, listen},
 		"--role=sender,syphon --entity=orders":                                             {send, send | listen},
 		"--role=receiver --entity=events/subscriptions/red,sessions":                       {listen, 0},
@@ -222,4 +223,29 @@ func TestASkippedTestIsNeverAPass(t *testing.T) {
 	assert.Contains(t, w.run(0, "check").stderr.String(), "this is no pass", "without a role the exit code is as released")
 	w.grant(secondaryVariable, fakebus.Send)
 	assert.Contains(t, w.troubles(1, "--skip-provisioning")[0], "say so with --role")
+}
+
+func TestCheckTellsWhatKeepsAnOrderedEntityFromItsOrder(t *testing.T) {
+	own := []string{queue0, queue1}[decide.QueueOf("orders", 2)]
+	for want, harm := range map[string]func(*world){
+		`failed secondary order: orders .*` + own + `.* is missing`:     func(w *world) { w.secondary.Delete(own) },
+		`failed secondary order: orders .*` + own + `.* is partitioned`: func(w *world) { w.secondary.CreateQueue(own, &fakebus.QueueOptions{Partitioned: true}) },
+		`warning secondary lease: .* is missing.*order`:                 func(w *world) { w.secondary.Delete(lease) },
+		`failed primary send: orders`:                                   func(w *world) { w.primary.Delete("orders") },
+	} {
+		t.Run(want, func(t *testing.T) {
+			w := newWorld(t)
+			w.createLease()
+			assert.Regexp(t, `ok +secondary +order +orders parks in `+own, w.run(0, "check", "--role=sender", "--ordered=orders").stdout.String())
+			harm(w)
+			code := map[string]int{"failed": 1, "warning": 3}[strings.Fields(want)[0]]
+			assert.Regexp(t, want, strings.Join(w.troubles(code, "--role=sender", "--ordered=orders"), "\n"))
+		})
+	}
+}
+
+func TestCheckRefusesOrderWhereThereCanBeNone(t *testing.T) {
+	w := newWorld(t)
+	assert.Contains(t, w.runLine(2, "check --ordered=orders --standby=/ORDERS").stderr.String(), "cannot have a standby")
+	assert.Contains(t, w.runLine(2, "check --ordered=orders --role=receiver").stderr.String(), "--role sender")
 }

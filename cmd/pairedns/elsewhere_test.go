@@ -145,7 +145,7 @@ func TestProvisionNamesTheOtherBacklogsBeforeItMakesOne(t *testing.T) {
 	assert.NotContains(t, printed, "swapped")
 }
 
-// refuseListings throttles the listings of the secondary's queues, but for the first few.
+// refuseListings throttles the requests that list the secondary's queues, but for the first few.
 func (w *world) refuseListings(allowed int32) {
 	var listings atomic.Int32
 	w.secondary.InterceptAdmin(func(_, path string) int {
@@ -161,7 +161,7 @@ func TestWhatABusySecondaryHasListedOnceIsNotForgotten(t *testing.T) {
 	w.run(0, "provision", "--primary-name=shpo")
 	w.park(queue1, "orders", 3)
 	for _, line := range []string{"status", "check --entity=orders"} {
-		w.refuseListings(1)
+		w.refuseListings(2) // a listing ends with an empty page
 		assert.Equal(t, []elsewhere{{Side: "secondary", Name: "shop", Parked: 3}}, w.runLine(0, line, "--primary-name=shpo", "--json").ending().Elsewhere, line)
 	}
 }

@@ -40,13 +40,15 @@ func (f *failbackCommand) run(ctx context.Context, b *backlog) error {
 	if ctx.Err() != nil {
 		return fmt.Errorf("nothing was changed: %w", context.Cause(ctx))
 	}
-	ctx, stop := f.signals.shield(ctx, b.timeout)
-	defer stop()
+	f.signals.shield(b.timeout)
 	watch := &watch{backlog: b}
 	err = joinInLine(board.enable(ctx, wasDisabled), unswitchable)
+	if err == nil && board.paths(wasDisabled) == nil { // as with swapped namespaces, where a standby has the name
+		b.log.Warn("no entity was disabled, so nothing was changed; if you expected one, check that this is the primary", "primary", b.primary.Host())
+	}
 	if err == nil && f.wait {
 		b.log.Info("the entities take messages again")
 		err = watch.awaitEmpty(ctx)
 	}
-	return gather(coded(ctx, err), f.out.report(board.report(watch.seen())))
+	return gather(err, f.out.report(board.report(watch.seen())))
 }

@@ -67,8 +67,7 @@ func (f *failoverCommand) run(ctx context.Context, b *backlog) error {
 		return fmt.Errorf("nothing was changed: %w", err)
 	}
 
-	ctx, stop := f.signals.shield(ctx, b.timeout)
-	defer stop()
+	f.signals.shield(b.timeout)
 	watch := &watch{backlog: b}
 	err = board.disable(ctx, func() error { return f.refuseToEndMaintenance(board) })
 	if err == nil && f.drill > 0 {
@@ -76,7 +75,7 @@ func (f *failoverCommand) run(ctx context.Context, b *backlog) error {
 	} else if disabled := board.paths(wasDisabled); err == nil && disabled != nil {
 		b.log.Warn("some entities were disabled already; if a drill did that, it will enable them when it ends", "entities", strings.Join(disabled, ", "))
 	}
-	return gather(coded(ctx, err), f.out.report(board.report(watch.seen())))
+	return gather(err, f.out.report(board.report(watch.seen())))
 }
 
 // refuseToEndMaintenance keeps a drill from an entity that someone else has disabled.
@@ -109,7 +108,7 @@ func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error
 	if f.yes {
 		return context.Cause(ctx)
 	}
-	return confirm(ctx, fmt.Sprintf("Senders without pairedns will fail, and messages that other entities forward here will be dead-lettered. "+
+	return confirm(ctx, fmt.Sprintf("Senders without pairedns will fail, and an entity that forwards messages here will dead-letter them. "+
 		"Disable sending to %s on %s?", strings.Join(entities, ", "), board.primary.Host()))
 }
 

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
-	ossignal "os/signal"
 	"regexp"
 	"strings"
 	"sync"
@@ -272,8 +271,8 @@ func TestMessagesThatAreDeadLetteredHaveNotComeHome(t *testing.T) {
 func TestASignalEndsADrillAndRestoresTheEntity(t *testing.T) {
 	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		t.Run(signal.String(), func(t *testing.T) {
-			if signal == syscall.SIGHUP && ossignal.Ignored(signal) {
-				t.Skip("these tests run under nohup, which the command inherits")
+			if signal == syscall.SIGHUP {
+				skipUnderNohup(t)
 			}
 			w := newWorld(t)
 			p := w.start("failover", "orders", "--for=1h", "--yes", "--json")

@@ -113,6 +113,7 @@ func (w *watch) awaitEmpty(ctx context.Context) error {
 		switch kind := failure.KindOf(err); {
 		case empty:
 			w.Empty, w.Seconds = true, time.Since(begun).Round(time.Millisecond).Seconds()
+			w.log.Info("the backlog is empty, but each sender parks until its own next ping, so run pairedns status again in a minute")
 			return gather(syphonReport{DeadLettered: uint64(w.DeadLettered)}.warning(), w.leftBehind(ctx, "message", parkedIn))
 		case ctx.Err() != nil:
 			return fmt.Errorf("the entities are enabled, but the backlog may not be empty: %w", context.Cause(ctx))

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
 	"sync/atomic"
@@ -11,27 +10,31 @@ import (
 	"time"
 )
 
-// signals decide what SIGINT and SIGTERM do to the process.
+// echoTime is how long a repeat of the first signal is taken for the same one. The program timeout
+// sends each signal twice, to its child and to its process group.
+const echoTime = time.Second
+
+// signals decide what SIGINT, SIGTERM and SIGHUP do to the process.
 type signals struct {
-	grace atomic.Int64 // the time.Duration for which the process outlives a second signal
+	grace      atomic.Int64 // the time.Duration for which a shielded process outlives its last progress
+	progressed chan struct{}
 }
 
 // watch returns a context that the first signal ends. The second ends the process, as it would
 // with no handler, once the JSON is written.
 func (s *signals) watch(out *output) context.Context {
-	received := make(chan os.Signal, 3)
+	s.progressed = make(chan struct{}, 1)
+	received := make(chan os.Signal, 4)
 	signal.Notify(received, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signal.Notify(received, syscall.SIGHUP)
+	}
 	ctx, cancel := context.WithCancelCause(context.Background())
 	go func() { // it lasts as long as the process
-		cancel(signalError{<-received})
-		second := <-received
-		if grace := time.Duration(s.grace.Load()); grace > 0 {
-			notify(fmt.Sprintf("Enabling the entities first, for up to %s. A third signal ends the command at once, and may leave them disabled.", grace))
-			select {
-			case <-received:
-			case <-time.After(grace):
-			}
-		}
+		first := <-received
+		cancel(signalError{first})
+		second := awaitSecond(first, received)
+		s.awaitGrace(received)
 		signal.Stop(received)
 		_ = out.end(exitError{exitInterrupted, errors.New("ended at once by a second signal")}) // there is nobody to tell
 		if self, err := os.FindProcess(os.Getpid()); err == nil && self.Signal(second) == nil {
@@ -42,16 +45,49 @@ func (s *signals) watch(out *output) context.Context {
 	return ctx
 }
 
+// awaitSecond passes over what nobody meant as a second signal: an echo, or a lost terminal.
+func awaitSecond(first os.Signal, received <-chan os.Signal) os.Signal {
+	for firstAt := time.Now(); ; {
+		next := <-received
+		if echo := next == first && time.Since(firstAt) < echoTime; !echo && next != syscall.SIGHUP {
+			return next
+		}
+	}
+}
+
+// awaitGrace returns at a third signal, or when a shielded command has stopped making progress.
+func (s *signals) awaitGrace(received <-chan os.Signal) {
+	grace := time.Duration(s.grace.Load())
+	if grace == 0 {
+		return
+	}
+	notify("Enabling the entities first. A third signal ends the command at once, and may leave them disabled.")
+	for {
+		select {
+		case <-s.progressed:
+		case third := <-received:
+			if third != syscall.SIGHUP {
+				return
+			}
+		case <-time.After(grace):
+			return
+		}
+	}
+}
+
 // shield is for a command that is about to change the status of entities, and must not end with
-// that half done. A closed pipe no longer ends it, a lost terminal only ends the context, and a
-// second signal leaves it some time, since the program timeout sends every signal twice.
-func (s *signals) shield(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
+// that half done. A closed pipe no longer ends it, nor does a second signal while it makes progress.
+func (s *signals) shield(grace time.Duration) {
 	s.grace.Store(int64(grace))
 	signal.Ignore(syscall.SIGPIPE)
-	if signal.Ignored(syscall.SIGHUP) {
-		return context.WithCancel(ctx)
+}
+
+// progress starts a shielded command's grace afresh.
+func (s *signals) progress() {
+	select {
+	case s.progressed <- struct{}{}:
+	default:
 	}
-	return signal.NotifyContext(ctx, syscall.SIGHUP)
 }
 
 type signalError struct{ os.Signal }

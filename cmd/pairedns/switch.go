@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
@@ -29,9 +30,10 @@ const (
 // service's own switch, so every replica of every sender sees it.
 type switchboard struct {
 	*backlog
-	admin *provision.Provisioner
-	close func()
-	flags []string // those that point another command at this pair
+	admin   *provision.Provisioner
+	signals *signals
+	close   func()
+	flags   []string // those that point another command at this pair
 
 	mu       sync.Mutex // entities change side by side, and a report is of them all
 	entities []*switched
@@ -53,7 +55,7 @@ func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, 
 	if err != nil {
 		return nil, err
 	}
-	board := &switchboard{backlog: b, admin: primary, close: done, flags: s.pairFlags()}
+	board := &switchboard{backlog: b, admin: primary, signals: &s.signals, close: done, flags: s.pairFlags()}
 	for _, entity := range distinct(entities) {
 		board.entities = append(board.entities, &switched{Entity: entity, Was: unknownStatus, Status: unknownStatus})
 	}
@@ -63,18 +65,46 @@ func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, 
 // read learns each entity's status. Its error names those that are missing, or have a status that
 // someone has set for another purpose.
 func (w *switchboard) read(ctx context.Context) error {
-	return joinInLine(tryEach(w.entities, func(e *switched) error {
+	ctx, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
+	var answered atomic.Bool
+	return w.explain(tryEach(w.entities, func(e *switched) error {
 		status, err := w.admin.Status(ctx, e.Entity)
 		e.Was = cmp.Or(status, unknownStatus)
 		e.Status = e.Was
+		switch {
+		case err != nil && ctx.Err() != nil:
+			return context.Cause(ctx)
+		case !provision.Passing(err):
+			answered.Store(true)
+		case !answered.Load(): // the primary is down, and each further entity would take as long to say so
+			giveUp(err)
+			return context.Cause(ctx)
+		}
 		if err == nil && status != active && status != sendDisabled {
-			err = fmt.Errorf("its status is %s, and only %s and %s are switched", status, active, sendDisabled)
+			return fmt.Errorf("its status is %s, and only %s and %s are switched", status, active, sendDisabled)
 		}
-		if err != nil {
-			return fmt.Errorf("%s on %s: %w", e.Entity, w.primary.Host(), err)
+		return err
+	}))
+}
+
+// explain makes one error of one for each entity. A failure of the management API, such as a
+// missing right, is said once for all the entities that met it.
+func (w *switchboard) explain(errs []error) (all error) {
+	var failed []string
+	var failures []error
+	for i, err := range errs {
+		entity := w.entities[i].Entity
+		if _, judged := errors.AsType[*failure.Error](err); judged {
+			failed, failures = append(failed, entity), append(failures, err)
+		} else if err != nil {
+			all = joinInLine(all, fmt.Errorf("%s on %s: %w", entity, w.primary.Host(), err))
 		}
-		return nil
-	})...)
+	}
+	for _, g := range groupByKind(failed, failures) {
+		all = joinInLine(all, fmt.Errorf("%s on %s: %w", some(g.entities), w.primary.Host(), g.err))
+	}
+	return all
 }
 
 // paths lists the entities that pick picks.
@@ -117,6 +147,7 @@ func (w *switchboard) set(ctx context.Context, e *switched, from, to admin.Entit
 		})
 		switch {
 		case err == nil && e.Status == to:
+			w.signals.progress()
 			return nil
 		case err == nil:
 			return fmt.Errorf("%s: someone else has set its status to %s", e.Entity, e.Status)

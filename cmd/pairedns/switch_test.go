@@ -3,6 +3,7 @@
 package main_test
 
 import (
+	"fmt"
 	"net/http"
 	"os"
 	"regexp"
@@ -168,7 +169,6 @@ func TestADrillThatSomeoneEndedEarlySaysSo(t *testing.T) {
 	assert.Contains(t, w.run(3, "failover", "orders", "--for=1ms", "--yes").stderr.String(), "someone else enabled orders")
 }
 
-// The program timeout sends its signal twice, and so does an impatient person.
 func TestADrillRestoresItsEntityThroughASecondSignal(t *testing.T) {
 	w := newWorld(t)
 	p := w.start("failover", "orders", "--for=1h", "--yes", "--attempt-timeout=1m")
@@ -215,4 +215,54 @@ func TestABacklogThatWasNeverCountedIsNotReportedAsHoldingNothing(t *testing.T) 
 	w.grant(secondaryVariable, fakebus.Send)
 	assert.NotContains(t, w.run(1, "failback", "orders", "--wait", "--json").stdout.String(), `"parked"`)
 	assert.NotContains(t, w.run(1, "failback", "orders", "--wait").stdout.String(), "Parked")
+}
+
+func (w *world) createDisabled(n int) (entities []string) {
+	for i := range n {
+		entities = append(entities, fmt.Sprintf("entity-%02d", i))
+		w.primary.CreateQueue(entities[i], &fakebus.QueueOptions{Status: admin.EntityStatusSendDisabled})
+	}
+	return entities
+}
+
+func TestOneCauseForManyEntitiesIsSaidOnce(t *testing.T) {
+	w := newWorld(t)
+	w.grant(primaryVariable, fakebus.Send)
+	said := lastLine(w.run(1, "failback", w.createDisabled(12)...).stderr.String())
+	assert.Contains(t, said, "entity-00, entity-01 and 10 more on ")
+	assert.Equal(t, 1, strings.Count(said, "needs the Manage right"), said)
+}
+
+func TestAPrimaryThatIsDownIsNotWaitedForOnceForEachEntity(t *testing.T) {
+	w := newWorld(t)
+	var reachedLast atomic.Bool
+	w.primary.InterceptAdmin(func(_, entity string) int {
+		reachedLast.CompareAndSwap(false, entity == "entity-19")
+		return http.StatusInternalServerError
+	})
+	assert.Contains(t, w.run(1, "failback", w.createDisabled(20)...).stderr.String(), "and 18 more")
+	assert.False(t, reachedLast.Load())
+}
+
+func TestAFailbackThatFindsNothingDisabledNamesTheNamespace(t *testing.T) {
+	w := newWorld(t)
+	w.run(0, "provision", "--standby=orders")
+	w.run(0, "failover", "orders", "--yes")
+	const remark = "no entity was disabled"
+	w.swap()
+	assert.Regexp(t, `WARN.*`+remark+`.*primary=127`, w.run(0, "failback", "orders").stderr.String())
+	w.swap()
+	assert.NotContains(t, w.run(0, "failback", "orders").stderr.String(), remark)
+}
+
+func TestAnEmptyBacklogAfterAFailbackIsNotTakenForTheEnd(t *testing.T) {
+	w := newWorld(t)
+	send := w.service()
+	w.run(0, "failover", "orders", "--yes")
+	send(1)
+	p := w.start("failback", "orders", "--wait")
+	w.run(0, "syphon", "--until-empty")
+	assert.Contains(t, p.exits(0).stderr.String(), "parks until its own next ping")
+	send(1)
+	assert.Equal(t, 1, w.secondary.Depth(queue0)+w.secondary.Depth(queue1), "which is so")
 }
