@@ -42,8 +42,10 @@ var sides = [...]Side{SidePrimary, SideSecondary}
 // [Receiver.Err], and tried again for as long as the application keeps receiving.
 //
 // Order is kept within a side, not between the two, and a message that reached both namespaces is
-// received from both. A Receiver cannot read sessions: accept those with each [Factory.Client],
-// and mind that a session's lock and state on one side mean nothing on the other.
+// received from both.
+//
+// Most consumers need only [Receiver.Process], or [Receiver.ProcessSessions] for an entity that
+// requires sessions.
 type Receiver struct {
 	inbox     *inbox.Inbox
 	factories [len(sides)]*Factory
@@ -132,14 +134,14 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 		return nil, fmt.Errorf("pairedns: ReceiveMode is %d, which is neither peek-lock nor receive-and-delete", o.ReceiveMode)
 	}
 	r := &Receiver{factories: [...]*Factory{primary, secondary}, newPlain: newPlain}
-	var sources []inbox.Source
+	var sources [len(sides)]inbox.Source
 	for i, f := range r.factories {
-		sources = append(sources, inbox.Source{
+		sources[i] = inbox.Source{
 			Name: "the " + string(sides[i]), Dialer: f.receiving, Gate: f.gate, Life: f.life,
 			Log: slog.Default().With("side", string(sides[i]), "namespace", f.endpoint.Host(), "entity", path),
-		})
+		}
 	}
-	r.inbox = inbox.New(inbox.Options{Path: path, DeadLetters: o.SubQueue != 0, Delete: deletes, Discard: IsPing}, sources...)
+	r.inbox = inbox.New(inbox.Options{Path: path, DeadLetters: o.SubQueue != 0, Delete: deletes, Discard: IsPing}, sources)
 	return r, nil
 }
 
@@ -150,8 +152,8 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 //
 // It fails only when both sides have failed during the call, and may be called again at once.
 //
-// A message that comes after its call has returned is kept 750 ms for the next, and then
-// released, which leaves its delivery count as it was.
+// A message that comes between calls is released, which leaves its delivery count as it was. It is
+// first kept for the next call, for about 750 ms, if a call asked for it or has just returned others.
 func (r *Receiver) ReceiveMessages(ctx context.Context, maxMessages int, options *azservicebus.ReceiveMessagesOptions) ([]*azservicebus.ReceivedMessage, error) {
 	if maxMessages < 1 || maxMessages > maxReceive {
 		return nil, fmt.Errorf("pairedns: maxMessages is %d, and must be from 1 to %d", maxMessages, maxReceive)
@@ -161,11 +163,13 @@ func (r *Receiver) ReceiveMessages(ctx context.Context, maxMessages int, options
 
 // CompleteMessage deletes a message from the side that it came from.
 //
-// Like the other ways to settle, it takes only what this Receiver returned, and works after that
-// side has reconnected, while the lock lasts. If the side is down it fails within seconds, and the
-// message comes again once the side is back. So that a silent side does not keep a consumer from
-// the other's messages, it fails after half a second of silence if the other side is delivering,
-// with the SDK's CodeTimeout, and the settlement goes on in the background.
+// Like the other ways to settle, it works after that side has reconnected, while the lock lasts. A
+// message that this Receiver did not return needs only its LockToken, and is tried on both sides.
+//
+// If the side is down it fails within seconds, and the message comes again once the side is back.
+// So that a silent side does not keep a consumer from the other's messages, it fails after half a
+// second of silence if the other side is delivering, with the SDK's CodeTimeout, and the settlement
+// goes on in the background.
 func (r *Receiver) CompleteMessage(ctx context.Context, message *azservicebus.ReceivedMessage, _ *azservicebus.CompleteMessageOptions) error {
 	return r.inbox.Settle(ctx, message, reader.Complete, nil)
 }
@@ -229,6 +233,9 @@ func (r *Receiver) Err(side Side) error {
 // over, lets settlements in flight finish, and closes the Receiver's links. If ctx ends
 // first it cuts them off, and returns the context's error. It may be called again. The factories stay
 // open. Closing or faulting one of those ends its side alone.
+//
+// Close cancels running handlers, whose messages come again. To let them finish, end the context
+// of [Receiver.Process] and wait for it to return first.
 func (r *Receiver) Close(ctx context.Context) error {
 	if err := r.inbox.Close(ctx, closedError{"the receiver"}); err != nil {
 		return fmt.Errorf("pairedns: closing the receiver: %w", err)

@@ -6,207 +6,208 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/gate"
+	"github.com/pairedns/pairedns/internal/inbox/decide"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-const (
-	// drainWait is how long the answer to a drain is awaited. It can be minutes late, or never come.
-	drainWait = time.Second
-	// patience is how long an answer is awaited that changes nothing for a caller.
-	patience = 2 * time.Second
-	// longestLock is the service's limit on LockDuration.
-	longestLock = 5 * time.Minute
-)
-
-// A link is read until it fails or has been drained.
+// A link is its side's until it fails or is drained. It stays open for as long as a message may still
+// come by it, or be settled on it.
 type link struct {
 	*reader.Link
 	side      *side
 	unsettled *gate.Gate // counts the deliveries that are still to be settled on it
-
-	// Under the inbox's lock while this is the side's link, and otherwise serve's own.
-	credit    int
-	unwanted  []arrival
-	interrupt context.CancelFunc
+	reading   context.Context
+	drained   context.CancelFunc // ends reading
+	detached  chan error         // why it is no longer the side's; nil if it was drained
 }
 
-// serve reads the link, and returns its error, or nil once it is of no more use.
-func (l *link) serve() error {
-	s := l.side
-	defer s.work.Go(l.retire)
-	if s.users.Enter() != nil {
-		return nil
-	}
-	defer s.users.Leave()
+func (s *side) newLink(attached *reader.Link) *link {
+	l := &link{Link: attached, side: s, unsettled: gate.New(), detached: make(chan error, 1)}
+	l.reading, l.drained = context.WithCancel(context.Background())
+	return l
+}
+
+// read is the link's whole life.
+func (l *link) read() {
+	defer l.drained()
 	for {
-		ctx, open := l.offer()
-		if !open {
-			return nil
-		}
-		if err := l.read(ctx); err != nil {
-			return err
-		}
-		if l.credit > 0 {
-			l.drain()
-			return nil
-		}
-		l.release(nil)
-	}
-}
-
-// offer makes this the side's link until ctx ends, unless the side has stopped.
-func (l *link) offer() (ctx context.Context, open bool) {
-	s := l.side
-	s.in.mu.Lock()
-	defer s.in.mu.Unlock()
-	if s.users.Err() != nil {
-		return nil, false
-	}
-	ctx, l.interrupt = context.WithCancel(context.Background())
-	s.link, s.asked = l, false
-	s.grant()
-	return ctx, true
-}
-
-// read returns nil once the link has been recalled.
-func (l *link) read(ctx context.Context) error {
-	s := l.side
-	for {
-		deliveries, err := l.Receive(ctx)
-		arrivals := l.sort(deliveries)
-
-		s.in.mu.Lock()
-		l.credit -= len(deliveries)
-		recalled := s.link != l
-		for _, a := range arrivals {
-			if recalled {
-				l.unwanted = append(l.unwanted, a)
-			} else {
-				s.in.add(a)
-			}
-		}
-		switch {
-		case recalled:
-			s.in.mu.Unlock()
-			return nil
-		case err != nil:
-			s.link = nil
-			s.in.mu.Unlock()
-			l.interrupt()
-			return err
-		}
-		s.grant() // in place of what was not for the application
-		s.in.mu.Unlock()
-	}
-}
-
-// sort returns the deliveries that are for the application, and disposes of the others.
-func (l *link) sort(deliveries []reader.Delivery) []arrival {
-	s, now := l.side, time.Now()
-	arrivals := make([]arrival, 0, len(deliveries))
-	for _, d := range deliveries {
-		switch m, err := message.Received(d.Encoded); {
-		case err != nil:
-			// The decoder's error may quote the message, so it goes nowhere else.
-			s.Log.Warn("pairedns: a message that Go's AMQP client cannot decode is left to the dead-letter queue")
-			if !s.in.options.DeadLetters {
-				l.newReceipt(d).dispose(reader.DeadLetter("Undecodable", "go-amqp cannot decode the message."))
-			}
-		case s.in.options.Discard(m):
-			l.newReceipt(d).dispose(reader.Complete)
-		default:
-			m.LockToken, m.RawAMQPMessage.DeliveryTag = d.Lock.Token(), d.Lock.Tag()
-			arrivals = append(arrivals, arrival{m, l.newReceipt(d), now})
-		}
-	}
-	return arrivals
-}
-
-func (l *link) newReceipt(d reader.Delivery) *receipt {
-	_ = l.unsettled.Enter() // it is shut only once the link is no longer read
-	return &receipt{side: l.side, link: l, lock: d.Lock}
-}
-
-// drain takes back the link's credit before it releases what came, or that would only come again.
-func (l *link) drain() {
-	ctx, cancel := context.WithTimeout(l.side.life, drainWait)
-	err := l.Revoke(ctx)
-	cancel()
-	late, _ := l.Receive(ctx) // those that have come
-	if l.credit -= len(late); err == nil {
-		l.credit = 0
-	}
-	l.release(late)
-
-	l.side.in.mu.Lock()
-	defer l.side.in.mu.Unlock()
-	if l.side.stopped() == nil {
-		l.side.ask() // so that the next call need not wait for a link
-	}
-}
-
-// release gives back the unwanted messages, and late.
-func (l *link) release(late []reader.Delivery) {
-	s := l.side
-	ctx, cancel := context.WithTimeout(s.life, patience)
-	defer cancel()
-	var releases sync.WaitGroup
-	for _, a := range append(l.unwanted, l.sort(late)...) {
-		releases.Go(func() {
-			if r := a.receipt; !r.tried.Swap(true) {
-				defer r.link.unsettled.Leave()
-				if r.lock.GiveBack(ctx) == nil {
-					return
-				}
-			}
-			s.work.Go(func() { s.keep(a) })
-		})
-	}
-	releases.Wait()
-	l.unwanted = nil
-}
-
-// keep renews the lock of a message that could not be released, until a call comes for it. The
-// only other way to give it back is to abandon it, at the price of a delivery count.
-func (s *side) keep(a arrival) {
-	for s.stopped() == nil {
-		// Only this shows that the message is still ours, as a release may have gone unanswered.
-		until, err := a.receipt.renew(s.life)
+		deliveries, err := l.Receive(l.reading)
 		if err != nil {
-			return
-		}
-		a.message.LockedUntil = &until
-		select {
-		case <-s.in.nextCall():
-			s.in.mu.Lock()
-			defer s.in.mu.Unlock()
-			if a.at = time.Now(); s.users.Err() == nil {
-				s.in.add(a)
+			if l.reading.Err() != nil {
+				err = nil
 			}
-			return
-		case <-time.After(reader.RenewEvery(time.Until(until))):
-		case <-s.life.Done():
+			l.side.in.tell(func() { l.detach(err) })
+			break
 		}
-	}
-}
-
-// retire closes the link, though not while a message may still come by it, or be settled on it.
-func (l *link) retire() {
-	ctx, cancel := context.WithTimeout(l.side.life, longestLock)
-	defer cancel()
-	defer l.Close()
-	for l.credit > 0 {
-		late, err := l.Receive(ctx)
-		if err != nil {
-			return
-		}
-		l.credit -= len(late)
-		l.release(late)
+		l.deliver(deliveries)
 	}
 	l.unsettled.Shut(context.Canceled)
 	select {
 	case <-l.unsettled.Empty():
-	case <-ctx.Done():
+	case <-time.After(decide.LongestLock):
+	case <-l.side.life.Done():
 	}
+	_ = l.Close() // it ends either way
+}
+
+// detach is called under the lock.
+func (l *link) detach(err error) {
+	if s := l.side; s.link == l {
+		s.link = nil
+		s.in.flow.Detached(s.index)
+		l.detached <- err
+	}
+}
+
+func (l *link) deliver(deliveries []reader.Delivery) {
+	s, now := l.side, time.Now()
+	arrivals := make([]arrival, 0, len(deliveries))
+	for _, d := range deliveries {
+		_ = l.unsettled.Enter() // it is shut only once the link is no longer read
+		r := &receipt{side: s, link: l, lock: d.Lock}
+		m, disposal := s.decode(d)
+		if m == nil {
+			r.dispose(disposal)
+			continue
+		}
+		arrivals = append(arrivals, arrival{
+			Item: delivery{m, r}, Side: s.index, Sequence: orZero(m.SequenceNumber), Size: len(d.Encoded), LockedUntil: orZero(m.LockedUntil),
+		})
+	}
+	s.in.tell(func() {
+		for _, a := range arrivals {
+			s.locks.Observe(orZero(a.Item.message.EnqueuedTime), a.LockedUntil)
+			a.Item.receipt.term = s.locks.Term(now, a.LockedUntil)
+		}
+		s.delivered = now
+		if s.link == l {
+			s.in.flow.Arrived(now, s.index, len(deliveries), arrivals)
+		} else {
+			s.in.flow.ArrivedLate(s.index, arrivals)
+		}
+	})
+}
+
+// decode returns the message for the application, or else nil and what is to become of the delivery.
+func (s *side) decode(d reader.Delivery) (*Message, reader.Outcome) {
+	m, err := message.Received(d.Encoded)
+	switch {
+	case err != nil:
+		// The decoder's error may quote the message, so it goes nowhere else.
+		s.Log.Warn("pairedns: a message that Go's AMQP client cannot decode is left to the dead-letter queue")
+		return nil, reader.DeadLetter("Undecodable", "go-amqp cannot decode the message.")
+	case s.in.options.Discard(m):
+		return nil, reader.Complete
+	}
+	m.LockToken, m.RawAMQPMessage.DeliveryTag = d.Lock.Token(), d.Lock.Tag()
+	return m, reader.Outcome{}
+}
+
+// obey carries out a side's part of a plan. It is called under the lock.
+func (s *side) obey(orders decide.Orders[delivery]) {
+	if s.life == nil || s.life.Err() != nil {
+		return
+	}
+	switch l := s.link; {
+	case l == nil:
+		s.wanted = s.wanted || s.in.flow.Wanted()
+		if s.wanted {
+			signal(s.wake)
+		}
+	case orders.Grant > 0:
+		_ = l.Grant(orders.Grant) // a dead link shows in its Receive
+	case orders.Drain:
+		s.work.Go(l.drain)
+	case orders.Replace:
+		l.detach(nil)
+	}
+	for _, a := range orders.Release {
+		s.work.Go(func() { s.release(a) })
+	}
+	if len(orders.Renew) > 0 {
+		s.work.Go(func() { s.renewStranded(orders.Renew) })
+	}
+	if s.released != nil && !s.in.flow.Releasing(s.index) {
+		close(s.released)
+		s.released = nil
+	}
+}
+
+func (l *link) drain() {
+	ctx, cancel := context.WithTimeout(l.side.life, decide.LongestLock)
+	defer cancel()
+	_ = l.Revoke(ctx) // whatever the answer, nothing more is awaited from the link
+	l.drained()
+}
+
+func (s *side) release(a arrival) {
+	r, answer := a.Item.receipt, s.in.flow.Stranded
+	if r.useLink() {
+		if r.lock.Release(s.life) == nil {
+			answer = s.in.flow.Released
+		}
+		r.leaveLink()
+	}
+	s.in.tell(func() { answer(a) })
+}
+
+// renewStranded finds out which messages are still ours. It sits out an outage for as long as their
+// locks last, since later messages would overtake any that it gave up.
+func (s *side) renewStranded(stranded []arrival) {
+	until := make([]time.Time, len(stranded))
+	begun := time.Now()
+	var renewals sync.WaitGroup
+	for i, a := range stranded {
+		r := a.Item.receipt
+		renewals.Go(func() {
+			_ = persist(s.life, s.users.Done(), r.term.Ends, func() (err error) { // a failure leaves until zero
+				until[i], err = r.renew(s.life)
+				return err
+			})
+		})
+	}
+	renewals.Wait()
+	s.in.tell(func() {
+		var ours, lost []arrival
+		for i, a := range stranded {
+			if until[i].IsZero() {
+				lost = append(lost, a)
+				continue
+			}
+			a.Item.message.LockedUntil, a.Item.receipt.term = &until[i], s.locks.Term(begun, until[i])
+			ours = append(ours, a)
+		}
+		s.in.flow.Renewed(begun, s.index, ours, lost)
+	})
+}
+
+// awaitReleases returns once the side's drain and releases have been answered, or it has gone silent.
+func (s *side) awaitReleases() {
+	s.in.mu.Lock()
+	if s.life == nil || !s.in.flow.Releasing(s.index) {
+		s.in.mu.Unlock()
+		return
+	}
+	if s.released == nil {
+		s.released = make(chan struct{})
+	}
+	released, allowed := s.released, answerWait+s.attachTime
+	s.in.mu.Unlock()
+	for wait := allowed; wait > 0; wait = allowed - time.Since(s.reader.Heard()) {
+		select {
+		case <-released:
+			return
+		case <-s.life.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+func orZero[T any](p *T) (value T) {
+	if p != nil {
+		value = *p
+	}
+	return value
 }

@@ -2,61 +2,88 @@ package inbox
 
 import (
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/Azure/go-amqp"
 
+	"github.com/pairedns/pairedns/internal/inbox/decide"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // A receipt is where a message came from. It must not refer to the message.
 type receipt struct {
-	side  *side
-	link  *link
-	lock  reader.Lock
-	tried atomic.Bool // the link has had its one chance to settle it
+	side   *side
+	link   *link // nil for a message of a session, or one that this inbox did not receive
+	lock   reader.Lock
+	term   decide.Term  // when it was handed over
+	tried  atomic.Bool  // the link has had its one chance to settle it
+	claims atomic.Int32 // the application's settlements of it that are under way or have succeeded
+}
+
+// useLink reports whether this is the one try on the message's link. If it is, call leaveLink after it.
+func (r *receipt) useLink() bool { return !r.tried.Swap(true) }
+
+// forgo tells the link that the message will not be settled on it.
+func (r *receipt) forgo() {
+	if r.useLink() {
+		r.leaveLink()
+	}
+}
+
+func (r *receipt) leaveLink() {
+	if r.link != nil {
+		r.link.unsettled.Leave()
+	}
 }
 
 // receipts finds the receipt of a message, or of a copy of one, for as long as the application
 // keeps either. The SDK's type has no room for it, and a message may never be settled.
 type receipts struct {
-	mu    sync.Mutex
-	byTag map[amqp.UUID]*receipt
+	mu      sync.Mutex
+	byToken map[amqp.UUID]*receipt
 }
 
-func newReceipts() *receipts { return &receipts{byTag: map[amqp.UUID]*receipt{}} }
+func newReceipts() *receipts { return &receipts{byToken: map[amqp.UUID]*receipt{}} }
 
 func (rs *receipts) file(m *Message, r *receipt) {
-	tag := amqp.UUID(m.RawAMQPMessage.DeliveryTag)
+	token := tokenOf(m)
 	rs.mu.Lock()
-	rs.byTag[tag] = r
+	rs.byToken[token] = r
 	rs.mu.Unlock()
-	runtime.AddCleanup(m.RawAMQPMessage, rs.forget, tag)
+	runtime.AddCleanup(m.RawAMQPMessage, rs.forget, token)
 }
 
-func (rs *receipts) forget(tag amqp.UUID) {
+func (rs *receipts) forget(token amqp.UUID) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
-	delete(rs.byTag, tag)
+	delete(rs.byToken, token)
 }
 
 // find returns nil for a message that was not handed over by this inbox.
 func (rs *receipts) find(m *Message) *receipt {
-	if m == nil || m.RawAMQPMessage == nil || len(m.RawAMQPMessage.DeliveryTag) != len(amqp.UUID{}) {
+	if m == nil {
 		return nil
 	}
 	defer runtime.KeepAlive(m.RawAMQPMessage)
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
-	return rs.byTag[amqp.UUID(m.RawAMQPMessage.DeliveryTag)]
+	return rs.byToken[tokenOf(m)]
+}
+
+// tokenOf also knows a message that was deleted as it was handed over, which shows no token.
+func tokenOf(m *Message) amqp.UUID {
+	token := amqp.UUID(m.LockToken)
+	if token == (amqp.UUID{}) && m.RawAMQPMessage != nil {
+		token, _ = reader.TokenOf(m.RawAMQPMessage.DeliveryTag)
+	}
+	return token
 }
 
 // Source returns the index of the source that m came from, if the inbox handed it over.
 func (in *Inbox) Source(m *Message) (index int, ok bool) {
 	if r := in.receipts.find(m); r != nil {
-		return slices.Index(in.sides, r.side), true
+		return r.side.index, true
 	}
 	return 0, false
 }

@@ -4,26 +4,18 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/gate"
+	"github.com/pairedns/pairedns/internal/inbox/decide"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-const (
-	// The pause between tries doubles from firstPause to blipPause, as senders may be back at any
-	// moment, and to outagePause once the trouble has lasted blip. Where the service has said no,
-	// and it takes an operator to change that, it goes on to refusalPause.
-	firstPause   = 100 * time.Millisecond
-	blipPause    = time.Second
-	blip         = time.Minute
-	outagePause  = 5 * time.Second
-	refusalPause = 20 * time.Second
-)
+// standby is the index of the secondary's side.
+const standby = 1
 
 // A Source is one namespace.
 type Source struct {
@@ -36,29 +28,34 @@ type Source struct {
 	Log  *slog.Logger
 }
 
-// A side keeps a link to one namespace for as long as there are calls for it.
+// A side keeps a link to one namespace for as long as its messages are wanted.
 type side struct {
 	Source
-	in     *Inbox
-	life   context.Context // set by start
-	reader *reader.Reader  // set by start
-	users  *gate.Gate      // the link that is being read, and settlements
-	work   sync.WaitGroup
-	wake   chan struct{} // asked has been set
+	in       *Inbox
+	index    int
+	life     context.Context // set by start, unless the side had stopped
+	reader   *reader.Reader  // likewise
+	users    *gate.Gate      // settlements and renewals
+	work     sync.WaitGroup
+	wake     chan struct{}             // wanted has been set
+	prepared atomic.Pointer[time.Time] // when the management links were last opened ahead of need
 
 	// Under the inbox's lock.
-	link    *link // nil unless it may be given credit
-	held    int
-	owed    bool      // it gave messages back while the other side's were taken
-	asked   bool      // for a link, since the last try began
-	err     error     // why it is down
-	awaited time.Time // when a settlement began to wait for it, while it was down
+	link     *link         // nil unless it may be given credit
+	wanted   bool          // a link is, since the last try began
+	released chan struct{} // closed when the side stops releasing; nil unless that is awaited
+	locks    decide.Locks
+	backoff  decide.Backoff
+	err      error     // why it is down
+	reported bool      // the application has been told that
+	existed  bool      // the entity has been found there
+	awaited  time.Time // when a settlement began to wait for it, while it was down
 	stalls
 }
 
-func newSide(in *Inbox, source Source) *side {
+func newSide(in *Inbox, index int, source Source) *side {
 	return &side{
-		Source: source, in: in, users: gate.New(), stalls: stalls{waiters: map[*waiter]struct{}{}},
+		Source: source, in: in, index: index, users: gate.New(), stalls: stalls{waiters: map[*waiter]struct{}{}},
 		wake: make(chan struct{}, 1),
 	}
 }
@@ -66,7 +63,7 @@ func newSide(in *Inbox, source Source) *side {
 // stopped tells why the side will never be read again, or nil.
 func (s *side) stopped() error { return cmp.Or(s.in.running.Err(), s.Gate.Err()) }
 
-// state is called under the lock, as are start, ask, announce, grant and recall.
+// state is called under the lock, as is start.
 func (s *side) state() error { return cmp.Or(s.stopped(), s.err) }
 
 func (s *side) start() {
@@ -92,101 +89,52 @@ func (s *side) start() {
 		case <-s.Gate.Done():
 		}
 		s.stop()
-		cut()
+		s.in.tell(cut) // under the lock, so that no step adds to the work after it
 		s.work.Wait()
 	}()
 }
 
-func (s *side) ask() {
-	s.asked = true
-	signal(s.wake)
-}
-
-// announce wakes the call.
-func (s *side) announce() {
-	if c := s.in.call; c != nil {
-		signal(c.wake)
-	}
-}
-
-// grant lets the side fill the waiting call by itself.
-func (s *side) grant() {
-	switch c, l := s.in.call, s.link; {
-	case c == nil:
-	case l == nil:
-		s.ask()
-	case c.only == nil || c.only == s:
-		if more := c.want - s.held - l.credit; more > 0 && l.Grant(more) == nil { // a dead link shows in its Receive
-			l.credit += more
-		}
-	}
-}
-
-// recall stops the link being read, and has it give back what the side holds.
-func (s *side) recall() {
-	unwanted := s.in.remove(s)
-	if l := s.link; l != nil {
-		s.link, l.unwanted = nil, unwanted
-		l.interrupt()
-		return
-	}
-	for _, a := range unwanted { // only the link that brought them could have released them
-		s.work.Go(func() { s.keep(a) })
-	}
-}
-
-// stop returns once what was held has been given back, and settlements have ended.
+// stop returns once what was not handed over has been released, and settlements have ended.
 func (s *side) stop() {
-	s.in.mu.Lock()
-	s.users.Shut(s.stopped())
-	s.recall()
-	s.announce()
-	s.in.mu.Unlock()
+	s.in.tell(func() {
+		s.users.Shut(s.stopped())
+		s.in.flow.Stop(s.index)
+		s.in.announce()
+	})
+	s.awaitReleases()
 	<-s.users.Empty()
 }
 
-// maintain opens one link after another, and reads each.
+// maintain opens one link after another.
 func (s *side) maintain() {
-	var pause time.Duration
-	var troubled time.Time // since when
 	for s.awaitDemand() {
 		l, err := s.attach()
-		if err == nil {
-			attached := time.Now()
-			if err = l.serve(); err == nil || time.Since(attached) > outagePause {
-				pause = 0
-			}
-		}
-		if err == nil || s.life.Err() != nil {
+		if err != nil {
+			s.fail(s.life, attempt{}, err)
 			continue
 		}
-		s.fail(err, l != nil)
-		if pause == 0 {
-			troubled = time.Now()
+		attached := time.Now()
+		s.work.Go(l.read)
+		err = <-l.detached
+
+		s.in.mu.Lock()
+		s.backoff.Worked(time.Since(attached))
+		if err == nil { // it was drained, and the next call should not have to wait for a link
+			s.wanted, s.backoff = true, decide.Backoff{}
 		}
-		longest := outagePause
-		if time.Since(troubled) < blip {
-			longest = blipPause
+		s.in.mu.Unlock()
+		if err != nil {
+			s.fail(s.life, attempt{attached: true}, err)
 		}
-		switch failure.KindOf(err) {
-		case failure.Throttled:
-			failure.Wait(s.life, failure.Pause(err))
-			continue
-		case failure.Missing, failure.Denied, failure.Blocked, failure.Refused:
-			longest = refusalPause
-		}
-		pause = min(pause, longest)
-		failure.Wait(s.life, pause-rand.N(pause/4+1))
-		pause = max(2*pause, firstPause)
 	}
 }
 
-// awaitDemand begins a try once there is a use for one, or reports false once the side has been cut.
+// awaitDemand begins a try once there is a use for one, or reports false once the side has stopped.
 func (s *side) awaitDemand() bool {
-	for s.life.Err() == nil {
+	for s.life.Err() == nil && s.stopped() == nil {
 		s.in.mu.Lock()
-		wanted := s.asked || s.in.call != nil && s.stopped() == nil
-		s.asked = false
+		wanted := s.wanted || s.in.flow.Wanted()
+		s.wanted = false
 		s.in.mu.Unlock()
 		if wanted {
 			return true
@@ -199,6 +147,7 @@ func (s *side) awaitDemand() bool {
 	return false
 }
 
+// attach makes a new link the side's.
 func (s *side) attach() (*link, error) {
 	if err := s.Dialer.Connect(s.life, ""); err != nil { // so that the attach alone is timed
 		return nil, err
@@ -208,35 +157,11 @@ func (s *side) attach() (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-
-	s.in.mu.Lock()
-	wasDown := s.err != nil
-	s.err, s.attachTime = nil, time.Since(begun)
-	if c := s.in.call; c != nil {
-		delete(c.failed, s)
-	}
-	s.in.mu.Unlock()
-	if wasDown {
-		s.Log.Info("pairedns: receiving from a side again")
-	}
-	return &link{Link: attached, side: s, unsettled: gate.New()}, nil
-}
-
-// fail records why a link was lost, or could not be attached.
-func (s *side) fail(err error, lost bool) {
-	if lost && failure.KindOf(err) == failure.Dropped { // routine, unless the next try fails too
-		return
-	}
-	err = s.describe(err)
-	s.in.mu.Lock()
-	wasUp := s.err == nil
-	s.err = err
-	if c := s.in.call; c != nil && !lost {
-		c.failed[s] = true
-	}
-	s.announce()
-	s.in.mu.Unlock()
-	if wasUp {
-		s.Log.Warn("pairedns: cannot receive from a side, and will keep trying", "cause", err)
-	}
+	took, l := time.Since(begun), s.newLink(attached)
+	s.mend()
+	s.in.tell(func() {
+		s.link, s.wanted, s.attachTime = l, false, took
+		s.in.flow.Attached(s.index, took/2)
+	})
+	return l, nil
 }

@@ -27,7 +27,7 @@ type waiter struct {
 	cancel context.CancelCauseFunc
 }
 
-// stalls is what a side needs to tell that it is holding the application up. One timer serves all
+// stalls is what a side needs to tell that it keeps the application waiting. One timer serves all
 // its waiters, as one for each would slow every settlement measurably.
 type stalls struct {
 	waiters    map[*waiter]struct{}
@@ -90,6 +90,9 @@ func (s *side) watchWaiters() {
 // an earlier waiter, while another side has work. Silence alone may be a slow moment. It is called
 // under the lock.
 func (s *side) stalled(w *waiter) bool {
+	if p := s.in.processor; p != nil && p.sessions { // what follows in a session depends on the answer
+		return false
+	}
 	heard := s.reader.Heard()
 	if heard.After(s.stalledAt) {
 		s.stalledAt = time.Time{}
@@ -97,7 +100,8 @@ func (s *side) stalled(w *waiter) bool {
 	if s.stalledAt.IsZero() && min(time.Since(w.begun), time.Since(heard)) < max(stall, 2*s.attachTime) {
 		return false
 	}
-	if !slices.ContainsFunc(s.in.sides, func(other *side) bool { return other != s && time.Since(other.delivered) < s.Dialer.Timeout() }) {
+	delivering := func(other *side) bool { return other != s && time.Since(other.delivered) < s.Dialer.Timeout() }
+	if !slices.ContainsFunc(s.in.sides[:], delivering) {
 		return false
 	}
 	s.stalledAt = time.Now()

@@ -16,11 +16,25 @@ type Lock struct {
 	token    amqp.UUID
 	link     *conn.Receiver // nil for a message that was recalled
 	delivery *amqp.Message
+	session  *Session // nil unless the message is locked by its session
+}
+
+// LockOf returns the lock that has a token.
+func LockOf(token amqp.UUID) Lock { return Lock{token: token} }
+
+// TokenOf returns the lock token that a delivery tag stands for, in the byte order of a .NET GUID.
+func TokenOf(tag []byte) (token amqp.UUID, ok bool) {
+	if len(tag) != len(token) {
+		return token, false
+	}
+	t := amqp.UUID(tag)
+	t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7] = t[3], t[2], t[1], t[0], t[5], t[4], t[7], t[6]
+	return t, true
 }
 
 // ByToken returns the lock as a request to the management node names it. That is the one way left
 // once a settlement on the link has failed, or the link has gone.
-func (l Lock) ByToken() Lock { return Lock{token: l.token} }
+func (l Lock) ByToken() Lock { return LockOf(l.token) }
 
 // A Delivery is a locked message, as the service encoded it.
 type Delivery struct {
@@ -32,6 +46,7 @@ type Delivery struct {
 type Link struct {
 	reader   *Reader
 	receiver *conn.Receiver
+	session  *Session // nil unless the link has locked one
 }
 
 // Attach opens a link with no credit.
@@ -49,7 +64,7 @@ func (r *Reader) attach(life context.Context, options conn.ReceiverOptions) (*Li
 	if err != nil {
 		return nil, err
 	}
-	return &Link{r, receiver}, nil
+	return &Link{reader: r, receiver: receiver}, nil
 }
 
 // SizeLimit attaches a sender to learn the largest message that the queue takes, which shows the
@@ -74,13 +89,11 @@ func (l *Link) Receive(ctx context.Context) ([]Delivery, error) {
 	received, err := l.receiver.Receive(ctx)
 	deliveries := make([]Delivery, len(received))
 	for i, d := range received {
-		if len(d.Handle.DeliveryTag) != len(amqp.UUID{}) {
+		token, ok := TokenOf(d.Handle.DeliveryTag)
+		if !ok {
 			return nil, &failure.Error{Kind: failure.Failed, Err: errors.New("a delivery has no lock token")}
 		}
-		// The tag is the token in the byte order of a .NET GUID.
-		t := amqp.UUID(d.Handle.DeliveryTag)
-		t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7] = t[3], t[2], t[1], t[0], t[5], t[4], t[7], t[6]
-		deliveries[i] = Delivery{Lock{t, l.receiver, d.Handle}, d.Encoded}
+		deliveries[i] = Delivery{Lock{token, l.receiver, d.Handle, l.session}, d.Encoded}
 	}
 	return deliveries, err
 }

@@ -19,8 +19,8 @@ import (
 // A Reader is one entity on a dialer's connections. It outlives any of them: only its links end
 // with theirs. It is safe for concurrent use.
 type Reader struct {
-	// Patience is how many spells of throttling a request sits out. Set it before the first.
-	Patience int
+	// ThrottleRetries is how many spells of throttling a request sits out. Set it before the first.
+	ThrottleRetries int
 
 	dialer *conn.Dialer
 	path   string
@@ -40,7 +40,7 @@ func New(life context.Context, d *conn.Dialer, path string) *Reader {
 func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.Duration) (*Reader, error) {
 	d := conn.NewDialer(life, e, timeout)
 	r := New(life, d, path)
-	r.Patience, r.close = 2, d.Close
+	r.ThrottleRetries, r.close = 2, d.Close
 	if err := r.Connect(); err != nil {
 		r.Close()
 		return nil, err
@@ -57,7 +57,7 @@ func (r *Reader) Prepare() { r.dialer.OpenManagement(r.path) }
 // DeadLetterPath is the path of a queue's dead-letter queue.
 func DeadLetterPath(queue string) string { return queue + "/$DeadLetterQueue" }
 
-// Close ends the reader's links and requests. Locks that are still held run out by themselves.
+// Close ends the reader's links and requests. Locks that have not been settled run out by themselves.
 func (r *Reader) Close() { r.close() }
 
 // Heard tells when anything last came on the connection of the latest link.
@@ -77,7 +77,7 @@ func (r *Reader) manage(ctx context.Context, operation string, arguments map[str
 		} else {
 			result, err = r.dialer.Manage(ctx, r.path, request)
 		}
-		if failure.KindOf(err) != failure.Throttled || spells >= r.Patience {
+		if failure.KindOf(err) != failure.Throttled || spells >= r.ThrottleRetries {
 			return result, err
 		}
 		failure.Wait(ctx, failure.Pause(err))

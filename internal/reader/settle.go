@@ -55,7 +55,7 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	var byToken []int
 	var pause time.Duration
 	for i, lock := range locks {
-		busy := r.Patience > 0 && failure.KindOf(results[i]) == failure.Throttled
+		busy := r.ThrottleRetries > 0 && failure.KindOf(results[i]) == failure.Throttled
 		if busy {
 			pause = failure.Pause(results[i])
 		}
@@ -148,7 +148,7 @@ func (r *Reader) RenewEach(locks []Lock) []error {
 	return request.results
 }
 
-// A tokenRequest is an operation on locks, and the place for each one's result.
+// A tokenRequest is an operation on locks, and each one's result.
 type tokenRequest struct {
 	operation string
 	arguments map[string]any

@@ -1,16 +1,6 @@
-// Package decide holds the rules of receiving from two sides. It has no I/O, goroutines or clock:
-// internal/inbox tells it what has happened, and does what its plans say.
-//
-//   - flow.go: how much credit each side gets, and which messages are released.
-//   - turns.go: when sessions are accepted, and which have the handlers.
-//   - share.go: how both divide free handlers between the sides.
-//   - locks.go: when a lock is renewed.
 package decide
 
 import "time"
-
-// Sides is how many namespaces are read. A side is an index below it.
-const Sides = 2
 
 // A supply is what one side has been asked for: messages by credit, or sessions by attaching.
 type supply struct {
@@ -50,7 +40,8 @@ func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supp
 		return more
 	}
 	for i, s := range sides {
-		if s.busy = s.busy && !s.empty(now, next); s.busy {
+		s.busy = s.busy && !s.empty(now, next)
+		if s.busy {
 			free -= s.asked
 		} else if s.asked == 0 && s.room > 0 {
 			s.ask(now, 1)
@@ -69,21 +60,8 @@ func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supp
 		}
 		sh.last = chosen
 		sides[chosen].ask(now, 1)
-		sides[chosen].empty(now, next)
+		sides[chosen].empty(now, next) // sets the alarm
 		more[chosen]++
 	}
 	return more
-}
-
-func other(side int) int { return Sides - 1 - side }
-
-// An alarm is the first time at which a rule would decide otherwise. It is zero if there is none.
-type alarm struct{ at time.Time }
-
-// reached reports whether t has come, and otherwise has the alarm ring no later.
-func (a *alarm) reached(now, t time.Time) bool {
-	if now.Before(t) && (a.at.IsZero() || t.Before(a.at)) {
-		a.at = t
-	}
-	return !now.Before(t)
 }

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -11,13 +12,15 @@ const (
 	// The bounds of a search for a session that has not had a turn.
 	maxPassedOver = 32
 	longestSearch = 2 * time.Second
-	// maxAccepts is how many sessions a side is asked for at once.
+	// maxAccepts is how many sessions a side is asked for at once. It starts at two, and grows while
+	// their first messages come about as quickly as any has: a lock runs while its answer is behind those.
 	maxAccepts = 16
 	// acceptSlack is what the service may take to give a session, beyond the round trips.
 	acceptSlack = 50 * time.Millisecond
 )
 
-// A Session is one that is locked.
+// A Session is one that is locked. It asks for a handler only once it has a message, so a side that is
+// idle, dead or slow to deliver uses none up.
 type Session[T any] struct {
 	Item T
 	Side int
@@ -42,9 +45,16 @@ type Turns[T any] struct {
 	waiting  []*Session[T]          // for a handler
 	empty    []*Session[T]          // for a message
 	sides    [Sides]supply
+	windows  [Sides]window
 	sharer   sharer
 	turns    int        // how many have begun
 	past     []pastTurn // of sessions that still had messages, oldest first
+}
+
+// A window is how many sessions a side may be asked for at once.
+type window struct {
+	extra    int           // beyond two
+	quickest time.Duration // that a first message has come
 }
 
 type pastTurn struct {
@@ -63,43 +73,45 @@ type TurnPlan[T any] struct {
 
 // NewTurns returns the turns of so many handlers.
 func NewTurns[T any](handlers int) *Turns[T] {
-	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}}
+	unknown := supply{within: acceptSlack}
+	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}, sides: [Sides]supply{unknown, unknown}}
 }
 
-// SetRoundTrip tells how far away a side is.
-func (t *Turns[T]) SetRoundTrip(side int, d time.Duration) { t.sides[side].within = acceptSlack + 3*d }
-
-// Accepted tells of a session that has been locked.
-func (t *Turns[T]) Accepted(now time.Time, s *Session[T]) {
-	t.sides[s.Side].deliver(now, 1)
-	t.wait(now, s)
+// Accepted tells that a side has given a session, whose first message then took so long to come.
+func (t *Turns[T]) Accepted(now time.Time, side int, fetch time.Duration) {
+	t.sides[side].deliver(now, 1)
+	w := &t.windows[side]
+	w.quickest = min(fetch, cmp.Or(w.quickest, fetch))
+	if fetch-w.quickest < longestDownload/2 {
+		w.extra = min(w.extra+1, maxAccepts-2)
+	} else {
+		w.extra /= 2
+	}
+	t.sides[side].within = acceptSlack + 4*fetch // two round trips to accept, the message, and one to spare
 }
 
-// NotAccepted tells that a side gave no session.
+// NotAccepted tells that a side gave no session, or one that is slow to show a message.
 func (t *Turns[T]) NotAccepted(side int) {
 	t.sides[side].asked--
 	t.sides[side].busy = false
 }
 
+// Ready tells that a session which has no handler has a message.
+func (t *Turns[T]) Ready(now time.Time, s *Session[T]) {
+	t.Closed(s)
+	s.since, t.waiting = now, append(t.waiting, s)
+}
+
 // Yield tells that a session's turn is over.
 func (t *Turns[T]) Yield(now time.Time, s *Session[T]) {
-	t.Closed(s)
 	t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
-	t.wait(now, s)
+	t.Ready(now, s)
 }
 
 // Empty tells that a session has no message. It stays locked until its handler goes to another.
 func (t *Turns[T]) Empty(s *Session[T]) {
 	t.Closed(s)
 	t.empty = append(t.empty, s)
-}
-
-// Refilled tells that an empty session has a message again.
-func (t *Turns[T]) Refilled(now time.Time, s *Session[T]) {
-	if slices.Contains(t.empty, s) { // or else it has been told to close
-		t.Closed(s)
-		t.wait(now, s)
-	}
 }
 
 // Closed tells that a session is no longer locked, and that its handler has returned.
@@ -110,8 +122,6 @@ func (t *Turns[T]) Closed(s *Session[T]) {
 	same := func(other *Session[T]) bool { return other == s }
 	t.waiting, t.empty = slices.DeleteFunc(t.waiting, same), slices.DeleteFunc(t.empty, same)
 }
-
-func (t *Turns[T]) wait(now time.Time, s *Session[T]) { s.since, t.waiting = now, append(t.waiting, s) }
 
 // Plan decides what is to be done now.
 func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
@@ -133,7 +143,7 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 		t.empty = slices.Delete(t.empty, 0, excess)
 	}
 	for i := range t.sides {
-		t.sides[i].room = maxAccepts - t.sides[i].asked
+		t.sides[i].room = 2 + t.windows[i].extra - t.sides[i].asked
 	}
 	plan.Accept = t.sharer.share(now, &next, free, [Sides]*supply{&t.sides[0], &t.sides[1]})
 	if len(t.waiting) > 0 {
@@ -192,7 +202,8 @@ func (t *Turns[T]) start(now time.Time, s *Session[T], passedOver int) {
 		t.past = slices.Delete(t.past, i, i+1)
 	}
 	// A turn is forgotten once all have had time for two, or endless new sessions would always come first.
-	for t.turns++; len(t.past) > 0 && t.turns-t.past[0].number > 2*len(t.past)+t.handlers; {
+	t.turns++
+	for len(t.past) > 0 && t.turns-t.past[0].number > 2*len(t.past)+t.handlers {
 		t.past = t.past[1:]
 	}
 }

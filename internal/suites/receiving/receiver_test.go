@@ -133,16 +133,6 @@ func TestNeitherSideStarvesTheOther(t *testing.T) {
 	})
 }
 
-func TestAMessageThatComesJustAfterACallGoesToTheNext(t *testing.T) {
-	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
-		r.FindNothing(10, time.Second)
-		r.Stock(r.This, "late")
-		rig.Pass(700 * time.Millisecond)
-		require.Equal(r, []string{"late"}, r.Consume(1, 10))
-		require.Equal(r, 1, r.This.Counts("orders").Delivered)
-	})
-}
-
 func TestWhileNobodyReceivesNoLockRunsOutAndNoDeliveryIsCounted(t *testing.T) {
 	rig.OnEachSideWith(t, map[string]fakebus.Manners{"drains answered": {}, "drains ignored": {IgnoreDrains: true}},
 		func(r *rig.ReceiverRig, manners fakebus.Manners) {
@@ -163,33 +153,6 @@ func TestWhileNobodyReceivesNoLockRunsOutAndNoDeliveryIsCounted(t *testing.T) {
 			require.Equal(r, []string{"a", "b", "c", "d"}, r.Consume(4, 2))
 			require.Zero(r, r.Lines.Count("WARN"), "a link that idles out is no news")
 		})
-}
-
-func TestWhatNobodyReceivesGoesToOtherConsumers(t *testing.T) {
-	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
-		r.FindNothing(100, time.Second)
-		r.Stock(r.This, "a", "b")
-		rig.Pass(750 * time.Millisecond)
-		r.RequireUntouched(r.This, "a", "b")
-	})
-}
-
-func TestAMessageThatCannotBeReleasedIsKeptForTheNextCall(t *testing.T) {
-	rig.OnEachSideWith(t, map[string]func(*fakebus.Namespace){
-		"throttled": func(ns *fakebus.Namespace) { ns.SetManners(fakebus.Manners{ThrottleSettlements: true}) },
-		"detached":  func(ns *fakebus.Namespace) { ns.DetachLinks("") },
-		"dropped":   (*fakebus.Namespace).DropConnections,
-		"half dead": (*fakebus.Namespace).FreezeConnections,
-	}, func(r *rig.ReceiverRig, strike func(*fakebus.Namespace)) {
-		r.FindNothing(10, time.Second)
-		r.Stock(r.This, "late")
-		rig.Pass(100 * time.Millisecond)
-		strike(r.This.Namespace)
-		rig.Pass(10 * time.Minute)
-		r.This.SetManners(fakebus.Manners{})
-		require.Equal(r, []string{"late"}, r.Consume(1, 10))
-		require.Equal(r, 1, r.This.Counts("orders").Delivered)
-	})
 }
 
 func TestAnIdleSideCostsOneReceiveCall(t *testing.T) {
@@ -302,14 +265,14 @@ func TestAReceiverReadsASubscriptionAndItsDeadLetters(t *testing.T) {
 	})
 }
 
-func TestASessionEntityIsReadWithEachClientAndNotWithAReceiver(t *testing.T) {
+func TestASessionEntityCanBeReadWithEachClientButNotWithReceiveMessages(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		for _, side := range []rig.ReceiverSide{r.This, r.Other} {
 			side.CreateQueue("orders", &fakebus.QueueOptions{RequiresSession: true})
 		}
 		r.StockWith(r.This, &amqp.Message{Data: [][]byte{{1}}, Properties: &amqp.MessageProperties{GroupID: new("cart")}})
 		_, err := r.ReceiveMessages(r.Ctx, 1, nil)
-		require.ErrorContains(r, err, "session")
+		require.ErrorContains(r, err, "use ProcessSessions")
 
 		session, err := r.This.Factory.Client().AcceptSessionForQueue(r.Ctx, "orders", "cart", nil)
 		require.NoError(r, err)

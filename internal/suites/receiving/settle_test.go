@@ -94,23 +94,52 @@ func TestALostLockHasTheSDKsCode(t *testing.T) {
 	})
 }
 
-func TestNilAndForeignMessagesAreRefused(t *testing.T) {
+func TestAMessageWithNoLockTokenIsRefused(t *testing.T) {
 	rig.OnEachSideWith(t, lockCalls, func(r *rig.ReceiverRig, call func(context.Context, rig.Consumer, *rig.ReceivedMessage) error) {
-		anothers := r.TakeFrom(r.This)
-		r.Reopen(nil)
-		r.Stock(r.This, "the SDK's")
-		plain, err := r.NewSideReceiver(r.This.Side)
-		require.NoError(r, err)
-		theirs, err := plain.ReceiveMessages(r.Ctx, 1, nil)
-		require.NoError(r, err)
-
 		require.ErrorContains(r, call(r.Ctx, r, nil), "is nil")
 		require.Empty(r, r.SideOf(nil))
-		for _, m := range []*rig.ReceivedMessage{{}, {RawAMQPMessage: &azservicebus.AMQPAnnotatedMessage{}}, anothers, theirs[0]} {
-			require.ErrorContains(r, call(r.Ctx, r, m), "did not come from this Receiver")
+		for _, m := range []*rig.ReceivedMessage{{}, {RawAMQPMessage: &azservicebus.AMQPAnnotatedMessage{}}} {
+			require.ErrorContains(r, call(r.Ctx, r, m), "no LockToken")
 			require.Empty(r, r.SideOf(m))
 		}
-		require.Equal(r, 2, r.This.Depth("orders"))
+	})
+}
+
+func TestAMessageIsSettledByItsTokenAloneAsTheSDKDoes(t *testing.T) {
+	rig.OnEachSideWith(t, lockCalls, func(r *rig.ReceiverRig, call func(context.Context, rig.Consumer, *rig.ReceivedMessage) error) {
+		r.Stock(r.This, rig.Numbered("job", 6)...)
+		m := r.Take(6)
+		require.NoError(r, r.Close(r.Ctx))
+		r.Reopen(nil)
+		plain, err := r.NewSideReceiver(r.This.Side)
+		require.NoError(r, err)
+		rebuilt := func(i int) *rig.ReceivedMessage { return &rig.ReceivedMessage{LockToken: m[i].LockToken} }
+		effect := func(c rig.Consumer, m *rig.ReceivedMessage) [5]int {
+			before := r.This.Counts("orders")
+			require.Zero(r, rig.Took(func() { require.NoError(r, call(r.Ctx, c, m)) }))
+			after := r.This.Counts("orders")
+			return [...]int{
+				after.Completed - before.Completed, after.Abandoned - before.Abandoned, after.Deferred - before.Deferred,
+				after.DeadLettered - before.DeadLettered, after.Renewals - before.Renewals,
+			}
+		}
+
+		control := effect(plain, rebuilt(0))
+		require.NotZero(r, control)
+		require.Equal(r, control, effect(r, rebuilt(1)))
+		require.Equal(r, control, effect(r, m[2]), "another Receiver's")
+		require.Empty(r, r.SideOf(m[2]))
+		unknown := &rig.ReceivedMessage{LockToken: [16]byte{1}}
+		r.RequireCode(call(r.Ctx, r, unknown), azservicebus.CodeLockLost)
+
+		r.Other.Delete("orders")
+		require.Equal(r, control, effect(r, rebuilt(3)))
+		r.RequireCode(call(r.Ctx, r, unknown), azservicebus.CodeLockLost)
+
+		r.Other.Break("", rig.Silent)
+		require.Equal(r, control, effect(r, rebuilt(4)))
+		require.ErrorContains(r, call(r.Ctx, r, unknown), r.Other.Host(), "the side that is down may have the lock")
+		require.Equal(r, 6, r.This.Counts("orders").Delivered, "settling asks for no message")
 	})
 }
 

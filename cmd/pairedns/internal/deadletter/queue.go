@@ -36,7 +36,7 @@ func (q Queue) List(ctx context.Context, visit func(label alias.Label, encoded [
 func (q Queue) open(life context.Context) (*reader.Reader, error) {
 	r, err := reader.Open(life, q.Secondary, reader.DeadLetterPath(q.Name), q.Timeout)
 	if err == nil {
-		r.Patience = maxThrottles
+		r.ThrottleRetries = maxThrottles
 	}
 	return r, err
 }

@@ -1,0 +1,31 @@
+// Package decide has the rules of receiving from two sides. It has no I/O, goroutines or clock:
+// internal/inbox tells it what has happened, and does what its plans say.
+//
+//   - flow.go decides which messages are kept and which are released, and stranded.go what becomes
+//     of those that could not be released.
+//   - calls.go gives credit for ReceiveMessages, and handlers.go for Process. speed.go tells both
+//     how fast a link is.
+//   - turns.go decides when sessions are accepted, and which have the handlers.
+//   - share.go divides free handlers between the sides, for messages and for sessions.
+//   - locks.go decides when a lock is renewed, and backoff.go when a side is tried again.
+//
+// Each script in testdata tells one scenario.
+package decide
+
+import "time"
+
+// Sides is how many namespaces are read. A side is an index below it.
+const Sides = 2
+
+func other(side int) int { return Sides - 1 - side }
+
+// An alarm is the first time at which a rule would decide otherwise. It is zero if there is none.
+type alarm struct{ at time.Time }
+
+// reached reports whether t has come, and otherwise has the alarm ring no later.
+func (a *alarm) reached(now, t time.Time) bool {
+	if now.Before(t) && (a.at.IsZero() || t.Before(a.at)) {
+		a.at = t
+	}
+	return !now.Before(t)
+}

@@ -1,0 +1,130 @@
+package inbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+var errHandlerExited = errors.New("the handler ended its goroutine")
+
+// start gives a message of Process to a handler. It is called under the inbox's lock.
+func (p *processor) start(d delivery) {
+	p.running.Go(func() {
+		in, s := p.in, d.receipt.side
+		free := sync.OnceFunc(func() { in.tell(in.flow.HandlerFree) })
+		defer in.tell(func() { in.flow.Settled(s.index) })
+		defer free()
+		defer d.receipt.forgo()
+
+		outcome, due := p.handleLocked(d)
+		if !due {
+			return
+		}
+		// The next message may come while this one is settled, but should not overtake one that is abandoned.
+		if outcome == reader.Abandon {
+			defer time.AfterFunc(stall, free).Stop()
+		} else {
+			free()
+		}
+		p.settle(d, outcome, d.receipt.term.Ends)
+	})
+}
+
+// handleLocked runs the handler while it renews the message's lock, and tells whether an outcome is due.
+func (p *processor) handleLocked(d delivery) (outcome reader.Outcome, due bool) {
+	r := d.receipt
+	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
+	defer cancel(nil)
+	if p.in.options.Delete {
+		return p.handle(ctx, nil, d)
+	}
+	renewUntil := time.Now().Add(p.MaxLockRenewal)
+	k := &keeper{
+		side: r.side, term: r.term, renew: r.renew,
+		wanted: func() bool { return time.Now().Before(renewUntil) && r.claims.Load() == 0 },
+		lost: func(cause error) {
+			if r.claims.Load() == 0 { // or else the handler has given the lock up itself
+				cancel(cause)
+				p.report(r.side, "lost the lock on "+nameOf(d.message), cause)
+			}
+		},
+	}
+	k.start()
+	outcome, due = p.handle(ctx, nil, d)
+	k.stop()
+	r.term = k.term
+	return outcome, due && !k.refused
+}
+
+// handle runs the handler, and tells what is to become of the message unless it has been settled.
+func (p *processor) handle(ctx context.Context, session *Session, d delivery) (outcome reader.Outcome, due bool) {
+	s, name := d.receipt.side, nameOf(d.message)
+	p.in.receipts.file(d.message, d.receipt)
+	if p.in.options.Delete {
+		deleteAll(ctx, []delivery{d})
+	}
+	err := p.call(ctx, session, d)
+	due = !p.in.options.Delete && d.receipt.claims.Load() == 0
+	if letter, ok := errors.AsType[DeadLetter](err); ok && !p.in.options.Delete {
+		return reader.DeadLetter(letter.Reason, letter.Description), due
+	}
+	if err != nil {
+		p.report(s, "the handler failed on "+name, err)
+		return reader.Abandon, due
+	}
+	return reader.Complete, due
+}
+
+// call gives the handler a goroutine of its own, which it may end in any way.
+func (p *processor) call(ctx context.Context, session *Session, d delivery) error {
+	returned := make(chan error, 1)
+	go func() {
+		err := errHandlerExited
+		defer func() {
+			if value := recover(); value != nil {
+				err = fmt.Errorf("panic: %v", value)
+				d.receipt.side.Log.Error("pairedns: a handler panicked", "panic", value, "stack", string(debug.Stack()))
+			}
+			returned <- err
+		}()
+		err = p.handler(ctx, session, d.message)
+	}()
+	return <-returned
+}
+
+// settle reports whether the message got its outcome. Its work has been done, so it sits out an
+// outage for as long as the lock lasts, unless the processor is stopping.
+func (p *processor) settle(d delivery, outcome reader.Outcome, lockEnds time.Time) bool {
+	s := d.receipt.side
+	err := s.users.Enter()
+	if err == nil {
+		defer s.users.Leave()
+		ctx, cancel := context.WithCancel(s.life)
+		defer cancel()
+		// A handler that was cancelled still has a moment to give its message back.
+		defer context.AfterFunc(p.handling[s.index], func() {
+			failure.Wait(ctx, answerWait)
+			cancel()
+		})()
+		decision := d.receipt.decide(outcome)
+		err = persist(ctx, p.taking.Done(), lockEnds, func() error {
+			if err := s.stopped(); err != nil {
+				return failure.Abandon(err)
+			}
+			return decision.settle(ctx)
+		})
+	}
+	if err != nil {
+		p.report(s, "could not settle "+nameOf(d.message)+", which may come again", s.describe(err))
+	}
+	return err == nil
+}
+
+func nameOf(m *Message) string { return fmt.Sprint("message ", orZero(m.SequenceNumber)) }

@@ -1,0 +1,115 @@
+package inbox
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+)
+
+const (
+	// tries bounds the requests of one settlement or renewal, and tryPause is the first pause between them.
+	tries    = 4
+	tryPause = 100 * time.Millisecond
+	// answerWait is how long an answer is awaited from a side that seems to be down.
+	answerWait = 2 * time.Second
+)
+
+// use runs an operation for the application, which a side that is stopping waits for.
+func (s *side) use(ctx context.Context, operation func(context.Context) error) error {
+	if err := cmp.Or(s.stopped(), ctx.Err()); err != nil {
+		return err
+	}
+	if err := s.users.Enter(); err != nil {
+		return err
+	}
+	defer s.users.Leave()
+	switch err := s.unlessStalled(ctx, operation); {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case s.life.Err() != nil:
+		return s.stopped()
+	default:
+		return fmt.Errorf("pairedns: %w", s.describe(err))
+	}
+}
+
+// request makes a request of the entity's management node until it has an answer that another try
+// would not change. err is that of an earlier try, if any.
+func (s *side) request(ctx context.Context, err error, request func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.life, cancel)()
+	for try := range tries {
+		pause := time.Duration(try) * tryPause
+		if failure.KindOf(err) == failure.Throttled {
+			pause = failure.Pause(err)
+		}
+		if !failure.Wait(ctx, pause) {
+			return ctx.Err()
+		}
+		if err = s.reach(ctx, err); err != nil {
+			return err
+		}
+		err = request(ctx)
+		if !passing(err) {
+			break
+		}
+	}
+	return err
+}
+
+// reach waits for a connection. A side that is known to be down, or that has just timed out, is not
+// awaited for long, nor again while the same dial may be going on: the caller has the other side's
+// messages to get to.
+func (s *side) reach(ctx context.Context, last error) error {
+	s.in.mu.Lock()
+	trouble := s.err
+	if failure.KindOf(last) == failure.TimedOut {
+		trouble = last
+	}
+	if trouble != nil && time.Since(s.awaited) >= s.Dialer.Timeout() {
+		s.awaited = time.Now()
+	}
+	brief, cancel := context.WithDeadline(ctx, s.awaited.Add(answerWait))
+	defer cancel()
+	s.in.mu.Unlock()
+	if trouble == nil {
+		return s.Dialer.Connect(ctx, "")
+	}
+	err := s.Dialer.Connect(brief, "")
+	if failure.KindOf(err) == failure.Abandoned {
+		return trouble
+	}
+	s.in.mu.Lock()
+	defer s.in.mu.Unlock()
+	s.awaited = time.Time{}
+	return err
+}
+
+// passing reports whether err is one that another try may not meet.
+func passing(err error) bool {
+	kind := failure.KindOf(err)
+	return kind == failure.Throttled || kind.Outage() && kind != failure.Blocked
+}
+
+// persist repeats an operation on a lock through an outage, until the lock ends or stop is closed.
+func persist(ctx context.Context, stop <-chan struct{}, lockEnds time.Time, operation func() error) error {
+	for {
+		err := operation()
+		if !passing(err) || !time.Now().Before(lockEnds) {
+			return err
+		}
+		select {
+		case <-time.After(stall):
+		case <-stop:
+			return err
+		case <-ctx.Done():
+			return err
+		}
+	}
+}

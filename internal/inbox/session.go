@@ -1,0 +1,319 @@
+package inbox
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+const (
+	// firstMessageWait is how long a session that has just been accepted may take to deliver. The
+	// service gave it because it has a message, which on a slow link outlasts any idle timeout.
+	firstMessageWait = time.Minute
+	// nextMessageSlack is what the service may take to send a session's next message, beyond the way here.
+	nextMessageSlack = 10 * time.Millisecond
+)
+
+// A Session is one that has been accepted for the handlers.
+//
+// It asks for one message at a time, and hands that over only once the one before it has been
+// settled. If that fails the session is closed, which puts its messages back in order.
+type Session struct {
+	scheduler *scheduler
+	side      *side
+	link      *reader.Session
+	turn      *decide.Session[*Session]
+	started   chan struct{} // it has been given a handler
+
+	locked  context.Context // the handler's
+	lose    context.CancelCauseFunc
+	staying context.Context // ends when it is to take no more messages
+	leave   context.CancelFunc
+	work    sync.WaitGroup
+
+	incoming     chan reader.Delivery
+	handlerBegun atomic.Pointer[time.Time] // nil between messages
+
+	// These are run's own.
+	accepted   time.Time
+	fetch      time.Duration // how long the first delivery took
+	delivered  bool
+	answered   bool // the turns have been told how the accept went
+	hasHandler bool
+	settled    chan bool // the result of the settlement that is under way; nil if none is
+}
+
+func (sc *scheduler) newSession(side *side, link *reader.Session) *Session {
+	s := &Session{
+		scheduler: sc, side: side, link: link, accepted: time.Now(),
+		started: make(chan struct{}, 1), incoming: make(chan reader.Delivery, 1),
+	}
+	s.turn = &decide.Session[*Session]{Item: s, Side: side.index, ID: link.ID}
+	s.locked, s.lose = context.WithCancelCause(sc.handling[side.index])
+	s.staying, s.leave = context.WithCancel(s.locked)
+	return s
+}
+
+// run is the session's whole life.
+func (s *Session) run() {
+	sc, in := s.scheduler, s.side.in
+	defer context.AfterFunc(sc.taking, s.leave)()
+	in.mu.Lock()
+	term := s.side.locks.Term(s.accepted, s.link.LockedUntil)
+	in.mu.Unlock()
+	k := &keeper{side: s.side, term: term, renew: s.renew, wanted: s.renewalWanted, lost: s.lost}
+	k.start()
+	s.work.Go(s.read)
+	_ = s.link.Grant(1) // a dead link shows in read
+
+	for {
+		d, ok := s.next()
+		if !ok {
+			break
+		}
+		s.handle(d)
+	}
+
+	s.answer(false)
+	sc.tell(func() { sc.turns.Closed(s.turn) })
+	if s.settled != nil {
+		<-s.settled
+	}
+	k.stop()
+	s.lose(context.Canceled)
+	s.close()
+	s.work.Wait()
+}
+
+// close waits for the service to free the session, but not for long.
+func (s *Session) close() {
+	ctx, cancel := context.WithTimeout(s.side.life, answerWait+2*s.fetch)
+	defer cancel()
+	s.link.CloseWithin(ctx)
+}
+
+// read passes deliveries on, and notices the link's end, which is the lock's too.
+func (s *Session) read() {
+	for {
+		deliveries, err := s.link.Receive(s.locked)
+		if err != nil {
+			s.lost(s.side.describe(lockLost(err)))
+			return
+		}
+		for _, d := range deliveries {
+			select {
+			case s.incoming <- d:
+			case <-s.locked.Done():
+			}
+		}
+	}
+}
+
+// lost cancels the handler. Losing a session between messages harms nothing, and is not reported.
+func (s *Session) lost(cause error) {
+	if s.side.life.Err() != nil { // the handler is about to be cancelled with the side's own cause
+		return
+	}
+	interrupts := s.locked.Err() == nil && s.handlerBegun.Load() != nil
+	s.lose(cause)
+	if interrupts {
+		s.scheduler.report(s.side, fmt.Sprintf("lost the lock on session %q", s.link.ID), cause)
+	}
+}
+
+func (s *Session) renew(ctx context.Context) (until time.Time, err error) {
+	err = s.side.request(ctx, nil, func(ctx context.Context) (err error) {
+		until, err = s.link.Extend(ctx)
+		return err
+	})
+	return until, err
+}
+
+func (s *Session) renewalWanted() bool {
+	begun := s.handlerBegun.Load()
+	return begun == nil || time.Since(*begun) < s.scheduler.MaxLockRenewal
+}
+
+// answer tells the turns, once, whether the accept brought work.
+func (s *Session) answer(work bool) {
+	if s.answered {
+		return
+	}
+	s.answered = true
+	sc := s.scheduler
+	sc.tell(func() {
+		if !work {
+			sc.turns.NotAccepted(s.side.index)
+			return
+		}
+		sc.turns.Accepted(time.Now(), s.side.index, s.fetch)
+		sc.turns.Ready(time.Now(), s.turn)
+	})
+}
+
+// next returns the next message once the session has a handler for it, or false if the session is to be closed.
+func (s *Session) next() (delivery, bool) {
+	for {
+		raw, ok := s.awaitDelivery()
+		if !ok {
+			return delivery{}, false
+		}
+		m, disposal := s.side.decode(raw)
+		d := delivery{m, &receipt{side: s.side, lock: raw.Lock}}
+		if m != nil {
+			s.observe(m)
+			return d, s.awaitHandler()
+		}
+		s.answer(false)
+		s.settle(delivery{&Message{}, d.receipt}, disposal)
+	}
+}
+
+// observe learns the length of the lock from the first message, which is the one that was there before it.
+func (s *Session) observe(m *Message) {
+	if !s.answered {
+		s.side.in.mu.Lock()
+		defer s.side.in.mu.Unlock()
+		s.side.locks.Observe(orZero(m.EnqueuedTime).Add(-s.fetch), s.link.LockedUntil)
+	}
+}
+
+// awaitDelivery waits for the last settlement, and then for a delivery. If they are slow to come, it
+// lets the handler go to another session.
+func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
+	prompt, idle := nextMessageSlack+2*s.fetch, s.scheduler.SessionIdleTimeout
+	if !s.delivered {
+		prompt, idle = answerWait, max(idle, firstMessageWait)
+	}
+	slow := time.After(prompt)
+	var incoming <-chan reader.Delivery
+	var empty <-chan time.Time
+	for {
+		if s.settled == nil && incoming == nil {
+			incoming, empty = s.incoming, time.After(max(idle, prompt))
+		}
+		select {
+		case ok := <-s.settled:
+			s.settled = nil
+			if !ok {
+				return d, false
+			}
+		case d = <-incoming:
+			if !s.delivered {
+				s.delivered, s.fetch = true, time.Since(s.accepted)
+			}
+			return d, true
+		case <-slow:
+			s.answer(false)
+			if s.hasHandler {
+				s.hasHandler = false
+				s.scheduler.tell(func() { s.scheduler.turns.Empty(s.turn) })
+			}
+		case <-empty:
+			return d, false
+		case <-s.staying.Done():
+			return d, false
+		}
+	}
+}
+
+// awaitHandler reports whether the session may handle the message that it has.
+func (s *Session) awaitHandler() bool {
+	sc, now := s.scheduler, time.Now()
+	switch {
+	case !s.answered:
+		s.answer(true)
+	case !s.hasHandler:
+		sc.tell(func() {
+			if s.staying.Err() == nil {
+				sc.turns.Ready(now, s.turn)
+			}
+		})
+	case s.turn.TurnOver(now):
+		sc.tell(func() { sc.turns.Yield(now, s.turn) })
+	default:
+		return s.mayGoOn()
+	}
+	select {
+	case <-s.started:
+		s.hasHandler = true
+	case <-s.staying.Done():
+	}
+	return s.mayGoOn()
+}
+
+func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && s.scheduler.taking.Err() == nil }
+
+func (s *Session) handle(d delivery) {
+	deletes := s.side.in.options.Delete
+	if deletes && s.side.users.Enter() != nil { // deleteAll leaves
+		s.leave()
+		return
+	}
+	ctx, cancel := context.WithCancel(s.locked)
+	s.handlerBegun.Store(new(time.Now()))
+	outcome, due := s.scheduler.handle(ctx, s, d)
+	s.handlerBegun.Store(nil)
+	cancel()
+	switch {
+	case failure.KindOf(context.Cause(s.locked)) == failure.LockLost:
+	case due:
+		s.settle(d, outcome)
+	default:
+		s.askForNext()
+	}
+}
+
+// settle begins a settlement. The next message is asked for with it, unless this one is to come again.
+func (s *Session) settle(d delivery, outcome reader.Outcome) {
+	settled := make(chan bool, 1)
+	s.settled = settled
+	if outcome != reader.Abandon {
+		s.askForNext()
+	}
+	s.work.Go(func() {
+		ok := s.scheduler.settle(d, outcome, time.Now().Add(decide.LongestLock)) // the session's end cuts it short
+		if ok && outcome == reader.Abandon {
+			s.askForNext()
+		}
+		settled <- ok
+	})
+}
+
+func (s *Session) askForNext() {
+	if s.mayGoOn() {
+		_ = s.link.Grant(1) // a dead link shows in read
+	}
+}
+
+// ID is the session's.
+func (s *Session) ID() string { return s.link.ID }
+
+// Source is the index of the source that the session is on.
+func (s *Session) Source() int { return s.side.index }
+
+// State reads the session's state.
+func (s *Session) State(ctx context.Context) (state []byte, err error) {
+	err = s.manage(ctx, func(ctx context.Context) (err error) {
+		state, err = s.link.State(ctx)
+		return err
+	})
+	return state, err
+}
+
+// SetState replaces the session's state.
+func (s *Session) SetState(ctx context.Context, state []byte) error {
+	state = slices.Clone(state) // the request may outlast the call
+	return s.manage(ctx, func(ctx context.Context) error { return s.link.SetState(ctx, state) })
+}
+
+func (s *Session) manage(ctx context.Context, request func(context.Context) error) error {
+	return s.side.use(ctx, func(ctx context.Context) error { return s.side.request(ctx, nil, request) })
+}

@@ -1,0 +1,90 @@
+package inbox
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/inbox/decide"
+)
+
+// An attempt is a try at a link that has failed.
+type attempt struct {
+	sessions bool // it asked for one
+	attached bool // it had got as far as waiting for messages, or for a session
+}
+
+// mend records that the side works.
+func (s *side) mend() {
+	s.in.mu.Lock()
+	wasReported := s.reported
+	s.err, s.reported, s.existed = nil, false, true
+	if c := s.in.call; c != nil {
+		c.failed[s.index] = false
+	}
+	s.in.mu.Unlock()
+	if wasReported {
+		s.Log.Info("pairedns: receiving from a side again")
+	}
+}
+
+// fail records why an attempt failed, and waits until the next is due.
+func (s *side) fail(ctx context.Context, a attempt, err error) {
+	if ctx.Err() != nil {
+		return
+	}
+	kind := failure.KindOf(err)
+	s.in.mu.Lock()
+	p, trouble := s.in.processor, s.troubleOf(kind)
+	pause := s.backoff.Failed(time.Now(), trouble)
+	routine := a.attached && kind == failure.Dropped // unless the next try fails too
+	superseded := p != nil && p.sessions != a.sessions
+	news := !routine && !superseded && s.record(a, err, trouble)
+	recorded := s.err
+	s.in.mu.Unlock()
+
+	switch {
+	case !news:
+	case p != nil:
+		p.report(s, cannotReceive, recorded)
+	default:
+		s.Log.Warn("pairedns: "+cannotReceive, "cause", recorded)
+	}
+	pause -= rand.N(pause/4 + 1)
+	if kind == failure.Throttled {
+		pause = failure.Pause(err)
+	}
+	failure.Wait(ctx, pause)
+}
+
+// troubleOf is called under the lock. Handlers serve entities that have no standby too.
+func (s *side) troubleOf(kind failure.Kind) decide.Trouble {
+	switch kind {
+	case failure.Missing:
+		if s.in.processor != nil && s.index == standby && !s.existed {
+			return decide.NoStandby
+		}
+		return decide.Refusal
+	case failure.Denied, failure.Blocked, failure.Refused:
+		return decide.Refusal
+	default:
+		return decide.Outage
+	}
+}
+
+// record marks the side as down, and reports whether the application is yet to be told. It is
+// called under the lock.
+func (s *side) record(a attempt, cause error, trouble decide.Trouble) (news bool) {
+	s.err = s.describe(cause)
+	if failure.WrongReceiver(cause) {
+		s.err = wrongMethod{s.err, a.sessions}
+	}
+	if c := s.in.call; c != nil && !a.attached {
+		c.failed[s.index] = true
+	}
+	s.in.announce()
+	news = !s.reported && trouble != decide.NoStandby
+	s.reported = s.reported || news
+	return news
+}

@@ -1,0 +1,100 @@
+package pairedns
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/pairedns/pairedns/internal/inbox"
+)
+
+// ProcessOptions are the optional settings of [Receiver.Process] and [Receiver.ProcessSessions].
+// Zero means the default, and a negative value is an error.
+type ProcessOptions struct {
+	// MaxConcurrent is how many handlers run at once, for both sides together. Defaults to 1.
+	MaxConcurrent int
+
+	// MaxLockRenewal is for how long a lock is renewed while a handler works on one message.
+	// After that the lock runs out, and the handler's context is cancelled. Defaults to 10 minutes.
+	MaxLockRenewal time.Duration
+
+	// ShutdownTimeout is how long running handlers have to finish, once no more messages are
+	// taken, before their contexts are cancelled. Defaults to 30 seconds.
+	ShutdownTimeout time.Duration
+
+	// SessionIdleTimeout is how long ProcessSessions keeps a session that has no message. It leaves
+	// sooner if another session needs the handler. Defaults to 1 second.
+	SessionIdleTimeout time.Duration
+
+	// OnError is told of each handler's error or panic, each lost lock and each failed settlement,
+	// and once when a side goes down. Calls come one at a time and delay no message; if OnError
+	// falls far behind, some are dropped. Defaults to a warning on [log/slog.Default].
+	OnError func(side Side, err error)
+}
+
+// Process calls handler for each message of either side, until ctx ends. It goes on through any
+// outage, and needs no standby: an entity that only the primary has is read without a warning.
+//
+// A handler that returns nil completes its message. One that returns an error or panics abandons it,
+// so that it comes again, and an error from [DeadLetter] dead-letters it. A message that the
+// handler has settled with this Receiver is left alone. In ReceiveModeReceiveAndDelete the
+// message is deleted before the handler runs, whatever that returns.
+//
+// Process takes only as many messages as it has free handlers for, and renews their locks without
+// changing their LockedUntil. When a lock is lost the handler's context is cancelled, and
+// [context.Cause] gives an error with the SDK's CodeLockLost.
+//
+// When ctx ends, Process takes no more messages, waits for the running handlers and their
+// settlements, and returns nil. The handlers' contexts have ctx's values, but are cancelled only
+// after ShutdownTimeout. Process then still waits for the handlers, and returns an error that Is
+// [context.DeadlineExceeded].
+//
+// It returns early only for what cannot mend: bad options, an entity that requires sessions, a
+// closed Receiver, or two closed factories. While it runs, nothing else can receive with this
+// Receiver. options may be nil.
+func (r *Receiver) Process(ctx context.Context, handler func(context.Context, *azservicebus.ReceivedMessage) error, options *ProcessOptions) error {
+	o, err := options.resolve(handler != nil)
+	if err != nil {
+		return err
+	}
+	return r.inbox.Process(ctx, handler, o)
+}
+
+// DeadLetter returns the error by which a handler has its message dead-lettered. It may be wrapped.
+func DeadLetter(reason, description string) error {
+	return inbox.DeadLetter{Reason: reason, Description: description}
+}
+
+// maxHandlers keeps credit within what a link can be granted.
+const maxHandlers = 1 << 20
+
+func (options *ProcessOptions) resolve(hasHandler bool) (inbox.ProcessOptions, error) {
+	o := orZero(options)
+	var errs []error
+	if !hasHandler {
+		errs = append(errs, errors.New("pairedns: the handler is nil"))
+	}
+	if o.MaxConcurrent < 0 {
+		errs = append(errs, fmt.Errorf("pairedns: MaxConcurrent is %d, and must not be negative", o.MaxConcurrent))
+	}
+	duration := func(name string, value, fallback time.Duration) time.Duration {
+		if value < 0 {
+			errs = append(errs, fmt.Errorf("pairedns: %s is %s, and must not be negative", name, value))
+		}
+		return cmp.Or(value, fallback)
+	}
+	resolved := inbox.ProcessOptions{
+		MaxConcurrent:      min(cmp.Or(o.MaxConcurrent, 1), maxHandlers),
+		MaxLockRenewal:     duration("MaxLockRenewal", o.MaxLockRenewal, 10*time.Minute),
+		ShutdownTimeout:    duration("ShutdownTimeout", o.ShutdownTimeout, 30*time.Second),
+		SessionIdleTimeout: duration("SessionIdleTimeout", o.SessionIdleTimeout, time.Second),
+	}
+	if o.OnError != nil {
+		resolved.OnError = func(source int, err error) { o.OnError(sides[source], err) }
+	}
+	return resolved, errors.Join(errs...)
+}
