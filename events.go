@@ -20,11 +20,18 @@ const (
 	EventQueueRemoved  EventKind = "queue-removed"  // BacklogQueue has left the rotation
 	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in the rotation again
 	EventDeadLettered  EventKind = "dead-lettered"  // the syphon has given up on a message
+	EventOrderLost     EventKind = "order-lost"     // Entity is ordered, and some of its messages may arrive out of order; once for each episode
 
 	EventStandbyFailed   EventKind = "standby-failed"   // Entity's standby did not take a message, or would drop some, so they go to the backlog
 	EventStandbyReturned EventKind = "standby-returned" // Entity's standby takes messages again
 	EventCheckFailed     EventKind = "check-failed"     // a check's findings, in Cause, are not those of the one before
 	EventCheckPassed     EventKind = "check-passed"     // a check has no findings, and the one before had
+
+	EventSpooling      EventKind = "spooling"        // the spool was empty and now has messages, the first of them for Entity
+	EventSpoolEmptied  EventKind = "spool-emptied"   // the spool has no more messages to forward
+	EventSpoolFailed   EventKind = "spool-failed"    // a message could not be spooled, and the one before could
+	EventSpoolSetAside EventKind = "spool-set-aside" // neither namespace will take a spooled message; Cause names the file that keeps it
+	EventSpoolDamaged  EventKind = "spool-damaged"   // a file of the spool is damaged or missing; Cause names it
 )
 
 // An Event is something that [SendAvailabilityOptions.OnEvent] is told. Fields that do not apply
@@ -34,7 +41,7 @@ type Event struct {
 	Time         time.Time
 	Entity       string
 	BacklogQueue string
-	MessageID    string // of a dead letter, if its ID is a string
+	MessageID    string // of a dead letter or a message that is set aside, if its ID is a string
 	Reason       string // a dead letter's DeadLetterReason
 	Cause        error
 }
@@ -109,6 +116,11 @@ func (r *reporter) standbyChanged(standby StandbyStatus) {
 		r.log.Info("a standby takes messages again", "entity", standby.Name)
 		r.emit(Event{Kind: EventStandbyReturned, Entity: standby.Name})
 	}
+}
+
+func (r *reporter) orderLost(entity, queue string, cause error) {
+	r.log.Warn("order is lost", "entity", entity, "queue", queue, "cause", cause)
+	r.emit(Event{Kind: EventOrderLost, Entity: entity, BacklogQueue: queue, Cause: cause})
 }
 
 func (r *reporter) checkChanged(findings error) {

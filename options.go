@@ -16,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/spool"
 )
 
 // FactoryOptions are the optional settings of a [Factory].
@@ -52,6 +53,21 @@ type SendAvailabilityOptions struct {
 	// both namespaces. Without it, keeping the two alike is up to you. Defaults to none.
 	StandbyEntities []string
 
+	// OrderedEntities are the queues and topics that keep their order through an outage, named as for
+	// [Sender.Send]. While a SessionID, or else a PartitionKey, has messages parked, its new ones are
+	// parked behind them; messages with neither count as one key. Where order cannot be kept the send
+	// goes on, and there is an [EventOrderLost]. docs/order.md gives the promise and its limits.
+	//
+	// It takes the Listen right on the secondary. Give every process the same list, the syphon's too,
+	// and the same BacklogQueueCount. An entity cannot also have a standby. Defaults to none.
+	OrderedEntities []string
+
+	// Spool, from pairspool.Open, takes the messages that neither namespace does, and forwards them
+	// when one is back. A send with a deadline then gives the primary half of its time at most, as
+	// if that were ParkAfter. A credential that has given a token and now gives none counts as an
+	// outage. The pair closes the spool. Defaults to none.
+	Spool Spool
+
 	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
 	// Defaults to zero, which fails over at the first qualifying failure.
 	FailoverInterval time.Duration
@@ -74,8 +90,8 @@ type SendAvailabilityOptions struct {
 	// next real message is the trial, and is parked if it fails. Defaults to false, which pings.
 	ProbeWithoutPings bool
 
-	// SkipProvisioning takes the backlog queues to exist, so that pairing does no I/O and needs no
-	// Manage right. Defaults to false.
+	// SkipProvisioning takes the backlog queues to exist, so that pairing needs no Manage right,
+	// and does no I/O except for OrderedEntities. Defaults to false.
 	SkipProvisioning bool
 
 	// CheckInterval is about how often [Sender.Check] runs by itself, from two minutes after pairing,
@@ -117,6 +133,8 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		return errors.New("the option Secondary is required")
 	case o.Secondary.endpoint.Host() == primary.endpoint.Host():
 		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
+	case o.Spool != nil && spool.StoreOf(o.Spool) == nil:
+		return errors.New("the option Spool was not made by pairspool.Open")
 	case o.BacklogQueueCount > names.MaxBacklogCount:
 		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, names.MaxBacklogCount)
 	}
@@ -125,6 +143,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	}
 	if err := cmp.Or(
 		toPaths("StandbyEntities", &o.StandbyEntities, primary),
+		toPaths("OrderedEntities", &o.OrderedEntities, primary),
 		toPaths("Syphon.AllowedEntities", &o.Syphon.AllowedEntities, primary),
 	); err != nil {
 		return err
@@ -141,6 +160,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		notNegative("AttemptTimeout", o.AttemptTimeout),
 		notNegative("ParkAfter", o.ParkAfter),
 		notNegative("MaxOpenLinks", o.MaxOpenLinks),
+		o.validateOrder(),
 		o.Syphon.validate(),
 	)
 }

@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/forward"
 )
 
 const (
@@ -23,9 +26,11 @@ const (
 // there. A service can start in the middle of an outage of either namespace: pairing never waits for
 // the primary, and waits for the secondary less than AttemptTimeout and at most half of ctx's time.
 // After that it warns, and goes on provisioning in the background. It fails if the secondary
-// refuses the credentials, or the settings of every backlog queue rule it out.
+// refuses the credentials, or the settings of every backlog queue rule it out. Within the same
+// time it looks for messages of the OrderedEntities that an earlier process has left parked.
 //
-// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired.
+// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired,
+// and so is the spool.
 func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
 	s, err := pair(ctx, primary, options)
 	if err != nil {
@@ -57,12 +62,25 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	}
 
 	s = &Sender{primary: primary, options: options, reporter: newReporter(&options)}
+	store := spool.StoreOf(options.Spool)
+	if store != nil {
+		if err := store.Claim(primary.name, spoolReporter{s.reporter}.damaged); err != nil {
+			return nil, err
+		}
+		defer func() {
+			if err != nil {
+				store.Unclaim()
+			}
+		}()
+	}
 	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
-	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged)
+	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
+	s.order = s.newKeeper()
+	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	if !options.SkipProvisioning {
 		ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
-		if err := s.backlog.Open(ctx, primary.life, &secondary.background, ended); err != nil {
+		if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
 			return nil, err
 		}
 	}
@@ -75,6 +93,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		Moved:            s.reporter.entityMoved,
 		Probe:            prober.Enqueue,
 	})
+	if store != nil {
+		s.spool = &spoolPlace{forward.New(store, namespaces{s}, spoolReporter{s.reporter}), store}
+	}
 
 	primary.background.Go(func() {
 		feed.Run(primary.life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
@@ -94,6 +115,10 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	if options.EnableSyphon {
 		s.startSyphon()
 		s.coordinator.Go(s.coordinate)
+	}
+	s.startKeeper(ctx, startBy)
+	if store != nil {
+		s.startForwarding()
 	}
 	return s, nil
 }
@@ -117,9 +142,10 @@ func (s *Sender) coordinate() {
 	}
 }
 
-// Close stops everything and closes both factories. It lets sends in flight finish, and the syphon
-// finish or release what it holds; if ctx ends first it cuts them off, and returns the context's
-// error. After it, sends return [ErrClosed]. It may be called again.
+// Close stops everything, and closes both factories and the spool. It lets sends in flight finish, and
+// the syphon finish or release what it holds; if ctx ends first it cuts them off, and returns the
+// context's error. What is spooled stays on disk for the next process.
+// After it, sends return [ErrClosed]. It may be called again.
 func (s *Sender) Close(ctx context.Context) error {
 	s.closing.Store(true)
 	// The primary goes first, as its sends in flight may yet need to park.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -27,6 +29,8 @@ type Sender struct {
 	entities *failover.Table
 	standbys *standbys
 	backlog  *backlogPlace
+	order    *order.Keeper
+	spool    *spoolPlace    // nil unless there is one
 	syphon   *syphon.Syphon // nil unless enabled
 	checks   checks
 	reporter *reporter
@@ -35,13 +39,14 @@ type Sender struct {
 	closing     atomic.Bool
 }
 
-// Send sends a message to a queue or topic or, if that cannot take it, to its standby or the
-// backlog. The message is copied and never modified; the copy gets a MessageID if it has none.
+// Send sends a message to a queue or topic or, if that cannot take it, to its standby, the backlog or
+// the spool. The message is copied and never modified; the copy gets a MessageID if it has none.
 // queueOrTopic is a path such as "orders" or "/orders", or the entity's URL on the primary.
 //
 // An error that is the caller's to fix (credentials, a bad message, an entity that has never been
 // found) comes back at once. While neither namespace takes the message, Send keeps trying both for
 // up to a minute, as the SDK would the primary, or for four times AttemptTimeout if that is longer.
+// With a spool it tries each once, and then returns nil when the message is synced to disk.
 // It returns nil, the context's error, or an error that Is [ErrThrottled], [ErrBacklogUnavailable],
 // [ErrClosed] or [ErrFaulted]. A message whose context ends while it is on its way may still arrive.
 func (s *Sender) Send(ctx context.Context, queueOrTopic string, message *azservicebus.Message) error {
@@ -83,7 +88,8 @@ func (s *Sender) entityPath(queueOrTopic string) (string, error) {
 	return path, nil
 }
 
-// send is the way in for every message. A nil choice of backlog queue means the entity's own.
+// send is the way in for every message. A nil choice of backlog queue means the entity's own, which
+// messages with a key always use, so that no session is scattered over the queues.
 func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice, l load) error {
 	ctx, done := s.options.Hooks.sending(ctx, path, l)
 	route := RoutePrimary
@@ -91,7 +97,10 @@ func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice,
 		if l.invalid != nil {
 			return invalidMessage(l.invalid)
 		}
-		route, err = s.route(ctx, e, path, cmp.Or(choice, &e.Backlog), s.stamp(ctx, path, l))
+		if choice == nil || slices.ContainsFunc(l.messages(), message.HasKey) {
+			choice = &e.Backlog
+		}
+		route, err = s.route(ctx, e, path, choice, s.stamp(ctx, path, l))
 		return err
 	})
 	done(route, err)
@@ -127,11 +136,24 @@ type try struct {
 	err     error
 }
 
-// route is a message's way: the primary, the standby, the backlog, and round again if none takes it.
+// route is a message's way: the primary, the standby, the backlog, and then the spool or, without
+// one, round again. An ordered message that has earlier ones spooled or parked first tries to go behind them.
 // A place that takes part of a batch leaves the rest in l for the next.
-func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (Route, error) {
+func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (route Route, err error) {
+	l.spoolAt = s.spoolAt(ctx)
+	if s.spoolAtOnce(ctx, e, path, &l) {
+		return RouteSpool, nil
+	}
+	l.turn = s.takeTurn(ctx, e, path, l)
+	defer func() { s.endTurn(path, &l, route, err) }()
+	if s.parkBehind(ctx, path, &l) {
+		return RouteBacklog, nil
+	}
+	if s.spoolBehind(ctx, path, l) {
+		return RouteSpool, nil
+	}
 	tries := primaryTries{pair: s, entity: e, record: (*failover.Entity).Record}
-	primary := tries.first(ctx, l.call())
+	primary := tries.first(ctx, l.call(), l.held+l.turn.Held)
 	var backlog try
 	for primary.outcome == unavailable {
 		if err := s.fitsPrimary(path, l); err != nil {
@@ -141,13 +163,16 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 			return RouteStandby, nil
 		}
 		if backlog.outcome != refused {
-			backlog = s.backlog.try(ctx, path, choice, &l, mayPass(primary.err))
+			backlog = s.backlog.try(ctx, path, choice, &l, s.spool == nil && mayPass(primary.err))
 		}
 		if backlog.outcome == taken {
 			return RouteBacklog, nil
 		}
 		if s.interruption(ctx, nil) != nil { // which is no evidence against the backlog: the message may be there
 			return RouteBacklog, s.interruption(ctx, s.causes(primary.err, backlog.err))
+		}
+		if s.maySpool(path, backlog) {
+			return s.spoolLast(ctx, path, l, &tries, backlog)
 		}
 		if primary = tries.retry(ctx, l.call()); primary.outcome == givenUp {
 			return RouteBacklog, s.notParked(ctx, path, primary.err, backlog.err)
@@ -202,6 +227,11 @@ type load struct {
 	batch               []*message.Message
 	batchSize, maxBytes uint64
 	invalid             error
+	turn                order.Turn
+
+	spoolAt     time.Time     // when it must leave the namespaces for the spool
+	held        time.Duration // for which it has waited for its entity's spooled messages to leave
+	passesSpool error         // why it could not be spooled behind them
 }
 
 func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) (l load) {
@@ -228,7 +258,9 @@ func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf fu
 }
 
 // call sends the load to the primary.
-func (l load) call() links.Call { return links.Call{Message: l.single, Batch: l.batch} }
+func (l load) call() links.Call {
+	return links.Call{Message: l.single, Batch: l.batch, MayLand: l.turn.Overtaking()}
+}
 
 func (l load) messages() []*message.Message {
 	if l.single != nil {

@@ -16,12 +16,16 @@ type Status struct {
 	Entities []EntityStatus
 	// Standbys are those of the option StandbyEntities, by name.
 	Standbys []StandbyStatus
+	// Ordered are those of the option OrderedEntities, as it lists them.
+	Ordered []OrderStatus
 	// BacklogQueues are the rotation, and the queues that are left out of it.
 	BacklogQueues []BacklogQueueStatus
 	// Check is the answer of the latest check.
 	Check CheckStatus
 	// Syphon is nil unless the syphon is enabled.
 	Syphon *SyphonStatus
+	// Spool is nil unless the pair has one.
+	Spool *SpoolStatus
 	// DroppedEvents counts the events that OnEvent was too slow for.
 	DroppedEvents uint64
 }
@@ -72,6 +76,7 @@ func (s *Sender) Status() Status {
 	}
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
 	status.Standbys = s.standbys.status()
+	status.Ordered = s.orderStatus()
 	for _, q := range s.backlog.Rotation.Queues() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
 		if q.Rank >= failover.Absent {
@@ -86,6 +91,7 @@ func (s *Sender) Status() Status {
 	status.Check = s.checks.status
 	s.checks.mu.Unlock()
 	status.Syphon = s.syphonStatus()
+	status.Spool = s.spool.status()
 	status.DroppedEvents = s.reporter.events.Dropped()
 	return status
 }

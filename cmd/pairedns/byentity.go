@@ -72,15 +72,12 @@ func (b *backlog) byEntity(ctx context.Context, queues []queueStatus, limit int6
 }
 
 func (b *backlog) browse(ctx context.Context, queue string, limit int64, visit func(alias.Label, []byte) error) error {
-	r, err := b.open(ctx, queue)
-	if err != nil {
-		return err
-	}
+	r := b.open(ctx, b.secondary, queue)
 	defer r.Close()
 	return browse.Each(ctx, r, b.pace, limit, visit)
 }
 
-func (d *breakdown) print() error {
+func (d *breakdown) printEntities() error {
 	t := newTable("ENTITY", "PARKED", "OLDEST").apart()
 	for _, e := range d.Entities {
 		t.add(e.Entity, fmt.Sprint(e.Parked), age(e.Oldest))

@@ -7,9 +7,11 @@ import (
 	"encoding/json"
 	"log/slog"
 	"net/http"
+	"os"
 	ossignal "os/signal"
 	"regexp"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -146,6 +148,16 @@ func TestFailoverChangesNothingUnlessAllIsWell(t *testing.T) {
 		"a disabled backlog":    {everyQueue(fakebus.QueueOptions{Status: admin.EntityStatusSendDisabled}), "orders --yes", "cannot take messages"},
 		"an unfit backlog":      {everyQueue(fakebus.QueueOptions{RequiresSession: true}), "orders --yes", "RequiresSession"},
 		"a backlog that drops":  {everyQueue(fakebus.QueueOptions{DefaultTTL: time.Minute}), "orders --yes", "is dropped"},
+		"a full backlog": {
+			func(w *world) {
+				everyQueue(fakebus.QueueOptions{MaxSizeBytes: 1 << 20})(w)
+				filler := parked("orders", "filler")
+				filler.Data = [][]byte{make([]byte, 1<<20)}
+				w.put(queue0, filler)
+				w.put(queue1, filler)
+			},
+			"orders --yes", "cannot take messages.*full",
+		},
 		"another status": {
 			func(w *world) {
 				w.primary.CreateQueue("paused", &fakebus.QueueOptions{Status: admin.EntityStatusReceiveDisabled})
@@ -236,6 +248,16 @@ func TestADrillReportsWhatWasParkedAndHowLongItTookToComeHome(t *testing.T) {
 	assert.True(t, strings.HasPrefix(p.stderr.String(), "To undo the failover by hand"), p.stderr.String())
 }
 
+func TestFailbackDoesNotEndOnAStaleCount(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 1)
+	w.secondary.SetManners(fakebus.Manners{StaleCounts: true})
+	p := w.start("failback", "orders", "--wait")
+	p.awaitLog("the backlog holds 1 message")
+	w.run(0, "syphon", "--until-empty")
+	p.exits(0)
+}
+
 func TestMessagesThatAreDeadLetteredHaveNotComeHome(t *testing.T) {
 	w := newWorld(t)
 	w.park(queue0, "orders", 1)
@@ -264,6 +286,18 @@ func TestASignalEndsADrillAndRestoresTheEntity(t *testing.T) {
 	}
 }
 
+func TestADrillOutlivesThePipeThatItWritesTo(t *testing.T) {
+	w := newWorld(t)
+	tee, stderr, err := os.Pipe()
+	require.NoError(t, err)
+	defer stderr.Close()
+	p := w.startOn(stderr, "failover", "orders", "--for=1h", "--yes")
+	w.await("the failover", func() bool { return w.statusOf("orders") == "SendDisabled" })
+	require.NoError(t, tee.Close())
+	p.signal(syscall.SIGINT).exits(4)
+	assert.Equal(t, "Active", w.statusOf("orders"))
+}
+
 func TestADrillLeavesAStatusThatSomeoneSetMeanwhile(t *testing.T) {
 	w := newWorld(t)
 	p := w.start("failover", "orders", "--for=1h", "--yes")
@@ -271,4 +305,24 @@ func TestADrillLeavesAStatusThatSomeoneSetMeanwhile(t *testing.T) {
 	w.primary.CreateQueue("orders", &fakebus.QueueOptions{Status: admin.EntityStatusDisabled})
 	assert.Contains(t, p.signal(syscall.SIGINT).exits(1).stderr.String(), "someone else has set its status to Disabled")
 	assert.Equal(t, "Disabled", w.statusOf("orders"))
+}
+
+func TestAnInterruptedFailoverIsUndone(t *testing.T) {
+	w := newWorld(t)
+	entities := strings.Fields("a b c d e")
+	for _, entity := range entities {
+		w.primary.CreateQueue(entity, nil)
+	}
+	started := make(chan *process, 1)
+	interrupt := sync.OnceFunc(func() { (<-started).signal(syscall.SIGINT) })
+	w.refusePuts("a", 0, func() bool {
+		interrupt()
+		return false
+	})
+	p := w.start("failover", append(entities, "--yes")...)
+	started <- p
+	assert.Contains(t, p.exits(4).stderr.String(), "every entity is as it was")
+	for _, entity := range entities {
+		assert.Equal(t, "Active", w.statusOf(entity), entity)
+	}
 }

@@ -84,7 +84,7 @@ func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 		b.log.Warn(unchecked+": give --primary, or set "+primaryVariable, "entity", entity)
 		return nil
 	}
-	primary, err := newSide(ctx, b, nil, "primary", b.primary)
+	primary, err := newSide(b, nil, "primary", b.primary)
 	if err != nil {
 		return err
 	}
@@ -110,7 +110,7 @@ type redriveReport struct {
 
 func (r redriveReport) printText() error {
 	if r.DryRun {
-		return r.leftovers.print("Would put back", r.Redriven)
+		return r.printAfter("Would put back", r.Redriven)
 	}
-	return r.leftovers.print("Put back", r.Redriven)
+	return r.printAfter("Put back", r.Redriven)
 }

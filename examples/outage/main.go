@@ -1,8 +1,9 @@
 // Outage runs an outage from start to finish against two fake Standard namespaces, with the tier's
 // 1,000 credits a second. It needs no account and no set-up.
 //
-// It shows both ways side by side. Orders are parked, and syphoned home at a pace that leaves room
-// for live sends. Payments go to a standby, so their consumer never stops.
+// It shows both ways side by side. Orders are one session: they are parked, and syphoned home in the
+// order sent. Payments go to a standby, so their consumer never stops. At the end both namespaces
+// are cut off, and sends go on into a spool on disk.
 package main
 
 import (
@@ -20,6 +21,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/pairspool"
 	"github.com/pairedns/pairedns/pairtest"
 )
 
@@ -56,11 +58,22 @@ func run(ctx context.Context, out io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	dir, err := os.MkdirTemp("", "spool") // a real service needs a folder that outlives it
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	spool, err := pairspool.Open(dir, nil)
+	if err != nil {
+		return err
+	}
 	pair, err := pairedns.PairNamespace(ctx, primary, pairedns.SendAvailabilityOptions{
 		Secondary:           secondary,
+		Spool:               spool,
 		ParkAfter:           300 * time.Millisecond,
 		PingPrimaryInterval: 500 * time.Millisecond,
 		EnableSyphon:        true,
+		OrderedEntities:     []string{orders},
 		StandbyEntities:     []string{payments},
 	})
 	if err != nil {
@@ -95,7 +108,7 @@ type shop struct {
 }
 
 func (s *shop) play(ctx context.Context) {
-	fmt.Fprintln(s.out, "Each line is one second.   orders: sent received parked   payments: sent received")
+	fmt.Fprintln(s.out, "Each line is one second.   orders: sent received parked   payments: sent received   spooled")
 	fmt.Fprintln(s.out, "1. Both namespaces are up.")
 	s.second(ctx, 1)
 	s.catchUp(ctx)
@@ -106,11 +119,25 @@ func (s *shop) play(ctx context.Context) {
 		s.second(ctx, 8)
 	}
 
-	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second, beside the live sends.\n", s.pair.Status().Syphon.Rate)
+	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second. New orders wait their turn.\n", s.pair.Status().Syphon.Rate)
 	s.fake.Primary.Mend()
 	for range 5 {
 		s.second(ctx, 1)
 	}
+	s.catchUp(ctx)
+
+	fmt.Fprintln(s.out, "4. Both namespaces are cut off. Orders and payments are spooled to disk.")
+	s.fake.Primary.Cut()
+	s.fake.Secondary.Cut()
+	s.second(ctx, 1)
+
+	fmt.Fprintln(s.out, "5. Both are back. The spool empties gently, as other replicas may be emptying theirs.")
+	s.fake.Primary.Mend()
+	s.fake.Secondary.Mend()
+	for range 3 {
+		s.second(ctx, 1)
+	}
+	fmt.Fprintln(s.out, "6. The sends have stopped, and the rest of the spool follows.")
 	s.catchUp(ctx)
 }
 
@@ -128,16 +155,20 @@ func (s *shop) second(ctx context.Context, ordersATick int) {
 	}
 	now := s.tally.counts()
 	parked, _ := s.fake.Backlog()
-	fmt.Fprintf(s.out, "%39d %8d %6d %16d %8d\n",
+	fmt.Fprintf(s.out, "%39d %8d %6d %16d %8d %9d\n",
 		now[orders].sent-before[orders].sent, now[orders].received-before[orders].received, parked,
-		now[payments].sent-before[payments].sent, now[payments].received-before[payments].received)
+		now[payments].sent-before[payments].sent, now[payments].received-before[payments].received, s.pair.Status().Spool.Messages)
 }
 
 func (s *shop) send(ctx context.Context, queue string) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	body := s.tally.next()
-	s.tally.sent(queue, body, s.pair.Send(ctx, queue, &azservicebus.Message{Body: []byte(body)}))
+	message := &azservicebus.Message{Body: []byte(body)}
+	if queue == orders {
+		message.SessionID = new("one customer")
+	}
+	s.tally.sent(queue, body, s.pair.Send(ctx, queue, message))
 }
 
 // catchUp waits until the consumers have had all that was sent.
@@ -173,11 +204,12 @@ type count struct{ sent, received int }
 
 // A tally follows each message by its body.
 type tally struct {
-	mu             sync.Mutex
-	issued, failed int
-	acknowledged   []string
-	arrivals       map[string]int
-	byQueue        map[string]count
+	mu                     sync.Mutex
+	issued, failed         int
+	acknowledged           []string
+	latestOrder, overtaken int // the highest number received, and how many orders came after a higher
+	arrivals               map[string]int
+	byQueue                map[string]count
 }
 
 func newTally() *tally { return &tally{arrivals: map[string]int{}, byQueue: map[string]count{}} }
@@ -204,6 +236,13 @@ func (t *tally) received(queue, body string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.arrivals[body]++
+	if queue == orders && t.arrivals[body] == 1 {
+		number, _ := strconv.Atoi(body) // which next has made
+		if number < t.latestOrder {
+			t.overtaken++
+		}
+		t.latestOrder = max(t.latestOrder, number)
+	}
 	t.byQueue[queue] = count{t.byQueue[queue].sent, t.byQueue[queue].received + 1}
 }
 
@@ -232,6 +271,7 @@ func (t *tally) sum(out io.Writer) error {
 	}
 	fmt.Fprintf(out, "\nsent %d, failed %d, delivered %d, lost %d, duplicated %d\n",
 		len(t.acknowledged), t.failed, len(t.arrivals), lost, duplicated)
+	fmt.Fprintf(out, "the session of %d orders arrived with %d out of order\n", t.byQueue[orders].sent, t.overtaken)
 	if lost > 0 {
 		return fmt.Errorf("%d messages were lost", lost)
 	}

@@ -18,15 +18,13 @@ import (
 const (
 	// DefaultTimeout is how much silence ends a wait, unless the application says otherwise.
 	DefaultTimeout = 10 * time.Second
-	// maxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
+	// MaxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
 	// entity takes one, and its management node another.
-	maxEntities = 450
+	MaxEntities = 450
 	// maxOpening is how many links may be opening at once.
 	maxOpening = 128
 	// refusalRedial is how old a connection must be for a refused link to retire it.
 	refusalRedial = 10 * time.Minute
-	// redialPause is the least time from a dial that failed to the next for a receiving link.
-	redialPause = 250 * time.Millisecond
 )
 
 // A Dialer opens links to one namespace, and shares connections among them. Work that must not wait
@@ -44,10 +42,9 @@ type Dialer struct {
 	opening  chan struct{}
 	buffered atomic.Pointer[buffered]
 
-	mu       sync.Mutex
-	conns    []*conn
-	owners   int
-	nextDial time.Time // the earliest for a receiving link
+	mu     sync.Mutex
+	conns  []*conn
+	owners int
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -70,14 +67,16 @@ func (d *Dialer) Close() {
 	<-d.running.Empty()
 }
 
-// spawn runs f in the background. After Close it does not, as everything has ended with life.
-func (d *Dialer) spawn(f func()) {
-	if d.running.Enter() == nil {
-		go func() {
-			defer d.running.Leave()
-			f()
-		}()
+// spawn runs f in the background. After Close it reports false instead, as everything has ended with life.
+func (d *Dialer) spawn(f func()) bool {
+	if d.running.Enter() != nil {
+		return false
 	}
+	go func() {
+		defer d.running.Leave()
+		f()
+	}()
+	return true
 }
 
 // Connect returns once there is a connection that has put a token for the entity. With no entity it
@@ -118,24 +117,7 @@ func (d *Dialer) use(entity string) *conn {
 	return c
 }
 
-func (d *Dialer) noteFailedDial(begun time.Time) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.nextDial = begun.Add(redialPause)
-}
-
-// awaitRedial holds a receiving link back for a moment after a dial has failed. Many Receivers that
-// each try again at their own times then go on together, and share one dial.
-func (d *Dialer) awaitRedial(ctx context.Context) {
-	d.mu.Lock()
-	pause := time.Until(d.nextDial)
-	d.mu.Unlock()
-	if pause > 0 {
-		failure.Wait(ctx, pause) // the link then sees that ctx has ended
-	}
-}
-
-func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < maxEntities }
+func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < MaxEntities }
 
 func (c *conn) retain() {
 	c.dialer.mu.Lock()

@@ -61,14 +61,23 @@ func (c *conn) manage(ctx context.Context, entity, linkName string, r Request) (
 	return result, nil
 }
 
-// request waits for a node's reply. A status other than success is an error. The service ends idle
-// links and their sessions, so a request that meets such an end is made again on new ones.
+// request waits for a node's reply. A status other than success is an error. A request that finds
+// the node's links of no more use is made again on new ones.
 func (c *conn) request(ctx context.Context, address, entity string, request amqp.Message, size uint64) (*amqp.Message, error) {
-	reply, err := c.node(address, entity).request(ctx, request, size)
-	if ctx.Err() == nil && c.life.Err() == nil && (failure.Detached(err) || errors.Is(err, errStuck)) {
-		return c.node(address, entity).request(ctx, request, size)
+	n := c.node(address, entity)
+	reply, err := n.request(ctx, request, size)
+	if !n.spentBy(err) || ctx.Err() != nil || c.life.Err() != nil {
+		return reply, err
 	}
-	return reply, err
+	n.end(err)
+	return c.node(address, entity).request(ctx, request, size)
+}
+
+// spentBy reports whether new links may do better. The service ends idle links and their sessions.
+// It can also keep those whose token has run out, and deny every request on them.
+func (n *node) spentBy(err error) bool {
+	lapsed := n.entity != "" && failure.KindOf(err) == failure.Denied && !failure.Opening(err)
+	return lapsed || failure.Detached(err) || errors.Is(err, errStuck)
 }
 
 // A node is a pair of links to a request-reply address: $cbs, or an entity's $management. It takes
@@ -78,7 +87,7 @@ type node struct {
 	replyTo string
 	opened  chan struct{}
 	replies line
-	waiting sync.Map // message ID to func(*amqp.Message)
+	waiting sync.Map // message ID to chan *amqp.Message
 }
 
 // node returns the connection's node for an address. If there is none, it starts to open one.
@@ -101,8 +110,18 @@ func (c *conn) node(address, entity string) *node {
 		if n.open(o) == nil {
 			close(n.opened)
 		}
+		<-n.Done()
+		c.forget(key, n)
 	})
 	return n
+}
+
+func (c *conn) forget(key string, ended *node) {
+	c.nodesMu.Lock()
+	defer c.nodesMu.Unlock()
+	if c.nodes[key] == ended {
+		delete(c.nodes, key)
+	}
 }
 
 func (n *node) attach(session *amqp.Session, address string) error {
@@ -137,40 +156,61 @@ func (n *node) route(receiver *amqp.Receiver) {
 			continue // its request times out
 		}
 		id, _ := reply.Properties.CorrelationID.(string)
-		if deliver, ok := n.waiting.LoadAndDelete(id); ok {
-			deliver.(func(*amqp.Message))(reply)
+		if replied, ok := n.waiting.LoadAndDelete(id); ok {
+			replied.(chan *amqp.Message) <- reply
 		}
 	}
 }
 
-func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (*amqp.Message, error) {
+func (n *node) awaitOpen(ctx context.Context) error {
 	select {
 	case <-n.opened:
+		return nil
 	case <-n.life.Done():
-		return nil, causeOf(n.life)
+		return causeOf(n.life)
 	case <-ctx.Done():
-		return nil, causeOf(ctx)
+		return causeOf(ctx)
+	}
+}
+
+func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (*amqp.Message, error) {
+	if err := n.awaitOpen(ctx); err != nil {
+		return nil, err
 	}
 	id, begun := uuid.NewString(), time.Now()
 	replied := make(chan *amqp.Message, 2) // nil for none in time
-	n.waiting.Store(id, func(reply *amqp.Message) { replied <- reply })
-	defer n.waiting.Delete(id)
+	n.waiting.Store(id, replied)
 	request.Properties = &amqp.MessageProperties{MessageID: id, ReplyTo: &n.replyTo}
 	if err := n.Send(ctx, &request, size); err != nil && !errors.Is(err, errNoOutcome) { // the reply is the proof
-		if failure.Detached(err) {
-			n.end(err)
-		}
+		n.waiting.Delete(id)
 		return nil, err
 	}
 
+	// The wait outlives its caller, or a node that has only impatient ones would never be found stuck.
+	var reply *amqp.Message
+	done := make(chan error, 1)
+	if !n.conn.dialer.spawn(func() {
+		defer n.waiting.Delete(id)
+		var err error
+		reply, err = n.awaitReply(replied, begun)
+		done <- err
+	}) {
+		return nil, causeOf(n.life)
+	}
+	select {
+	case err := <-done:
+		return reply, err
+	case <-ctx.Done():
+		return nil, causeOf(ctx)
+	}
+}
+
+func (n *node) awaitReply(replied chan *amqp.Message, begun time.Time) (reply *amqp.Message, err error) {
 	w := &wait{line: &n.replies, expire: func() { replied <- nil }}
 	n.conn.watch(w)
-	var reply *amqp.Message
 	defer func() { n.conn.unwatch(w, reply != nil) }()
 	select {
 	case reply = <-replied:
-	case <-ctx.Done():
-		return nil, causeOf(ctx)
 	case <-n.life.Done():
 		if len(replied) == 0 {
 			return nil, causeOf(n.life)

@@ -15,8 +15,8 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
-// ThrottlePause is how long to leave the service alone when it says that it is busy, but not for how long.
-const ThrottlePause = 10 * time.Second
+// throttlePause is how long to leave the service alone when it says that it is busy, but not for how long.
+const throttlePause = 10 * time.Second
 
 // Pause is how long to leave the service alone after an error of kind Throttled.
 func Pause(err error) time.Duration {
@@ -24,7 +24,7 @@ func Pause(err error) time.Duration {
 		seconds, _ := strconv.Atoi(found[1]) // three digits at most
 		return time.Duration(max(seconds, 1)) * time.Second
 	}
-	return ThrottlePause
+	return throttlePause
 }
 
 var pauseInText = regexp.MustCompile(`(?i)\bwait\s+'?(\d{1,3})'?\s+seconds?\b`)
@@ -95,7 +95,11 @@ func Opening(err error) bool {
 }
 
 // NoToken is the error of a credential that gave no token.
-type NoToken struct{ Cause error }
+type NoToken struct {
+	Cause error
+	// Outage makes its kind Unreachable, and not Denied: the fault is taken to be the identity service's.
+	Outage bool
+}
 
 func (e NoToken) Error() string { return "the credential gave no token: " + e.Cause.Error() }
 func (e NoToken) Unwrap() error { return e.Cause }
@@ -113,17 +117,20 @@ func KindOf(err error) Kind {
 	if judged, ok := errors.AsType[*Error](err); ok {
 		return judged.Kind
 	}
-	if fromCredential(err) {
+	if none, ok := errors.AsType[NoToken](err); ok {
+		if none.Outage {
+			return Unreachable
+		}
 		return Denied
 	}
 	if errors.Is(err, azservicebus.ErrMessageTooLarge) {
 		return TooLarge
 	}
 	if response, ok := errors.AsType[*azcore.ResponseError](err); ok {
-		return OfStatus(response.StatusCode)
+		return ofStatus(response.StatusCode)
 	}
 	if remote := remoteOf(err); remote != nil && !endOfTransport(err, remote) {
-		return OfCondition(remote.Condition)
+		return cmp.Or(kinds[remote.Condition], Failed)
 	}
 	return Dropped
 }
@@ -165,12 +172,12 @@ func OfReply(status int, condition amqp.ErrCond, description string) *Error {
 		condition = conditions[status]
 	}
 	if condition == "" {
-		return &Error{Kind: OfStatus(status), Err: fmt.Errorf("status %d: %s", status, description)}
+		return &Error{Kind: ofStatus(status), Err: fmt.Errorf("status %d: %s", status, description)}
 	}
 	remote := &amqp.Error{Condition: condition, Description: description}
 	kind := KindOf(remote)
 	if _, known := kinds[condition]; !known {
-		kind = OfStatus(status)
+		kind = ofStatus(status)
 	}
 	return &Error{Kind: kind, Err: fmt.Errorf("status %d: %w", status, remote)}
 }
@@ -212,12 +219,8 @@ var kinds = map[amqp.ErrCond]Kind{
 	"com.microsoft:message-lock-lost": LockLost, "com.microsoft:session-lock-lost": LockLost, "com.microsoft:session-cannot-be-locked": LockLost,
 }
 
-// OfCondition tells what an AMQP error condition means. Prefer [KindOf] for a whole *amqp.Error,
-// whose description can change that.
-func OfCondition(condition amqp.ErrCond) Kind { return cmp.Or(kinds[condition], Failed) }
-
-// OfStatus tells what the status code of a failed management request means.
-func OfStatus(status int) Kind {
+// ofStatus tells what the status code of a failed management request means.
+func ofStatus(status int) Kind {
 	switch status {
 	case http.StatusBadRequest, http.StatusNotImplemented:
 		return Refused

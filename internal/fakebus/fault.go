@@ -8,6 +8,7 @@ import (
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
+	"github.com/pairedns/pairedns/internal/wire"
 )
 
 // A Fault is a way for a namespace or an entity to misbehave. Short of losing
@@ -39,6 +40,8 @@ type Fault struct {
 	OnSend bool
 	// LoseAck stores what is sent but does not say so.
 	LoseAck bool
+	// LoseReply accepts a request's transfer, and neither acts on it nor replies.
+	LoseReply bool
 	// Match narrows the fault to sends that hold a matching message; a batch is
 	// hit whole. It is called outside the namespace's lock.
 	Match func(*amqp.Message) bool
@@ -49,11 +52,20 @@ type Fault struct {
 // An Outcome is an answer to a transfer that is neither accepted nor rejected.
 type Outcome byte
 
-// The outcomes. Both say that the broker has not taken the message.
+// The outcomes. With each, the broker has not taken the message.
 const (
 	Released Outcome = frame.CodeReleased
 	Modified Outcome = frame.CodeModified
+	// Unstated settles the transfer with no outcome at all.
+	Unstated Outcome = 0xff
 )
+
+func (o Outcome) encode() wire.Value {
+	if o == Unstated {
+		return nil
+	}
+	return frame.Composite(byte(o))
+}
 
 // TokenNode is the name under which Break gives a fault to put-token requests.
 const TokenNode = cbsNode
@@ -293,7 +305,7 @@ func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 		if key == "" && l.role() == Authorizing {
 			continue
 		}
-		if f == nil || !f.Silent && f.Error == "" && f.Outcome == 0 && (!f.LoseAck || l.kind != senderLink) {
+		if f == nil || !f.Silent && f.Error == "" && f.Outcome == 0 && !f.loses(l) {
 			continue
 		}
 		if f.Match == nil || ns.matches(f, messages) && ns.faults[key] == f {
@@ -301,6 +313,10 @@ func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 		}
 	}
 	return nil
+}
+
+func (f *Fault) loses(l *link) bool {
+	return f.LoseAck && l.kind == senderLink || f.LoseReply && l.kind == requestLink
 }
 
 func (ns *Namespace) matches(f *Fault, messages []*content) bool {

@@ -39,7 +39,7 @@ func (s *session) onTransfer(t frame.Transfer, payload []byte) {
 	}
 	d.settled = d.settled || t.Settled
 	if d.size += len(payload); d.size <= l.sizeLimit(d.format) {
-		d.payload = append(d.payload, payload...)
+		d.payload = append(withRoom(d.payload, len(payload)), payload...)
 	}
 	l.incoming, l.lastUsed = d, l.ns.now
 	if t.More && !t.Aborted {
@@ -119,7 +119,7 @@ func (l *link) onSend(d *delivery) {
 	case l.state != attached || fault.swallows(l):
 		return
 	case fault != nil && fault.Outcome != 0:
-		l.answer(d, frame.Composite(byte(fault.Outcome)))
+		l.answer(d, fault.Outcome.encode())
 		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()

@@ -39,6 +39,7 @@ type Result struct {
 	Flaws Flaws
 	// MaxMessageBytes is zero if the service does not tell.
 	MaxMessageBytes int64
+	Partitioned     bool
 
 	maxBytes int64
 }
@@ -92,12 +93,9 @@ func examine(ctx context.Context, doing string, queues []string, one func(contex
 	return nil
 }
 
-// explainDenial names the right that every management call needs, unless the firewall is the cause.
+// explainDenial names the right that every management call needs, if its lack may be the cause.
 func explainDenial(err error) error {
-	switch {
-	case Firewalled(err):
-		return fmt.Errorf("the namespace's firewall does not admit this address: %w", err)
-	case failure.LacksRight(err):
+	if failure.LacksRight(err) {
 		return fmt.Errorf("this needs the Manage right: %w", err)
 	}
 	return err
@@ -118,6 +116,7 @@ func resultOf(queue string, settings admin.QueueProperties) Result {
 	return Result{
 		Queue: queue, Err: unfit(settings), Flaws: flawsOf(settings),
 		MaxMessageBytes: valueOf(settings.MaxMessageSizeInKilobytes) << 10,
+		Partitioned:     valueOf(settings.EnablePartitioning),
 		maxBytes:        int64(valueOf(settings.MaxSizeInMegabytes)) << 20,
 	}
 }

@@ -2,6 +2,7 @@ package syphon
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failover"
@@ -65,9 +66,6 @@ func (s *Syphon) attach(a decide.Attach) {
 		if health := healthOf(e); !ok || health.Shut {
 			return decide.Attached{Entity: a.Entity, Health: health, Err: errNotNow}
 		}
-		if a.Redial {
-			s.Primary.Redial(e.Name, time.Now().Add(-s.MaxRetry/2)) // entities that fail together share a dial
-		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
 		if err != nil { // a link alone is no success
 			record(e, ticket, err)
@@ -88,9 +86,16 @@ func (s *Syphon) send(a decide.Send) {
 		if !ok {
 			return decide.Sent{Send: a, Health: healthOf(e), Err: errNotNow}
 		}
+		call := links.Call{Entity: e.Name}
+		if a.Disorder != nil {
+			call.MayLand = func() {
+				s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may have passed over earlier messages: %w", a.Disorder))
+			}
+		}
 		sent := time.Now()
-		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
-		if record(e, ticket, err); err == nil {
+		tried, err := s.Primary.SendSome(s.ctx, call, bodies)
+		record(e, ticket, err)
+		if err == nil {
 			accepted := time.Now()
 			for i, body := range bodies[:tried] {
 				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})

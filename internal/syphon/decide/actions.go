@@ -12,15 +12,11 @@ type Action interface{ action() }
 
 // Actions on the secondary. Queue is an index of Config.Queues.
 type (
-	// Open connects to a queue. With Recreate, the queue was missing the last time.
-	Open struct {
+	// StartPoll attaches a link with no credit. With Recreate, the queue was missing the last time.
+	StartPoll struct {
 		Queue    int
 		Recreate bool
 	}
-	// Close cuts a queue's connection, or the making of it. Whatever is under way on it fails.
-	Close struct{ Queue int }
-	// StartPoll attaches a link with no credit.
-	StartPoll struct{ Queue int }
 	// Grant adds to the link's credit.
 	Grant struct{ Queue, Credit int }
 	// EndPoll drains the link and closes it.
@@ -49,24 +45,19 @@ type (
 	}
 	// Describe finds out whether a queue is partitioned.
 	Describe struct{ Queue int }
-	// AskTier asks a queue for its size limit.
-	AskTier struct{ Queue int }
 )
 
 // Actions on the primary.
 type (
 	// Attach finds out whether an entity is there, and its limits, without touching a message.
-	// Redial asks for a new connection, as the old one may be what fails.
-	Attach struct {
-		Entity string
-		Redial bool
-	}
+	Attach struct{ Entity string }
 	// Send sends messages in one transfer. Insist sends even while the entity is failed over.
 	Send struct {
 		Queue    int
 		Entity   string
 		Messages []*Message
 		Insist   bool
+		Disorder error // why they may pass older messages, if they may
 
 		at           time.Time
 		keyed, trial bool
@@ -83,7 +74,7 @@ type (
 // Actions on the lease, which come one at a time.
 type (
 	// KeepLease renews the lease, or else tries to take it. With Eager, a syphon that does not get
-	// it shows the holder that it is waiting.
+	// it shows the owner that it is waiting.
 	KeepLease struct{ Eager bool }
 	// FindRival finds out whether another syphon is waiting for the lease.
 	FindRival struct{}
@@ -123,8 +114,6 @@ const (
 	LeaseLacking   Change = "lease-lacking"
 )
 
-func (Open) action()         {}
-func (Close) action()        {}
 func (StartPoll) action()    {}
 func (Grant) action()        {}
 func (EndPoll) action()      {}
@@ -133,7 +122,6 @@ func (Recall) action()       {}
 func (Settle) action()       {}
 func (Renew) action()        {}
 func (Describe) action()     {}
-func (AskTier) action()      {}
 func (Attach) action()       {}
 func (Send) action()         {}
 func (Blame) action()        {}

@@ -19,7 +19,7 @@ import (
 // recheck is how often to peek whether an awaited message is still there.
 const recheck = 5 * time.Second
 
-var errStalled = errors.New("it holds messages, but its link delivers none, for longer than another receiver's locks would last")
+var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
 
 // awaited are the active messages of a lane that the link has yet to bring.
 type awaited struct {
@@ -63,6 +63,21 @@ func (m *Machine) barrier(l *lane) int64 {
 		return min(l.awaited.sequences[0], l.from.frontier)
 	}
 	return m.horizon(l.from)
+}
+
+// disorder tells why a message may pass an older one of its lane, or returns nil if it cannot.
+func (m *Machine) disorder(l *lane, sequence int64) error {
+	q := l.from
+	skips := sequence >= q.frontier || l.awaited.some() && sequence >= l.awaited.sequences[0]
+	switch {
+	case q.layout == partitioned:
+		return fmt.Errorf("%s is partitioned", q.name)
+	case !skips:
+		return nil
+	case q.peeks.cause != nil:
+		return q.peeks.cause
+	}
+	return fmt.Errorf("it has no lease, and so does not wait for messages that another syphon has locked: %w", m.lease.cause)
 }
 
 // behindAwaited reports whether a lane has messages that wait for one that it awaits.
@@ -124,7 +139,7 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 	}
 	if !waiting {
 		q.stalled = nil
-	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.openedAt) { // a new connection gets as long
+	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) { // a new link gets as long
 		m.fail(q, errStalled)
 		q.stalled = q.cause
 	}
