@@ -180,7 +180,7 @@ func (w *world) auditOrder(h *history) (overtaken int) {
 		for j, earlier := range h.sends[:i] {
 			if arrived && earlier.acknowledged && passing.place < first[earlier.subject].place {
 				overtaken++
-				bySyphon := w.ledger.lostBySyphon(h.entity, earlier.begun, passing.at)
+				bySyphon := w.ledger.lostBySyphon(h.entity, earlier.begun, passing.at.Add(time.Millisecond)) // the stamp is rounded down
 				require.True(w.t, earlier.inEpisode || later.inEpisode || bySyphon,
 					"on %s, message %d of a key passed message %d in silence at %s: %+v", h.entity, i, j, passing.at, w.ledger.losses)
 			}

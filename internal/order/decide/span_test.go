@@ -1,0 +1,53 @@
+package decide
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// These races need answers to pass each other, which the model's even round trips never do.
+
+var keyA = []string{"a"}
+
+// following returns an entity that has parked one message of key a, in a queue that was empty.
+func following(t *testing.T) *Entity {
+	e := New(epoch, []string{entity}, 1).Entities[0]
+	beginPeek(t, e)
+	e.Queue.Peeked(epoch, nil, nil)
+	e.EndParking(epoch, e.BeginParking(epoch, keyA), keyA, nil)
+	return e
+}
+
+func beginPeek(t *testing.T, e *Entity) {
+	peek, _ := e.Queue.Next(epoch.Add(time.Hour))
+	require.Equal(t, Peek{0, 1}, peek)
+}
+
+func TestAnEmptyPageSaysNothingOfAMessageThatWasParkedAfterItWasAskedFor(t *testing.T) {
+	e := following(t)
+	beginPeek(t, e)
+	e.EndParking(epoch, e.BeginParking(epoch, keyA), keyA, nil)
+	e.Queue.Peeked(epoch, nil, nil)
+	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
+}
+
+func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
+	e := following(t)
+	e.BeginParking(epoch, keyA)
+	beginPeek(t, e)
+	e.Queue.Peeked(epoch, nil, nil)
+	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
+}
+
+func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing.T) {
+	e := following(t)
+	beginPeek(t, e)
+	e.Queue.Peeked(epoch, []Message{{Sequence: 100, Enqueued: epoch, Entity: entity, Key: "a"}}, nil)
+	keyB := []string{"b"}
+	parking := e.BeginParking(epoch, keyB)
+	e.Queue.renumber()
+	e.EndParking(epoch, parking, keyB, nil)
+	require.True(t, e.spanOf("b").has(1))
+}
