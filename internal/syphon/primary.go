@@ -86,14 +86,11 @@ func (s *Syphon) send(a decide.Send) {
 		if !ok {
 			return decide.Sent{Send: a, Health: healthOf(e), Err: errNotNow}
 		}
-		call := links.Call{Entity: e.Name}
-		if a.Disorder != nil {
-			call.MayLand = func() {
-				s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may have passed over earlier messages: %w", a.Disorder))
-			}
+		if a.Disorder != nil { // beforehand, as a crash may leave no time afterwards
+			s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may pass over earlier messages: %w", a.Disorder))
 		}
 		sent := time.Now()
-		tried, err := s.Primary.SendSome(s.ctx, call, bodies)
+		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
 		record(e, ticket, err)
 		if err == nil {
 			accepted := time.Now()
