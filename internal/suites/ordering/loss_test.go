@@ -174,6 +174,28 @@ func TestASyphonWithoutALeaseReportsWhenItPassesLockedMessages(t *testing.T) {
 	})
 }
 
+func TestASyphonThatCannotPeekReportsWhenItPassesDeferredMessages(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		p, carrier := start(r, rig.Options{}), start(r, rig.Options{EnableSyphon: true})
+		r.Fill("dead", 100) // beyond which a stuck peek never sees
+		r.Primary.Break("orders", rig.Disabled)
+		p.send("a")
+		rig.Pass(10 * time.Second)
+		require.GreaterOrEqual(r, r.Secondary.Counts("").Deferred, 101)
+		r.Secondary.SetManners(fakebus.Manners{StuckPeeks: true})
+		r.Primary.Mend("orders")
+		rig.Pass(10 * time.Second)
+		require.Empty(r, carrier.lost())
+		p.parkDuringDrill("a")
+		rig.Pass(10 * time.Second)
+		r.Secondary.SetManners(fakebus.Manners{})
+		r.AwaitArrivals("orders", 2)
+		_, overtaken := audit(r)
+		require.Positive(r, overtaken)
+		carrier.requireOneLoss("a peek does not advance")
+	})
+}
+
 func TestBadListsOfOrderedEntitiesAreRefused(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		_, err := r.TryPair(r.Factory(r.Primary), rig.Options{OrderedEntities: []string{"/Orders"}, StandbyEntities: []string{"orders"}})

@@ -72,10 +72,10 @@ func (m *Machine) disorder(l *lane, sequence int64) error {
 	switch {
 	case q.layout == partitioned:
 		return fmt.Errorf("%s is partitioned", q.name)
+	case q.peeks.cause != nil && (skips || l.deferred.anyBefore(sequence)): // which only a peek can find
+		return q.peeks.cause
 	case !skips:
 		return nil
-	case q.peeks.cause != nil:
-		return q.peeks.cause
 	}
 	return fmt.Errorf("it has no lease, and so does not wait for messages that another syphon has locked: %w", m.lease.cause)
 }
