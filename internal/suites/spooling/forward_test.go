@@ -219,3 +219,30 @@ func TestADamagedMessageIsNotSentAndIsReportedAndTheRestGoOn(t *testing.T) {
 		require.ErrorContains(r, second.told(pairedns.EventSpoolDamaged)[0].Cause, files(r, first.dir, "*.damaged")[0])
 	})
 }
+
+func TestWhenTheBacklogTakesPartOfATransferTheRestStaysOnDisk(t *testing.T) {
+	rig.BubbleWith(t, nil, rig.PremiumTier, func(r *rig.Rig) {
+		good := rig.Numbered("good", 30)
+		bodies := slices.Insert(slices.Clone(good), 20, "poison")
+		s := outage(r, rig.Options{}, bodies...)
+		r.Secondary.Break("", refusesPoison)
+		rig.Pass(time.Minute)
+		require.Equal(r, bodies[:20], rig.Bodies(r.Parked()))
+		r.Primary.Mend("")
+		s.emptied()
+		require.Equal(r, bodies[20:], firstCopies(r.Arrived("orders")))
+	})
+}
+
+func TestWhenATransferCarriesOnlyPartOfWhatWasReadTheRestStaysOnDisk(t *testing.T) {
+	rig.BubbleWith(t, rig.PremiumTier, nil, func(r *rig.Rig) {
+		s := outage(r, rig.Options{})
+		bodies := rig.Numbered("m", 20)
+		for i, body := range bodies { // a message with another TimeToLive ends a batch
+			require.NoError(r, s.Send(r.Ctx, "orders", &rig.Message{Body: []byte(body), TimeToLive: new(time.Duration(1+i/3) * time.Hour)}))
+		}
+		mendBoth(r)
+		s.emptied()
+		require.Equal(r, bodies, r.Arrived("orders"))
+	})
+}

@@ -125,3 +125,23 @@ func TestARefusedMessageThatOthersPassIsReportedAsLostOrder(t *testing.T) {
 		require.Len(r, s.told(pairedns.EventOrderLost), 1)
 	})
 }
+
+func TestABlipOfItsBacklogQueueCostsAnOrderedEntityNoOrder(t *testing.T) {
+	rig.Cases(t, map[string]bool{"with messages parked": true, "with none": false}, func(r *rig.Rig, parked bool) {
+		s := start(r, ordered)
+		own := s.Status().Ordered[0].BacklogQueue
+		var sent []string
+		r.Primary.Break("", rig.Refuse)
+		if parked {
+			s.keepSending(&sent, time.Second)
+			r.Primary.Mend("")
+			require.NoError(r, s.FailBack("orders"))
+		}
+		r.Secondary.Break(own, rig.OnSend(rig.Disabled))
+		s.keepSending(&sent, 3*time.Second)
+		r.Secondary.Mend(own)
+		s.keepSending(&sent, 10*time.Second)
+		require.Equal(r, sent, rig.Bodies(r.Secondary.Messages(own)))
+		require.Empty(r, s.told(pairedns.EventOrderLost))
+	})
+}
