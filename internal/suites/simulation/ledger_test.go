@@ -36,6 +36,7 @@ type ledger struct {
 	entries map[string]entry
 	tally   tally
 	losses  []loss
+	failure error // the latest send's that failed
 }
 
 type entry struct {
@@ -62,6 +63,7 @@ func (l *ledger) record(entity string, messages []*azservicebus.Message, err err
 			t.Acknowledged += len(messages)
 		} else {
 			t.Failed += len(messages)
+			l.failure = err
 		}
 	})
 }

@@ -141,7 +141,7 @@ func (w *world) keepSendingInOrder(ctx context.Context, r *rand.Rand, s *pairedn
 // A loss is a process that has reported lost order for an entity.
 type loss struct {
 	entity       string
-	bySyphon     bool
+	inBackground bool
 	begun, ended time.Time
 	cause        string
 }
@@ -153,15 +153,15 @@ func (l *ledger) recordLosses(s *pairedns.Sender, begun time.Time) {
 	defer l.mu.Unlock()
 	for _, entity := range status.Ordered {
 		if entity.Losses > 0 {
-			l.losses = append(l.losses, loss{entity.Name, status.Syphon != nil, begun, time.Now(), fmt.Sprint(entity.Lost)})
+			l.losses = append(l.losses, loss{entity.Name, status.Syphon != nil || status.Spool != nil, begun, time.Now(), fmt.Sprint(entity.Lost)})
 		}
 	}
 }
 
-// lostBySyphon reports whether a syphon that ran between two times has reported lost order.
-func (l *ledger) lostBySyphon(entity string, from, to time.Time) bool {
+// lostInBackground reports whether a syphon or a spool that ran between two times has reported lost order.
+func (l *ledger) lostInBackground(entity string, from, to time.Time) bool {
 	return slices.ContainsFunc(l.losses, func(l loss) bool {
-		return l.bySyphon && l.entity == entity && !l.begun.After(to) && !l.ended.Before(from)
+		return l.inBackground && l.entity == entity && !l.begun.After(to) && !l.ended.Before(from)
 	})
 }
 
@@ -180,8 +180,8 @@ func (w *world) auditOrder(h *history) (overtaken int) {
 		for j, earlier := range h.sends[:i] {
 			if arrived && earlier.acknowledged && passing.place < first[earlier.subject].place {
 				overtaken++
-				bySyphon := w.ledger.lostBySyphon(h.entity, earlier.begun, passing.at)
-				require.True(w.t, earlier.inEpisode || later.inEpisode || bySyphon,
+				inBackground := w.ledger.lostInBackground(h.entity, earlier.begun, passing.at)
+				require.True(w.t, earlier.inEpisode || later.inEpisode || inBackground,
 					"on %s, message %d of a key passed message %d in silence at %s: %+v", h.entity, i, j, passing.at, w.ledger.losses)
 			}
 		}

@@ -149,7 +149,9 @@ func (w *world) drain() {
 }
 
 // start begins a process with settings of its own.
-func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
+func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender { return w.startWith(r, syphon, nil) }
+
+func (w *world) startWith(r *rand.Rand, syphon bool, spool pairedns.Spool) *pairedns.Sender {
 	factory := func(ns *fakebus.Namespace) *pairedns.Factory {
 		f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions(), Admin: ns.AdminOptions()})
 		require.NoError(w.t, err)
@@ -164,13 +166,14 @@ func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender {
 		ProbeWithoutPings:   r.IntN(3) == 0,
 		OrderedEntities:     w.ordered,
 		EnableSyphon:        syphon,
+		Spool:               spool,
 		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
 		Logger:              slog.New(slog.DiscardHandler),
 	}
 	if w.spareSecondary {
 		options.Syphon.MaxRate = min(options.Syphon.MaxRate, 330)
 	}
-	if w.oneAtATime {
+	if w.oneAtATime || spool != nil {
 		options.ParkAfter = pick(r, 300*time.Millisecond, 3*time.Second)
 	}
 	s, err := pairedns.PairNamespace(w.t.Context(), factory(w.primary), options)
