@@ -153,7 +153,7 @@ func (l *link) serveGroup(r *request) response {
 		return result("expiration", frame.Timestamp(g.lockedUntil))
 	case opSetSessionState:
 		state, _ := r.arguments.Get("session-state").Bytes()
-		if limit := l.queue.entity.maxMessageSize; len(state) > int(limit) {
+		if limit := l.queue.entity.maxMessageSize; len(state) > limit {
 			return refusal(fail(amqp.ErrCondMessageSizeExceeded, "The session state is over the limit of %d bytes.", limit))
 		}
 		if g.state, g.stateSet = nil, l.ns.now; len(state) > 0 {
