@@ -59,7 +59,7 @@ func (b *backlog) connect(ctx context.Context) (disconnect func()) {
 // open returns a reader that works until ctx ends.
 func (b *backlog) open(ctx context.Context, e *endpoint.Endpoint, path string) *reader.Reader {
 	r := reader.New(ctx, b.dialer(e), path)
-	r.Patience = 2
+	r.ThrottleRetries = 2
 	return r
 }
 
