@@ -1,25 +1,35 @@
 // Package pairedns keeps a service sending while Azure Service Bus is down.
 //
-// When a queue or topic on the primary namespace stops taking messages, sends are parked in
-// backlog queues on a secondary namespace. A ping finds out when the entity is back, and the
-// syphon carries the parked messages home. Their receivers read the primary, with the plain SDK.
+// It pairs your usual namespace, the primary, with a secondary. When a queue or topic (an entity) on
+// the primary stops taking messages, they are parked in backlog queues on the secondary. A ping finds
+// out when the entity is back, and a background task, the syphon, then moves the parked messages to
+// it. Consumers read the primary as before.
 //
-// An entity in [SendAvailabilityOptions.StandbyEntities] also exists on the secondary. Its messages
-// go there unchanged instead of being parked, so a [Receiver], which reads both namespaces, keeps
-// working.
+// # Sending
 //
-// Make a [Factory] for each namespace, pair them with [PairNamespace], and send with
-// [Sender.Send], or through an [EntitySender] in place of an *azservicebus.Sender. At least one
-// process must set [SendAvailabilityOptions.EnableSyphon]. [Sender.Check] tells before an outage
-// whether parking would work.
+// Make a [Factory] for each namespace, and pair them with [PairNamespace]. Send with [Sender.Send],
+// or use an [EntitySender] in place of an *azservicebus.Sender. At least one process must set
+// [SendAvailabilityOptions.EnableSyphon], or parked messages stay where they are. [Sender.Check]
+// tells you before an outage whether parking would work.
 //
-// # The promise
+// Three options go further:
 //
-// A send that returns nil reaches its entity, or that entity's standby, at least once and
-// unchanged, or lies in a backlog queue's dead-letter queue with a reason. Order is kept across a
-// failover only for [SendAvailabilityOptions.OrderedEntities]. A message can reach both an entity and
-// its standby, and duplicate detection does not span them. A send that returns an error after a
-// timeout may still arrive.
+//   - [SendAvailabilityOptions.StandbyEntities] sends to a copy of the entity on the secondary
+//     instead of parking, so that consumers keep working.
+//   - [SendAvailabilityOptions.OrderedEntities] keeps each session in order. Without it, new
+//     messages overtake parked ones.
+//   - [SendAvailabilityOptions.Spool] keeps messages on disk when neither namespace can be reached.
 //
-// Everything here is safe for concurrent use.
+// # Receiving
+//
+// A [Receiver] reads an entity on both namespaces. [Receiver.Process] calls a handler for each
+// message, renews its lock and settles it. An entity without a standby can also be read with the
+// plain SDK.
+//
+// # Guarantees
+//
+// Delivery is at least once, so consumers must tolerate a duplicate. The module's docs/guarantees.md
+// says what is promised for a send that returns nil, and what each fault leads to.
+//
+// Everything in this package is safe for concurrent use.
 package pairedns
