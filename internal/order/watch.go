@@ -88,7 +88,7 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Mes
 		if p.reader, err = reader.Open(life, p.config.Secondary, p.config.Queues[p.queue], p.config.Timeout); err != nil {
 			return nil, err
 		}
-		p.reader.Patience = 0 // the queue decides when to ask again
+		p.reader.ThrottleRetries = 0 // the queue decides when to ask again
 	}
 	encoded, err := p.reader.Peek(peek.From, peek.Count)
 	if kind := failure.KindOf(err); err != nil && kind != failure.Throttled {

@@ -30,6 +30,6 @@ func (q Queue) List(ctx context.Context, visit func(label alias.Label, encoded [
 
 func (q Queue) open(life context.Context) *reader.Reader {
 	r := reader.New(life, q.Secondary, reader.DeadLetterPath(q.Name))
-	r.Patience = maxThrottles
+	r.ThrottleRetries = maxThrottles
 	return r
 }
