@@ -27,12 +27,14 @@ const (
 	messageIDKey     = attribute.Key("messaging.message.id")
 	addressKey       = attribute.Key("server.address")
 	portKey          = attribute.Key("server.port")
+	deliveryCountKey = attribute.Key("messaging.servicebus.message.delivery_count")
 	batchCountKey    = attribute.Key("messaging.batch.message_count")
 )
 
 const (
 	pairKey    = attribute.Key("pairedns.pair")
 	routeKey   = attribute.Key("pairedns.route")
+	sideKey    = attribute.Key("pairedns.side")
 	stateKey   = attribute.Key("pairedns.state")
 	reasonKey  = attribute.Key("pairedns.reason")
 	waitedKey  = attribute.Key("pairedns.backlog.duration")

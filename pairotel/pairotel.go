@@ -4,6 +4,7 @@
 // span, whose attribute pairedns.route says where the messages went, and a parked or spooled
 // message has another for its way on. Without it messages are untouched, and trace context that the
 // application puts in their properties passes through the backlog like any other property.
+// [TraceHandler] and [TraceSessionHandler] carry the trace on to the consumer's work.
 package pairotel
 
 import (

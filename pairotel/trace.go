@@ -32,7 +32,7 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 			trace.WithAttributes(p.attributes(entity, append(own, identify([]*message{m})...)...)...),
 		}
 		// The link is what the conventions ask for, and the parent keeps it in the same trace.
-		created := creationContext(m)
+		created := creationContext(m.ApplicationProperties)
 		if created.IsValid() {
 			options = append(options, trace.WithLinks(trace.Link{SpanContext: created}))
 		}
@@ -43,7 +43,7 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
 			var links []trace.Link
 			for _, m := range messages {
-				if created := creationContext(m); created.IsValid() {
+				if created := creationContext(m.ApplicationProperties); created.IsValid() {
 					links = append(links, trace.Link{SpanContext: created})
 				}
 			}
@@ -82,10 +82,10 @@ func identify(messages []*message) []attribute.KeyValue {
 }
 
 // creationContext is the span that a message's properties name, if they name one.
-func creationContext(m *message) (created trace.SpanContext) {
-	state, _ := m.ApplicationProperties[traceState].(string)
+func creationContext(properties map[string]any) (created trace.SpanContext) {
+	state, _ := properties[traceState].(string)
 	for _, key := range [...]string{traceParent, diagnosticID} {
-		if parent, ok := m.ApplicationProperties[key].(string); ok && !created.IsValid() {
+		if parent, ok := properties[key].(string); ok && !created.IsValid() {
 			carrier := propagation.MapCarrier{traceParent: parent, traceState: state}
 			created = trace.SpanContextFromContext(propagation.TraceContext{}.Extract(context.Background(), carrier))
 		}
@@ -96,7 +96,7 @@ func creationContext(m *message) (created trace.SpanContext) {
 // contextProperties names the application's own creation context if the message has one, so that
 // both names agree, and otherwise the send's span.
 func contextProperties(ctx context.Context, m *message) map[string]string {
-	if created := creationContext(m); created.IsValid() {
+	if created := creationContext(m.ApplicationProperties); created.IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, created)
 	}
 	properties := propagation.MapCarrier{}
