@@ -82,3 +82,75 @@ func ExampleReceiver_NewSideReceiver() {
 	check(plain.CompleteMessage(ctx, deferred[0], nil))
 	// Output: boots, deferred on the primary
 }
+
+// The handler's result settles its message.
+func ExampleReceiver_Process() {
+	ctx, stop := context.WithCancel(context.Background()) // a service would use signal.NotifyContext
+	defer stop()
+	fake, primary, secondary, sender := startStandbyExample()
+	defer fake.Close()
+	defer sender.Close(context.Background())
+	for _, item := range []string{"boots", "", "gloves"} {
+		check(sender.Send(ctx, "orders", &azservicebus.Message{Body: []byte(item)}))
+	}
+
+	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
+	check(err)
+	defer receiver.Close(context.Background())
+	check(receiver.Process(ctx, func(_ context.Context, m *azservicebus.ReceivedMessage) error {
+		if len(m.Body) == 0 {
+			fmt.Println("dead-lettering an empty order")
+			return pairedns.DeadLetter("EmptyOrder", "The order names no item.")
+		}
+		fmt.Printf("shipping %s\n", m.Body)
+		if string(m.Body) == "gloves" {
+			stop() // this message is still completed
+		}
+		return nil
+	}, nil))
+	// Output:
+	// shipping boots
+	// dead-lettering an empty order
+	// shipping gloves
+}
+
+// Each basket is a session, whose state holds the items so far. The queue has no standby, so a
+// basket has one state, and OrderedEntities keeps its messages in order through an outage.
+func ExampleReceiver_ProcessSessions() {
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	fake := pairtest.NewPair()
+	defer fake.Close()
+	fake.Primary.CreateQueue("baskets", &pairtest.QueueOptions{RequiresSession: true})
+	primary, err := fake.Primary.NewFactory()
+	check(err)
+	secondary, err := fake.Secondary.NewFactory()
+	check(err)
+	sender, err := pairedns.PairNamespace(ctx, primary, pairedns.SendAvailabilityOptions{
+		Secondary:       secondary,
+		OrderedEntities: []string{"baskets"},
+		Logger:          slog.New(slog.DiscardHandler),
+	})
+	check(err)
+	defer sender.Close(context.Background())
+	for _, item := range []string{"boots", "gloves", "checkout"} {
+		check(sender.Send(ctx, "baskets", &azservicebus.Message{SessionID: new("basket 7"), Body: []byte(item)}))
+	}
+
+	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "baskets", nil)
+	check(err)
+	defer receiver.Close(context.Background())
+	check(receiver.ProcessSessions(ctx, func(ctx context.Context, s *pairedns.Session, m *azservicebus.ReceivedMessage) error {
+		items, err := s.State(ctx)
+		if err != nil {
+			return err // the message comes again, before any later one of its session
+		}
+		if string(m.Body) != "checkout" {
+			return s.SetState(ctx, fmt.Appendf(items, " %s", m.Body))
+		}
+		fmt.Printf("%s:%s\n", s.ID(), items)
+		stop()
+		return s.SetState(ctx, nil)
+	}, &pairedns.ProcessOptions{MaxConcurrent: 8}))
+	// Output: basket 7: boots gloves
+}

@@ -5,6 +5,7 @@ package examples
 import (
 	"io"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -14,6 +15,8 @@ import (
 	"github.com/creack/pty"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/term"
+
+	"github.com/pairedns/pairedns/pairspool"
 )
 
 func TestThePrograms(t *testing.T) {
@@ -120,6 +123,12 @@ func runEverySubcommand(s *shell) {
 	pairedns("failback", "orders")
 	s.run("socks\n", "sender")
 	require.Equal(s, "On the primary: 3. On the standby: 0. Parked: 1. Dead letters: 0.", local.press("s", "On the primary"))
+
+	folder := filepath.Join(s.TempDir(), "spool")
+	spool, err := pairspool.Open(folder, nil)
+	require.NoError(s, err)
+	require.NoError(s, spool.Close())
+	require.Contains(s, pairedns("spool", folder), "0 messages spooled")
 	require.Empty(s, untried)
 }
 

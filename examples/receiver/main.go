@@ -1,19 +1,19 @@
-// Receiver prints the messages of a queue, from the primary namespace and from its standby on the
-// secondary, and hosts the syphon that brings parked ones home. Without a standby it warns once,
-// and reads the primary. Run it with nothing set to see which environment variables it needs.
+// Receiver is a worker that prints the messages of a queue, from the primary namespace and from a
+// standby on the secondary if there is one. It also hosts the syphon that brings parked messages
+// home. Run it with nothing set to see which environment variables it needs.
 package main
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns"
 )
@@ -49,21 +49,14 @@ func run(ctx context.Context) (err error) {
 	}
 	defer func() { err = errors.Join(err, closeSoon(ctx, receiver.Close)) }()
 
-	for ctx.Err() == nil {
-		messages, err := receiver.ReceiveMessages(ctx, 10, nil)
-		if err != nil && ctx.Err() == nil {
-			// Both sides are down. The next call waits until they have been tried again.
-			slog.Warn("receiving failed, and will be tried again", "cause", err)
-		}
-		for _, m := range messages {
-			fmt.Printf("received %q\n", m.Body)
-			// What has been printed is completed, even after a signal.
-			if err := receiver.CompleteMessage(context.WithoutCancel(ctx), m, nil); err != nil {
-				slog.Warn("a message may come again", "side", receiver.SideOf(m), "cause", err)
-			}
-		}
-	}
-	return nil
+	// Process goes on through any outage. After a signal it lets the running handlers finish, and returns nil.
+	return receiver.Process(ctx, handle, &pairedns.ProcessOptions{MaxConcurrent: 4})
+}
+
+// handle completes a message by returning nil. After an error the message comes again.
+func handle(_ context.Context, m *azservicebus.ReceivedMessage) error {
+	_, err := fmt.Printf("received %q\n", m.Body)
+	return err
 }
 
 func closeSoon(ctx context.Context, closer func(context.Context) error) error {
