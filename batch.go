@@ -14,8 +14,8 @@ import (
 	"github.com/pairedns/pairedns/internal/message"
 )
 
-// A MessageBatch is messages that are sent together, with the methods of the SDK's batch. That one
-// cannot be read back, and so cannot be parked. [EntitySender.NewMessageBatch] makes one.
+// A MessageBatch holds messages that are sent together. [EntitySender.NewMessageBatch] makes one. It
+// has the methods of the SDK's batch, which cannot be read back and so could not be parked.
 type MessageBatch struct {
 	maxBytes uint64
 	spare    uint64 // kept free for each message, and for the envelope
@@ -25,8 +25,9 @@ type MessageBatch struct {
 	size     uint64
 }
 
-// NewMessageBatch returns an empty batch, during an outage too. Unless options sets MaxBytes, its
-// limit is the entity's, or 256 KB, the least of any tier, while the primary has not told that.
+// NewMessageBatch returns an empty batch, and works during an outage too. The batch's size limit is
+// options.MaxBytes if that is set, and otherwise the entity's own. If this process has not learnt the
+// entity's limit yet, it is 256 KB, which every tier accepts. options may be nil.
 func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebus.MessageBatchOptions) (*MessageBatch, error) {
 	batch := &MessageBatch{}
 	if e.pair.options.Hooks.Properties != nil {

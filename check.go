@@ -38,24 +38,22 @@ type CheckStatus struct {
 	Err error
 }
 
-// Check finds out whether this process could park a message now. It opens a new connection to the
-// secondary and a sending link to each backlog queue and standby, which proves the way there, the
-// credentials and the Send right. It sends nothing. A pair that provisions creates a backlog queue
-// that has gone, as parking would. It peeks at the queue of each of the OrderedEntities, which
-// proves the Listen right.
+// Check finds out whether this process could park a message now. It returns nil, or an error with a
+// line for each fault. The error matches [ErrBacklogUnavailable] only if no backlog queue could take a
+// message. The pair also runs Check by itself: see [SendAvailabilityOptions.CheckInterval].
 //
-// Where it has the Manage right and the management API answers, it also reports backlog queues
-// that are full or whose settings put messages at risk; and, with Manage on both namespaces,
-// standbys that differ from the primary's entities. That takes two management calls for each
-// backlog queue, and on each side one for a standby queue or a few for each subscription.
-// A standby that would drop messages is left unused from then on, and one that has been mended is
-// used again. One that could not be compared is no finding: see [StandbyStatus.NotCompared].
+// Check makes a new connection to the secondary, and opens a sending link to each backlog queue and
+// standby. That proves the host, the port, the credentials and the Send right. It sends no message. If
+// a backlog queue has been deleted, Check creates it again, unless SkipProvisioning is set. It also
+// peeks at the backlog queue of each of the OrderedEntities. With a spool, it writes and syncs a file
+// there, and reports a spool that is full.
 //
-// With a spool, it also writes and syncs a file there, and reports a spool that is full.
+// With the Manage right on the secondary, it also reports backlog queues that are full or have
+// settings that put messages at risk. That takes two management calls for each queue.
 //
-// It returns nil, or an error with a line for each finding. The error Is [ErrBacklogUnavailable]
-// only if no backlog queue could take a message. [SendAvailabilityOptions.CheckInterval] has it
-// run by itself.
+// With Manage on both namespaces, it also reports standbys that differ from the primary's entities.
+// The pair stops using a standby that would drop messages, and resumes using one that has been mended.
+// A standby that could not be compared is not a fault, and shows only in [StandbyStatus.NotCompared].
 func (s *Sender) Check(ctx context.Context) error {
 	if err := s.primary.gate.Enter(); err != nil {
 		return err

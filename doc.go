@@ -23,8 +23,9 @@
 // # Receiving
 //
 // A [Receiver] reads an entity on both namespaces. [Receiver.Process] calls a handler for each
-// message, renews its lock and settles it. An entity without a standby can also be read with the
-// plain SDK.
+// message, renews its lock and settles it. [Receiver.ProcessSessions] does the same for an entity
+// that requires sessions. An entity without a standby can also be read with the plain SDK, if the
+// consumer skips the messages for which [IsPing] is true.
 //
 // # Guarantees
 //

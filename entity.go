@@ -49,10 +49,12 @@ func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservic
 	return e.send(ctx, load{single: copied, invalid: err})
 }
 
-// SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all, and
-// so does a standby where it fits, but it may be parked in parts and go home in others.
-// After an error some parts may still arrive;
-// sending the batch again repeats the same MessageIDs.
+// SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all. So does
+// a standby, unless the batch is too large for it. The backlog may take it in parts, and the syphon
+// delivers its messages in other batches.
+//
+// After an error, some of the messages may still arrive. Send the same batch again: it has the same
+// MessageIDs, so duplicate detection can drop the repeats.
 func (e *EntitySender) SendMessageBatch(ctx context.Context, batch *MessageBatch, _ *azservicebus.SendMessageBatchOptions) error {
 	return e.send(ctx, batch.load())
 }
@@ -64,11 +66,14 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 	return e.pair.send(ctx, e.path, &e.backlog, l)
 }
 
-// ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It tries
-// the primary even if the entity has failed over: until the context's deadline or, without one, for
-// up to a minute, throttled or not. Its error then Is [ErrPrimaryUnavailable],
-// as it is at once if the entity was failed over by hand. A message sent with ScheduledEnqueueTime
-// set needs no primary.
+// ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It never
+// parks them. To schedule a message through an outage, set its ScheduledEnqueueTime and use
+// [EntitySender.SendMessage].
+//
+// It keeps trying the primary until ctx's deadline, or for a minute if there is none, even if the
+// entity has failed over. It then returns an error that matches [ErrPrimaryUnavailable]. After
+// [Sender.FailOver], it returns that error at once. If the primary asks for a pause that outlasts the
+// deadline, the error matches [ErrThrottled].
 func (e *EntitySender) ScheduleMessages(ctx context.Context, messages []*azservicebus.Message, scheduledEnqueueTime time.Time, _ *azservicebus.ScheduleMessagesOptions) ([]int64, error) {
 	return schedule(ctx, e, messages, message.Bound.FromPlain, scheduledEnqueueTime)
 }
@@ -105,9 +110,9 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 	return *numbers.Load(), nil
 }
 
-// CancelScheduledMessages cancels messages that were scheduled on the primary, which it tries as
-// [EntitySender.ScheduleMessages] does. A success leaves the entity's state as it is, since an
-// entity that takes no messages may still cancel them.
+// CancelScheduledMessages cancels messages that were scheduled on the primary. It retries as
+// [EntitySender.ScheduleMessages] does. Its success does not fail the entity back, since an entity
+// that takes no messages may still cancel them.
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
 	sequenceNumbers = slices.Clone(sequenceNumbers)
 	return e.manage(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
@@ -141,7 +146,7 @@ func (e *EntitySender) with(use func(*failover.Entity) error) error {
 	return e.pair.with(e.path, use)
 }
 
-// Close closes this sender alone. Its calls in flight go on, and the entity's link stays with the pair.
+// Close closes only this sender, and leaves the pair open. Calls that are in flight go on.
 func (e *EntitySender) Close(context.Context) error {
 	e.closed.Store(true)
 	return nil

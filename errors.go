@@ -10,20 +10,21 @@ import (
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
-// Test for these with [errors.Is]. The SDK's own errors stay reachable through them, and through
-// every other error of this package, with [errors.Is] and [errors.As].
+// Test for these with [errors.Is]. If an error of this package has one of the SDK's as its cause,
+// [errors.Is] and [errors.As] find that too.
 var (
 	// ErrClosed means that the factory or sender has been closed.
 	ErrClosed = errors.New("pairedns: closed")
-	// ErrFaulted means that the factory has been faulted. An outage is never a fault.
+	// ErrFaulted means that the factory was ended by [Factory.Fault], or was left open in a syphon's
+	// process after the other one had ended. An outage never causes it.
 	ErrFaulted = errors.New("pairedns: faulted")
 	// ErrThrottled means that the primary asked for a pause that outlasts the call's deadline.
 	ErrThrottled = errors.New("pairedns: the primary is throttling")
-	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message
-	// or, from [Sender.Check], that no backlog queue could take one.
+	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message.
+	// From [Sender.Check], it means that no backlog queue could take one.
 	ErrBacklogUnavailable = errors.New("pairedns: no backlog queue took the message")
-	// ErrSpoolFull means that the spool has reached its MaxBytes, or its disk is full. A send's
-	// error then also Is [ErrBacklogUnavailable].
+	// ErrSpoolFull means that the spool has reached its MaxBytes, or that its disk is full. The send's
+	// error also matches [ErrBacklogUnavailable].
 	ErrSpoolFull = spool.ErrFull
 	// ErrPrimaryUnavailable means that the call needs the primary, which is down or failed over by hand.
 	ErrPrimaryUnavailable = errors.New("pairedns: the primary is unavailable")

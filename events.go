@@ -16,32 +16,32 @@ type EventKind string
 // The kinds of event.
 const (
 	EventFailedOver    EventKind = "failed-over"    // Entity's sends now go to its standby, or are parked
-	EventFailedBack    EventKind = "failed-back"    // Entity's sends go to the primary again; with a Cause, it does not exist there
-	EventQueueRemoved  EventKind = "queue-removed"  // BacklogQueue has left the rotation
-	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in the rotation again
+	EventFailedBack    EventKind = "failed-back"    // Entity's sends go to the primary again; if Cause is set, the entity does not exist there
+	EventQueueRemoved  EventKind = "queue-removed"  // BacklogQueue has failed, and is now tried only after the others
+	EventQueueReturned EventKind = "queue-returned" // BacklogQueue is in normal use again
 	EventDeadLettered  EventKind = "dead-lettered"  // the syphon has given up on a message
-	EventOrderLost     EventKind = "order-lost"     // Entity is ordered, and some of its messages may arrive out of order; once for each episode
+	EventOrderLost     EventKind = "order-lost"     // some messages of the ordered Entity may arrive out of order; raised once for each episode
 
 	EventStandbyFailed   EventKind = "standby-failed"   // Entity's standby did not take a message, or would drop some, so they go to the backlog
 	EventStandbyReturned EventKind = "standby-returned" // Entity's standby takes messages again
-	EventCheckFailed     EventKind = "check-failed"     // a check's findings, in Cause, are not those of the one before
-	EventCheckPassed     EventKind = "check-passed"     // a check has no findings, and the one before had
+	EventCheckFailed     EventKind = "check-failed"     // a check has found faults that differ from the previous check's; Cause lists them
+	EventCheckPassed     EventKind = "check-passed"     // a check has passed after one that failed
 
 	EventSpooling      EventKind = "spooling"        // the spool was empty and now has messages, the first of them for Entity
 	EventSpoolEmptied  EventKind = "spool-emptied"   // the spool has no more messages to forward
-	EventSpoolFailed   EventKind = "spool-failed"    // a message could not be spooled, and the one before could
+	EventSpoolFailed   EventKind = "spool-failed"    // a message could not be spooled; raised once, until one is spooled again
 	EventSpoolSetAside EventKind = "spool-set-aside" // neither namespace will take a spooled message; Cause names the file that keeps it
 	EventSpoolDamaged  EventKind = "spool-damaged"   // a file of the spool is damaged or missing; Cause names it
 )
 
-// An Event is something that [SendAvailabilityOptions.OnEvent] is told. Fields that do not apply
-// to its kind are empty.
+// An Event is a change that the pair reports to [SendAvailabilityOptions.OnEvent]. Fields that do not
+// apply to its kind are empty.
 type Event struct {
 	Kind         EventKind
 	Time         time.Time
 	Entity       string
 	BacklogQueue string
-	MessageID    string // of a dead letter or a message that is set aside, if its ID is a string
+	MessageID    string // of a dead letter, or of a spooled message that is set aside; empty unless the ID is a string
 	Reason       string // a dead letter's DeadLetterReason
 	Cause        error
 }

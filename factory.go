@@ -22,8 +22,11 @@ import (
 // clientCloseWait is how long Close gives the application's client to take leave of the service.
 const clientCloseWait = 2 * time.Second
 
-// A Factory is one namespace. It makes its own connections and SDK clients, since an *azservicebus.Client hides
-// its namespace's name, its state and the errors behind its retries.
+// A Factory stands for one namespace, and owns the connections to it. Pair two with [PairNamespace],
+// or read from two with a [Receiver].
+//
+// It takes the place of an *azservicebus.Client, which would hide the namespace's name, its state and
+// the errors behind its retries.
 type Factory struct {
 	name      string
 	endpoint  *endpoint.Endpoint
@@ -53,10 +56,12 @@ func NewFactory(fullyQualifiedNamespace string, credential azcore.TokenCredentia
 	return newFactory(e, options)
 }
 
-// NewFactoryFromConnectionString returns the factory of the namespace that a connection string
-// names. Spaces, quotes and commas around the string or its parts are ignored, and one copied from
-// JSON is decoded. With TransportType=AmqpWebSockets it connects by WebSocket, through the proxy
-// that HTTPS_PROXY names if there is one. It does no I/O. options may be nil.
+// NewFactoryFromConnectionString returns the factory of the namespace that a connection string names.
+// It does no I/O. options may be nil.
+//
+// It ignores spaces, quotes and commas around the string or its parts, and decodes a string that was
+// copied from JSON. With TransportType=AmqpWebSockets, the factory connects by WebSocket, through the
+// proxy in HTTPS_PROXY if that is set.
 func NewFactoryFromConnectionString(connectionString string, options *FactoryOptions) (*Factory, error) {
 	options = cmp.Or(options, &FactoryOptions{})
 	e, err := endpoint.FromConnectionString(connectionString, options.Client)
@@ -90,9 +95,9 @@ func (f *Factory) Name() string { return f.name }
 // own connection and the RetryOptions of [FactoryOptions.Client], and is closed with the factory.
 func (f *Factory) Client() *azservicebus.Client { return f.client }
 
-// Close turns new sends away with [ErrClosed], lets those in flight finish, and closes the
-// factory's connections. If ctx ends first it cuts them, and returns the context's error.
-// It may be called again, and after Fault.
+// Close lets sends in flight finish, and then closes the factory's connections. New sends get
+// [ErrClosed]. If ctx ends first, Close cuts the connections and returns the context's error. It is
+// safe to call again, and after Fault.
 func (f *Factory) Close(ctx context.Context) error {
 	f.shut(closedError{"namespace " + f.name})
 	select {
@@ -109,8 +114,8 @@ func (f *Factory) Close(ctx context.Context) error {
 	}
 }
 
-// Fault ends an open factory at once, sends in flight included. Its Err then Is both
-// [ErrFaulted] and cause.
+// Fault ends an open factory at once, and cuts off its sends in flight. [Factory.Err] then returns an
+// error that matches both [ErrFaulted] and cause.
 func (f *Factory) Fault(cause error) {
 	if f.shut(fmt.Errorf("%w: namespace %s: %w", ErrFaulted, f.name, cmp.Or(cause, errors.New("no cause was given")))) {
 		f.kill(f.Err())
@@ -120,7 +125,8 @@ func (f *Factory) Fault(cause error) {
 // Done returns a channel that is closed when the factory is closed or faulted.
 func (f *Factory) Done() <-chan struct{} { return f.gate.Done() }
 
-// Err is nil while the factory is open. After that it Is [ErrClosed] or [ErrFaulted].
+// Err returns nil while the factory is open. After that, its error matches [ErrClosed] or
+// [ErrFaulted].
 func (f *Factory) Err() error { return f.gate.Err() }
 
 // bind returns a context that also ends with the factory's life.

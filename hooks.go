@@ -13,26 +13,30 @@ import (
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
-// Hooks let an application measure and trace each message; package pairotel sets them for
-// OpenTelemetry. They are called on the paths that they measure, from many goroutines, and must be
-// quick. They must not modify the messages that they are shown. Any may be nil.
+// Hooks let an application measure and trace each message. Package pairotel sets them for
+// OpenTelemetry. Any of them may be nil.
+//
+// They are called from many goroutines, and the message waits for them, so they must be quick. They
+// must not modify the messages that they are given.
 type Hooks struct {
-	// Send is called as a send begins, with no messages if they are invalid. It returns the
-	// context that the send goes on with, and a function that is called as it ends, with the place
-	// that took the messages or, after an error, the last that was tried.
+	// Send is called when a send begins. messages is empty if they are invalid. The send continues
+	// with the context that Send returns, and calls the returned function when it ends. That function
+	// gets the place that took the messages or, after an error, the last place that was tried.
 	Send func(ctx context.Context, entity string, messages []*azservicebus.AMQPAnnotatedMessage) (context.Context, func(Route, error))
 
-	// Properties is called for each message, after Send or as it is scheduled, and returns
-	// application properties to add to it. None replaces one that the message has, and none is added
-	// if that would break a size limit. A batch keeps 192 bytes a message free for them.
+	// Properties returns application properties to add to a message. It is called for each message
+	// after Send, and for each that is scheduled. A property that the message already has is not
+	// replaced, and nothing is added if that would break a size limit. A batch keeps 192 bytes free
+	// for each message's properties.
 	Properties func(ctx context.Context, message *azservicebus.AMQPAnnotatedMessage) map[string]string
 
-	// Syphoned is called for each message that the primary has accepted from the syphon, with the
-	// times at which it was parked and sent home, and at which that send was answered.
+	// Syphoned is called for each message that the primary has accepted from the syphon. The times
+	// tell when the message was parked, when the syphon sent it, and when the primary answered.
 	Syphoned func(entity string, message *azservicebus.AMQPAnnotatedMessage, parked, sent, accepted time.Time)
 
 	// Forwarded is called for each message that a namespace has accepted from the spool, with the
-	// place that took it, the times at which it was spooled and sent, and that of the answer.
+	// place that took it. The times tell when the message was spooled, when it was sent, and when the
+	// namespace answered.
 	Forwarded func(entity string, message *azservicebus.AMQPAnnotatedMessage, to Route, spooled, sent, accepted time.Time)
 
 	// DeadLettered is called for each message that the syphon has dead-lettered. entity is empty

@@ -21,12 +21,13 @@ import (
 
 // FactoryOptions are the optional settings of a [Factory].
 type FactoryOptions struct {
-	// Name, for a primary, starts the names of its backlog queues, so every process of a pair
-	// must agree on it. Defaults to the host's first label, in lower case.
+	// Name matters only for a primary, whose backlog queues are named after it. Every process of a
+	// pair must use the same one. Defaults to the host's first label, in lower case.
 	Name string
 
-	// Client's TLS, WebSocket and CustomEndpoint settings are honoured on every AMQP connection.
-	// Its RetryOptions apply to [Factory.Client] alone. Defaults to the SDK's defaults.
+	// Client has the SDK's connection settings. Its TLSConfig, NewWebSocketConn, CustomEndpoint and
+	// ApplicationID apply to every AMQP connection. Its RetryOptions apply only to [Factory.Client].
+	// Defaults to the SDK's defaults.
 	Client *azservicebus.ClientOptions
 
 	// Admin is for the management client, which provisions and measures backlog queues.
@@ -39,82 +40,96 @@ type SendAvailabilityOptions struct {
 	// Secondary holds the backlog queues. It is required.
 	Secondary *Factory
 
-	// BacklogQueueCount is how many backlog queues to use, up to 1,000. A syphon must be given no
-	// fewer than any sender. Defaults to 10.
+	// BacklogQueueCount is how many backlog queues to use, up to 1,000. A syphon needs at least as
+	// many as any sender. Defaults to 10.
 	BacklogQueueCount int
 
-	// StandbyEntities are the queues and topics that also exist on the secondary, named as for
-	// [Sender.Send]. A send to one that would be parked goes there instead, unchanged, and is parked
-	// only if the standby does not take it. The syphon never touches a standby, so receivers must
-	// read both namespaces.
+	// StandbyEntities are the queues and topics that have a copy, their standby, on the secondary.
+	// Name them as for [Sender.Send]. When the primary cannot take a message, it goes to the standby
+	// unchanged, and is parked only if that fails too. The syphon never moves a standby's messages, so
+	// consumers must read both namespaces, as a [Receiver] does.
 	//
-	// Each standby is compared with the primary's entity right after pairing and about every
-	// CheckInterval, and one that would drop a message is not used. That takes the Manage right on
-	// both namespaces. Without it, keeping the two alike is up to you. Defaults to none.
+	// The pair compares each standby with the primary's entity after pairing and about every
+	// CheckInterval, and does not use one that would drop a message. It needs the Manage right on both
+	// namespaces for that. Without it, keeping the two alike is up to you. Defaults to none.
 	StandbyEntities []string
 
-	// OrderedEntities are the queues and topics that keep their order through an outage, named as for
-	// [Sender.Send]. While a SessionID, or else a PartitionKey, has messages parked, its new ones are
-	// parked behind them; messages with neither count as one key. Where order cannot be kept the send
-	// goes on, and there is an [EventOrderLost]. docs/order.md gives the promise and its limits.
+	// OrderedEntities are the queues and topics that keep their order through an outage. Name them as
+	// for [Sender.Send]. Order is kept for each key, which is the SessionID or else the PartitionKey.
+	// Messages with neither share one key. While a key has messages parked, its new ones are parked
+	// behind them. If order cannot be kept, the send still succeeds, and raises [EventOrderLost].
+	// docs/order.md gives the promise and its limits.
 	//
-	// It takes the Listen right on the secondary. Give every process the same list, the syphon's too,
-	// and the same BacklogQueueCount. An entity cannot also have a standby. Defaults to none.
+	// The process needs the Listen right on the secondary. Give every process, including the syphon's,
+	// the same list and the same BacklogQueueCount. An ordered entity cannot have a standby. Defaults
+	// to none.
 	OrderedEntities []string
 
-	// Spool, from pairspool.Open, takes the messages that neither namespace does, and forwards them
-	// when one is back. A send with a deadline then gives the primary half of its time at most, as
-	// if that were ParkAfter. A credential that has given a token and now gives none counts as an
-	// outage. The pair closes the spool. Defaults to none.
+	// Spool is a folder on disk, from pairspool.Open. It keeps the messages that neither namespace
+	// takes, and the pair forwards them when one is back. The pair closes the spool.
+	//
+	// A spool changes two other rules. A send with a deadline waits for the primary for at most half
+	// of its time. A credential that has given a token, and now gives none, counts as an outage.
+	// Defaults to none.
 	Spool Spool
 
-	// FailoverInterval is how long an entity may fail, with no success, before it fails over.
-	// Defaults to zero, which fails over at the first qualifying failure.
+	// FailoverInterval is how long an entity may fail, with no success, before it fails over. Its
+	// sends then skip the primary until a ping succeeds. Defaults to zero, which fails over at the
+	// first failure that points to an outage.
 	FailoverInterval time.Duration
 
-	// PingPrimaryInterval is how often a failed-over entity is probed. Defaults to 1 minute.
+	// PingPrimaryInterval is how often to ping an entity that has failed over. Defaults to 1 minute.
 	PingPrimaryInterval time.Duration
 
-	// AttemptTimeout is how long one try on either namespace waits for a link, and then for an
-	// answer. Defaults to 10 seconds.
+	// AttemptTimeout is how long either namespace may stay silent before an attempt counts as failed.
+	// It is no limit on a send's whole time, since it does not run while a token is being fetched or
+	// bytes are moving. Defaults to 10 seconds, and is capped at a day.
 	AttemptTimeout time.Duration
 
-	// ParkAfter parks a send that the primary has not accepted within this time, throttling
-	// included, though the entity has not failed over. If the primary answers that the entity is
-	// disabled or full, or has been deleted, the send is parked at once.
-	// No send then fails while either namespace is up, but one may arrive twice.
+	// ParkAfter is how long a send waits for the primary before it is parked, even if the entity has
+	// not failed over or is only throttling. If the primary answers that the entity is disabled or
+	// full, or has been deleted, the send is parked at once.
+	//
+	// The primary may still accept a message that was parked this way, which then arrives twice.
 	// Defaults to zero, which is off.
 	ParkAfter time.Duration
 
-	// ProbeWithoutPings probes a failed-over entity by attaching a link. Once one attaches, the
-	// next real message is the trial, and is parked if it fails. Defaults to false, which pings.
+	// ProbeWithoutPings keeps pings away from consumers. The pair tests a failed-over entity by
+	// opening a link to it. If that works, it tries the next real message there, and parks the message
+	// if that fails. Defaults to false.
 	ProbeWithoutPings bool
 
-	// SkipProvisioning takes the backlog queues to exist, so that pairing needs no Manage right,
-	// and does no I/O except for OrderedEntities. Defaults to false.
+	// SkipProvisioning assumes that the backlog queues and the lease queue exist, so that the process
+	// does not need the Manage right. Pairing then does no I/O, except for OrderedEntities. The
+	// command pairedns provision creates the queues. Defaults to false.
 	SkipProvisioning bool
 
-	// CheckInterval is about how often [Sender.Check] runs by itself, from two minutes after pairing,
-	// and each minute while the backlog cannot be reached. These runs read settings only every fourth
-	// interval, and with SkipProvisioning only once a call of Check has been allowed to. A negative
-	// value turns them off, and standbys are then compared only until they are found to match.
+	// CheckInterval is about how often [Sender.Check] runs by itself, and how often standbys are
+	// compared with their entities. The first check comes within two minutes of pairing. While the
+	// backlog cannot be reached, there is one every minute.
+	//
+	// These checks read the backlog queues' settings only every fourth interval. With SkipProvisioning
+	// they do so only after your own call of Check has shown that they may.
+	//
+	// A negative value turns them off, and each standby is then compared only until it matches.
 	// Defaults to 15 minutes.
 	CheckInterval time.Duration
 
-	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond it the least
-	// recently used is closed, and its next send waits for a new one. Defaults to 256, or to 4,096
-	// with EnableSyphon: a syphon takes every sender's entities in turn, a few messages at a time.
+	// MaxOpenLinks is how many entities keep a link open on the primary. Beyond that, the link that
+	// was used least recently is closed, and the next send to its entity waits for a new one. Defaults
+	// to 256. With EnableSyphon it defaults to 4,096, because a syphon delivers to the entities of
+	// every sender by turns.
 	MaxOpenLinks int
 
-	// EnableSyphon carries parked messages home. At least one process must, and any number may.
-	// Defaults to false.
+	// EnableSyphon runs the syphon, which moves parked messages to the primary. At least one process
+	// must set it. If several do, one works and the others wait. Defaults to false.
 	EnableSyphon bool
 
 	// Syphon tunes the syphon, if it is enabled.
 	Syphon SyphonOptions
 
-	// OnEvent is called for each [Event], in order, on a goroutine of its own. If it is slow,
-	// events are queued and then dropped; if it panics, that is logged. Defaults to none.
+	// OnEvent is called for each [Event], in order, on a goroutine of its own. If it falls 4,096
+	// events behind, further ones are dropped. A panic in it is logged. Defaults to none.
 	OnEvent func(Event)
 
 	// Hooks see every message, for metrics and traces. Defaults to none.

@@ -22,15 +22,18 @@ const (
 	rememberedEntities = 4096
 )
 
-// PairNamespace pairs primary with options.Secondary, and makes sure that the backlog queues exist
-// there. A service can start in the middle of an outage of either namespace: pairing never waits for
-// the primary, and waits for the secondary less than AttemptTimeout and at most half of ctx's time.
-// After that it warns, and goes on provisioning in the background. It fails if the secondary
-// refuses the credentials, or the settings of every backlog queue rule it out. Within the same
-// time it looks for messages of the OrderedEntities that an earlier process has left parked.
+// PairNamespace pairs primary with options.Secondary, and creates the backlog queues there if they are
+// missing. It also looks for messages of the OrderedEntities that an earlier process has left parked.
+// ctx applies only to this call.
 //
-// ctx bounds this call only. A factory pairs once; after an error both are still open and unpaired,
-// and so is the spool.
+// A service can start while either namespace is down. Pairing never waits for the primary. It waits
+// for the secondary for less than AttemptTimeout, and for at most half of the time to ctx's deadline.
+// If the queues are not ready by then, it logs a warning, returns the pair, and keeps trying in the
+// background.
+//
+// It returns an error if the options are invalid, if the secondary refuses the credentials, or if no
+// backlog queue has usable settings. The factories and the spool then stay open, and can be paired
+// again. Otherwise a factory can be paired only once.
 func PairNamespace(ctx context.Context, primary *Factory, options SendAvailabilityOptions) (*Sender, error) {
 	s, err := pair(ctx, primary, options)
 	if err != nil {
@@ -142,10 +145,12 @@ func (s *Sender) coordinate() {
 	}
 }
 
-// Close stops everything, and closes both factories and the spool. It lets sends in flight finish, and
-// the syphon finish or release what it holds; if ctx ends first it cuts them off, and returns the
-// context's error. What is spooled stays on disk for the next process.
-// After it, sends return [ErrClosed]. It may be called again.
+// Close ends the pair, and closes both factories and the spool. It first lets sends in flight finish,
+// and lets the syphon deliver or unlock its messages. If ctx ends sooner, Close cuts them off and
+// returns the context's error. So do not pass a context that a signal has already cancelled.
+//
+// Later sends return [ErrClosed]. Spooled messages stay on disk for the next process. It is safe to
+// call Close again.
 func (s *Sender) Close(ctx context.Context) error {
 	s.closing.Store(true)
 	// The primary goes first, as its sends in flight may yet need to park.

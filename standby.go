@@ -17,20 +17,20 @@ import (
 	"github.com/pairedns/pairedns/internal/provision"
 )
 
-// StandbyStatus is how one of [SendAvailabilityOptions.StandbyEntities] fares on the secondary.
+// StandbyStatus is the health of the standby of one of the [SendAvailabilityOptions.StandbyEntities].
 type StandbyStatus struct {
 	Name string
-	// Cause tells why the standby did not take the latest message, which went on to the backlog, or
-	// why it is given none. It is nil if the standby took it, or has not been needed.
+	// Cause tells why the entity's messages are parked instead of going to the standby. It is nil if
+	// the standby took the latest message, or has not been needed.
 	Cause error
-	// Since is when Cause last went from nil to an error, or back.
+	// Since is when the standby last began to fail, or recovered.
 	Since time.Time
 	// Unsound names the differences from the primary's entity that would make the standby drop a
 	// message, such as a missing subscription. While it is set, the entity's messages are parked
 	// instead, and Cause is the same error.
 	Unsound error
-	// NotCompared tells why the latest comparison could not read both entities, which takes the
-	// Manage right on both namespaces. The standby is still used, unless it is known to be unsound.
+	// NotCompared tells why the latest comparison could not read both the standby and the primary's
+	// entity, such as a lack of the Manage right. The standby is still used, unless Unsound is set.
 	NotCompared error
 }
 

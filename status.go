@@ -12,13 +12,13 @@ import (
 
 // Status is what this process knows of its pair at one moment.
 type Status struct {
-	// Entities are those in use or recently used, by name.
+	// Entities are the queues and topics that this process has used recently, sorted by name.
 	Entities []EntityStatus
-	// Standbys are those of the option StandbyEntities, by name.
+	// Standbys has an entry for each of the StandbyEntities, sorted by name.
 	Standbys []StandbyStatus
-	// Ordered are those of the option OrderedEntities, as it lists them.
+	// Ordered has an entry for each of the OrderedEntities, in the order of that option.
 	Ordered []OrderStatus
-	// BacklogQueues are the rotation, and the queues that are left out of it.
+	// BacklogQueues has an entry for each backlog queue, whether or not it is in use.
 	BacklogQueues []BacklogQueueStatus
 	// Check is the answer of the latest check.
 	Check CheckStatus
@@ -35,9 +35,9 @@ type EntityState string
 
 // The states of an entity.
 const (
-	StateHealthy    EntityState = "healthy"
-	StateFailing    EntityState = "failing" // the failover timer runs
-	StateFailedOver EntityState = "failed-over"
+	StateHealthy    EntityState = "healthy"     // sends go to the primary
+	StateFailing    EntityState = "failing"     // sends retry on the primary, until FailoverInterval has passed
+	StateFailedOver EntityState = "failed-over" // sends skip the primary
 )
 
 var states = [...]EntityState{failover.Healthy: StateHealthy, failover.Failing: StateFailing, failover.FailedOver: StateFailedOver}
@@ -47,21 +47,22 @@ type EntityStatus struct {
 	Name  string
 	State EntityState
 	Since time.Time
-	// Cause is the latest failure, or nil if there has been a success since. A healthy entity has
-	// one when it is throttled or has refused the credentials, for neither leads to failover.
+	// Cause is the latest failure, or nil if there has been a success since. A healthy entity can have
+	// one, because throttling and refused credentials do not lead to failover.
 	Cause error
 	// Manual is set from [Sender.FailOver] until [Sender.FailBack].
 	Manual bool
 }
 
-// BacklogQueueStatus is one backlog queue's standing in the rotation.
+// BacklogQueueStatus tells whether this process parks in one backlog queue. A queue that fails leaves
+// the rotation for a while, which means that it is tried only after all the others.
 type BacklogQueueStatus struct {
 	Name       string
 	InRotation bool
 	OutSince   time.Time
-	Cause      error // why it is out
-	// Unsound names the settings of the queue that can lose or strand a parked message. Such a
-	// queue is used only when no better one works, or never.
+	Cause      error // why it is out of the rotation
+	// Unsound names the queue's settings that could lose a parked message, or keep the syphon from it.
+	// Depending on the harm, such a queue is used only when no better one works, or never.
 	Unsound error
 }
 
@@ -100,7 +101,7 @@ func (s *Sender) Status() Status {
 type BacklogDepth struct {
 	Queue       string
 	Missing     bool  // the queue does not exist
-	Parked      int64 // waiting, set aside or in a syphon's hand
+	Parked      int64 // including those that a syphon has locked or deferred
 	DeadLetters int64
 }
 

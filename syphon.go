@@ -14,32 +14,32 @@ import (
 
 // SyphonOptions are the settings of the syphon.
 type SyphonOptions struct {
-	// AllowedEntities are the queues and topics that it may deliver to; a message for any other is
-	// dead-lettered. Whoever can write to the backlog chooses a message's destination.
-	// Defaults to nil, which allows all.
+	// AllowedEntities are the queues and topics that the syphon may deliver to. It dead-letters a
+	// message for any other. Without this list, whoever can write to the backlog can reach every
+	// entity that the syphon can. Defaults to nil, which allows all.
 	AllowedEntities []string
 
-	// DeductBacklogTime takes a message's time in the backlog off its TimeToLive, counting from
-	// its scheduled time if that is later, and dead-letters it if none is left. Defaults to false,
-	// which restores TimeToLive in full.
+	// DeductBacklogTime counts a message's time in the backlog against its TimeToLive. For a scheduled
+	// message, only the time since it fell due counts. A message that has expired, or is about to, is
+	// dead-lettered. Defaults to false, with which the TimeToLive starts afresh on the primary.
 	DeductBacklogTime bool
 
 	// MissingEntityGrace is how long the primary may answer that an entity does not exist before
 	// its messages are dead-lettered. Defaults to 1 hour.
 	MissingEntityGrace time.Duration
 
-	// GiveUpAfter is how long a message may keep failing with errors or timeouts, while its entity
-	// takes others, before it is dead-lettered. Defaults to 24 hours.
+	// GiveUpAfter is how long one message may keep failing with errors or timeouts, while its entity
+	// accepts others, before it is dead-lettered. Defaults to 24 hours.
 	GiveUpAfter time.Duration
 
-	// MaxRate is the most messages a second that go home, from all backlog queues and all syphons
-	// of the pair together. Each costs a Standard primary at least two of its 1,000 credits a
-	// second: its send, and its consumer's receive. Defaults to 330, or to no limit when both
-	// namespaces show Premium's size limit.
+	// MaxRate is the most messages a second that the pair's syphons deliver, from all backlog queues
+	// together. A Standard primary allows 1,000 operations a second, and each message takes at least
+	// two: the syphon's send and the consumer's receive. Defaults to 330, or to no limit if both
+	// namespaces are Premium.
 	MaxRate int
 
-	// MaxBytes bounds the messages that it holds in memory. The backlog queues share it evenly,
-	// and each may always hold one message. Defaults to 64 MiB.
+	// MaxBytes limits the memory for the messages that the syphon holds. The backlog queues share it
+	// evenly, and each may always hold one message, however large. Defaults to 64 MiB.
 	MaxBytes int64
 }
 
@@ -69,24 +69,24 @@ func (o *SyphonOptions) setDefaults() {
 // SyphonStatus is the work of this process's syphon since pairing.
 type SyphonStatus struct {
 	Delivered    uint64 // messages that the primary accepted
-	SetAside     uint64 // times that a message was left in its queue for later
+	SetAside     uint64 // how often the syphon deferred a message that it could not deliver yet
 	DeadLettered uint64
-	Held         int   // messages in hand
+	Held         int   // messages that the syphon has locked
 	HeldBytes    int64 // what they count towards [SyphonOptions.MaxBytes]
-	// LastProgress is when a message last went home. It is old for an idle syphon too.
+	// LastProgress is when a message was last delivered. An old time is normal for an idle syphon.
 	LastProgress time.Time
 	LastError    error
 	LastErrorAt  time.Time
-	// Blocked tells why some parked messages cannot move now. It is nil only while every backlog
-	// queue is being read and nothing is being waited for, or while Waiting is set.
+	// Blocked tells why some parked messages cannot move now, such as an entity that is down or a
+	// backlog queue that cannot be read. It is nil while Waiting is set.
 	Blocked error
 	// Waiting is set while another syphon holds the lease and does the work. That is healthy.
 	Waiting bool
-	// Rate is the most messages a second that it would send now, which is less than
-	// [SyphonOptions.MaxRate] for a while after throttling. Zero means no limit.
+	// Rate is the syphon's present limit in messages a second. For a while after throttling, it is
+	// lower than [SyphonOptions.MaxRate]. Zero means no limit.
 	Rate float64
-	// Failing counts the messages that failed at their last try and wait for the next. Later ones
-	// with the same SessionID or PartitionKey wait behind them, uncounted.
+	// Failing counts the messages that failed at their last try, and wait for another. It leaves out
+	// later messages with the same SessionID or PartitionKey, which wait behind them.
 	Failing int
 }
 

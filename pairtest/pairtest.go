@@ -1,7 +1,7 @@
 // Package pairtest runs a pair of fake Service Bus namespaces inside the process, so that a
 // service can be tested through an outage with no account and no network.
 //
-// The real SDK talks AMQP to them over in-memory connections, so they also work under
+// pairedns and the SDK speak real AMQP to them over in-memory connections, so they also work under
 // [testing/synctest], where minutes pass at once. For code that takes only a connection string,
 // and for other processes, see [Namespace.Listen]. They follow Microsoft's documentation, and have
 // not been compared with Azure.

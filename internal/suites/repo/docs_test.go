@@ -47,7 +47,7 @@ func TestTheREADMEListsEveryPageAndEveryLinkLeadsSomewhere(t *testing.T) {
 	for _, page := range glob(t, "docs/*.md", "docs/*/*.md") {
 		relative, err := filepath.Rel(root, page)
 		require.NoError(t, err)
-		require.Contains(t, readme, "("+filepath.ToSlash(relative)+")")
+		require.True(t, strings.Contains(readme, "("+filepath.ToSlash(relative)+")"), "the README does not list %s", relative)
 	}
 	for _, page := range glob(t, "README.md", "docs/*.md", "docs/*/*.md") {
 		for _, link := range regexp.MustCompile(`\]\(([^):#]+)[)#]`).FindAllStringSubmatch(read(t, page), -1) {
@@ -77,4 +77,19 @@ func TestEveryLinkToAHeadingFindsIt(t *testing.T) {
 			require.True(t, strings.Contains(headings, "#-"+link[2]+"\n"), "%s links to %s#%s", page, link[1], link[2])
 		}
 	}
+}
+
+func TestEveryMetricAndAttributeIsDocumented(t *testing.T) {
+	page := read(t, filepath.Join(root, "docs/metrics.md"))
+	found := 0
+	for _, path := range glob(t, "pairotel/*.go") {
+		if strings.HasSuffix(path, "_test.go") {
+			continue
+		}
+		for _, name := range regexp.MustCompile(`"(pairedns\.[a-z_.]+|messaging\.client\.[a-z.]+)"`).FindAllStringSubmatch(read(t, path), -1) {
+			found++
+			require.True(t, strings.Contains(page, "`"+name[1]+"`"), "docs/metrics.md lacks %s", name[1])
+		}
+	}
+	require.Positive(t, found)
 }
