@@ -3,12 +3,9 @@ package simulation
 import (
 	"context"
 	"errors"
-	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
@@ -35,22 +32,7 @@ func (e standbyEntity) path() string {
 }
 
 func TestEveryAcknowledgedMessageIsReceivedAndNoneStranded(t *testing.T) {
-	defer slog.SetDefault(slog.Default())
-	slog.SetDefault(slog.New(slog.DiscardHandler))
-	total := map[string]int{}
-	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
-		if !t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { simulateStandbys(t, seed, total) })
-		}) {
-			t.Logf("to repeat: go test ./internal/suites/simulation -run Stranded -seed %d -schedules 1 -count 20", seed)
-		}
-	}
-	t.Logf("%d schedules: %v", *schedules, total)
-	if *schedules >= 10 && !t.Failed() {
-		for _, what := range []string{"primary", "secondary", "parked", "crashes", "given back", "redelivered", "pings"} {
-			require.Positive(t, total[what], "the schedules must bite: %s", what)
-		}
-	}
+	eachSchedule(t, []string{"primary", "secondary", "parked", "crashes", "given back", "redelivered", "pings"}, simulateStandbys)
 }
 
 // A standbyWorld is one schedule's namespaces, and what was sent to them and received.
