@@ -18,14 +18,16 @@ import (
 
 // A backlog is one primary's queues on the secondary.
 type backlog struct {
-	secondary   *endpoint.Endpoint
-	primary     *endpoint.Endpoint // nil if only its name is known
-	primaryName string
-	queues      []string
-	timeout     time.Duration
-	pace        *browse.Pace
-	log         *slog.Logger
-	out         *output
+	secondary    *endpoint.Endpoint
+	primary      *endpoint.Endpoint // nil if only its name is known
+	noPrimary    error              // why primary is nil
+	primaryGiven bool
+	primaryName  string
+	queues       []string
+	timeout      time.Duration
+	pace         *browse.Pace
+	log          *slog.Logger
+	out          *output
 
 	primaryDialer, secondaryDialer *conn.Dialer
 

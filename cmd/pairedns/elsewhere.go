@@ -82,7 +82,10 @@ func (b *backlog) surroundings(ctx context.Context) *surroundings {
 	b.around = &surroundings{}
 	var likelyHere []string
 	var sides sync.WaitGroup
-	if b.primary != nil && b.primary.Host() != b.secondary.Host() {
+	if b.primary == nil && b.primaryGiven {
+		b.log.Warn("the primary is ignored, so swapped namespaces would go unnoticed", "cause", b.noPrimary)
+	}
+	if b.primary != nil {
 		likelyHere = []string{b.primary.Name()}
 		sides.Go(func() {
 			b.around.primary = b.holdingsOf(ctx, "primary", b.primary, "", b.secondary.Name(), b.primaryName)

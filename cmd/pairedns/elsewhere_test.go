@@ -198,3 +198,42 @@ func TestProvisionDoubtsABacklogThatIsNamedAfterItsOwnNamespace(t *testing.T) {
 	delete(w.env, primaryVariable)
 	assert.Contains(t, w.run(0, "provision", "--primary-name=127").stderr.String(), "may be swapped") // 127 is from the secondary's host
 }
+
+func TestAPrimaryThatIsGivenAndCannotBeUsedIsNamed(t *testing.T) {
+	for cause, mistake := range map[string]func(*world){
+		"the primary and the secondary are both": func(w *world) { w.env[primaryVariable] = w.env[secondaryVariable] },
+		"has no Endpoint":                        func(w *world) { w.env[primaryVariable] = "SharedAccessKeyName=send" },
+		"both --primary and":                     func(w *world) { w.flags = append(w.flags, "--primary="+w.listeners[primaryVariable].Addr()) },
+	} {
+		t.Run(cause, func(t *testing.T) {
+			w := newWorld(t)
+			mistake(w)
+			for _, line := range []string{"provision", "status", "dead-letters", "redrive", "discard --all --yes"} {
+				assert.Regexp(t, `WARN.*the primary is ignored.*`+cause, w.runLine(0, line).stderr.String(), line)
+			}
+			assert.Regexp(t, `cannot tell whether --to exists.*`+cause, w.run(0, "redrive", "--to=orders").stderr.String())
+			assert.Regexp(t, `^pairedns: .*`+cause, w.run(2, "syphon").stderr.String())
+		})
+	}
+}
+
+func TestAPrimaryThatIsOnlyNamedIsNotWorthAWord(t *testing.T) {
+	w := newWorld(t)
+	delete(w.env, primaryVariable)
+	assert.Empty(t, w.run(0, "status").stderr.String())
+}
+
+func TestProvisionAsksWhenOneNamespaceIsGivenAsBoth(t *testing.T) {
+	w := newWorld(t)
+	w.flags, w.env[secondaryVariable] = nil, w.env[primaryVariable]
+	w.typing("n\n", "provision").exits(1).awaitLog("the primary and the secondary are both")
+	assert.Equal(t, []string{"orders"}, w.primary.Queues())
+}
+
+func TestAListingSaysThatItCouldNotLookForOtherBacklogs(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 1)
+	w.buryAll()
+	w.refuseListings(0)
+	assert.True(t, w.run(0, "dead-letters", "--json").ending().ElsewhereUnknown)
+}

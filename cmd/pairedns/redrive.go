@@ -81,7 +81,7 @@ func (r *redriveCommand) run(ctx context.Context, b *backlog) error {
 func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 	const unchecked = "cannot tell whether --to exists on the primary"
 	if b.primary == nil {
-		b.log.Warn(unchecked+": give --primary, or set "+primaryVariable, "entity", entity)
+		b.log.Warn(unchecked, "entity", entity, "cause", b.noPrimary)
 		return nil
 	}
 	primary, err := newSide(b, nil, "primary", b.primary)

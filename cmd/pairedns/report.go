@@ -63,7 +63,7 @@ func (o *output) list(letter deadLetter) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.listing = true
-	return writeObject(letter, ending{Elsewhere: o.elsewhere})
+	return writeObject(letter, ending{Elsewhere: o.elsewhere, ElsewhereUnknown: o.unknown})
 }
 
 // end writes the JSON object, once. An error that only asks for attention is left to standard

@@ -58,24 +58,27 @@ func (s *settings) backlog() (*backlog, error) {
 	if err != nil {
 		return nil, err
 	}
-	primary, err := s.primary.endpoint() // with a name, only the commands that need it mind the error
+	primary, noPrimary := s.primary.endpoint() // with a name, only the commands that need it fail for this
 	name := s.primaryName
 	switch {
 	case name != "":
 	case !s.primary.given():
 		return nil, fmt.Errorf("the backlog queues are named after the primary: give --primary-name or --primary, or set %s", primaryVariable)
-	case err != nil:
-		return nil, err
+	case noPrimary != nil:
+		return nil, noPrimary
 	default:
 		name = primary.Name()
+	}
+	if primary != nil && primary.Host() == secondary.Host() {
+		primary, noPrimary = nil, fmt.Errorf("the primary and the secondary are both %s", secondary.Host())
 	}
 	queues := names.Backlog(name, s.queueCount)
 	if err := names.Check(queues[len(queues)-1]); err != nil {
 		return nil, fmt.Errorf("--primary-name cannot start the name of a queue: %w", err)
 	}
 	return &backlog{
-		secondary: secondary, primary: primary, primaryName: name, queues: queues,
-		timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr), out: &s.out,
+		secondary: secondary, primary: primary, noPrimary: noPrimary, primaryGiven: s.primary.given(), primaryName: name,
+		queues: queues, timeout: s.timeout, pace: &s.pace, log: newLogger(os.Stderr), out: &s.out,
 	}, nil
 }
 
@@ -90,13 +93,7 @@ func (s *settings) pairFlags() (flags []string) {
 }
 
 // needPrimary is for the commands that contact the primary.
-func (s *settings) needPrimary(b *backlog) error {
-	primary, err := s.primary.endpoint()
-	if err == nil && primary.Host() == b.secondary.Host() {
-		return fmt.Errorf("the primary and the secondary are both %s", primary.Host())
-	}
-	return err
-}
+func (*settings) needPrimary(b *backlog) error { return b.noPrimary }
 
 func within[N int | int64](flag string, value, least, most N) error {
 	if value < least || value > most {

@@ -3,6 +3,8 @@
 package main_test
 
 import (
+	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -18,6 +20,19 @@ func TestEveryCommandHasHelpWithExamples(t *testing.T) {
 	w := newWorld(t)
 	for _, command := range commands {
 		assert.Contains(t, w.run(0, command, "--help").stdout.String(), "Examples:\n  pairedns "+command)
+	}
+}
+
+func TestEveryFlagIsInTheManual(t *testing.T) {
+	w := newWorld(t)
+	page, err := os.ReadFile("../../docs/command.md")
+	require.NoError(t, err)
+	for _, command := range append([]string{"spool"}, commands...) {
+		flags := regexp.MustCompile(`(?m)^ {6}(--[a-z-]+) `).FindAllStringSubmatch(w.run(0, command, "--help").stdout.String(), -1)
+		require.NotEmpty(t, flags)
+		for _, flag := range flags {
+			assert.True(t, regexp.MustCompile(flag[1]+"[ `]").Match(page), "docs/command.md lacks %s of %s", flag[1], command)
+		}
 	}
 }
 
