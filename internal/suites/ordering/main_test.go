@@ -69,9 +69,11 @@ func (p *process) send(sessions ...string) (longest time.Duration) {
 func (p *process) keepSending(perSecond int, sessions ...string) (stop func()) {
 	ctx, cancel := context.WithCancel(p.r.Ctx)
 	var running sync.WaitGroup
-	for _, session := range sessions {
+	interval := time.Second / time.Duration(perSecond)
+	for i, session := range sessions {
 		running.Go(func() {
-			for tick := time.Tick(time.Second / time.Duration(perSecond)); ctx.Err() == nil; <-tick {
+			time.Sleep(interval * time.Duration(i) / time.Duration(len(sessions))) // so that the traffic has no gaps
+			for tick := time.Tick(interval); ctx.Err() == nil; <-tick {
 				p.send(session)
 			}
 		})

@@ -97,3 +97,25 @@ func TestOnlyAKeyWithMessagesParkedFollowsTheBacklog(t *testing.T) {
 		p.requireOrder()
 	})
 }
+
+// The syphon defers each new message while older ones wait, and must find time to try those again.
+func TestTheSyphonResumesThoughMessagesNeverStopBeingParked(t *testing.T) {
+	rig.Cases(t, map[string]rig.Fault{
+		"the entity was disabled": rig.Disabled,
+		"one message failed":      {Error: rig.InternalError.Error, Match: rig.HasBody("s0 000001")},
+	}, func(r *rig.Rig, fault rig.Fault) {
+		r.Latency(200 * time.Millisecond)
+		r.Primary.Break("orders", fault)
+		p := start(r, rig.Options{})
+		p.parkDuringDrill("s0")
+		syphon(r, 1)
+		require.NoError(r, p.FailOver("orders"))
+		stop := p.keepSending(4, sessions(16)...)
+		rig.Pass(10 * time.Second)
+		r.Primary.Mend("orders")
+		rig.Pass(30 * time.Second)
+		require.Less(r, len(r.Parked()), 100, "which is under two seconds' worth")
+		stop()
+		p.requireOrder()
+	})
+}

@@ -1,5 +1,10 @@
 package decide
 
+import (
+	"math"
+	"slices"
+)
+
 // A span is the sequence numbers from one up to, but not including, another. Keeping the numbers
 // themselves would make memory grow with the backlog. The zero span is empty.
 type span struct{ from, to int64 }
@@ -27,10 +32,11 @@ type deferred struct {
 	recalling span // asked for, and not yet in hand
 	later     span // failed in this pass, or behind a message of the same key that has
 
-	// unconfirmed counts the deferrals that a peek might not show yet.
-	unconfirmed int
-	// peeking is set while a peek is under way that will show all that is due.
-	peeking bool
+	// unconfirmed are the deferrals that a peek might not show yet, in order. Under steady traffic
+	// there are always some, so the pass goes on as far as the first.
+	unconfirmed []int64
+	// shownTo is the sequence number before which the peek under way will show all that is due.
+	shownTo int64
 	// onlyFailures is set while everything due has a key, or is a message, known to fail.
 	onlyFailures bool
 }
@@ -45,7 +51,30 @@ func (d *deferred) anyBefore(sequence int64) bool {
 // add notes messages that no peek under way may have seen.
 func (d *deferred) add(s span) {
 	d.found(s)
-	d.peeking = false
+	if s.some() {
+		d.shownTo = min(d.shownTo, s.from)
+	}
+}
+
+// asked notes a deferral that the service has yet to confirm.
+func (d *deferred) asked(sequence int64) {
+	i, _ := slices.BinarySearch(d.unconfirmed, sequence)
+	d.unconfirmed = slices.Insert(d.unconfirmed, i, sequence)
+}
+
+// answered notes that a deferral has been confirmed, or never will be.
+func (d *deferred) answered(sequence int64) {
+	if i, found := slices.BinarySearch(d.unconfirmed, sequence); found {
+		d.unconfirmed = slices.Delete(d.unconfirmed, i, i+1)
+	}
+}
+
+// confirmedTo is the sequence number before which a new peek would show every deferral.
+func (d *deferred) confirmedTo() int64 {
+	if len(d.unconfirmed) == 0 {
+		return math.MaxInt64
+	}
+	return d.unconfirmed[0]
 }
 
 // found notes messages that a peek has shown.

@@ -3,6 +3,7 @@ package decide
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -43,7 +44,7 @@ func (m *Machine) lane(q *queue, entity string) *lane {
 	if i := slices.IndexFunc(d.lanes, func(l *lane) bool { return l.from == q }); i >= 0 {
 		return d.lanes[i]
 	}
-	l := &lane{from: q, to: d, deferred: deferred{peeking: true}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
+	l := &lane{from: q, to: d, deferred: deferred{shownTo: math.MaxInt64}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
 	q.lanes, d.lanes, m.lanes = append(q.lanes, l), append(d.lanes, l), append(m.lanes, l)
 	return l
 }
@@ -147,7 +148,7 @@ func (m *Machine) deferMessage(msg *Message) {
 	} else {
 		l.deferred.add(only(msg.Sequence))
 	}
-	l.deferred.unconfirmed++
+	l.deferred.asked(msg.Sequence)
 	l.from.locks.decide(msg, reader.Defer)
 }
 

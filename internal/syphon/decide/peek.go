@@ -82,7 +82,7 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 		return 0
 	}
 	for _, l := range q.lanes {
-		l.deferred.peeking = l.deferred.unconfirmed == 0
+		l.deferred.shownTo = l.deferred.confirmedTo()
 	}
 	p.busy, p.reserved, p.seen = true, most, q.seen
 	p.request, p.askedAt = Peek{Queue: q.index, From: from, Count: count}, m.now

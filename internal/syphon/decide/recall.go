@@ -24,7 +24,7 @@ func (m *Machine) recallsFirst(q *queue) bool {
 // quota is how many deferred messages a lane would take now.
 func (m *Machine) quota(l *lane) int {
 	switch {
-	case !l.deferred.due.before(m.barrier(l)), l.to.handling != sendNow, l.deferred.unconfirmed > 0, !m.due(l.recallRetry.until), l.onTrial():
+	case !l.deferred.due.before(min(m.barrier(l), l.deferred.confirmedTo())), l.to.handling != sendNow, !m.due(l.recallRetry.until), l.onTrial():
 		return 0
 	case l.to.quota == 0:
 		return math.MaxInt
@@ -41,11 +41,11 @@ func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 		d := &l.deferred
 		// One message that cannot be had fails a whole request, so a lane whose last one failed asks alone.
 		alone := l.recallRetry.wait > 0
-		if !d.peeking || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
+		if !d.due.before(d.shownTo) || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
 			continue
 		}
 		if quota := min(m.quota(l), most-len(wanted)); quota > 0 {
-			wanted = append(wanted, l.pick(page, min(end, m.barrier(l)), quota)...)
+			wanted = append(wanted, l.pick(page, min(end, m.barrier(l), d.shownTo), quota)...)
 		}
 		if alone && len(wanted) > 0 {
 			break

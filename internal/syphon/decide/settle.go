@@ -133,7 +133,7 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 		l.locked--
 		outcome := msg.lock.outcome
 		if outcome == reader.Defer {
-			l.deferred.unconfirmed--
+			l.deferred.answered(msg.Sequence)
 		}
 		switch {
 		case confirmed && outcome == reader.Defer:
