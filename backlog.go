@@ -128,7 +128,12 @@ func (b *backlogPlace) onlyQueue() bool {
 }
 
 func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, messages []*message.Message) (int, error) {
+	ordered, begun := turn.Entity(), time.Now()
+	own := ordered != nil && ordered.Queue() == index
 	call := b.call(b.Names[index], func(err error) {
+		if own {
+			ordered.Answered(begun, err)
+		}
 		if !failure.BadMessage(err) {
 			b.Rotation.Record(index, err)
 		}
@@ -141,11 +146,10 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, m
 		}
 		return n, err
 	}
-	switch ordered := turn.Entity(); {
-	case ordered == nil:
-	case ordered.Queue() == index:
+	if own {
 		return ordered.Park(messages, send)
-	default:
+	}
+	if ordered != nil {
 		call.MayLand = turn.Straying()
 	}
 	return send()

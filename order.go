@@ -49,7 +49,7 @@ func (o *SendAvailabilityOptions) validateOrder() error {
 }
 
 func (s *Sender) newKeeper() *order.Keeper {
-	return order.New(order.Config{
+	keeper := order.New(order.Config{
 		Entities:    s.options.OrderedEntities,
 		Queues:      s.backlog.Names,
 		Secondary:   s.options.Secondary.endpoint,
@@ -58,22 +58,35 @@ func (s *Sender) newKeeper() *order.Keeper {
 		Partitioned: s.backlog.Partitioned,
 		Lost:        s.reporter.orderLost,
 	})
+	// Each message of another entity costs a credit to peek past, so those keep to other queues if
+	// that leaves them half.
+	if queues := keeper.Queues(); 2*len(queues) <= len(s.backlog.Names) {
+		for _, index := range queues {
+			s.backlog.Rotation.Reserve(index)
+		}
+	}
+	return keeper
 }
 
-// startKeeper watches the ordered entities' queues until either factory ends. It waits, though not
-// beyond startBy, to learn what earlier processes have left parked.
-func (s *Sender) startKeeper(ctx context.Context, startBy time.Time) {
-	if len(s.options.OrderedEntities) == 0 {
-		return
-	}
+// startKeeper watches the ordered entities' queues until either factory ends, or stop is called.
+func (s *Sender) startKeeper() (stop func()) {
 	life, end := s.options.Secondary.bind(s.primary.life)
+	stopped := make(chan struct{})
 	s.primary.background.Go(func() {
+		defer close(stopped)
 		defer end()
 		s.order.Run(life)
 	})
+	return func() {
+		end()
+		<-stopped
+	}
+}
+
+// awaitKeeper waits, though not beyond startBy, to learn what earlier processes have left parked.
+func (s *Sender) awaitKeeper(ctx context.Context, startBy time.Time) {
 	ctx, cancel := context.WithDeadline(ctx, startBy)
 	defer cancel()
-	defer context.AfterFunc(life, cancel)()
 	s.order.AwaitStart(ctx)
 }
 
@@ -148,7 +161,11 @@ func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, sh
 	turn, waitUntil := l.turn, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
 	for {
 		own := b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-			return b.parkInOwn(ctx, turn, messages)
+			n, err := b.parkInOwn(ctx, turn, messages)
+			if err == nil {
+				l.turn.ParkedPart()
+			}
+			return n, err
 		})
 		l.turn.Cause = own.err
 		mayWait := failure.KindOf(own.err) == failure.Throttled && failure.Pause(own.err) < time.Until(waitUntil)
@@ -158,12 +175,13 @@ func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, sh
 	}
 }
 
-// parkInOwn is a sendSome. After a timeout it makes one brief attempt more, as only the connection
-// may have been dead, or the answer lost.
+// parkInOwn is a sendSome. It makes one brief attempt more after an error that may be a passing one,
+// and after a timeout, as only the connection may have been dead, or the answer lost.
 func (b *backlogPlace) parkInOwn(ctx context.Context, turn order.Turn, messages []*message.Message) (int, error) {
 	index := turn.Entity().Queue()
 	n, err := b.parkIn(ctx, index, turn, messages)
-	if failure.KindOf(err) != failure.TimedOut || b.onlyQueue() {
+	kind := failure.KindOf(err)
+	if kind != failure.Failed && (kind != failure.TimedOut || b.onlyQueue()) { // parkIn repeats on the only queue
 		return n, err
 	}
 	brief, cancel := context.WithTimeout(ctx, b.Timeout/4)

@@ -77,10 +77,12 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
 	s.order = s.newKeeper()
+	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
 	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	if !options.SkipProvisioning {
 		ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
 		if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
+			stopKeeper()
 			return nil, err
 		}
 	}
@@ -116,7 +118,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.startSyphon()
 		s.coordinator.Go(s.coordinate)
 	}
-	s.startKeeper(ctx, startBy)
+	s.awaitKeeper(ctx, startBy)
 	if store != nil {
 		s.startForwarding()
 	}

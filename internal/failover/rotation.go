@@ -36,17 +36,23 @@ type Queue struct {
 	OutSince time.Time
 	Cause    error     // the failed send that took it out
 	failedAt time.Time // the latest
+	reserved bool
 }
 
 // In reports whether the queue is in the rotation.
 func (q *Queue) In() bool { return q.Cause == nil && q.Rank < Absent }
 
-// standing orders the queues: those that are in come first, and then the lower rank.
-func (q *Queue) standing() Rank {
-	if q.In() {
-		return q.Rank
+// standing orders the queues: those that are in come first, then the lower rank, and then those that
+// are not reserved.
+func (q *Queue) standing() int {
+	rank := q.Rank
+	if !q.In() {
+		rank += Unfit
 	}
-	return Unfit + q.Rank
+	if q.reserved {
+		return 2*int(rank) + 1
+	}
+	return 2 * int(rank)
 }
 
 // A Rotation is the health of the backlog queues. All senders of a pair share it, and know a queue
@@ -76,8 +82,7 @@ func (r *Rotation) Pick(preferred int, tried []int) (index int, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.readmit()
-	var best Rank
-	equals := 0
+	best, equals := 0, 0
 	for i := range r.queues {
 		switch q := &r.queues[i]; {
 		case q.Rank == Unfit || slices.Contains(tried, i):
@@ -90,6 +95,13 @@ func (r *Rotation) Pick(preferred int, tried []int) (index int, ok bool) {
 		}
 	}
 	return index, equals > 0
+}
+
+// Reserve has Pick pass a queue over while another is as good.
+func (r *Rotation) Reserve(index int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.queues[index].reserved = true
 }
 
 // Record notes the result of a send to a queue: a failure takes it out, a success puts it in.

@@ -34,13 +34,14 @@ type Keeper struct {
 	entities []*Entity
 	byName   map[string]*Entity
 	watchers []*watcher
+	ended    chan struct{} // closed when Run returns
 
 	mu sync.Mutex // over the whole book, as its queues share their credits
 }
 
 // New does no I/O.
 func New(config Config) *Keeper {
-	k := &Keeper{config: config, byName: map[string]*Entity{}}
+	k := &Keeper{config: config, byName: map[string]*Entity{}, ended: make(chan struct{})}
 	book := decide.New(time.Now(), config.Entities, len(config.Queues))
 	watchers := map[*decide.Queue]*watcher{}
 	for _, q := range book.Queues {
@@ -56,6 +57,7 @@ func New(config Config) *Keeper {
 
 // Run watches the entities' queues until life ends.
 func (k *Keeper) Run(life context.Context) {
+	defer close(k.ended)
 	var watching sync.WaitGroup
 	for _, w := range k.watchers {
 		watching.Go(func() { w.run(life) })
@@ -64,7 +66,7 @@ func (k *Keeper) Run(life context.Context) {
 }
 
 // AwaitStart returns when it is known what earlier processes have left parked, or that this cannot
-// be found out quickly, or when ctx ends.
+// be found out quickly, or when ctx or Run ends.
 func (k *Keeper) AwaitStart(ctx context.Context) {
 	for _, w := range k.watchers {
 		for ctx.Err() == nil {
@@ -76,6 +78,8 @@ func (k *Keeper) AwaitStart(ctx context.Context) {
 			}
 			select {
 			case <-peeked:
+			case <-k.ended:
+				return
 			case <-ctx.Done():
 			}
 		}
@@ -84,6 +88,14 @@ func (k *Keeper) AwaitStart(ctx context.Context) {
 
 // Entities returns them all, in the order given.
 func (k *Keeper) Entities() []*Entity { return k.entities }
+
+// Queues returns the indexes of the backlog queues that the entities park in.
+func (k *Keeper) Queues() (indexes []int) {
+	for _, w := range k.watchers {
+		indexes = append(indexes, w.queue.Index)
+	}
+	return indexes
+}
 
 // Entity returns nil for one that is not ordered.
 func (k *Keeper) Entity(path string) *Entity {
@@ -111,7 +123,7 @@ func (e *Entity) Queue() int { return e.state.Queue.Index }
 func (e *Entity) Park(messages []*message.Message, send func() (n int, err error)) (n int, err error) {
 	k := e.keeper
 	k.mu.Lock()
-	parking := e.state.BeginParking(time.Now(), parkedKeys(messages))
+	parking := e.state.BeginParking(parkedKeys(messages))
 	k.mu.Unlock()
 
 	n, err = send()
@@ -135,6 +147,13 @@ func parkedKeys(messages []*message.Message) (keys []string) {
 		}
 	}
 	return keys
+}
+
+// Answered takes the result of an attempt on the entity's queue, even if its caller has left.
+func (e *Entity) Answered(begun time.Time, err error) {
+	e.keeper.mu.Lock()
+	defer e.keeper.mu.Unlock()
+	e.state.Queue.Answered(time.Now(), time.Since(begun), err)
 }
 
 // Avoided returns the error of the entity's queue while sends should not wait for it, or else nil.

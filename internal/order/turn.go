@@ -63,6 +63,9 @@ func (t *Turn) Entity() *Entity { return t.entity }
 // Behind reports whether the send is to be parked in its entity's queue before the primary is tried.
 func (t *Turn) Behind() bool { return t.way == decide.Behind }
 
+// ParkedPart notes that some of a batch is in the entity's queue, so that the rest belongs behind it.
+func (t *Turn) ParkedPart() { t.way = decide.Behind }
+
 // Overtaking returns what to call when the send may have reached the primary, or nil if it would be
 // in order there.
 func (t *Turn) Overtaking() func() {

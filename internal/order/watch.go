@@ -105,7 +105,10 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Mes
 		if label.Sequence >= partitionSize {
 			return nil, decide.ErrPartitioned
 		}
-		if label.Key == alias.SharedKey {
+		switch label.Key {
+		case "": // not parked in order, so the syphon may take it before older messages that were
+			label.Path = ""
+		case alias.SharedKey:
 			label.Key = ""
 		}
 		page = append(page, decide.Message{

@@ -109,23 +109,34 @@ func (q *Queue) peekFailure() error {
 
 // Avoided returns the queue's error while sends should not wait for it, or else nil.
 func (q *Queue) Avoided(now time.Time) error {
-	if q.peekErr == nil && !now.Before(q.avoidUntil) {
-		return nil
+	down := q.peekErr != nil && !q.blind() && failure.KindOf(q.peekErr) != failure.Throttled
+	if down || now.Before(q.avoidUntil) {
+		return q.parkErr
 	}
-	return q.parkErr
+	return nil
+}
+
+// Answered takes the result of an attempt to park, which may come after its caller has left.
+func (q *Queue) Answered(now time.Time, took time.Duration, err error) {
+	if failure.BadMessage(err) || failure.KindOf(err) == failure.Throttled {
+		return
+	}
+	q.parkErr = err
+	if err != nil && took >= slowFailure {
+		q.avoidUntil = now.Add(avoidFactor * took)
+	}
 }
 
 // A Parking is a transfer to an entity's queue that is under way.
 type Parking struct {
-	begun     time.Time
 	after     int64 // its messages will lie after this sequence number
 	numbering int
 	spans     []*span
 }
 
 // BeginParking keeps these keys from being handed over until [Entity.EndParking].
-func (e *Entity) BeginParking(now time.Time, keys []string) Parking {
-	p := Parking{begun: now, after: e.Queue.tail.Sequence, numbering: e.Queue.numbering}
+func (e *Entity) BeginParking(keys []string) Parking {
+	p := Parking{after: e.Queue.tail.Sequence, numbering: e.Queue.numbering}
 	for _, key := range keys {
 		if s := e.keys[key]; s != nil {
 			s.parking++
@@ -146,10 +157,8 @@ func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error
 		s.parkedAt = q.peeks
 	}
 	if err != nil {
-		q.parkFailed(now, now.Sub(p.begun), err)
 		return
 	}
-	q.parkErr = nil
 	if q.blind() && !q.partitioned() {
 		e.episode.cause = nil // nothing else would ever end the episode
 	}
@@ -158,16 +167,6 @@ func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error
 	}
 	for _, key := range parked {
 		e.follow(now, key, p.after+1)
-	}
-}
-
-func (q *Queue) parkFailed(now time.Time, took time.Duration, err error) {
-	if failure.BadMessage(err) || failure.KindOf(err) == failure.Throttled {
-		return
-	}
-	q.parkErr = err
-	if took >= slowFailure {
-		q.avoidUntil = now.Add(avoidFactor * took)
 	}
 }
 

@@ -5,17 +5,24 @@ import "time"
 const (
 	// MaxHold is the longest that a send is held.
 	MaxHold = time.Second
-	// handOverLength is how many credits may go on one hand-over.
-	handOverLength = 100
+	// handOverLength is how many credits may go on one hand-over. It has to read what a dead entity
+	// has parked in the last second or so, and one that runs out has spent its credits in vain.
+	handOverLength = 250
 	// handOverGap is the pause after a peek has shown that a held key is not home yet.
 	handOverGap = 50 * time.Millisecond
+	// maxOvershoot is small, as whatever comes to lie within an overshoot has to be read too.
+	maxOvershoot = 16
 	// longestHandOverPause bounds the pause between hand-overs, which doubles while they fail.
 	longestHandOverPause = 16 * time.Second
 )
 
 // A handOver holds sends for a moment, so that the syphon can take the last of their keys' messages.
 type handOver struct {
-	near          bool // the syphon is close enough for one to succeed
+	near bool // the syphon is close enough for one to succeed
+	// tried is set from a hand-over until the next round, which comes when its peeks are paid for and
+	// finds the end of the queue anew.
+	tried bool
+
 	number        int
 	until, nextAt time.Time // the end of this one, and the earliest start of another
 	pause         time.Duration
@@ -41,10 +48,10 @@ func (q *Queue) hold(now time.Time, spans []*span) bool {
 	h := &q.handOver
 	if !now.Before(h.until) {
 		silent := !q.answered && h.number > 0 // since the start, and throughout a hold
-		if silent || now.Before(h.nextAt) {
+		if silent || h.tried || now.Before(h.nextAt) {
 			return false
 		}
-		h.number++
+		h.number, h.tried = h.number+1, h.near
 		h.pause = min(max(2*h.pause, MaxHold), longestHandOverPause)
 		h.until, h.nextAt = now.Add(MaxHold), now.Add(MaxHold+h.pause)
 		h.reading, h.overshoot = reading{count: 1, credits: q.budget.scaled(handOverLength)}, 0
@@ -77,7 +84,7 @@ func (q *Queue) advanceHandOver(now time.Time, page []Message, credits int) {
 	if seen {
 		h.at = now.Add(handOverGap)
 	} else if len(page) < q.peek.Count {
-		h.overshoot = 2 * int64(len(page))
+		h.overshoot = int64(min(2*len(page), maxOvershoot))
 	}
 	if h.reading.credits <= 0 {
 		h.until = now

@@ -47,7 +47,7 @@ func (q *Queue) nextInRound(now time.Time) Peek {
 	r := &q.round
 	switch r.step {
 	case head:
-		q.handOver.near = false
+		q.handOver.near, q.handOver.tried = false, false
 		return Peek{0, 1}
 	case seek:
 		if r.ceiling == 0 {

@@ -44,7 +44,7 @@ func runSchedule(w *world, r *rand.Rand) {
 		case 4:
 			w.peekFault = faults[oneOf(r, "", "", "", "down", "busy", "denied")]
 		case 5:
-			w.roundTrip = oneOf[time.Duration](r, 2, 20, 70, 400) * time.Millisecond
+			w.roundTrip = oneOf[time.Duration](r, 2, 20, 70, 400, 3000) * time.Millisecond
 		case 6:
 			w.setStuck(key(), r.IntN(2) == 0)
 		}
@@ -54,7 +54,7 @@ func runSchedule(w *world, r *rand.Rand) {
 	require.LessOrEqual(w, len(w.orders.keys), w.orders.Queue.maxKeys)
 
 	storm, w.primaryDown, w.parkFault, w.peekFault, w.stuck = false, false, nil, nil, map[string]bool{"dead": true}
-	w.passed = 0
+	w.passed, w.roundTrip = 0, min(w.roundTrip, 400*time.Millisecond)
 	w.startSyphon(330)
 	w.run(time.Minute)
 	w.startSyphon(0)
@@ -74,7 +74,7 @@ func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
 		for j := range batch {
 			batch[j] = fmt.Sprint(i, " ", j)
 		}
-		e.EndParking(epoch, e.BeginParking(epoch, batch), batch, nil)
+		e.EndParking(epoch, e.BeginParking(batch), batch, nil)
 	}
 	require.Len(t, e.keys, maxKeys)
 	require.Empty(t, e.cleared)

@@ -16,7 +16,7 @@ func following(t *testing.T) *Entity {
 	e := New(epoch, []string{entity}, 1).Entities[0]
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, nil, nil)
-	e.EndParking(epoch, e.BeginParking(epoch, keyA), keyA, nil)
+	e.EndParking(epoch, e.BeginParking(keyA), keyA, nil)
 	return e
 }
 
@@ -28,14 +28,14 @@ func beginPeek(t *testing.T, e *Entity) {
 func TestAnEmptyPageSaysNothingOfAMessageThatWasParkedAfterItWasAskedFor(t *testing.T) {
 	e := following(t)
 	beginPeek(t, e)
-	e.EndParking(epoch, e.BeginParking(epoch, keyA), keyA, nil)
+	e.EndParking(epoch, e.BeginParking(keyA), keyA, nil)
 	e.Queue.Peeked(epoch, nil, nil)
 	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
 }
 
 func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
 	e := following(t)
-	e.BeginParking(epoch, keyA)
+	e.BeginParking(keyA)
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, nil, nil)
 	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
@@ -46,7 +46,7 @@ func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, []Message{{Sequence: 100, Enqueued: epoch, Entity: entity, Key: "a"}}, nil)
 	keyB := []string{"b"}
-	parking := e.BeginParking(epoch, keyB)
+	parking := e.BeginParking(keyB)
 	e.Queue.renumber()
 	e.EndParking(epoch, parking, keyB, nil)
 	require.True(t, e.spanOf("b").has(1))

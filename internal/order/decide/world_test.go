@@ -267,7 +267,7 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 }
 
 func (w *world) park(keys []string, done func(error)) {
-	parking, err := w.orders.BeginParking(w.now, keys), w.parkFault
+	begun, parking, err := w.now, w.orders.BeginParking(keys), w.parkFault
 	w.after(w.roundTrip/2, func() {
 		var landed []*stored
 		back := w.roundTrip / 2
@@ -282,6 +282,7 @@ func (w *world) park(keys []string, done func(error)) {
 			for _, m := range landed {
 				w.acknowledge(m)
 			}
+			w.orders.Queue.Answered(w.now, w.now.Sub(begun), err)
 			w.orders.EndParking(w.now, parking, keys, err)
 			done(err)
 			w.watch()

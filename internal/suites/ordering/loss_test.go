@@ -1,6 +1,7 @@
 package ordering
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -203,5 +204,53 @@ func TestBadListsOfOrderedEntitiesAreRefused(t *testing.T) {
 		_, err = r.TryPair(r.Factory(r.Primary), rig.Options{OrderedEntities: []string{"orders", ""}})
 		require.ErrorContains(r, err, "entry 1 of OrderedEntities")
 		require.Len(r, r.Pair(rig.Options{OrderedEntities: []string{"orders", "/ORDERS"}}).Status().Ordered, 1)
+	})
+}
+
+func TestTheRestOfABatchThatPassesItsParkedPartIsReported(t *testing.T) {
+	rig.BubbleWith(t, rig.PremiumTier, nil, func(r *rig.Rig) {
+		p := start(r, rig.Options{})
+		orders := r.Entity(p.Sender, "orders")
+		batch, err := orders.NewMessageBatch(r.Ctx, nil)
+		require.NoError(r, err)
+		var last *rig.Message
+		for range 2 { // which the secondary takes one at a time
+			last = p.next("a")
+			last.Body = fmt.Appendf(last.Body, "%*s", 200<<10, "")
+			require.NoError(r, batch.AddMessage(last, nil))
+		}
+		r.Secondary.Break("", rig.Fault{Error: rig.InternalError.Error, Match: rig.HasBody(string(last.Body))})
+		r.Primary.Break("", rig.Refuse)
+		time.AfterFunc(3*time.Second, func() { r.Primary.Mend("") })
+		require.NoError(r, orders.SendMessageBatch(r.Ctx, batch, nil))
+		require.Len(r, r.Parked(), 1)
+		require.Len(r, r.Arrived("orders"), 1)
+		p.requireOneLoss("sent to the primary")
+	})
+}
+
+func TestImpatientCallersSoonStopWaitingForASilentQueue(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		p := start(r, rig.Options{BacklogQueueCount: 3})
+		p.parkDuringDrill("a")
+		r.Secondary.Break(p.status().BacklogQueue, rig.Fault{LoseAck: true}) // so peeks go on working
+		send := func() { require.NoError(r, p.Send(r.Within(4*time.Second), "orders", p.next("a"))) }
+		for begun := time.Now(); time.Since(begun) <= rig.AttemptTimeout; rig.Pass(time.Second) {
+			require.LessOrEqual(r, rig.Took(send), 2*time.Second)
+		}
+		require.Zero(r, rig.Took(send))
+		p.requireOneLoss("sent to the primary")
+	})
+}
+
+func TestWithoutTheListenRightAnEntityReturnsToItsQueueAfterAFailure(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		own := start(r, rig.Options{BacklogQueueCount: 2}).status().BacklogQueue
+		p := start(r, rig.Options{BacklogQueueCount: 2, Secondary: r.FactoryWithRights(r.Secondary, fakebus.Send), SkipProvisioning: true})
+		r.Secondary.Break(own, rig.Full)
+		p.parkDuringDrill("a")
+		r.Secondary.Mend(own)
+		p.parkDuringDrill("a")
+		require.Equal(r, 1, r.Secondary.Depth(own))
 	})
 }

@@ -174,3 +174,11 @@ func (p *process) awaitReturn(limit time.Duration) {
 	}
 	p.r.Logf("it returned after %s", time.Since(begun))
 }
+
+// restart crashes a process, and starts one that goes on with its messages.
+func restart(earlier *process) *process {
+	crash(earlier.Sender)
+	p := start(earlier.r, rig.Options{})
+	p.sent = earlier.sent
+	return p
+}

@@ -119,3 +119,18 @@ func TestTheSyphonResumesThoughMessagesNeverStopBeingParked(t *testing.T) {
 		p.requireOrder()
 	})
 }
+
+func TestOtherEntitiesParkInAnOrderedEntitysQueueOnlyWhenTheyMust(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		p := start(r, rig.Options{BacklogQueueCount: 2})
+		require.Equal(r, rig.FirstQueue, p.status().BacklogQueue)
+		for _, entity := range rig.NumberedEntities(r.Primary, "other", 20) {
+			require.NoError(r, p.FailOver(entity))
+			r.Send(p.Sender, entity, "parked")
+		}
+		require.Equal(r, []string{rig.SecondQueue}, r.QueuesInUse())
+		r.Secondary.Break(rig.SecondQueue, rig.Full)
+		r.Send(p.Sender, "other0", "parked")
+		require.Equal(r, 1, r.Secondary.Depth(rig.FirstQueue))
+	})
+}

@@ -125,3 +125,23 @@ func TestReplicasThatShareAKeyAllReturn(t *testing.T) {
 		require.Empty(r, r.Parked())
 	})
 }
+
+func TestANewProcessLooksForParkedMessagesWhileProvisioningHangs(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		earlier := start(r, rig.Options{})
+		earlier.parkDuringDrill("a")
+		crash(earlier.Sender)
+		r.Secondary.SetLatency(300 * time.Millisecond)
+		r.Secondary.InterceptAdmin(func(string, string) int {
+			time.Sleep(rig.AttemptTimeout - time.Second/2)
+			return 0
+		})
+		p := start(r, rig.Options{})
+		p.sent = earlier.sent
+		p.send("a")
+		require.Empty(r, r.Arrived("orders"))
+		r.Secondary.InterceptAdmin(nil)
+		syphon(r, 1)
+		p.requireOrder()
+	})
+}

@@ -1,6 +1,7 @@
 package ordering
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"testing"
@@ -59,7 +60,10 @@ func TestAnAbandonedAttemptThatLandsLateIsOnlyADuplicate(t *testing.T) {
 
 func TestOrderOutlastsAMishapOfTheBacklogQueue(t *testing.T) {
 	rig.Cases(t, map[string]func(*fakebus.Namespace){
-		"a lost answer":     func(ns *fakebus.Namespace) { ns.Break("", rig.Fault{LoseAck: true, Times: 1}) },
+		"a lost answer": func(ns *fakebus.Namespace) { ns.Break("", rig.Fault{LoseAck: true, Times: 1}) },
+		"a passing error": func(ns *fakebus.Namespace) {
+			ns.Break("", rig.Fault{Error: rig.InternalError.Error, Match: rig.HasBody("a 000002"), Times: 1})
+		},
 		"a dead connection": (*fakebus.Namespace).FreezeConnections,
 		"a lost connection": (*fakebus.Namespace).DropConnections,
 		"ten seconds of throttling": func(ns *fakebus.Namespace) {
@@ -221,6 +225,49 @@ func TestOrderHoldsOverASlowLink(t *testing.T) {
 			rig.Pass(3 * time.Second)
 		}
 		require.False(r, p.status().Following)
+		p.requireOrder()
+	})
+}
+
+func TestAnotherMessageThatLeavesTheBacklogDoesNotReleaseAKey(t *testing.T) {
+	rig.Cases(t, map[string]rig.Message{
+		"a scheduled one with no key": {ScheduledEnqueueTime: new(time.Now())},
+		"one that has expired":        {SessionID: new("a"), TimeToLive: new(time.Second)},
+	}, func(r *rig.Rig, second rig.Message) {
+		session := *cmp.Or(second.SessionID, new("-"))
+		r.Primary.Break("orders", rig.Fault{Error: rig.InternalError.Error, Match: rig.HasBody(session + " 000001")})
+		p := start(r, rig.Options{})
+		require.NoError(r, p.FailOver("orders"))
+		r.Fill("invoices", 1)
+		p.send(session)
+		second.Body = []byte("second")
+		require.NoError(r, p.Send(r.Ctx, "orders", &second))
+		require.NoError(r, p.FailBack("orders"))
+		r.Fill("invoices", 1)
+		p = restart(p)
+		rig.Pass(10 * time.Second)
+		r.Syphon(rig.SyphonOptions{DeductBacklogTime: true})
+		rig.Pass(20 * time.Second)
+		p.send(session)
+		r.Primary.Mend("orders")
+		r.Drained()
+		_, overtaken := audit(r)
+		require.Zero(r, overtaken)
+		require.Equal(r, second.TimeToLive != nil, r.Reasons()["second"] == "ExpiredInBacklog")
+	})
+}
+
+func TestACallerThatGivesUpOnASlowSecondaryCostsNoOtherItsOrder(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		p := start(r, rig.Options{BacklogQueueCount: 3})
+		p.parkDuringDrill("a")
+		r.Secondary.SetLatency(2 * time.Second)
+		ctx, cancel := context.WithCancel(r.Ctx)
+		time.AfterFunc(1500*time.Millisecond, cancel)
+		require.ErrorIs(r, p.Send(ctx, "orders", p.next("a")), context.Canceled)
+		p.send("a")
+		r.Secondary.SetLatency(0)
+		syphon(r, 3)
 		p.requireOrder()
 	})
 }

@@ -37,6 +37,8 @@ type deferred struct {
 	unconfirmed []int64
 	// shownTo is the sequence number before which the peek under way will show all that is due.
 	shownTo int64
+	// retryTo ends what this pass has taken over from the last. Beyond it lie only newer messages.
+	retryTo int64
 	// onlyFailures is set while everything due has a key, or is a message, known to fail.
 	onlyFailures bool
 }
@@ -92,5 +94,5 @@ func (d *deferred) endPass() { d.later, d.due = d.later.join(d.due), span{} }
 func (d *deferred) newPass() {
 	onlyFailures := !d.due.some() && !d.recalling.some()
 	d.add(d.later)
-	d.later, d.onlyFailures = span{}, onlyFailures
+	d.retryTo, d.later, d.onlyFailures = d.later.to, span{}, onlyFailures
 }

@@ -60,6 +60,7 @@ type Message struct {
 	lane     *lane
 	recalled bool
 	surplus  bool // it came over the queue's budget
+	expired  bool // and waits only to be dead-lettered
 	failed   bool // since it was locked, alone or in a batch
 	lock     lockState
 }

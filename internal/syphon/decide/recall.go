@@ -14,10 +14,13 @@ import (
 const longestRecallRetry = 15 * time.Second
 
 // recallsFirst reports whether a lane has deferred messages to recall. Newer ones are then left in
-// the queue, as any for the same entity would only have to be deferred in their turn.
+// the queue, as any for the same entity would only have to be deferred in their turn, and the pass
+// would never end. Trying failed messages again does not count, as it must not hold up other entities.
 func (m *Machine) recallsFirst(q *queue) bool {
 	return q.peeks.cause == nil && slices.ContainsFunc(q.lanes, func(l *lane) bool {
-		return l.deferred.anyBefore(m.barrier(l)) && l.to.handling != deferAll && l.recallRetry.wait == 0 && l.trouble() == nil
+		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.wait > 0
+		retrying := len(l.failures.by) > 0 && (l.deferred.onlyFailures || l.deferred.due.from < l.deferred.retryTo)
+		return l.deferred.anyBefore(m.barrier(l)) && !inTrouble && !retrying
 	})
 }
 

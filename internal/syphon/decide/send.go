@@ -3,6 +3,7 @@ package decide
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -53,13 +54,7 @@ func (m *Machine) canSend(l *lane) bool {
 
 func (m *Machine) sendNext(l *lane) (sent bool) {
 	if m.DeductTime {
-		l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
-			expired := !msg.age(m.now)
-			if expired {
-				m.deadLetter(msg, ReasonExpired, errExpired)
-			}
-			return expired
-		})
+		m.dropExpired(l)
 	}
 	d, rule := l.to, l.to.batching.grouping(m.now)
 	window, _ := l.from.window()
@@ -85,12 +80,28 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 	return true
 }
 
+// dropExpired dead-letters an expired message once the older ones of its key have gone. The sender of
+// an ordered entity takes a key to be home when its last message has left the queue.
+func (m *Machine) dropExpired(l *lane) {
+	ahead, barrier := maps.Clone(l.sendingKeys), m.barrier(l)
+	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
+		msg.expired = !msg.age(m.now)
+		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= barrier || l.failures.blocks(&msg.Label))
+		if !msg.expired || waits {
+			ahead[msg.Key] = true
+			return false
+		}
+		m.deadLetter(msg, ReasonExpired, errExpired)
+		return true
+	})
+}
+
 // take removes the next batch from the hand. A message that is known to fail goes alone.
 func (l *lane) take(rule grouping, barrier int64, most int) (batch []*Message) {
 	var size uint64
 	rest := l.inHand[:0]
 	for i, msg := range l.inHand {
-		if l.failures.blocks(&msg.Label) || rule != anyKeys && (l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key) {
+		if msg.expired || l.failures.blocks(&msg.Label) || rule != anyKeys && (l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key) {
 			rest = append(rest, msg)
 			continue
 		}
