@@ -112,7 +112,8 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Mes
 			label.Key = ""
 		}
 		page = append(page, decide.Message{
-			Sequence: label.Sequence, Enqueued: label.Enqueued, Entity: names.Key(label.Path), Key: label.Key, Bytes: len(m),
+			Sequence: label.Sequence, Enqueued: label.Enqueued, Entity: names.Key(label.Path), Key: label.Key,
+			Bytes: len(m), Deferred: label.Deferred,
 		})
 	}
 	return page, err

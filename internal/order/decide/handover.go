@@ -79,7 +79,7 @@ func (q *Queue) nextInHandOver(now time.Time) (peek Peek, wake time.Time) {
 
 func (q *Queue) advanceHandOver(now time.Time, page []Message, credits int) {
 	h := &q.handOver
-	seen := q.advanceReading(&h.reading, credits)
+	seen := q.advanceReading(&h.reading, page, credits)
 	h.overshoot = 0
 	if seen {
 		h.at = now.Add(handOverGap)

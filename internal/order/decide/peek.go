@@ -106,9 +106,10 @@ func (q *Queue) readOn(r *reading, s *span) Peek {
 }
 
 // advanceReading reports whether the page had a message of the span that is being read.
-func (q *Queue) advanceReading(r *reading, credits int) (seen bool) {
+func (q *Queue) advanceReading(r *reading, page []Message, credits int) (seen bool) {
 	r.credits -= credits
-	r.count = min(4*r.count, maxPage)
+	fitting := maxPage * max(len(page), 1) / credits // fewer, if they are large
+	r.count = max(min(4*r.count, fitting), 1)
 	if seen = r.span.seenAt == q.peeks; seen {
 		r.count = 1
 	}

@@ -114,7 +114,7 @@ func (q *Queue) advanceRound(now time.Time, page []Message, credits int) {
 	case r.step == readBack:
 		r.located = true
 	case r.step == read:
-		if q.advanceReading(&r.reading, credits) {
+		if q.advanceReading(&r.reading, page, credits) {
 			r.reading.credits = 0 // the syphon has yet to come this far
 		}
 	default:
@@ -123,14 +123,15 @@ func (q *Queue) advanceRound(now time.Time, page []Message, credits int) {
 	}
 }
 
-// syphonPassed reports whether messages have gone that lay at the end of the queue a moment ago, or
-// came since. Sequence numbers have no gaps until messages go.
+// syphonPassed reports whether the syphon has dealt with messages that lay at the end of the queue a
+// moment ago, or came since. Sequence numbers have no gaps until messages go.
 func (q *Queue) syphonPassed(page []Message) bool {
 	peek := q.peek
 	if len(page) == 0 || page[len(page)-1].Sequence >= peek.From+int64(len(page)) {
 		return true
 	}
-	return len(page) < peek.Count && q.pick(func(s *span) bool { return s.seenAt == q.peeks }) == nil
+	awaited := q.pick(func(s *span) bool { return s.seenAt == q.peeks }) != nil
+	return !awaited && (len(page) < peek.Count || page[0].Deferred)
 }
 
 func (q *Queue) endRound(now time.Time) {

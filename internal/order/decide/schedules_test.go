@@ -86,3 +86,16 @@ func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
 func TestAnEntitysQueueIsTheSameInEveryRelease(t *testing.T) {
 	require.Equal(t, []int{0, 0, 118}, []int{QueueOf("orders", 10), QueueOf("ORDERS", 10), QueueOf("shop/invoices", 1000)})
 }
+
+func TestAPageOfLargeMessagesIsShort(t *testing.T) {
+	w := newWorld(t)
+	for range 500 {
+		w.store("dead", "").Bytes = 1 << 20
+	}
+	w.start()
+	most := 0
+	w.trace = func(string) { most = max(most, w.orders.Queue.peek.Count) }
+	w.run(time.Minute)
+	require.False(t, w.orders.Queue.Waiting())
+	require.LessOrEqual(t, most, 16)
+}

@@ -15,6 +15,7 @@ type Message struct {
 	Entity   string // as names are compared
 	Key      string
 	Bytes    int
+	Deferred bool // the syphon has set it aside
 }
 
 // A span is the sequence numbers in which a key's last message lies, if it is still parked: from

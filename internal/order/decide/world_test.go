@@ -127,6 +127,7 @@ func (w *world) startSyphon(perSecond int) {
 	if this := w.syphon; perSecond > 0 {
 		w.every(perSecond, func() bool {
 			for w.passed < len(w.queue) && w.isStuck(w.queue[w.passed]) {
+				w.queue[w.passed].Deferred = true
 				w.passed++
 			}
 			if i := w.passed; i < len(w.queue) && !w.primaryDown && w.now.Sub(w.queue[i].Enqueued) >= 2*w.roundTrip {
