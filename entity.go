@@ -45,8 +45,7 @@ func (e *EntitySender) SendMessage(ctx context.Context, message *azservicebus.Me
 
 // SendAMQPAnnotatedMessage sends a message, or parks it. Its DeliveryTag is not used.
 func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.SendAMQPAnnotatedMessageOptions) error {
-	copied, err := copyFor(ctx, e.pair, e.path, m, message.Bound.FromAnnotated)
-	return e.send(ctx, load{single: copied, invalid: err})
+	return e.send(ctx, copyFor(ctx, e.pair, e.path, m, message.Bound.FromAnnotated))
 }
 
 // SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all, and
@@ -84,12 +83,12 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 	}
 	copies := make([]*message.Message, len(messages))
 	for i, m := range messages {
-		var err error
-		if copies[i], err = copyFor(ctx, e.pair, e.path, m, copyOf); err != nil {
-			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, err))
+		l := copyFor(ctx, e.pair, e.path, m, copyOf)
+		if l.invalid != nil {
+			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, l.invalid))
 		}
-		message.Schedule(copies[i], at)
-		copies[i] = e.pair.stamp(ctx, e.path, load{single: copies[i]}).single
+		message.Schedule(l.single, at)
+		copies[i] = e.pair.stamp(ctx, e.path, l).single
 	}
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
 	err := e.manage(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {

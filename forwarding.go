@@ -57,12 +57,24 @@ func (s namespaces) Probe(ctx context.Context, to decide.Side, entity string) er
 	return err
 }
 
+func (s namespaces) Attach(ctx context.Context, entity string, fresh bool) error {
+	if !fresh {
+		return s.links.Do(ctx, links.Call{Entity: entity})
+	}
+	dialer := conn.NewDialer(ctx, s.links.Endpoint(), s.options.AttemptTimeout)
+	defer dialer.Close()
+	ctx, detach := context.WithCancel(ctx)
+	defer detach()
+	_, err := dialer.OpenSender(ctx, entity)
+	return err
+}
+
 func (s namespaces) Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) (d forward.Delivery) {
 	e := s.entities.Acquire(t.Lane.Name)
 	defer s.entities.Put(e)
 	sent, route := time.Now(), RoutePrimary
 	if t.To == decide.Primary {
-		d = s.toPrimary(ctx, e, t, messages)
+		d = s.toPrimary(ctx, e, t, forward.Batch(messages))
 	} else {
 		d, route = s.toSecondary(ctx, e, t.Lane, messages)
 	}
@@ -113,38 +125,72 @@ func (s namespaces) turnOf(ctx context.Context, lane spool.Lane, messages []*mes
 	return order.Turn{}
 }
 
-// toSecondary sends messages to the standby or the backlog, and to the same queue as the lane's
-// earlier ones if it can. What the primary has refused is for the syphon to judge, not the standby.
+// toSecondary sends messages to the standby or the backlog. What the primary has refused is for the
+// syphon to judge, not the standby.
 func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane spool.Lane, messages []*message.Message) (forward.Delivery, Route) {
-	b, l := s.backlog, load{batch: messages}
-	delivery := func(result try, queue string) forward.Delivery {
-		limits, _ := b.links.Limits(queue)
-		d := forward.Delivery{Count: len(messages), Err: result.err, Queue: queue, Premium: limits.Message > message.StandardSize}
-		if left := len(l.batch); left < len(messages) { // the rest meet the error again in the next transfer
-			d.Count, d.Err = len(messages)-left, nil
+	begun := time.Now()
+	// delivery tells what has become of so many messages, of which a place has left those in l.
+	delivery := func(to *place, queue string, count int, l load, result try) forward.Delivery {
+		limits, _ := to.links.Limits(queue)
+		d := forward.Delivery{Count: count, Err: result.err, Queue: queue, Premium: limits.Message > message.StandardSize, Busy: to.busyAfter(begun)}
+		if left := len(l.batch); left < count { // the rest meet the error again in the next transfer
+			d.Count, d.Err = count-left, nil
 		}
 		return d
 	}
 
-	parkedIn := slices.Index(b.Names, lane.Queue)
-	if !lane.Refused && parkedIn < 0 {
-		if d := delivery(s.standbys.try(ctx, lane.Name, &l), lane.Name); d.Err == nil {
+	parkedIn := slices.Index(s.backlog.Names, lane.Queue)
+	if i, has := s.standbys.search(lane.Entity); has && !lane.Refused && parkedIn < 0 {
+		batch := forward.Batch(messages)
+		l := load{batch: batch}
+		result := s.standbys.try(ctx, lane.Name, &l)
+		d := delivery(&s.standbys.list[i].place, lane.Name, len(batch), l, result)
+		if d.Err == nil {
 			return d, RouteStandby
 		}
 	}
-	l.turn = s.turnOf(ctx, lane, messages, 0)
-	if turn := l.turn; turn.Entity() != nil {
-		own := turn.Entity().Queue()
-		if err := b.Unsafe(own); err != nil {
-			return forward.Delivery{Err: err}, RouteBacklog
+	l := load{batch: messages, turn: s.turnOf(ctx, lane, messages, 0)}
+	queue, result := s.park(ctx, e, lane.Name, parkedIn, &l)
+	return delivery(&s.backlog.place, s.backlog.Names[queue], len(messages), l, result), RouteBacklog
+}
+
+// park parks a load in one queue, and tells which. That is the entity's own if it is ordered, or else
+// the one that has the lane's earlier messages, for as long as that works or is only busy.
+func (s namespaces) park(ctx context.Context, e *failover.Entity, path string, parkedIn int, l *load) (queue int, result try) {
+	b, turn, count := s.backlog, l.turn, len(l.batch)
+	if ordered := turn.Entity(); ordered != nil {
+		if err := b.Unsafe(ordered.Queue()); err != nil {
+			return ordered.Queue(), try{unavailable, err}
 		}
-		return delivery(b.park(ctx, lane.Name, &l, false, func(ctx context.Context, messages []*message.Message) (int, error) {
+		return ordered.Queue(), b.park(ctx, path, l, false, func(ctx context.Context, messages []*message.Message) (int, error) {
 			return b.parkInOwn(ctx, turn, messages)
-		}), b.Names[own]), RouteBacklog
+		})
 	}
 	e.Backlog.Swap(-1, parkedIn) // which an earlier process may have chosen
-	result := b.try(ctx, lane.Name, &e.Backlog, &l, false)
-	return delivery(result, b.Names[max(e.Backlog.Get(), 0)]), RouteBacklog
+	if parkedIn >= 0 && b.Unsafe(parkedIn) == nil {
+		result = b.park(ctx, path, l, false, func(ctx context.Context, messages []*message.Message) (int, error) {
+			return b.parkIn(ctx, parkedIn, turn, messages)
+		})
+		kind := failure.KindOf(result.err)
+		if result.outcome == taken || len(l.batch) < count || kind == failure.Throttled || kind == failure.Refused {
+			return parkedIn, result
+		}
+	}
+	var own failover.Choice // as live sends may change the entity's meanwhile
+	own.Swap(-1, e.Backlog.Get())
+	result = b.try(ctx, path, &own, l, false)
+	e.Backlog.Swap(-1, own.Get())
+	return max(own.Get(), 0), result
+}
+
+// busyAfter returns the place's throttling, if the pause that it asked for lasted beyond t.
+func (p *place) busyAfter(t time.Time) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.busyUntil.After(t) {
+		return p.busy
+	}
+	return nil
 }
 
 // spoolReporter tells of what happens in the spool.

@@ -140,7 +140,7 @@ type try struct {
 // one, round again. An ordered message that has earlier ones spooled or parked first tries to go behind them.
 // A place that takes part of a batch leaves the rest in l for the next.
 func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (route Route, err error) {
-	l.spoolAt = s.spoolAt(ctx)
+	l.spoolAt = s.spoolAt(ctx, l.held)
 	if s.spoolAtOnce(ctx, e, path, &l) {
 		return RouteSpool, nil
 	}
@@ -230,31 +230,34 @@ type load struct {
 	turn                order.Turn
 
 	spoolAt     time.Time     // when it must leave the namespaces for the spool
-	held        time.Duration // for which it has waited for its entity's spooled messages to leave
+	held        time.Duration // for which it has waited: to learn its entity's limit, or for its spooled messages to leave
 	passesSpool error         // why it could not be spooled behind them
 }
 
-func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) (l load) {
-	l.single, l.invalid = copyFor(ctx, s, path, m, message.Bound.FromPlain)
-	return l
+func (s *Sender) plain(ctx context.Context, path string, m *azservicebus.Message) load {
+	return copyFor(ctx, s, path, m, message.Bound.FromPlain)
 }
 
-// copyFor copies a message, unless it is over the entity's limit.
-func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf func(message.Bound, *M) (*message.Message, error)) (*message.Message, error) {
-	copied, err := copyOf(message.StandardSize, m) // which every tier takes
-	if !errors.Is(err, ErrMessageTooLarge) {
-		return copied, err
+// copyFor makes a load of a copy of a message, which is invalid if it is over the entity's limit.
+func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf func(message.Bound, *M) (*message.Message, error)) (l load) {
+	l.single, l.invalid = copyOf(message.StandardSize, m) // which every tier takes
+	if !errors.Is(l.invalid, ErrMessageTooLarge) {
+		return l
 	}
 	if limits, _ := s.links.Limits(path); limits.Message > message.StandardSize {
-		if copied, err = copyOf(message.Bound(limits.Message), m); !errors.Is(err, ErrMessageTooLarge) {
-			return copied, err
+		l.single, l.invalid = copyOf(message.Bound(limits.Message), m)
+		if !errors.Is(l.invalid, ErrMessageTooLarge) {
+			return l
 		}
 		// A Premium entity's limit can be raised, and only a new link tells.
 		s.links.Redial(path, time.Now().Add(-s.options.AttemptTimeout))
 	}
+	begun := time.Now()
 	_ = s.with(path, func(e *failover.Entity) error { return s.learnLimits(ctx, e) }) // the send meets the same error
+	l.held = time.Since(begun)
 	limits, _ := s.links.Limits(path)
-	return copyOf(message.Bound(limits.Message), m)
+	l.single, l.invalid = copyOf(message.Bound(limits.Message), m)
+	return l
 }
 
 // call sends the load to the primary.

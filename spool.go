@@ -65,9 +65,9 @@ func (p *spoolPlace) status() *SpoolStatus {
 // spoolWorks reports whether there is a spool, and its latest write has not failed.
 func (s *Sender) spoolWorks() bool { return s.spool != nil && s.spool.Status().Unwritable == nil }
 
-// spoolAt is when a send that begins now must leave the namespaces for the disk, or zero for never.
-// The primary has half of the caller's time, the secondary a quarter, and the disk the rest.
-func (s *Sender) spoolAt(ctx context.Context) time.Time {
+// spoolAt is when a send that has been held for so long must leave the namespaces for the disk, or zero
+// for never. The primary has half of the caller's time, the secondary a quarter, and the disk the rest.
+func (s *Sender) spoolAt(ctx context.Context, held time.Duration) time.Time {
 	if s.spool == nil {
 		return time.Time{}
 	}
@@ -76,7 +76,7 @@ func (s *Sender) spoolAt(ctx context.Context) time.Time {
 		at = at.Add(-time.Until(at) / 4)
 	}
 	if parkAfter := s.options.ParkAfter; parkAfter > 0 {
-		at = deadline.Soonest(at, time.Now().Add(parkAfter).Add(parkAfter))
+		at = deadline.Soonest(at, time.Now().Add(parkAfter).Add(parkAfter-held))
 	}
 	return at
 }
@@ -110,8 +110,8 @@ func (s *Sender) spoolAtOnce(ctx context.Context, e *failover.Entity, path strin
 // nearly gone.
 func (s *Sender) holdForSpool(ctx context.Context, path string, l *load) bool {
 	begun := time.Now()
-	holds := s.spool.Holds(ctx, path, begun.Add(s.longestHold(ctx)))
-	l.held = time.Since(begun)
+	holds := s.spool.Holds(ctx, path, begun.Add(s.longestHold(ctx)-l.held))
+	l.held += time.Since(begun)
 	return holds
 }
 
@@ -160,7 +160,7 @@ func (s *Sender) judgeSpool(ctx context.Context, found *findings) {
 		return
 	}
 	checked := make(chan error, 1)
-	s.primary.background.Go(func() { checked <- s.spool.store.Check() })
+	s.primary.background.Go(func() { checked <- s.spool.Check() })
 	var err error
 	select {
 	case err = <-checked:

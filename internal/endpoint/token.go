@@ -50,7 +50,8 @@ type fetch struct {
 }
 
 // ForgiveLapses makes it an outage, and no denial, when the credential gives no token after it has
-// given one: to this endpoint or, if the two have the same credential, to other.
+// given one: to this endpoint or, if the two have the same credential, to other. So it is when the
+// credential does not answer at all, which no wrong setting explains as well as a lost network does.
 func (e *Endpoint) ForgiveLapses(other *Endpoint) {
 	vouchers := []*Endpoint{e}
 	if reflect.ValueOf(e.credential).Comparable() && e.credential == other.credential {
@@ -66,7 +67,8 @@ func (e *Endpoint) token(ctx context.Context) (azcore.AccessToken, error) {
 		return token, nil
 	}
 	vouchers := e.fetches.vouchers.Load()
-	lapsed := vouchers != nil && slices.ContainsFunc(*vouchers, func(v *Endpoint) bool { return v.fetches.given.Load() })
+	hasGiven := func(v *Endpoint) bool { return v.fetches.given.Load() }
+	lapsed := vouchers != nil && (errors.Is(err, errTokenLate) || slices.ContainsFunc(*vouchers, hasGiven))
 	return token, failure.NoToken{Cause: err, Outage: lapsed}
 }
 
@@ -115,6 +117,8 @@ func (e *Endpoint) ask(ctx context.Context, f *fetch) {
 	token, err := e.credential.GetToken(ctx, policy.TokenRequestOptions{Scopes: []string{"https://servicebus.azure.net//.default"}})
 	if err == nil && token.Token == "" {
 		err = errors.New("the token is empty")
+	} else if err != nil && time.Since(f.begun) >= tokenTimeout {
+		err = fmt.Errorf("%w: %w", errTokenLate, err)
 	}
 	e.fetches.mu.Lock()
 	defer e.fetches.mu.Unlock()

@@ -10,15 +10,17 @@ import (
 
 // Every replica has a spool, and none knows of the others. A Standard namespace has 1,000 credits a
 // second for them all, their live sends and their consumers. So each starts at a rate that leaves
-// room beside twenty, and speeds up. Running out of credits can cost a live sender a pause, so after
-// that has happened once it is left to happen again only every few minutes.
+// room beside twenty, and keeps to it for a while. Only then does it speed up, until it runs out of
+// credits. That costs live senders a pause, so it is left to happen only every few minutes.
 const (
 	firstRate    = 15  // messages a second
 	leastRate    = 2   // after throttling
 	standardRate = 330 // the most, as for the syphon
 	premiumRate  = 1e6
 
-	// The rate doubles in so many seconds: at first, and once the namespace has been busy.
+	// firstMessages go at firstRate, which takes two minutes.
+	firstMessages = 120 * firstRate
+	// After them the rate doubles in so many seconds: at first, and once the namespace has been busy.
 	doubling, wary = 10, 120
 
 	// tick is how much time's worth goes in one transfer, unless the round trip is longer.
@@ -28,6 +30,7 @@ const (
 // A pace is a token bucket for one namespace, whose rate grows until that is busy.
 type pace struct {
 	rate      float64 // zero for firstRate
+	sent      int
 	premium   bool
 	throttled bool // it has been
 	roundTrip time.Duration
@@ -67,7 +70,9 @@ func (p *pace) accepted(n int, took time.Duration, premium bool) {
 	if premium {
 		most = premiumRate
 	}
-	p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most)
+	if p.sent += n; p.sent > firstMessages || p.throttled {
+		p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most)
+	}
 	if premium && !p.throttled {
 		p.rate = most
 	}

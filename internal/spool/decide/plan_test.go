@@ -48,8 +48,11 @@ func (m *model) run(d time.Duration) {
 }
 
 func (m *model) end(t *Transfer) {
-	result, emptied := Result{Outcome: m.answer(t), Count: t.Count, Pause: 2 * time.Second}, false
-	if result.Outcome == Taken && !t.Probe() {
+	result, emptied := Result{Outcome: m.answer(t), Count: t.Count}, false
+	if result.Outcome == Throttled {
+		result.Pause = 2 * time.Second
+	}
+	if result.Outcome == Taken && t.Kind == Send {
 		i := slices.IndexFunc(m.lanes, func(l spool.Lane) bool { return l.LaneID == t.Lane.LaneID })
 		lane := &m.lanes[i]
 		lane.Messages -= int64(t.Count)
@@ -72,7 +75,9 @@ func TestThePaceStartsLowDoublesAndHalvesWhenTheNamespaceIsBusy(t *testing.T) {
 		return float64(m.taken[Primary] - before)
 	}
 	require.InDelta(t, firstRate, inASecond(), 3)
-	m.run(doubling * time.Second)
+	m.run(118 * time.Second)
+	require.InDelta(t, firstRate, inASecond(), 3)
+	m.run((doubling + 1) * time.Second)
 	require.InDelta(t, 2.2*firstRate, inASecond(), 5)
 	m.run(time.Minute)
 	require.InDelta(t, standardRate, inASecond(), 20)
@@ -114,7 +119,7 @@ func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.
 		m.answer = func(t *Transfer) Outcome {
 			if t.To == Secondary {
 				return secondary
-			} else if t.Overtake || t.Probe() {
+			} else if t.Overtake || t.Kind != Send {
 				return Taken
 			}
 			return Behind
@@ -145,7 +150,7 @@ func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
 	}
 	m := newModel(20, append(entities, "orders")...)
 	m.answer = func(t *Transfer) Outcome {
-		if t.Lane.Name == "orders" || t.Probe() {
+		if t.Lane.Name == "orders" || t.Kind == Probe {
 			return Taken
 		}
 		return Failed

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"time"
 
@@ -71,7 +72,8 @@ func openDatabase(open opener, path string, writable bool) (*database, error) {
 			return d.file, err
 		},
 	}
-	if writable {
+	// On Windows bbolt makes the file as large as its map, so a segment would be full from the start.
+	if writable && runtime.GOOS != "windows" {
 		options.InitialMmapSize = 2 * maxSegmentBytes
 	}
 	err := contain(func() (err error) {

@@ -18,6 +18,8 @@ import (
 type Namespaces interface {
 	// Probe finds out whether one side answers.
 	Probe(ctx context.Context, to decide.Side, entity string) error
+	// Attach opens the link to an entity on the primary. With fresh, one that is open will not do.
+	Attach(ctx context.Context, entity string, fresh bool) error
 	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
 	// spooled with the record of its index.
 	Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) Delivery
@@ -47,20 +49,22 @@ type Forwarder struct {
 	progress chan struct{} // closed when a transfer next ends
 	cause    error         // why the latest message was spooled
 	status   Status
+	// ahead has the numbers of the records that have been accepted before earlier ones of their lane.
+	ahead map[uint64]bool
 }
 
 // Status is a forwarder's work so far.
 type Status struct {
 	Forwarded  uint64
 	Blocked    error // the latest failure, if nothing has been accepted since
-	Unwritable error // why the latest Put failed, if it did
+	Unwritable error // why the latest Put failed, unless the store has since been found to work
 }
 
 // New returns a forwarder, which waits for Run.
 func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 	f := &Forwarder{
 		store: store, namespaces: namespaces, report: report, wake: make(chan struct{}, 1),
-		plan: newPlan(), progress: make(chan struct{}), cause: errLeftOver,
+		plan: newPlan(), progress: make(chan struct{}), cause: errLeftOver, ahead: map[uint64]bool{},
 	}
 	if lanes := store.Lanes(); len(lanes) > 0 {
 		f.noteSpooling(lanes[0].Name)
@@ -102,8 +106,8 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 		defer time.AfterFunc(stopGrace, cut).Stop()
 		transfers.Wait()
 	}()
-	probing, stopProbes := context.WithCancel(life)
-	defer stopProbes()
+	preparing, stopPreparing := context.WithCancel(life)
+	defer stopPreparing()
 	for {
 		select {
 		case <-stop:
@@ -113,13 +117,18 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 		begin, again := f.next()
 		for _, t := range begin {
 			transfers.Go(func() {
-				if t.Probe() {
-					err := f.namespaces.Probe(probing, t.To, t.Lane.Name)
-					f.done(t, decide.Result{Outcome: outcomeOf(err)}, err)
-				} else {
+				var err error
+				switch t.Kind {
+				case decide.Send:
 					result, err := f.transfer(life, t)
 					f.done(t, result, err)
+					return
+				case decide.Probe:
+					err = f.namespaces.Probe(preparing, t.To, t.Lane.Name)
+				case decide.Attach:
+					err = f.namespaces.Attach(preparing, t.Lane.Name, t.Fresh)
 				}
+				f.done(t, resultOf(Delivery{Err: err}), err)
 			})
 		}
 		select {
@@ -138,6 +147,9 @@ func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
 	if len(lanes) == 0 {
 		if f.spooling.Swap(false) {
 			f.report.Emptied()
+			if errors.Is(f.status.Unwritable, spool.ErrFull) {
+				f.status.Unwritable = nil
+			}
 		}
 		if f.underWay == 0 {
 			f.plan = newPlan()
@@ -160,13 +172,14 @@ func (f *Forwarder) done(t *decide.Transfer, result decide.Result, err error) {
 	_, holds := f.store.Lane(t.Lane.LaneID)
 	f.plan.Done(time.Now(), t, result, !holds)
 	f.underWay--
-	if result.Outcome == decide.Taken {
+	switch {
+	case t.Kind == decide.Send && result.Outcome == decide.Taken:
 		f.status.Forwarded += uint64(result.Count)
+		f.status.Blocked = nil
 		if t.To == decide.Secondary {
 			f.backlogDown.Store(false)
 		}
-	}
-	if !t.Probe() || result.Outcome == decide.Unreachable && f.plan.Offline() {
+	case err != nil && (t.Kind != decide.Probe || f.plan.Offline()):
 		f.status.Blocked = err
 	}
 	close(f.progress)

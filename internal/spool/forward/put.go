@@ -39,6 +39,17 @@ func (f *Forwarder) Put(ctx context.Context, entity string, messages []*message.
 	return err
 }
 
+// Check proves that the store can be written, and if so forgets that a Put has failed.
+func (f *Forwarder) Check() error {
+	err := f.store.Check()
+	if err == nil {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.status.Unwritable = nil
+	}
+	return err
+}
+
 // NoteBacklogDown follows a Put of messages that the backlog was tried for.
 func (f *Forwarder) NoteBacklogDown() {
 	f.mu.Lock()

@@ -21,6 +21,8 @@ type Delivery struct {
 	Err     error  // nil if they were accepted
 	Queue   string // the entity on the secondary that has them, if one has
 	Premium bool
+	// Busy is the throttling that the try has met, if it has, even though it may have outwaited that.
+	Busy error
 }
 
 // transfer sends a lane's first messages, and takes out of it those that are done with.
@@ -31,19 +33,22 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 	} else if len(records) == 0 {
 		return decide.Result{Outcome: decide.Unread}, nil
 	}
-	messages, err := batchOf(records)
+	messages, err := decode(records)
 	if err != nil {
 		f.setAside(records[0], "", fmt.Errorf("it cannot be decoded: %w", err))
 		return decide.Result{Outcome: decide.Unread}, nil
 	}
 
-	d := f.namespaces.Deliver(ctx, t, records, messages)
-	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count, Premium: d.Premium}
+	deliver := f.namespaces.Deliver
+	if t.ByKey {
+		deliver = f.deliverByKey
+	}
+	d := deliver(ctx, t, records, messages)
+	result := resultOf(d)
+	result.Unbatchable = len(Batch(messages)) < len(messages)
 	switch {
 	case result.Outcome == decide.Taken:
-		f.store.Remove(records[:d.Count], d.Queue)
-	case result.Outcome == decide.Throttled:
-		result.Pause = failure.Pause(d.Err)
+		f.remove(records[:d.Count], d.Queue)
 	case result.Outcome != decide.Refused:
 	case d.Count > 1: // smaller transfers will show which of them is at fault
 	case t.To == decide.Primary:
@@ -58,6 +63,15 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 	return result, d.Err
 }
 
+func (f *Forwarder) remove(records []spool.Record, queue string) {
+	f.store.Remove(records, queue)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, r := range records {
+		delete(f.ahead, r.Number)
+	}
+}
+
 func (f *Forwarder) setAside(r spool.Record, messageID string, cause error) {
 	file := f.store.SetAside(r)
 	f.report.SetAside(r.Entity, messageID, fmt.Errorf("the message is kept in %s: %w", file, cause))
@@ -66,6 +80,16 @@ func (f *Forwarder) setAside(r spool.Record, messageID string, cause error) {
 func idOf(m *message.Message) string {
 	id, _ := m.Properties.MessageID.(string)
 	return id
+}
+
+func resultOf(d Delivery) decide.Result {
+	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count, Premium: d.Premium}
+	if result.Outcome == decide.Throttled {
+		result.Pause = failure.Pause(d.Err)
+	} else if d.Busy != nil {
+		result.Pause = failure.Pause(d.Busy)
+	}
+	return result
 }
 
 func outcomeOf(err error) decide.Outcome {
@@ -84,19 +108,28 @@ func outcomeOf(err error) decide.Outcome {
 	return decide.Failed
 }
 
-// batchOf decodes as many of the first records as may share a batch. It fails only for the first.
-func batchOf(records []spool.Record) (messages []*message.Message, _ error) {
+// decode decodes the records, up to one that cannot be. It fails only for the first.
+func decode(records []spool.Record) (messages []*message.Message, _ error) {
 	for i, r := range records {
 		m, err := message.Decode(r.Message)
 		if err != nil && i == 0 {
 			return nil, err
-		}
-		if err != nil || i > 0 && !canLead(messages[0], m) {
+		} else if err != nil {
 			break
 		}
 		messages = append(messages, m)
 	}
 	return messages, nil
+}
+
+// Batch returns as many of the first messages as may share a batch, unless they are parked.
+func Batch(messages []*message.Message) []*message.Message {
+	for i := 1; i < len(messages); i++ {
+		if !canLead(messages[0], messages[i]) {
+			return messages[:i]
+		}
+	}
+	return messages
 }
 
 // canLead reports whether next may be in a batch that first starts. The envelope is a copy of the

@@ -57,8 +57,29 @@ func TestTwentySpoolsThatEmptyTogetherFailUnderOneInAHundredLiveSends(t *testing
 				t.Logf("%.0f a second; failed: %d of the replicas' %d live sends, and %d of the bystander's %d",
 					perSecond, failed, sent, bystanderFailed, bystanderSent)
 				require.Less(r, failed*100, sent)
-				require.Less(r, bystanderFailed, 110+bystanderSent/100, "one pause, and then under one in a hundred")
+				require.Less(r, bystanderFailed*100, bystanderSent)
 			})
 		})
 	}
+}
+
+// The backlog waits out a throttle by itself, and the pace must still hear of it.
+func TestASpoolSlowsDownWhenTheSecondaryIsBusy(t *testing.T) {
+	rig.Cases(t, map[string][]string{"backlog": nil, "standby": {"orders"}}, func(r *rig.Rig, standbys []string) {
+		r.Secondary.CreateQueue("orders", nil)
+		s := outage(r, rig.Options{StandbyEntities: standbys})
+		s.sendBatch(1000)
+		r.Secondary.Mend("")
+		rig.Pass(10 * time.Second)
+		inTenSeconds := func() int {
+			before := s.spooled()
+			rig.Pass(10 * time.Second)
+			return before - s.spooled()
+		}
+		before, busy := inTenSeconds(), rig.BusyForTwoSeconds
+		busy.Times = 1
+		r.Secondary.Break("", busy)
+		rig.Pass(10 * time.Second)
+		require.InEpsilon(r, before/2, inTenSeconds(), 0.2)
+	})
 }

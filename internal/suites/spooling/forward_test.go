@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -100,6 +102,37 @@ func TestWithOnlyTheSecondaryBackMessagesAreParkedInOrderAcrossARestart(t *testi
 	})
 }
 
+func TestSpooledMessagesStayInOneBacklogQueueThatIsOnlyBusy(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		bodies := rig.Numbered("parked", 60)
+		s := outage(r, rig.Options{}, bodies...)
+		r.Secondary.Mend("")
+		for len(r.Parked()) < 10 {
+			rig.Pass(100 * time.Millisecond)
+		}
+		queue, busy := r.QueuesInUse()[0], rig.BusyForTwoSeconds
+		busy.Times = 5
+		r.Secondary.Break(queue, busy)
+		s.emptied()
+		require.Equal(r, bodies, rig.Bodies(r.Secondary.Messages(queue)))
+	})
+}
+
+func TestSpooledMessagesLeaveABacklogQueueThatFails(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		bodies := rig.Numbered("parked", 60)
+		s := outage(r, rig.Options{}, bodies...)
+		r.Secondary.Mend("")
+		for len(r.Parked()) < 10 {
+			rig.Pass(100 * time.Millisecond)
+		}
+		r.Secondary.Break(r.QueuesInUse()[0], rig.Disabled)
+		s.emptied()
+		require.Len(r, r.QueuesInUse(), 2)
+		require.ElementsMatch(r, bodies, rig.Bodies(r.Parked()))
+	})
+}
+
 func TestAnEntityWithAStandbyIsForwardedThere(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		r.Secondary.CreateQueue("orders", nil)
@@ -136,6 +169,96 @@ func TestAnEntityThatStaysDownHoldsUpNoOtherAndGoesToTheBacklog(t *testing.T) {
 		r.Secondary.Mend("")
 		s.emptied()
 		require.ElementsMatch(r, append(stuck, "astray"), rig.Bodies(r.Parked()))
+	})
+}
+
+// The primary's pace alone would take 20 s. A silent send holds the window for 5 s, once.
+func TestManyOlderEntitiesThatStayDownOrBusyDoNotStarveOneThatWorks(t *testing.T) {
+	type trouble struct {
+		fault rig.Fault
+		limit time.Duration
+	}
+	rig.Cases(t, map[string]trouble{
+		"silent": {rig.Silent, 30 * time.Second}, "silent on a send": {rig.OnSend(rig.Silent), 80 * time.Second},
+		"busy": {rig.Busy, 30 * time.Second}, "busy on a send": {rig.BusyForTwoSeconds, 2 * time.Minute},
+	}, func(r *rig.Rig, c trouble) {
+		r.Latency(20 * time.Millisecond)
+		s := outage(r, rig.Options{})
+		for _, entity := range rig.NumberedEntities(r.Primary, "stuck", 10) {
+			s.send(entity, strings.Repeat("x", 32<<10))
+			r.Primary.Break(entity, c.fault)
+		}
+		s.sendBatch(300)
+		r.Primary.Mend("")
+		rig.Pass(c.limit)
+		require.Equal(r, 300, r.Primary.Depth("orders"))
+	})
+}
+
+func TestWhenThePrimaryStaysBusyEveryEntityGoesToTheBacklogAfterAMinute(t *testing.T) {
+	rig.Cases(t, map[string]rig.Fault{"to links": rig.Busy, "to sends": rig.OnSend(rig.Busy)}, func(r *rig.Rig, fault rig.Fault) {
+		s := outage(r, rig.Options{})
+		for _, entity := range rig.NumberedEntities(r.Primary, "entity", 40) {
+			s.send(entity, "waiting")
+		}
+		r.Primary.Break("", fault)
+		r.Secondary.Mend("")
+		require.Less(r, rig.Took(s.emptied), 2*time.Minute)
+		require.Len(r, r.Parked(), 40)
+	})
+}
+
+func TestManyEntitiesOnADistantNamespaceAreForwardedSideBySide(t *testing.T) {
+	rig.BubbleWith(t, rig.PremiumTier, nil, func(r *rig.Rig) {
+		r.Latency(300 * time.Millisecond)
+		s := outage(r, rig.Options{})
+		bodies := rig.Numbered(strings.Repeat("x", 32<<10), 2)
+		for _, entity := range rig.NumberedEntities(r.Primary, "entity", 100) {
+			s.send(entity, bodies...)
+		}
+		mendBoth(r)
+		require.Less(r, rig.Took(s.emptied), 20*time.Second, "one at a time takes two minutes")
+		require.Equal(r, 200, r.Primary.Counts("").Sent)
+	})
+}
+
+func TestASlowLinkIsKeptFullAndCarriesEachMessageOnce(t *testing.T) {
+	const total, perSecond = 1 << 20, 16 << 10
+	rig.Cases(t, map[string]int{"small": 8 << 10, "longer than a timeout": 200 << 10}, func(r *rig.Rig, size int) {
+		r.Latency(100 * time.Millisecond)
+		s := outage(r, rig.Options{})
+		entities := rig.NumberedEntities(r.Primary, "entity", 5)
+		for i := range total / size {
+			s.send(entities[i%len(entities)], strings.Repeat("x", size))
+		}
+		r.Primary.SetNetwork(fakebus.Network{Upload: perSecond, Buffer: 64 << 10})
+		mendBoth(r)
+		require.Less(r, rig.Took(s.emptied), total/perSecond*time.Second*5/4)
+		require.Equal(r, total/size, r.Primary.Counts("").Sent)
+	})
+}
+
+func TestClosingInMidForwardLosesNothingAndRepeatsOnlyWhatWasCutOff(t *testing.T) {
+	rig.Cases(t, map[string]bool{"let finish": false, "cut off": true}, func(r *rig.Rig, cut bool) {
+		r.Latency(200 * time.Millisecond)
+		bodies := rig.Numbered("m", 100)
+		s := outage(r, rig.Options{}, bodies...)
+		mendBoth(r)
+		for s.spooled() > 0 {
+			for before := r.Primary.Depth("orders"); r.Primary.Depth("orders") < min(before+10, len(bodies)); {
+				rig.Pass(10 * time.Millisecond)
+			}
+			if cut {
+				_ = s.Close(r.Within(0)) // which reports that it ran out of time
+			}
+			s.stop()
+			s = startIn(r, s.dir, rig.Options{})
+			if r.Primary.Depth("orders") >= len(bodies) {
+				s.emptied()
+			}
+		}
+		require.Equal(r, bodies, firstCopies(r.Arrived("orders")))
+		require.Equal(r, cut, r.Primary.Depth("orders") > len(bodies))
 	})
 }
 
@@ -202,6 +325,34 @@ func TestBatchesKeepEachMessagesOwnTimesAndPartition(t *testing.T) {
 	})
 }
 
+func TestAScheduledMessageKeepsItsTimeAndGivesItToNoOther(t *testing.T) {
+	rig.Cases(t, map[string]bool{"on the primary": false, "on the standby": true}, func(r *rig.Rig, standby bool) {
+		to := map[bool]*fakebus.Namespace{false: r.Primary, true: r.Secondary}[standby]
+		to.CreateQueue("orders", nil)
+		to.SetManners(fakebus.Manners{EnvelopeApplies: true})
+		r.Latency(300 * time.Millisecond) // so that transfers are batches
+		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}})
+		var due []time.Time
+		for i := range 30 {
+			m := rig.Text("m")
+			due = append(due, time.Time{})
+			if i%3 == 0 {
+				due[i] = time.Now().Add(time.Hour + time.Duration(i)*time.Minute).Truncate(time.Second).UTC()
+				m.ScheduledEnqueueTime = &due[i]
+			}
+			require.NoError(r, s.Send(r.Ctx, "orders", m))
+		}
+		to.Mend("")
+		s.emptied()
+		var got []time.Time
+		for _, m := range to.Messages("orders") {
+			at, _ := m.Annotations["x-opt-scheduled-enqueue-time"].(time.Time)
+			got = append(got, at.UTC())
+		}
+		require.Equal(r, due, got)
+	})
+}
+
 func TestADamagedMessageIsNotSentAndIsReportedAndTheRestGoOn(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		first := outage(r, rig.Options{}, "before", "the victim", "after")
@@ -217,6 +368,12 @@ func TestADamagedMessageIsNotSentAndIsReportedAndTheRestGoOn(t *testing.T) {
 		require.Equal(r, []string{"before", "after"}, r.Arrived("orders"))
 		require.Zero(r, second.spooled())
 		require.ErrorContains(r, second.told(pairedns.EventSpoolDamaged)[0].Cause, files(r, first.dir, "*.damaged")[0])
+
+		// The docs tell an operator to do this.
+		rescue := r.TempDir()
+		require.NoError(r, os.Rename(files(r, first.dir, "*.damaged")[0], filepath.Join(rescue, filepath.Base(path))))
+		startIn(r, rescue, rig.Options{}).emptied()
+		require.Equal(r, []string{"before", "after", "before", "after"}, r.Arrived("orders"))
 	})
 }
 

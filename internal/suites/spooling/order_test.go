@@ -3,12 +3,16 @@ package spooling
 import (
 	"context"
 	"fmt"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
@@ -63,6 +67,113 @@ func TestAnOrderedEntityKeepsItsOrderThroughTheSpoolUnderTrafficThatNeverPauses(
 			})
 		}
 	}
+}
+
+// Ten keys send 40 messages a second between them, and one transfer at a time carries 20.
+func TestAnOrderedEntityEmptiesUnderTrafficThatCannotBeBatched(t *testing.T) {
+	type traffic struct {
+		partitioned, throttled bool
+		change                 func(m *rig.Message, n int)
+	}
+	rig.Cases(t, map[string]traffic{
+		"partitioned":               {partitioned: true},
+		"partitioned and throttled": {partitioned: true, throttled: true},
+		"each with its TimeToLive":  {change: func(m *rig.Message, n int) { m.TimeToLive = new(time.Hour + time.Duration(n)*time.Second) }},
+		"scheduled, with no key": {change: func(m *rig.Message, n int) {
+			m.SessionID, m.ScheduledEnqueueTime = nil, new(time.Now().Add(time.Hour+time.Duration(n)*time.Second))
+		}},
+	}, func(r *rig.Rig, c traffic) {
+		r.Primary.CreateQueue("orders", &fakebus.QueueOptions{Partitioned: c.partitioned})
+		r.Latency(50 * time.Millisecond)
+		s := start(r, ordered)
+		breakBoth(r, rig.Refuse)
+		ctx, stop := context.WithCancel(r.Ctx)
+		sent := make([][]string, 10)
+		var senders sync.WaitGroup
+		for key := range sent {
+			senders.Go(func() {
+				for ; ctx.Err() == nil; time.Sleep(250 * time.Millisecond) {
+					body := fmt.Sprint(key, " ", len(sent[key]))
+					m := &rig.Message{Body: []byte(body), SessionID: new(fmt.Sprint(key))}
+					if c.change != nil {
+						c.change(m, 10*len(sent[key])+key)
+					}
+					assert.NoError(r, s.Send(r.Ctx, "orders", m))
+					sent[key] = append(sent[key], body)
+				}
+			})
+		}
+		rig.Pass(3 * time.Second)
+		r.Primary.Mend("")
+		if c.throttled { // one key, so that the others get ahead of it
+			r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Description: "Please wait 1 second.", Times: 1, Match: rig.HasBody("3 20")})
+		}
+		rig.Pass(time.Minute)
+		left := s.spooled()
+		stop()
+		senders.Wait()
+		require.Zero(r, left, "it must empty while the sends go on")
+
+		arrived := make([][]string, len(sent))
+		for _, body := range slices.DeleteFunc(r.Arrived("orders"), func(body string) bool { return body == "" }) {
+			arrived[body[0]-'0'] = append(arrived[body[0]-'0'], body)
+		}
+		for key := range sent {
+			require.ElementsMatch(r, sent[key], arrived[key], "each once")
+			if r.Primary.Messages("orders")[0].Properties.GroupID != nil {
+				require.Equal(r, sent[key], arrived[key])
+			}
+		}
+		require.Empty(r, s.told(pairedns.EventOrderLost))
+	})
+}
+
+func TestOrderOutlastsARestartWithBothDownHoweverLongThatGoesOn(t *testing.T) {
+	for _, lag := range []time.Duration{0, 10 * time.Second} {
+		t.Run(fmt.Sprint("the secondary lags by ", lag), func(t *testing.T) {
+			rig.Cases(t, outages, func(r *rig.Rig, fault rig.Fault) {
+				r.Latency(50 * time.Millisecond)
+				first := start(r, ordered)
+				var sent []string
+				r.Primary.Break("", rig.Refuse)
+				first.keepSending(&sent, 3*time.Second)
+				r.Secondary.Break("", rig.Refuse)
+				first.keepSending(&sent, 3*time.Second)
+				first.stop()
+
+				breakBoth(r, fault)
+				second := startIn(r, first.dir, ordered)
+				second.keepSending(&sent, 2*time.Second)
+				rig.Pass(2 * time.Minute)
+				r.Primary.Mend("")
+				rig.Pass(lag)
+				r.Secondary.Mend("")
+				second.emptied()
+				startSyphon(r)
+				r.Drained()
+				require.Equal(r, sent, firstCopies(r.Arrived("orders")))
+				require.Empty(r, second.told(pairedns.EventOrderLost))
+			})
+		})
+	}
+}
+
+func TestASpoolThatWasOnceFullStillKeepsOrderThroughABlip(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := startWith(r, r.Factory(r.Primary), r.TempDir(), oneMiB, ordered)
+		breakBoth(r, rig.Refuse)
+		s.fill()
+		mendBoth(r)
+		s.emptied()
+		rig.Pass(time.Minute)
+		require.NoError(r, s.Status().Spool.Unwritable)
+
+		r.Primary.Break("", rig.Refuse)
+		r.Secondary.Break(s.Status().Ordered[0].BacklogQueue, rig.OnSend(rig.Disabled))
+		s.send("orders", "waits on disk")
+		require.Equal(r, 1, s.spooled())
+		require.Empty(r, s.told(pairedns.EventOrderLost))
+	})
 }
 
 func TestANewProcessGoesBehindWhatAnEarlierOneParkedAndSpooled(t *testing.T) {

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 	"github.com/pairedns/pairedns/pairspool"
 )
@@ -56,6 +57,15 @@ func TestASendIsSpooledWithinTwiceParkAfterAndThenAtOnce(t *testing.T) {
 		rig.Pass(time.Second)
 		require.Empty(r, files(r, s.dir, "*.segment"))
 		require.Equal(r, &pairedns.SpoolStatus{MaxBytes: 1 << 30, Forwarded: 30}, s.Status().Spool)
+	})
+}
+
+func TestALargeMessageIsSpooledWithinTwiceParkAfterThoughItsLimitIsNotKnown(t *testing.T) {
+	rig.BubbleWith(t, rig.PremiumTier, rig.PremiumTier, func(r *rig.Rig) {
+		s := start(r, rig.Options{ParkAfter: parkAfter})
+		breakBoth(r, rig.Silent)
+		require.LessOrEqual(r, rig.Took(func() { s.send("orders", strings.Repeat("x", 300<<10)) }), 2*parkAfter)
+		require.Equal(r, 1, s.spooled())
 	})
 }
 
@@ -179,6 +189,46 @@ func TestACredentialThatLapsesIsAnOutageOnlyIfItHasWorkedAndThereIsASpool(t *tes
 	})
 }
 
+func TestACredentialThatNeverAnswersIsAnOutageFromTheStart(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		back := time.Now().Add(10 * time.Minute)
+		factory := func(ns *fakebus.Namespace) *pairedns.Factory {
+			return r.Own(pairedns.NewFactory(ns.Host(), rig.CredentialFunc(func(ctx context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+				if time.Now().After(back) {
+					return ns.Credential().GetToken(ctx, o)
+				}
+				<-ctx.Done()
+				return azcore.AccessToken{}, ctx.Err()
+			}), rig.FactoryOptions(ns)))
+		}
+		s := startWith(r, factory(r.Primary), r.TempDir(), nil, rig.Options{Secondary: factory(r.Secondary), ParkAfter: parkAfter})
+		bodies := rig.Numbered("m", 300)
+		s.send("orders", bodies...)
+		require.Zero(r, rig.Took(func() { s.send("invoices", "straight to disk") }))
+		rig.Pass(time.Until(back))
+		s.emptied()
+		require.Equal(r, bodies, firstCopies(r.Arrived("orders")))
+	})
+}
+
+func TestANewProcessWhoseCredentialFailsKeepsWhatIsSpooledUntilItWorks(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		first := outage(r, rig.Options{}, "left")
+		first.stop()
+		r.Primary.Mend("")
+		credential := &fickle{TokenCredential: r.Primary.Credential()}
+		credential.down.Store(true)
+		second := startWith(r, r.Own(pairedns.NewFactory(r.Primary.Host(), credential, rig.FactoryOptions(r.Primary))), first.dir, nil, rig.Options{})
+		rig.Pass(5 * time.Minute)
+		require.ErrorContains(r, second.Send(r.Ctx, "orders", rig.Text("new")), "gave no token")
+		require.Equal(r, 1, second.spooled())
+		require.ErrorContains(r, second.Status().Spool.Blocked, "gave no token")
+		credential.down.Store(false)
+		second.emptied()
+		require.Equal(r, []string{"left"}, r.Arrived("orders"))
+	})
+}
+
 func TestATokenForTheSecondaryVouchesForTheSameCredentialOnThePrimary(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		credential := &fickle{TokenCredential: r.Secondary.Credential()}
@@ -245,6 +295,12 @@ func TestASpoolThatCannotBeWrittenIsFoundByCheckAndFailsOnlySendsWithNowhereElse
 		r.Primary.Mend("")
 		s.send("orders", "though it has failed over")
 		require.Equal(r, 1, r.Primary.Depth("orders"))
+
+		mendBoth(r)
+		require.Error(r, s.Status().Spool.Unwritable)
+		require.NoError(r, os.Mkdir(s.dir, 0o700))
+		require.NoError(r, s.Check(r.Ctx))
+		require.NoError(r, s.Status().Spool.Unwritable)
 	})
 }
 

@@ -1,0 +1,86 @@
+package forward
+
+import (
+	"context"
+	"sync"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/decide"
+)
+
+// A chain is the messages of one key that have yet to be accepted, in their order.
+type chain struct {
+	records  []spool.Record
+	messages []*message.Message
+	last     Delivery
+}
+
+// deliverByKey is Deliver with the keys side by side, as the senders had them. An ordered entity's
+// new messages join its lane, so if that sent one message a round trip it might never empty.
+func (f *Forwarder) deliverByKey(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) (d Delivery) {
+	records = records[:len(messages)]
+	chains := f.chainsOf(records, messages)
+	var sending sync.WaitGroup
+	for _, c := range chains {
+		sending.Go(func() { f.deliverChain(ctx, t, c) })
+	}
+	sending.Wait()
+
+	for _, c := range chains {
+		if len(c.records) > 0 && c.records[0].Number == records[0].Number {
+			return c.last
+		}
+		d.Premium = d.Premium || c.last.Premium
+		if failure.KindOf(c.last.Err) == failure.Throttled {
+			d.Busy = c.last.Err
+		}
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for d.Count < len(records) && f.ahead[records[d.Count].Number] {
+		d.Count++
+	}
+	return d
+}
+
+// chainsOf gives each scheduled message a chain of its own, as it has no place in any order.
+func (f *Forwarder) chainsOf(records []spool.Record, messages []*message.Message) (chains []*chain) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	byKey := map[string]*chain{}
+	for i, m := range messages {
+		if f.ahead[records[i].Number] {
+			continue
+		}
+		key := message.Partition(m)
+		_, scheduled := m.MessageAnnotations[message.ScheduledTime]
+		c := byKey[key]
+		if c == nil || scheduled {
+			c = &chain{}
+			chains = append(chains, c)
+		}
+		if !scheduled {
+			byKey[key] = c
+		}
+		c.records, c.messages = append(c.records, records[i]), append(c.messages, m)
+	}
+	return chains
+}
+
+// deliverChain stops at the first failure, and leaves the rest in c.
+func (f *Forwarder) deliverChain(ctx context.Context, t *decide.Transfer, c *chain) {
+	for len(c.records) > 0 {
+		c.last = f.namespaces.Deliver(ctx, t, c.records, c.messages)
+		if c.last.Err != nil {
+			return
+		}
+		f.mu.Lock()
+		for _, r := range c.records[:c.last.Count] {
+			f.ahead[r.Number] = true
+		}
+		f.mu.Unlock()
+		c.records, c.messages = c.records[c.last.Count:], c.messages[c.last.Count:]
+	}
+}
