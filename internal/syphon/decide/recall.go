@@ -14,17 +14,20 @@ import (
 const longestRecallRetry = 15 * time.Second
 
 // recallsFirst reports whether a lane has deferred messages to recall. Newer ones are then left in
-// the queue, as any for the same entity would only have to be deferred in their turn.
+// the queue, as any for the same entity would only have to be deferred in their turn, and the pass
+// would never end. Trying failed messages again does not count, as it must not hold up other entities.
 func (m *Machine) recallsFirst(q *queue) bool {
 	return q.peeks.cause == nil && slices.ContainsFunc(q.lanes, func(l *lane) bool {
-		return l.deferred.anyBefore(m.barrier(l)) && l.to.handling != deferAll && l.recallRetry.wait == 0 && l.trouble() == nil
+		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.wait > 0
+		retrying := len(l.failures.by) > 0 && (l.deferred.onlyFailures || l.deferred.due.from < l.deferred.retryTo)
+		return l.deferred.anyBefore(m.barrier(l)) && !inTrouble && !retrying
 	})
 }
 
 // quota is how many deferred messages a lane would take now.
 func (m *Machine) quota(l *lane) int {
 	switch {
-	case !l.deferred.due.before(m.barrier(l)), l.to.handling != sendNow, l.deferred.unconfirmed > 0, !m.due(l.recallRetry.until), l.onTrial():
+	case !l.deferred.due.before(min(m.barrier(l), l.deferred.confirmedTo())), l.to.handling != sendNow, !m.due(l.recallRetry.until), l.onTrial():
 		return 0
 	case l.to.quota == 0:
 		return math.MaxInt
@@ -41,11 +44,11 @@ func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 		d := &l.deferred
 		// One message that cannot be had fails a whole request, so a lane whose last one failed asks alone.
 		alone := l.recallRetry.wait > 0
-		if !d.peeking || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
+		if !d.due.before(d.shownTo) || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
 			continue
 		}
 		if quota := min(m.quota(l), most-len(wanted)); quota > 0 {
-			wanted = append(wanted, l.pick(page, min(end, m.barrier(l)), quota)...)
+			wanted = append(wanted, l.pick(page, min(end, m.barrier(l), d.shownTo), quota)...)
 		}
 		if alone && len(wanted) > 0 {
 			break
