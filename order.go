@@ -15,19 +15,20 @@ import (
 	"github.com/pairedns/pairedns/internal/order"
 )
 
-// OrderStatus is the state of one of the option OrderedEntities.
+// OrderStatus is the state of one entity in [SendAvailabilityOptions.OrderedEntities].
 type OrderStatus struct {
 	Name         string
-	BacklogQueue string // the one that it parks in
-	// Following is set while some of its sends are parked, whatever the primary's health, because
-	// earlier messages have yet to go home. Only a syphon ends that.
+	BacklogQueue string // the queue in which it parks
+	// Following is true while some of its new messages are parked behind earlier ones, even if the
+	// primary is healthy. If it stays true, check that a syphon is running and is not blocked.
 	Following bool
-	Since     time.Time // from when it has been following
-	// Keys counts the keys that are known to have messages parked. It stops at 10,000.
+	Since     time.Time // when it began to follow
+	// Keys is how many of its sessions or partition keys are known to have messages parked, up to 10,000.
 	Keys int
-	// Lost is why order was last lost, until the episode that an [EventOrderLost] began is over.
+	// Lost is why its messages may be arriving out of order now. It is set from an [EventOrderLost]
+	// until that episode is over.
 	Lost error
-	// Losses counts the episodes since pairing.
+	// Losses counts the times since pairing that [EventOrderLost] has been raised for it.
 	Losses uint64
 }
 
