@@ -15,19 +15,20 @@ import (
 	"github.com/pairedns/pairedns/internal/order"
 )
 
-// OrderStatus is the state of one of the option OrderedEntities.
+// OrderStatus is the state of one entity in [SendAvailabilityOptions.OrderedEntities].
 type OrderStatus struct {
 	Name         string
-	BacklogQueue string // the one that it parks in
-	// Following is set while some of its sends are parked, whatever the primary's health, because
-	// earlier messages have yet to go home. Only a syphon ends that.
+	BacklogQueue string // the queue in which it parks
+	// Following is true while some of its new messages are parked behind earlier ones, even if the
+	// primary is healthy. If it stays true, check that a syphon is running and is not blocked.
 	Following bool
-	Since     time.Time // from when it has been following
-	// Keys counts the keys that are known to have messages parked. It stops at 10,000.
+	Since     time.Time // when it began to follow
+	// Keys is how many of its sessions or partition keys are known to have messages parked, up to 10,000.
 	Keys int
-	// Lost is why order was last lost, until the episode that an [EventOrderLost] began is over.
+	// Lost is why its messages may be arriving out of order now. It is set from an [EventOrderLost]
+	// until that episode is over.
 	Lost error
-	// Losses counts the episodes since pairing.
+	// Losses counts the times since pairing that [EventOrderLost] has been raised for it.
 	Losses uint64
 }
 
@@ -49,7 +50,7 @@ func (o *SendAvailabilityOptions) validateOrder() error {
 }
 
 func (s *Sender) newKeeper() *order.Keeper {
-	return order.New(order.Config{
+	keeper := order.New(order.Config{
 		Entities:    s.options.OrderedEntities,
 		Queues:      s.backlog.Names,
 		Secondary:   s.options.Secondary.endpoint,
@@ -58,22 +59,35 @@ func (s *Sender) newKeeper() *order.Keeper {
 		Partitioned: s.backlog.Partitioned,
 		Lost:        s.reporter.orderLost,
 	})
+	// Each message of another entity costs a credit to peek past, so those keep to other queues if
+	// that leaves them half.
+	if queues := keeper.Queues(); 2*len(queues) <= len(s.backlog.Names) {
+		for _, index := range queues {
+			s.backlog.Rotation.Reserve(index)
+		}
+	}
+	return keeper
 }
 
-// startKeeper watches the ordered entities' queues until either factory ends. It waits, though not
-// beyond startBy, to learn what earlier processes have left parked.
-func (s *Sender) startKeeper(ctx context.Context, startBy time.Time) {
-	if len(s.options.OrderedEntities) == 0 {
-		return
-	}
+// startKeeper watches the ordered entities' queues until either factory ends, or stop is called.
+func (s *Sender) startKeeper() (stop func()) {
 	life, end := s.options.Secondary.bind(s.primary.life)
+	stopped := make(chan struct{})
 	s.primary.background.Go(func() {
+		defer close(stopped)
 		defer end()
 		s.order.Run(life)
 	})
+	return func() {
+		end()
+		<-stopped
+	}
+}
+
+// awaitKeeper waits, though not beyond startBy, to learn what earlier processes have left parked.
+func (s *Sender) awaitKeeper(ctx context.Context, startBy time.Time) {
 	ctx, cancel := context.WithDeadline(ctx, startBy)
 	defer cancel()
-	defer context.AfterFunc(life, cancel)()
 	s.order.AwaitStart(ctx)
 }
 
@@ -148,7 +162,11 @@ func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, sh
 	turn, waitUntil := l.turn, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
 	for {
 		own := b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-			return b.parkInOwn(ctx, turn, messages)
+			n, err := b.parkInOwn(ctx, turn, messages)
+			if err == nil {
+				l.turn.ParkedPart()
+			}
+			return n, err
 		})
 		l.turn.Cause = own.err
 		mayWait := failure.KindOf(own.err) == failure.Throttled && failure.Pause(own.err) < time.Until(waitUntil)
@@ -158,12 +176,13 @@ func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, sh
 	}
 }
 
-// parkInOwn is a sendSome. After a timeout it makes one brief attempt more, as only the connection
-// may have been dead, or the answer lost.
+// parkInOwn is a sendSome. It makes one brief attempt more after an error that may be a passing one,
+// and after a timeout, as only the connection may have been dead, or the answer lost.
 func (b *backlogPlace) parkInOwn(ctx context.Context, turn order.Turn, messages []*message.Message) (int, error) {
 	index := turn.Entity().Queue()
 	n, err := b.parkIn(ctx, index, turn, messages)
-	if failure.KindOf(err) != failure.TimedOut || b.onlyQueue() {
+	kind := failure.KindOf(err)
+	if kind != failure.Failed && (kind != failure.TimedOut || b.onlyQueue()) { // parkIn repeats on the only queue
 		return n, err
 	}
 	brief, cancel := context.WithTimeout(ctx, b.Timeout/4)

@@ -127,6 +127,7 @@ func (w *world) startSyphon(perSecond int) {
 	if this := w.syphon; perSecond > 0 {
 		w.every(perSecond, func() bool {
 			for w.passed < len(w.queue) && w.isStuck(w.queue[w.passed]) {
+				w.queue[w.passed].Deferred = true
 				w.passed++
 			}
 			if i := w.passed; i < len(w.queue) && !w.primaryDown && w.now.Sub(w.queue[i].Enqueued) >= 2*w.roundTrip {
@@ -267,7 +268,7 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 }
 
 func (w *world) park(keys []string, done func(error)) {
-	parking, err := w.orders.BeginParking(w.now, keys), w.parkFault
+	begun, parking, err := w.now, w.orders.BeginParking(keys), w.parkFault
 	w.after(w.roundTrip/2, func() {
 		var landed []*stored
 		back := w.roundTrip / 2
@@ -282,6 +283,7 @@ func (w *world) park(keys []string, done func(error)) {
 			for _, m := range landed {
 				w.acknowledge(m)
 			}
+			w.orders.Queue.Answered(w.now, w.now.Sub(begun), err)
 			w.orders.EndParking(w.now, parking, keys, err)
 			done(err)
 			w.watch()
