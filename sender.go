@@ -46,7 +46,7 @@ type Sender struct {
 // An error that is the caller's to fix (credentials, a bad message, an entity that has never been
 // found) comes back at once. While neither namespace takes the message, Send keeps trying both for
 // up to a minute, as the SDK would the primary, or for four times AttemptTimeout if that is longer.
-// With a spool it tries each once, and then returns nil when the message is synced to disk.
+// With a spool it tries each once, then writes the message to disk, and returns nil once that is synced.
 // It returns nil, the context's error, or an error that Is [ErrThrottled], [ErrBacklogUnavailable],
 // [ErrClosed] or [ErrFaulted]. A message whose context ends while it is on its way may still arrive.
 func (s *Sender) Send(ctx context.Context, queueOrTopic string, message *azservicebus.Message) error {

@@ -15,27 +15,31 @@ import (
 	"github.com/pairedns/pairedns/internal/spool/forward"
 )
 
-// A Spool keeps messages on disk while neither namespace takes them. Only pairspool.Open makes one.
+// A Spool keeps messages on disk while neither namespace takes them. Get one from pairspool.Open, and
+// set it as [SendAvailabilityOptions.Spool].
 type Spool interface {
 	spool.Holder
 	Close() error
 }
 
-// SpoolStatus is what a pair's spool holds, and what it has done since pairing.
+// SpoolStatus tells what a pair's spool holds, and what it has done since pairing.
 type SpoolStatus struct {
-	Messages int64     // that wait on disk
-	Bytes    int64     // of those messages
-	Oldest   time.Time // when the first of them was spooled, or zero if there are none
-	// DiskBytes is the size of their files. Sends fail with [ErrSpoolFull] when it reaches MaxBytes.
+	Messages int64     // how many messages wait on disk
+	Bytes    int64     // the total size of those messages
+	Oldest   time.Time // when the oldest of them was spooled, or zero if there are none
+	// DiskBytes is the size of the spool's files, and MaxBytes is its limit. A send that needs the
+	// spool and would pass the limit fails with [ErrSpoolFull].
 	DiskBytes, MaxBytes int64
 	// Forwarded counts the messages that a namespace has accepted from the spool.
 	Forwarded uint64
-	// SetAside counts the files in the folder that wait for an operator: damaged ones, and
-	// messages that neither namespace will take.
+	// SetAside counts the files in the folder that need an operator. Each is damaged, or holds a
+	// message that neither namespace will take.
 	SetAside int
-	// Blocked is the latest failure to forward, or nil if a message has been forwarded since.
+	// Blocked tells why the latest try to forward messages failed. It is nil again once a message
+	// has been forwarded.
 	Blocked error
-	// Unwritable is the latest failure to spool, or nil if a message has been spooled since.
+	// Unwritable tells why the latest write to the spool failed. It is nil again once a write or
+	// [Sender.Check] has found the spool working, or a full spool has emptied.
 	Unwritable error
 }
 

@@ -4,7 +4,10 @@
 //	...
 //	options.Spool = spool // of pairedns.SendAvailabilityOptions
 //
-// It is a package of its own so that a program without a spool links no storage library.
+// A send then succeeds as soon as its message is synced to disk, and the pair forwards the message when
+// either namespace is back. docs/spool.md tells how to deploy and watch a spool.
+//
+// This is a package of its own so that a program without a spool links no storage library.
 package pairspool
 
 import (
@@ -27,7 +30,7 @@ type Options struct {
 	MaxBytes int64
 }
 
-// A Spool is an open folder of messages. It serves one pair, as the option Spool.
+// A Spool is an open folder of messages. Give it to one pair, as its option Spool.
 type Spool struct{ handle }
 
 type handle = spool.Handle
@@ -36,7 +39,8 @@ type handle = spool.Handle
 // the process, and message bodies lie in it unencrypted. options may be nil.
 //
 // It fails, and changes nothing, if the folder is in use, cannot be written, holds other files or
-// was written in a later format. Damage to the spool's own files is no error: the pair reports it.
+// was written in a later format. It does not fail for damage to the spool's own files, which the
+// pair reports as pairedns.EventSpoolDamaged.
 func Open(dir string, options *Options) (*Spool, error) {
 	options = cmp.Or(options, &Options{})
 	maxBytes := cmp.Or(options.MaxBytes, disk.DefaultMaxBytes)
@@ -53,7 +57,7 @@ func Open(dir string, options *Options) (*Spool, error) {
 	return &Spool{spool.NewHandle(store)}, nil
 }
 
-// Close lets go of the folder, and leaves its messages there for the next process. A pair closes
+// Close unlocks the folder, and leaves its messages there for the next process. A pair closes
 // its spool, so this is needed only when pairing has failed. It may be called again.
 func (s *Spool) Close() error {
 	if store := spool.StoreOf(s); store != nil {

@@ -81,9 +81,21 @@ func TestSpoolSendEmptiesAFolderAndParksWhatThePrimaryWillNotTake(t *testing.T) 
 
 func TestSpoolSendPutsAnOrderedEntityBehindWhatIsParked(t *testing.T) {
 	w := newWorld(t)
-	w.park(queue0, "orders", 1)
+	earlier := parked("orders", "earlier")
+	earlier.Annotations = amqp.Annotations{"x-pairedns-ordered": true}
+	w.put(queue0, earlier)
 	report := w.run(0, "spool", w.spool("orders"), "--send", "--ordered=orders", "--backlog-queues=1", "--json").spoolReport()
 	require.Equal(t, spoolReport{Parked: 1}, report)
+}
+
+func TestSpoolSendTellsOfSwappedNamespaces(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue1, "orders", 3)
+	w.secondary.CreateQueue("orders", nil)
+	w.swap()
+	p := w.run(0, "spool", w.spool("orders"), "--send", "--json")
+	require.Equal(t, []elsewhere{{Side: "primary", Name: "shop", Parked: 3}}, p.ending().Elsewhere)
+	require.Contains(t, p.stderr.String(), "may be swapped")
 }
 
 func TestSpoolSendKeepsWhatItCannotSendAndGivesJSONAtEveryExit(t *testing.T) {

@@ -43,6 +43,8 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
+	defer b.connect(ctx)()
+	b.tellOfElsewhere(ctx)
 	counts := &forwardedCounts{}
 	counts.damaged.Store(len(contents.Damage) > 0)
 	sender, err := s.pair(ctx, b, dir, counts)

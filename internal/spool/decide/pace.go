@@ -18,10 +18,10 @@ const (
 	standardRate = 330 // the most, as for the syphon
 	premiumRate  = 1e6
 
-	// firstMessages go at firstRate, which takes two minutes.
-	firstMessages = 120 * firstRate
+	// firstMessages go at firstRate, which takes three minutes.
+	firstMessages = 180 * firstRate
 	// After them the rate doubles in so many seconds: at first, and once the namespace has been busy.
-	doubling, wary = 10, 120
+	doubling, wary = 2, 240
 
 	// tick is how much time's worth goes in one transfer, unless the round trip is longer.
 	tick = 50 * time.Millisecond
@@ -70,7 +70,8 @@ func (p *pace) accepted(n int, took time.Duration, premium bool) {
 	if premium {
 		most = premiumRate
 	}
-	if p.sent += n; p.sent > firstMessages || p.throttled {
+	p.sent += n
+	if p.sent > firstMessages || p.throttled {
 		p.rate = min(p.perSecond()+float64(n)*math.Ln2/seconds, most)
 	}
 	if premium && !p.throttled {

@@ -75,10 +75,10 @@ func TestThePaceStartsLowDoublesAndHalvesWhenTheNamespaceIsBusy(t *testing.T) {
 		return float64(m.taken[Primary] - before)
 	}
 	require.InDelta(t, firstRate, inASecond(), 3)
-	m.run(118 * time.Second)
+	m.run(178 * time.Second)
 	require.InDelta(t, firstRate, inASecond(), 3)
-	m.run((doubling + 1) * time.Second)
-	require.InDelta(t, 2.2*firstRate, inASecond(), 5)
+	m.run(doubling * time.Second)
+	require.InDelta(t, 2.4*firstRate, inASecond(), 8)
 	m.run(time.Minute)
 	require.InDelta(t, standardRate, inASecond(), 20)
 

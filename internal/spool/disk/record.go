@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// version is that of the format, which docs/spool.md describes.
+	// version is that of the format, which docs/contributing/spool.md describes.
 	version = 1
 
 	// Where a record's fields begin. The checksum is first, and covers all the rest.
