@@ -143,6 +143,20 @@ func TestTheWaitForTheSecondaryCountsOnlyWhileThePrimaryIsUp(t *testing.T) {
 	require.Equal(t, [2]int{0, 1}, m.taken)
 }
 
+func TestTheWaitForTheSecondaryBeginsAgainWhenTheEntityFailsOnThePrimary(t *testing.T) {
+	m := newModel(1, "orders")
+	m.lanes[0].Queue = "backlog"
+	m.answer = bySide(Taken, Failed)
+	m.run(orderGrace / 2)
+	m.answer = bySide(Failed, Failed)
+	m.run(orderGrace * 3 / 4)
+	m.answer = bySide(Taken, Failed)
+	m.run(orderGrace / 2)
+	m.answer = bySide(Taken, Taken)
+	m.run(orderGrace)
+	require.Equal(t, [2]int{0, 1}, m.taken)
+}
+
 func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
 	var entities []string
 	for i := range 200 {

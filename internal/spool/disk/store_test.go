@@ -276,6 +276,16 @@ func TestACrashBetweenAnyTwoStepsLosesNothingAndReportsNoDamage(t *testing.T) {
 	})
 }
 
+func TestAnIndexThatIsOlderThanASegmentLosesNothing(t *testing.T) {
+	f := openAt(t, t.TempDir(), small)
+	older, err := os.ReadFile(f.path(indexName))
+	require.NoError(t, err)
+	bodies := f.fill("orders", 0, 300)
+	dir := f.crash()
+	require.NoError(t, os.WriteFile(filepath.Join(dir, indexName), older, fileMode))
+	require.Equal(t, bodies, openAt(t, dir, small).takeAll("orders"))
+}
+
 func TestARefusedMessageMakesWayAndIsKeptWhenSetAside(t *testing.T) {
 	f := openAt(t, t.TempDir(), small)
 	bodies := f.fill("orders", 0, 3)

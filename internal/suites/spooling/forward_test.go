@@ -145,6 +145,35 @@ func TestAnEntityWithAStandbyIsForwardedThere(t *testing.T) {
 	})
 }
 
+func TestMessagesThatHaveBegunToParkDoNotPassThoseByWayOfTheStandby(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Secondary.CreateQueue("orders", nil)
+		bodies := rig.Numbered("parked", 60)
+		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}}, bodies...)
+		r.Secondary.Break("orders", rig.Disabled)
+		r.Secondary.Mend("")
+		for len(r.Parked()) < 10 {
+			rig.Pass(100 * time.Millisecond)
+		}
+		r.Secondary.Mend("orders")
+		s.emptied()
+		require.Empty(r, r.Secondary.Messages("orders"))
+		require.Equal(r, bodies, rig.Bodies(r.Parked()))
+	})
+}
+
+func TestWhatThePrimaryRefusesIsNotGivenToTheStandby(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Secondary.CreateQueue("orders", nil)
+		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}}, "poison")
+		r.Primary.Break("orders", refusesPoison)
+		mendBoth(r)
+		s.emptied()
+		require.Empty(r, r.Secondary.Messages("orders"))
+		require.Equal(r, []string{"poison"}, rig.Bodies(r.Parked()))
+	})
+}
+
 func TestAnEntityThatIsFailedOverByHandIsNotForwardedTo(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		s := outage(r, rig.Options{}, "held")
@@ -336,7 +365,7 @@ func TestAScheduledMessageKeepsItsTimeAndGivesItToNoOther(t *testing.T) {
 		for i := range 30 {
 			m := rig.Text("m")
 			due = append(due, time.Time{})
-			if i%3 == 0 {
+			if i%4 != 0 {
 				due[i] = time.Now().Add(time.Hour + time.Duration(i)*time.Minute).Truncate(time.Second).UTC()
 				m.ScheduledEnqueueTime = &due[i]
 			}

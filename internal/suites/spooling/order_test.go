@@ -106,9 +106,9 @@ func TestAnOrderedEntityEmptiesUnderTrafficThatCannotBeBatched(t *testing.T) {
 		rig.Pass(3 * time.Second)
 		r.Primary.Mend("")
 		if c.throttled { // one key, so that the others get ahead of it
-			r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Description: "Please wait 1 second.", Times: 1, Match: rig.HasBody("3 20")})
+			r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Description: "Please wait 1 second.", Times: 3, Match: rig.HasBody("3 20")})
 		}
-		rig.Pass(time.Minute)
+		rig.Pass(80 * time.Second)
 		left := s.spooled()
 		stop()
 		senders.Wait()
