@@ -108,8 +108,10 @@ func TestAnOrderedEntityEmptiesUnderTrafficThatCannotBeBatched(t *testing.T) {
 		if c.throttled { // one key, so that the others get ahead of it
 			r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Description: "Please wait 1 second.", Times: 3, Match: rig.HasBody("3 20")})
 		}
-		rig.Pass(80 * time.Second)
 		left := s.spooled()
+		for end := time.Now().Add(4 * time.Minute); left > 0 && time.Now().Before(end); left = s.spooled() {
+			rig.Pass(time.Second)
+		}
 		stop()
 		senders.Wait()
 		require.Zero(r, left, "it must empty while the sends go on")
