@@ -41,8 +41,9 @@ type ProcessOptions struct {
 //
 // A handler that returns nil completes its message. One that returns an error or panics abandons it,
 // so that it comes again, and an error from [DeadLetter] dead-letters it. A message that the
-// handler has settled with this Receiver is left alone. In ReceiveModeReceiveAndDelete the
-// message is deleted before the handler runs, whatever that returns.
+// handler has settled with this Receiver is left alone. In a dead-letter queue, a message that fails
+// comes again only when its lock has run out. In ReceiveModeReceiveAndDelete the message is deleted
+// whatever the handler returns, and the handler waits up to half a second for that.
 //
 // Process takes only as many messages as it has free handlers for, and renews their locks without
 // changing their LockedUntil. When a lock is lost the handler's context is cancelled, and
@@ -65,8 +66,10 @@ func (r *Receiver) Process(ctx context.Context, handler func(context.Context, *a
 }
 
 // DeadLetter returns the error by which a handler has its message dead-lettered. It may be wrapped.
+// Each text is cut to 4,096 bytes, which keeps it within what Microsoft's .NET SDK allows.
 func DeadLetter(reason, description string) error {
-	return inbox.DeadLetter{Reason: reason, Description: description}
+	cut := func(text string) string { return text[:min(len(text), 4096)] }
+	return inbox.DeadLetter{Reason: cut(reason), Description: cut(description)}
 }
 
 // maxHandlers keeps credit within what a link can be granted.

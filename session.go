@@ -15,7 +15,8 @@ import (
 // MaxDeliveryCount dead-letters it.
 //
 // It renews each session's lock, and leaves a session that has been empty for SessionIdleTimeout.
-// When more sessions have messages than there are handlers, they take turns of about a second.
+// When more sessions have messages than there are handlers, they take turns of a second, or longer
+// on a distant or slow link.
 //
 // One Receiver never handles the same session ID from both sides at once. But a session on the
 // primary and one of the same ID on the standby have separate locks, state and order, and two

@@ -21,6 +21,8 @@ const (
 	// MaxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
 	// entity takes one, and its management node another.
 	MaxEntities = 450
+	// maxUsers keeps it under the service's 4,999 links, with room for each management node's two.
+	maxUsers = 4000
 	// maxOpening is how many links may be opening at once.
 	maxOpening = 128
 	// refusalRedial is how old a connection must be for a refused link to retire it.
@@ -103,7 +105,7 @@ func (d *Dialer) use(entity string) *conn {
 	d.conns = slices.DeleteFunc(d.conns, func(c *conn) bool { return c.life.Err() != nil })
 	i := slices.IndexFunc(d.conns, func(c *conn) bool {
 		_, known := c.entities[key]
-		return known && !c.retired
+		return known && !c.retired && c.users < maxUsers
 	})
 	if i < 0 {
 		i = slices.IndexFunc(d.conns, (*conn).hasRoom)
@@ -117,7 +119,9 @@ func (d *Dialer) use(entity string) *conn {
 	return c
 }
 
-func (c *conn) hasRoom() bool { return !c.retired && len(c.entities) < MaxEntities }
+func (c *conn) hasRoom() bool {
+	return !c.retired && len(c.entities) < MaxEntities && c.users < maxUsers
+}
 
 func (c *conn) retain() {
 	c.dialer.mu.Lock()

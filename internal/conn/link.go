@@ -23,6 +23,8 @@ type link struct {
 	life   context.Context // ends with the reason why the link did
 	end    context.CancelCauseFunc
 	closed chan struct{} // the peer has been told of the end, or cannot be
+
+	roundTrip time.Duration
 }
 
 // An opening tells how to open a link.
@@ -93,7 +95,9 @@ func (l *link) own(o opening, opened chan<- error) {
 	var notBegun error
 	begun := make(chan struct{})
 	c.dialer.spawn(func() {
+		asked := time.Now()
 		session, notBegun = c.amqp.NewSession(context.Background(), nil)
+		l.roundTrip = time.Since(asked)
 		close(begun)
 	})
 
@@ -245,6 +249,9 @@ func (l *link) Retired() bool {
 
 // Dialled is when the link's connection was.
 func (l *link) Dialled() time.Time { return l.conn.born }
+
+// RoundTrip is how long the peer took to answer when the link was opened, before any wait for its entity.
+func (l *link) RoundTrip() time.Duration { return l.roundTrip }
 
 // Heard is when anything but a heartbeat last came on the link's connection.
 func (l *link) Heard() time.Time { return l.conn.when(&l.conn.heard) }

@@ -23,6 +23,15 @@ func (p *processor) start(d delivery) {
 		defer free()
 		defer d.receipt.forgo()
 
+		if in.options.Delete {
+			deleted := p.delete(d, d.receipt.term.Ends)
+			ctx, cancel := context.WithCancel(p.handling[s.index])
+			p.handle(ctx, nil, d)
+			cancel()
+			free()
+			<-deleted
+			return
+		}
 		outcome, due := p.handleLocked(d)
 		if !due {
 			return
@@ -42,9 +51,6 @@ func (p *processor) handleLocked(d delivery) (outcome reader.Outcome, due bool) 
 	r := d.receipt
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
 	defer cancel(nil)
-	if p.in.options.Delete {
-		return p.handle(ctx, nil, d)
-	}
 	renewUntil := time.Now().Add(p.MaxLockRenewal)
 	k := &keeper{
 		side: r.side, term: r.term, renew: r.renew,
@@ -67,9 +73,6 @@ func (p *processor) handleLocked(d delivery) (outcome reader.Outcome, due bool) 
 func (p *processor) handle(ctx context.Context, session *Session, d delivery) (outcome reader.Outcome, due bool) {
 	s, name := d.receipt.side, nameOf(d.message)
 	p.in.receipts.file(d.message, d.receipt)
-	if p.in.options.Delete {
-		deleteAll(ctx, []delivery{d})
-	}
 	err := p.call(ctx, session, d)
 	due = !p.in.options.Delete && d.receipt.claims.Load() == 0
 	if letter, ok := errors.AsType[DeadLetter](err); ok && !p.in.options.Delete {
@@ -77,7 +80,9 @@ func (p *processor) handle(ctx context.Context, session *Session, d delivery) (o
 	}
 	if err != nil {
 		p.report(s, "the handler failed on "+name, err)
-		return reader.Abandon, due
+		// A dead letter has no last delivery. If abandoned it would come again at once and for good,
+		// ahead of all others, so it is left until its lock runs out.
+		return reader.Abandon, due && !p.in.options.DeadLetters
 	}
 	return reader.Complete, due
 }
@@ -125,6 +130,22 @@ func (p *processor) settle(d delivery, outcome reader.Outcome, lockEnds time.Tim
 		p.report(s, "could not settle "+nameOf(d.message)+", which may come again", s.describe(err))
 	}
 	return err == nil
+}
+
+// delete completes a message before its handler runs. If the answer is slow it returns first, so that
+// a side in trouble keeps no handler from the other. The channel gives the result.
+func (p *processor) delete(d delivery, lockEnds time.Time) <-chan bool {
+	hideLock(d.message)
+	deleted, answered := make(chan bool, 1), make(chan struct{})
+	p.running.Go(func() {
+		defer close(answered)
+		deleted <- p.settle(d, reader.Complete, lockEnds)
+	})
+	select {
+	case <-answered:
+	case <-time.After(stall):
+	}
+	return deleted
 }
 
 func nameOf(m *Message) string { return fmt.Sprint("message ", orZero(m.SequenceNumber)) }

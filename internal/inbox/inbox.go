@@ -99,7 +99,7 @@ func (in *Inbox) step() {
 	plan := in.flow.Plan(time.Now())
 	in.timer.set(plan.Next)
 	for _, a := range plan.Handle {
-		in.processor.start(in.handOver(a))
+		in.processor.start(a.Item)
 	}
 	for i, s := range in.sides {
 		s.obey(plan.Sides[i])
@@ -107,14 +107,6 @@ func (in *Inbox) step() {
 	if c := in.call; c != nil {
 		c.noteReady(in.flow.Ready())
 	}
-}
-
-// handOver notes that a message goes to the application. It is called under the lock.
-func (in *Inbox) handOver(a arrival) delivery {
-	if in.options.Delete {
-		_ = in.sides[a.Side].users.Enter() // a side that has stopped has nothing ready; deleteAll leaves
-	}
-	return a.Item
 }
 
 // announce tells whoever is receiving that a side has failed or stopped. It is called under the lock.

@@ -68,7 +68,10 @@ func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]d
 	in.call = nil
 	batch := make([]delivery, count)
 	for i, a := range in.flow.EndCall(time.Now(), count) {
-		batch[i] = in.handOver(a)
+		batch[i] = a.Item
+		if in.options.Delete {
+			_ = in.sides[a.Side].users.Enter() // a side that has stopped has nothing ready; deleteAll leaves
+		}
 	}
 	in.step()
 	return batch, err

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
 	"github.com/pairedns/pairedns/internal/reader"
 )
@@ -43,11 +42,12 @@ type Session struct {
 
 	// These are run's own.
 	accepted   time.Time
-	fetch      time.Duration // how long the first delivery took
+	fetch      time.Duration // how long the network took over the first delivery
 	delivered  bool
 	answered   bool // the turns have been told how the accept went
 	hasHandler bool
-	settled    chan bool // the result of the settlement that is under way; nil if none is
+	settled    <-chan bool // the result of the settlement that is under way; nil if none is
+	askedFirst bool        // the next message was asked for before that settlement began
 }
 
 func (sc *scheduler) newSession(side *side, link *reader.Session) *Session {
@@ -153,7 +153,7 @@ func (s *Session) answer(work bool) {
 			sc.turns.NotAccepted(s.side.index)
 			return
 		}
-		sc.turns.Accepted(time.Now(), s.side.index, s.fetch)
+		sc.turns.Accepted(time.Now(), s.side.index)
 		sc.turns.Ready(time.Now(), s.turn)
 	})
 }
@@ -181,16 +181,18 @@ func (s *Session) observe(m *Message) {
 	if !s.answered {
 		s.side.in.mu.Lock()
 		defer s.side.in.mu.Unlock()
-		s.side.locks.Observe(orZero(m.EnqueuedTime).Add(-s.fetch), s.link.LockedUntil)
+		s.side.locks.Observe(orZero(m.EnqueuedTime).Add(-time.Since(s.accepted)), s.link.LockedUntil)
 	}
 }
 
 // awaitDelivery waits for the last settlement, and then for a delivery. If they are slow to come, it
 // lets the handler go to another session.
 func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
-	prompt, idle := nextMessageSlack+2*s.fetch, s.scheduler.SessionIdleTimeout
+	sc := s.scheduler
+	prompt, idle := nextMessageSlack+2*s.fetch, sc.SessionIdleTimeout
 	if !s.delivered {
-		prompt, idle = answerWait, max(idle, firstMessageWait)
+		sc.tell(func() { prompt = max(answerWait, sc.turns.Expected(s.side.index)) })
+		idle = max(idle, firstMessageWait)
 	}
 	slow := time.After(prompt)
 	var incoming <-chan reader.Delivery
@@ -205,16 +207,20 @@ func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
 			if !ok {
 				return d, false
 			}
+			if s.askedFirst { // so a long download would have come before the answer
+				slow = time.After(nextMessageSlack + s.link.RoundTrip())
+			}
 		case d = <-incoming:
 			if !s.delivered {
-				s.delivered, s.fetch = true, time.Since(s.accepted)
+				s.delivered, s.fetch = true, decide.FetchTime(time.Since(s.accepted), s.link.RoundTrip(), len(d.Encoded))
+				sc.tell(func() { sc.turns.Fetched(s.side.index, s.link.RoundTrip(), s.fetch) })
 			}
 			return d, true
 		case <-slow:
 			s.answer(false)
 			if s.hasHandler {
 				s.hasHandler = false
-				s.scheduler.tell(func() { s.scheduler.turns.Empty(s.turn) })
+				sc.tell(func() { sc.turns.Empty(s.turn) })
 			}
 		case <-empty:
 			return d, false
@@ -230,14 +236,12 @@ func (s *Session) awaitHandler() bool {
 	switch {
 	case !s.answered:
 		s.answer(true)
-	case !s.hasHandler:
+	case !s.hasHandler || s.turn.TurnOver(now):
 		sc.tell(func() {
 			if s.staying.Err() == nil {
 				sc.turns.Ready(now, s.turn)
 			}
 		})
-	case s.turn.TurnOver(now):
-		sc.tell(func() { sc.turns.Yield(now, s.turn) })
 	default:
 		return s.mayGoOn()
 	}
@@ -252,10 +256,8 @@ func (s *Session) awaitHandler() bool {
 func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && s.scheduler.taking.Err() == nil }
 
 func (s *Session) handle(d delivery) {
-	deletes := s.side.in.options.Delete
-	if deletes && s.side.users.Enter() != nil { // deleteAll leaves
-		s.leave()
-		return
+	if s.side.in.options.Delete {
+		s.settled, s.askedFirst = s.scheduler.delete(d, time.Now().Add(decide.LongestLock)), false
 	}
 	ctx, cancel := context.WithCancel(s.locked)
 	s.handlerBegun.Store(new(time.Now()))
@@ -263,19 +265,19 @@ func (s *Session) handle(d delivery) {
 	s.handlerBegun.Store(nil)
 	cancel()
 	switch {
-	case failure.KindOf(context.Cause(s.locked)) == failure.LockLost:
-	case due:
-		s.settle(d, outcome)
-	default:
+	case !due:
 		s.askForNext()
+	case s.locked.Err() != nil && s.link.Ended(): // the loss has been reported
+	default: // even if the lock seems to have run out: closing a session that is still ours counts no delivery
+		s.settle(d, outcome)
 	}
 }
 
 // settle begins a settlement. The next message is asked for with it, unless this one is to come again.
 func (s *Session) settle(d delivery, outcome reader.Outcome) {
 	settled := make(chan bool, 1)
-	s.settled = settled
-	if outcome != reader.Abandon {
+	s.settled, s.askedFirst = settled, outcome != reader.Abandon
+	if s.askedFirst {
 		s.askForNext()
 	}
 	s.work.Go(func() {

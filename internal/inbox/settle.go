@@ -178,13 +178,16 @@ func (d *decision) settleAndLeave() error {
 	return d.settle(ctx)
 }
 
+// hideLock makes a message look as one does that the service deleted as it sent it.
+func hideLock(m *Message) { m.LockToken, m.LockedUntil = [16]byte{}, nil }
+
 // deleteAll completes a batch whose sides have been entered, once for each message. The batch is
 // handed over however that ends, as a message whose completion went unanswered may be gone.
 func deleteAll(ctx context.Context, batch []delivery) {
 	var finished atomic.Int32
 	done := make(chan struct{})
 	for _, a := range batch {
-		a.message.LockToken, a.message.LockedUntil = [16]byte{}, nil
+		hideLock(a.message)
 		d, s := a.receipt.decide(reader.Complete), a.receipt.side
 		s.work.Go(func() {
 			if err := d.settleAndLeave(); err != nil {

@@ -12,7 +12,7 @@ import (
 // An attempt is a try at a link that has failed.
 type attempt struct {
 	sessions bool // it asked for one
-	attached bool // it had got as far as waiting for messages, or for a session
+	attached bool // it had got as far as waiting for messages or a session, or followed an accept that had
 }
 
 // mend records that the side works.
@@ -84,7 +84,7 @@ func (s *side) record(a attempt, cause error, trouble decide.Trouble) (news bool
 		c.failed[s.index] = true
 	}
 	s.in.announce()
-	news = !s.reported && trouble != decide.NoStandby
-	s.reported = s.reported || news
-	return news
+	told := s.reported
+	s.reported = trouble != decide.NoStandby // which ends an outage that was reported
+	return s.reported && !told
 }

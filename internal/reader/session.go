@@ -66,9 +66,15 @@ func (r *Reader) accept(life context.Context, id any, wait time.Duration) (*Sess
 	return link.session, nil
 }
 
+// RoundTrip is how far away the service was when the session was asked for.
+func (s *Session) RoundTrip() time.Duration { return s.receiver.RoundTrip() }
+
+// Ended reports whether the session's link is known to have ended.
+func (s *Session) Ended() bool { return s.receiver.Ended() }
+
 // manage makes a request about the session, which only its own connection can.
 func (s *Session) manage(ctx context.Context, operation string, arguments map[string]any) (map[string]any, error) {
-	if s.receiver.Ended() {
+	if s.Ended() {
 		return nil, errSessionEnded
 	}
 	arguments["session-id"] = s.ID

@@ -165,11 +165,12 @@ func (s *script) playSessions(event string, args []string) {
 	switch name := args[0]; event {
 	case "accepted": // with a message
 		s.sessions[name] = &Session[string]{Item: name, Side: s.side(name), ID: name[1:]}
-		s.turns.Accepted(s.now, s.side(name), 10*time.Millisecond)
+		s.turns.Fetched(s.side(name), 10*time.Millisecond, 10*time.Millisecond)
+		s.turns.Accepted(s.now, s.side(name))
 		s.turns.Ready(s.now, s.sessions[name])
 	case "next": // its next message has come
 		if session := s.sessions[name]; session.TurnOver(s.now) {
-			s.turns.Yield(s.now, session)
+			s.turns.Ready(s.now, session)
 		}
 	case "empty":
 		s.turns.Empty(s.sessions[name])

@@ -2,8 +2,11 @@ package decide
 
 import "time"
 
-// slowestDownload, in bytes a second, bounds how much of a delay is put down to a message's size.
-const slowestDownload = 10 << 10
+// longestCrossing bounds how much of a delay is put down to a message's size.
+func longestCrossing(size int) time.Duration {
+	const slowest = 10 << 10 // bytes a second
+	return time.Duration(size) * time.Second / slowest
+}
 
 // A burst is the messages that the service sent together. Their locks end together, so the time
 // between their arrivals is the link's.
@@ -43,8 +46,7 @@ func (s *speed) observe(now, since time.Time, sinceGrant bool, sequence int64, s
 	}
 	s.download = min(s.download, took)
 	if sequence == s.comesAgain {
-		plausible := time.Second + time.Duration(size)*time.Second/slowestDownload
-		s.download, s.comesAgain = min(took, plausible), none
+		s.download, s.comesAgain = min(took, time.Second+longestCrossing(size)), none
 	}
 	s.latest = &burst{lockedUntil: lockedUntil, began: now, count: 1}
 	return s.latest

@@ -13,7 +13,7 @@ const (
 	maxPassedOver = 32
 	longestSearch = 2 * time.Second
 	// maxAccepts is how many sessions a side is asked for at once. It starts at two, and grows while
-	// their first messages come about as quickly as any has: a lock runs while its answer is behind those.
+	// their first messages come soon after a round trip: a lock runs while its answer is behind those.
 	maxAccepts = 16
 	// acceptSlack is what the service may take to give a session, beyond the round trips.
 	acceptSlack = 50 * time.Millisecond
@@ -26,11 +26,10 @@ type Session[T any] struct {
 	Side int
 	ID   string
 
-	since    time.Time // when it began to wait for a handler
-	turnEnds time.Time
+	turnEnds time.Time // zero until it has had a handler
 }
 
-// TurnOver reports whether the session should Yield before its next message.
+// TurnOver reports whether the session must be Ready again for its next message.
 func (s *Session[T]) TurnOver(now time.Time) bool { return !now.Before(s.turnEnds) }
 
 // Turns decides which sessions have the handlers.
@@ -38,7 +37,8 @@ func (s *Session[T]) TurnOver(now time.Time) bool { return !now.Before(s.turnEnd
 // The service chooses which session is accepted next, and may choose the one that was just left. So
 // a session whose turn is over gives up its handler but stays locked, as does any that is accepted and
 // has had a turn, until one comes that has not, or there are no more. Then the one that has waited
-// longest for a turn gets the handler, and those that are left without one are closed.
+// longest for a turn gets the handler, and those that are left without one are closed. While there
+// have been handlers to spare, no session can be waiting for one, and there is no such search.
 type Turns[T any] struct {
 	handlers int
 	running  map[string]*Session[T] // by ID, whatever their side
@@ -47,14 +47,16 @@ type Turns[T any] struct {
 	sides    [Sides]supply
 	windows  [Sides]window
 	sharer   sharer
+	full     bool       // every handler is taken
+	lastFull time.Time  // when that was last so
 	turns    int        // how many have begun
 	past     []pastTurn // of sessions that still had messages, oldest first
 }
 
 // A window is how many sessions a side may be asked for at once.
 type window struct {
-	extra    int           // beyond two
-	quickest time.Duration // that a first message has come
+	extra     int           // beyond two
+	roundTrip time.Duration // the shortest
 }
 
 type pastTurn struct {
@@ -65,7 +67,7 @@ type pastTurn struct {
 
 // A TurnPlan is what to do, and when to ask again if nothing happens first.
 type TurnPlan[T any] struct {
-	Start  []*Session[T] // answer with Yield, Empty or Closed
+	Start  []*Session[T] // answer with Ready, Empty or Closed
 	Close  []*Session[T]
 	Accept [Sides]int // answer each with Accepted or NotAccepted
 	Next   time.Time
@@ -77,35 +79,46 @@ func NewTurns[T any](handlers int) *Turns[T] {
 	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}, sides: [Sides]supply{unknown, unknown}}
 }
 
-// Accepted tells that a side has given a session, whose first message then took so long to come.
-func (t *Turns[T]) Accepted(now time.Time, side int, fetch time.Duration) {
-	t.sides[side].deliver(now, 1)
+// FetchTime is how much of the wait for a message is put down to the network. The rest was spent
+// on the service, as when it throttles or the session was empty, and says nothing of the next message.
+func FetchTime(waited, roundTrip time.Duration, size int) time.Duration {
+	return min(waited, roundTrip+acceptSlack+longestCrossing(size))
+}
+
+// Fetched tells the FetchTime of a session's first message.
+func (t *Turns[T]) Fetched(side int, roundTrip, fetch time.Duration) {
 	w := &t.windows[side]
-	w.quickest = min(fetch, cmp.Or(w.quickest, fetch))
-	if fetch-w.quickest < longestDownload/2 {
+	w.roundTrip = min(roundTrip, cmp.Or(w.roundTrip, roundTrip))
+	if fetch-w.roundTrip < longestDownload/2 {
 		w.extra = min(w.extra+1, maxAccepts-2)
 	} else {
 		w.extra /= 2
 	}
-	t.sides[side].within = acceptSlack + 4*fetch // two round trips to accept, the message, and one to spare
+	t.sides[side].within = acceptTime(fetch)
 }
+
+// acceptTime allows two round trips to accept a session, one for its message, and one to spare.
+func acceptTime(trip time.Duration) time.Duration { return acceptSlack + 4*trip }
+
+// Expected is how soon a side gives a session and its first message, if it has one.
+func (t *Turns[T]) Expected(side int) time.Duration { return t.sides[side].within }
+
+// Accepted tells that a side has given a session that has a message.
+func (t *Turns[T]) Accepted(now time.Time, side int) { t.sides[side].deliver(now, 1) }
 
 // NotAccepted tells that a side gave no session, or one that is slow to show a message.
 func (t *Turns[T]) NotAccepted(side int) {
-	t.sides[side].asked--
-	t.sides[side].busy = false
+	s := &t.sides[side]
+	s.asked, s.busy, s.within = s.asked-1, false, acceptTime(t.windows[side].roundTrip)
 }
 
-// Ready tells that a session which has no handler has a message.
+// Ready tells that a session has a message, and either no handler or a turn that is over.
 func (t *Turns[T]) Ready(now time.Time, s *Session[T]) {
 	t.Closed(s)
-	s.since, t.waiting = now, append(t.waiting, s)
-}
-
-// Yield tells that a session's turn is over.
-func (t *Turns[T]) Yield(now time.Time, s *Session[T]) {
-	t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
-	t.Ready(now, s)
+	if !s.turnEnds.IsZero() && s.TurnOver(now) {
+		t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
+	}
+	t.waiting = append(t.waiting, s)
 }
 
 // Empty tells that a session has no message. It stays locked until its handler goes to another.
@@ -126,6 +139,9 @@ func (t *Turns[T]) Closed(s *Session[T]) {
 // Plan decides what is to be done now.
 func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 	var next alarm
+	if t.full {
+		t.lastFull = now
+	}
 	for len(t.running) < t.handlers {
 		s, passedOver := t.choose(now, &next)
 		if s == nil {
@@ -135,7 +151,8 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 		plan.Start = append(plan.Start, s)
 	}
 	free := t.handlers - len(t.running)
-	if free == 0 {
+	t.full = free == 0
+	if t.full {
 		plan.Close, t.waiting = t.waiting, nil
 	}
 	if excess := len(t.empty) - free; excess > 0 {
@@ -155,7 +172,6 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 
 // choose returns the session that gets a free handler, unless the search goes on.
 func (t *Turns[T]) choose(now time.Time, next *alarm) (chosen *Session[T], passedOver int) {
-	var searching time.Time // since when
 	chosenTurn := len(t.past)
 	for _, s := range t.waiting {
 		if t.running[s.ID] != nil {
@@ -165,9 +181,7 @@ func (t *Turns[T]) choose(now time.Time, next *alarm) (chosen *Session[T], passe
 		if turn < 0 {
 			return s, passedOver
 		}
-		if passedOver++; chosen == nil {
-			searching = s.since
-		}
+		passedOver++
 		if turn < chosenTurn {
 			chosen, chosenTurn = s, turn
 		}
@@ -175,7 +189,7 @@ func (t *Turns[T]) choose(now time.Time, next *alarm) (chosen *Session[T], passe
 	if chosen == nil {
 		return nil, 0
 	}
-	giveUp := searching.Add(longestSearch + t.sides[0].within + t.sides[1].within)
+	giveUp := t.lastFull.Add(longestSearch + t.sides[0].within + t.sides[1].within)
 	if passedOver > maxPassedOver || t.noMore(now, next) || next.reached(now, giveUp) {
 		return chosen, passedOver - 1
 	}
@@ -191,10 +205,14 @@ func (t *Turns[T]) pastTurn(s *Session[T]) int {
 	return slices.IndexFunc(t.past, func(p pastTurn) bool { return p.side == s.Side && p.id == s.ID })
 }
 
-// start makes a turn the longer, the longer the search for it was, which so stays a small share of the work.
+// start makes a turn the longer, the longer the search for it was, which so stays a small share of
+// the work. A turn goes on through pauses between messages, or a session that has them would never end one.
 func (t *Turns[T]) start(now time.Time, s *Session[T], passedOver int) {
 	t.Closed(s)
 	t.running[s.ID] = s
+	if !s.TurnOver(now) {
+		return
+	}
 	perSession := 2 * t.sides[s.Side].within
 	s.turnEnds = now.Add(max(shortestTurn, 5*perSession) + time.Duration(passedOver)*perSession)
 

@@ -345,3 +345,72 @@ func TestHandlersGetDeletedMessagesInReceiveAndDeleteMode(t *testing.T) {
 		require.Len(r, w.failures[r.This.Side], 2)
 	})
 }
+
+func TestADeletionThatIsThrottledIsRetriedAndItsMessageHandledOnce(t *testing.T) {
+	rig.OnEachSideWith(t, methods, func(r *rig.ReceiverRig, method method) {
+		method.prepare(r, 0)
+		r.Reopen(&azservicebus.ReceiverOptions{ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete})
+		jobs := rig.Numbered("job", 10)
+		stockIn(r, r.This, "one", jobs...)
+		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
+		w := method.start(r, options{}, taking(0))
+		rig.Pass(20 * time.Second)
+		require.LessOrEqual(r, len(w.seen()), 2)
+		r.This.SetManners(fakebus.Manners{})
+		awaitEmpty(r, r.This)
+		rig.Pass(time.Second)
+		w.finish(r)
+		require.Equal(r, jobs, w.seen())
+	})
+}
+
+func TestADeadLetterThatFailsNeitherSpinsNorKeepsOthersWaiting(t *testing.T) {
+	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
+		processSessions.prepare(r, time.Minute)
+		r.Latency(10 * time.Millisecond)
+		stockIn(r, r.This, "one", "hopeless", "a", "b")
+		w := processSessions.start(r, options{}, func(context.Context, *pairedns.Session, *rig.ReceivedMessage) error {
+			return pairedns.DeadLetter("Stale", strings.Repeat("stack ", 50<<10))
+		})
+		awaitEmpty(r, r.This)
+		w.finish(r)
+
+		r.Reopen(&azservicebus.ReceiverOptions{SubQueue: azservicebus.SubQueueDeadLetter})
+		require.ErrorContains(r, processSessions.run(r.Within(time.Hour), r.Receiver, taking(0), nil), "use Process:")
+		w = process.start(r, options{}, func(_ context.Context, _ *pairedns.Session, m *rig.ReceivedMessage) error {
+			assert.Equal(r, 4096, len(*m.DeadLetterErrorDescription))
+			if string(m.Body) == "hopeless" {
+				return errors.New("still no good")
+			}
+			return nil
+		})
+		rig.Pass(90 * time.Second)
+		require.NoError(r, w.stop())
+		require.Equal(r, []string{"hopeless", "a", "b", "hopeless"}, w.seen())
+	})
+}
+
+func TestAStandbyIsReportedEachTimeThatItFailsButNotForBeingAbsent(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, 0)
+		r.Secondary.Delete("orders")
+		w := method.start(r, options{}, taking(0))
+		for _, step := range []struct {
+			change  func()
+			reports int
+		}{
+			{func() {}, 0},
+			{func() { r.Secondary.Break("", rig.Refuse) }, 1},
+			{func() { r.Secondary.Mend("") }, 1},
+			{func() { r.Secondary.DenyAuth(true) }, 2},
+			{func() { r.Secondary.DenyAuth(false); method.prepare(r, 0) }, 2},
+			{func() { r.Secondary.Delete("orders") }, 3},
+		} {
+			step.change()
+			rig.Pass(2 * time.Minute)
+			w.locked(func() { require.Len(r, w.failures[pairedns.SideSecondary], step.reports) })
+		}
+		require.NoError(r, w.stop())
+	})
+}

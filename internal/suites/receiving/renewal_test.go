@@ -3,6 +3,7 @@ package receiving
 import (
 	"context"
 	"fmt"
+	"math"
 	"testing"
 	"time"
 
@@ -102,6 +103,39 @@ func TestALockOutlastsAnOutageThatIsShorterThanItIs(t *testing.T) {
 		rig.Pass(25 * time.Second)
 		r.This.Mend("")
 		awaitEmpty(r, r.This)
+		require.Len(r, w.seen(), 1)
+	})
+}
+
+func TestAJobThatAlwaysOutlastsItsLockIsDeadLettered(t *testing.T) {
+	for name, method := range methods {
+		for _, ahead := range []time.Duration{0, -3 * time.Second, time.Minute} {
+			t.Run(fmt.Sprint(name, "/ahead=", ahead), func(t *testing.T) {
+				rig.BubbleWith(t, &fakebus.Options{ClockAhead: ahead}, nil, func(base *rig.Rig) {
+					r := base.WithStandby()
+					method.prepare(r, 10*time.Second)
+					r.Latency(20 * time.Millisecond)
+					stockApart(r, r.This, "endless")
+					w := method.start(r, options{MaxLockRenewal: 5 * time.Second}, taking(time.Hour))
+					require.NoError(r, r.This.WaitDepth(r.Within(4*time.Minute), "orders", 0))
+					_ = w.stop() // the last handler may not have been cancelled yet
+					require.Len(r, r.This.DeadLetters("orders"), 1)
+				})
+			})
+		}
+	}
+}
+
+func TestAJobOutlastsTheTokens(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, time.Minute)
+		r.This.SetManners(fakebus.Manners{ManagementOutlivesToken: true})
+		stockApart(r, r.This, "job")
+		w := method.start(r, options{MaxLockRenewal: math.MaxInt64}, taking(3*time.Hour))
+		rig.Pass(3 * time.Hour)
+		awaitEmpty(r, r.This)
+		w.finish(r)
 		require.Len(r, w.seen(), 1)
 	})
 }

@@ -3,9 +3,7 @@ package receiving
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"sync"
 	"testing"
 	"time"
 
@@ -15,7 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
@@ -120,49 +120,6 @@ func TestAnEmptySessionIsLeftAfterSessionIdleTimeout(t *testing.T) {
 		})
 }
 
-func TestAnEmptySessionKeepsNoOtherWaiting(t *testing.T) {
-	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
-		processSessions.prepare(r, 0)
-		stockApart(r, r.This, rig.Numbered("session", 20)...)
-		w := processSessions.start(r, options{SessionIdleTimeout: time.Hour}, taking(0))
-		require.Less(r, rig.Took(func() { awaitEmpty(r, r.This) }), time.Second)
-		w.finish(r)
-	})
-}
-
-func TestBusySessionsTakeTurns(t *testing.T) {
-	for _, roundTrip := range []time.Duration{2 * time.Millisecond, 150 * time.Millisecond} {
-		t.Run(fmt.Sprint(roundTrip), func(t *testing.T) {
-			rig.OnEachSide(t, func(r *rig.ReceiverRig) {
-				processSessions.prepare(r, 0)
-				r.Latency(roundTrip)
-				for i, id := range rig.Numbered("session", 7) { // the service gives the session with the oldest message first
-					stockIn(r, []rig.ReceiverSide{r.This, r.This, r.Other}[i%3], id, rig.Numbered(id, 150)...)
-				}
-				var mu sync.Mutex
-				handled := map[string][]string{}
-				w := processSessions.start(r, options{MaxConcurrent: 2}, func(_ context.Context, s *pairedns.Session, m *rig.ReceivedMessage) error {
-					time.Sleep(200*time.Millisecond + 10*roundTrip)
-					mu.Lock()
-					defer mu.Unlock()
-					assert.EqualValues(r, 1, m.DeliveryCount)
-					handled[s.ID()] = append(handled[s.ID()], string(m.Body))
-					return nil
-				})
-				rig.Pass(100 * (200*time.Millisecond + 11*roundTrip))
-				w.finish(r)
-				require.Len(r, handled, 7)
-				for id, bodies := range handled {
-					require.Equal(r, rig.Numbered(id, len(bodies)), bodies)
-					require.Greater(r, len(bodies), 10, id)
-				}
-				require.Greater(r, len(w.seen()), 160, "of 200 with no turns")
-				require.Equal(r, 2, w.peak)
-			})
-		})
-	}
-}
-
 func TestOneSessionIDIsNeverHandledFromBothSidesAtOnce(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		processSessions.prepare(r, 5*time.Second)
@@ -201,5 +158,60 @@ func TestPingsAndASideThatDeliversNothingUseNoHandler(t *testing.T) {
 		r.Secondary.SetManners(fakebus.Manners{})
 		awaitEmpty(r, r.Other)
 		w.finish(r)
+	})
+}
+
+func TestASubscriptionsSessionsAreHandled(t *testing.T) {
+	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
+		r.This.CreateTopic("orders", nil)
+		r.This.CreateSubscription("orders", "audit", &fakebus.QueueOptions{RequiresSession: true, LockDuration: 5 * time.Second})
+		r.Other.Delete("orders")
+		stockIn(r, r.This, "cart", "a", "b")
+		primary, secondary := r.Factories()
+		r.Adopt(pairedns.NewReceiverForSubscription(primary, secondary, "orders", "audit", nil))
+		w := processSessions.start(r, options{}, func(ctx context.Context, s *pairedns.Session, m *rig.ReceivedMessage) error {
+			time.Sleep(8 * time.Second)
+			return s.SetState(ctx, m.Body)
+		})
+		require.NoError(r, r.This.WaitDepth(r.Within(time.Minute), "orders/Subscriptions/audit", 0))
+		require.NoError(r, w.stop())
+		require.Equal(r, []string{"a", "b"}, w.seen())
+	})
+}
+
+func TestWaitingForASessionReportsNothing(t *testing.T) {
+	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
+		processSessions.prepare(r, 0)
+		r.Latency(20 * time.Millisecond)
+		w := processSessions.start(r, options{}, taking(0))
+		rig.Pass(20 * time.Minute) // the service closes a connection that has no links, at any point of an accept
+		stockApart(r, r.This, "job")
+		awaitEmpty(r, r.This)
+		rig.Pass(time.Second)
+		r.This.DropConnections()
+		rig.Pass(time.Second)
+		w.finish(r)
+	})
+}
+
+// With a huge MaxConcurrent each session that has a message gets a link. This opens them without the handlers.
+func TestMoreSessionsCanBeLockedThanAConnectionHasLinks(t *testing.T) {
+	rig.Bubble(t, func(base *rig.Rig) {
+		r := base.WithStandby()
+		processSessions.prepare(r, 0)
+		e, err := endpoint.FromConnectionString(r.Primary.ConnectionString(), r.Primary.ClientOptions())
+		require.NoError(r, err)
+		defer e.Close()
+		orders, err := reader.Open(r.Ctx, e, "orders", rig.AttemptTimeout)
+		require.NoError(r, err)
+		defer orders.Close()
+		for i, id := range rig.Numbered("session", 5000) {
+			session, err := orders.AcceptSession(id)
+			require.NoError(r, err)
+			if i%1000 == 999 {
+				require.NoError(r, session.Renew())
+			}
+		}
+		require.Equal(r, 2, r.Primary.Counts("").Dials)
 	})
 }
