@@ -61,12 +61,10 @@ func (sc *scheduler) accept(s *side) {
 	if s.life == nil || s.stopped() != nil {
 		return
 	}
-	sc.in.mu.Lock()
-	wait, worked := acceptWait, s.backoff == decide.Backoff{}
-	if s.err != nil {
+	wait, afterDrop := acceptWait, s.dropped.Load()
+	if sc.in.Err(s.index) != nil {
 		wait = answerWait
 	}
-	sc.in.mu.Unlock()
 	life, end := context.WithCancel(s.life)
 	defer end()
 	begun := time.Now()
@@ -91,7 +89,7 @@ func (sc *scheduler) accept(s *side) {
 		pausing, cancel := context.WithCancel(life)
 		defer cancel()
 		defer context.AfterFunc(sc.taking, cancel)()
-		s.fail(pausing, attempt{sessions: true, attached: worked || time.Since(begun) >= answerWait}, err)
+		s.fail(pausing, attempt{sessions: true, attached: time.Since(begun) >= answerWait, afterDrop: afterDrop}, err)
 	}
 	sc.tell(func() { sc.turns.NotAccepted(s.index) })
 }

@@ -39,6 +39,7 @@ type side struct {
 	work     sync.WaitGroup
 	wake     chan struct{}             // wanted has been set
 	prepared atomic.Pointer[time.Time] // when the management links were last opened ahead of need
+	dropped  atomic.Bool               // the latest attempt lost its link or its connection
 
 	// Under the inbox's lock.
 	link     *link         // nil unless it may be given credit
@@ -110,7 +111,7 @@ func (s *side) maintain() {
 	for s.awaitDemand() {
 		l, err := s.attach()
 		if err != nil {
-			s.fail(s.life, attempt{}, err)
+			s.fail(s.life, attempt{afterDrop: s.dropped.Load()}, err)
 			continue
 		}
 		attached := time.Now()

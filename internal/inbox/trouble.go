@@ -11,12 +11,14 @@ import (
 
 // An attempt is a try at a link that has failed.
 type attempt struct {
-	sessions bool // it asked for one
-	attached bool // it had got as far as waiting for messages or a session, or followed an accept that had
+	sessions  bool // it asked for one
+	attached  bool // it had got as far as waiting for messages, or for a session
+	afterDrop bool // the one before it was dropped
 }
 
 // mend records that the side works.
 func (s *side) mend() {
+	s.dropped.Store(false)
 	s.in.mu.Lock()
 	wasReported := s.reported
 	s.err, s.reported, s.existed = nil, false, true
@@ -35,10 +37,12 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 		return
 	}
 	kind := failure.KindOf(err)
+	s.dropped.Store(kind == failure.Dropped)
 	s.in.mu.Lock()
 	p, trouble := s.in.processor, s.troubleOf(kind)
 	pause := s.backoff.Failed(time.Now(), trouble)
-	routine := a.attached && kind == failure.Dropped // unless the next try fails too
+	// The service closes what is idle, and an attempt may be under way just then.
+	routine := kind == failure.Dropped && (a.attached || !a.afterDrop)
 	superseded := p != nil && p.sessions != a.sessions
 	news := !routine && !superseded && s.record(a, err, trouble)
 	recorded := s.err

@@ -414,3 +414,24 @@ func TestAStandbyIsReportedEachTimeThatItFailsButNotForBeingAbsent(t *testing.T)
 		require.NoError(r, w.stop())
 	})
 }
+
+func TestOneDroppedLookForAStandbyIsNotReportedButTwoAre(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, 0)
+		r.Secondary.Delete("orders")
+		r.Secondary.SetLatency(100 * time.Millisecond)
+		w := method.start(r, options{}, taking(0))
+		rig.Pass(450 * time.Millisecond) // after the handshake, and before the answer
+		r.Secondary.DropConnections()
+		rig.Pass(time.Minute)
+		w.finish(r)
+
+		r.Secondary.Break("orders", rig.Fault{Error: amqp.ErrCondDetachForced})
+		method.prepare(r, 0)
+		w = method.start(r, options{}, taking(0))
+		rig.Pass(time.Minute)
+		require.NoError(r, w.stop())
+		require.Len(r, w.failures[pairedns.SideSecondary], 1)
+	})
+}
