@@ -51,3 +51,12 @@ func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing
 	e.EndParking(epoch, parking, keyB, nil)
 	require.True(t, e.spanOf("b").has(1))
 }
+
+func TestAPageFromFurtherOnSaysNothingOfTheSharedSpansStart(t *testing.T) {
+	e := following(t)
+	e.Queue.maxKeys = 1
+	e.EndParking(epoch, e.BeginParking(nil), []string{"b", "c"}, nil) // which lie at 2 and 3
+	e.Queue.peeks++
+	e.Queue.learn(3, []Message{{Sequence: 3, Entity: entity, Key: "c"}})
+	require.True(t, e.spanOf("b").has(2))
+}

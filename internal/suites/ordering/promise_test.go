@@ -271,3 +271,16 @@ func TestACallerThatGivesUpOnASlowSecondaryCostsNoOtherItsOrder(t *testing.T) {
 		p.requireOrder()
 	})
 }
+
+func TestAThrottledQueueIsAskedAgainBeforeAnyOther(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.Break("", rig.Refuse)
+		p := start(r, rig.Options{BacklogQueueCount: 2})
+		own := p.status().BacklogQueue
+		r.Secondary.Break(own, rig.BusyForTwoSeconds)
+		time.AfterFunc(25*time.Second, func() { r.Secondary.Mend(own) })
+		p.send("a")
+		require.Equal(r, []string{own}, r.QueuesInUse())
+		require.Empty(r, p.lost())
+	})
+}

@@ -37,10 +37,8 @@ type deferred struct {
 	unconfirmed []int64
 	// shownTo is the sequence number before which the peek under way will show all that is due.
 	shownTo int64
-	// retryTo ends what this pass has taken over from the last. Beyond it lie only newer messages.
-	retryTo int64
-	// onlyFailures is set while everything due has a key, or is a message, known to fail.
-	onlyFailures bool
+	// failuresTo is the sequence number before which everything due has a key, or is a message, known to fail.
+	failuresTo int64
 }
 
 func (d *deferred) some() bool { return d.due.some() || d.recalling.some() || d.later.some() }
@@ -52,8 +50,8 @@ func (d *deferred) anyBefore(sequence int64) bool {
 
 // add notes messages that no peek under way may have seen.
 func (d *deferred) add(s span) {
-	d.found(s)
 	if s.some() {
+		d.found(s)
 		d.shownTo = min(d.shownTo, s.from)
 	}
 }
@@ -80,19 +78,28 @@ func (d *deferred) confirmedTo() int64 {
 }
 
 // found notes messages that a peek has shown.
-func (d *deferred) found(s span) { d.due, d.onlyFailures = d.due.join(s), false }
+func (d *deferred) found(s span) { d.due, d.failuresTo = d.due.join(s), min(d.failuresTo, s.from) }
 
 func (d *deferred) postpone(s span) { d.later = d.later.join(s) }
 
 // advance moves the pass on to a sequence number.
 func (d *deferred) advance(to int64) { d.due.from = max(d.due.from, to) }
 
-// endPass leaves the rest to the next pass.
-func (d *deferred) endPass() { d.later, d.due = d.later.join(d.due), span{} }
+// retrying reports whether the pass is among messages that are known to fail, or wait behind one.
+func (d *deferred) retrying() bool { return d.due.before(d.failuresTo) }
+
+// skipFailures leaves the rest of those to the next pass.
+func (d *deferred) skipFailures() {
+	d.postpone(span{d.due.from, min(d.due.to, d.failuresTo)})
+	d.advance(d.failuresTo)
+}
 
 // newPass makes everything due again.
 func (d *deferred) newPass() {
-	onlyFailures := !d.due.some() && !d.recalling.some()
+	finished := !d.due.some() && !d.recalling.some()
 	d.add(d.later)
-	d.retryTo, d.later, d.onlyFailures = d.later.to, span{}, onlyFailures
+	if finished {
+		d.failuresTo = d.later.to
+	}
+	d.later = span{}
 }

@@ -101,8 +101,8 @@ func (m *Machine) sort(l *lane) {
 	if l.unsorted || l.to.handling == deferAll {
 		m.deferRest(l)
 	}
-	if d.onlyFailures && f.allBlocking() && !d.recalling.some() {
-		d.endPass() // peeking on would only find messages that wait behind these
+	if d.retrying() && f.allBlocking() && !d.recalling.some() {
+		d.skipFailures() // peeking on would only find messages that wait behind these
 	}
 	finished := (f.blocking > 0 || d.later.some()) && !d.due.some() && !d.recalling.some() && l.trials == 0
 	if finished && m.due(l.nextPass.until.Add(time.Duration(max(f.blocking-1, 0))*retryCost)) {

@@ -19,8 +19,7 @@ const longestRecallRetry = 15 * time.Second
 func (m *Machine) recallsFirst(q *queue) bool {
 	return q.peeks.cause == nil && slices.ContainsFunc(q.lanes, func(l *lane) bool {
 		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.wait > 0
-		retrying := len(l.failures.by) > 0 && (l.deferred.onlyFailures || l.deferred.due.from < l.deferred.retryTo)
-		return l.deferred.anyBefore(m.barrier(l)) && !inTrouble && !retrying
+		return l.deferred.anyBefore(m.barrier(l)) && !inTrouble && !l.deferred.retrying()
 	})
 }
 

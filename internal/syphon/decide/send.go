@@ -180,7 +180,7 @@ func (m *Machine) complete(l *lane, batch []*Message) {
 // clear lets the rest of a message's key go.
 func (l *lane) clear(msg *Message) {
 	if l.failures.clear(&msg.Label) {
-		l.deferred.onlyFailures, l.nextPass.wait = false, 0
+		l.deferred.failuresTo, l.nextPass.wait = 0, 0
 	}
 }
 
