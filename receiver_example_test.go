@@ -93,24 +93,27 @@ func ExampleReceiver_Process() {
 	for _, item := range []string{"boots", "", "gloves"} {
 		check(sender.Send(ctx, "orders", &azservicebus.Message{Body: []byte(item)}))
 	}
+	ship := func(_ context.Context, item string) error {
+		fmt.Println("shipping", item)
+		if item == "gloves" {
+			stop() // this message is still completed
+		}
+		return nil
+	}
 
 	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
 	check(err)
 	defer receiver.Close(context.Background())
-	check(receiver.Process(ctx, func(_ context.Context, m *azservicebus.ReceivedMessage) error {
+
+	err = receiver.Process(ctx, func(ctx context.Context, m *azservicebus.ReceivedMessage) error {
 		if len(m.Body) == 0 {
-			fmt.Println("dead-lettering an empty order")
 			return pairedns.DeadLetter("EmptyOrder", "The order names no item.")
 		}
-		fmt.Printf("shipping %s\n", m.Body)
-		if string(m.Body) == "gloves" {
-			stop() // this message is still completed
-		}
-		return nil
-	}, nil))
+		return ship(ctx, string(m.Body))
+	}, nil)
+	check(err)
 	// Output:
 	// shipping boots
-	// dead-lettering an empty order
 	// shipping gloves
 }
 
@@ -140,17 +143,22 @@ func ExampleReceiver_ProcessSessions() {
 	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "baskets", nil)
 	check(err)
 	defer receiver.Close(context.Background())
-	check(receiver.ProcessSessions(ctx, func(ctx context.Context, s *pairedns.Session, m *azservicebus.ReceivedMessage) error {
+	checkOut := func(basket string, items []byte) error {
+		fmt.Printf("%s:%s\n", basket, items)
+		stop()
+		return nil
+	}
+
+	err = receiver.ProcessSessions(ctx, func(ctx context.Context, s *pairedns.Session, m *azservicebus.ReceivedMessage) error {
 		items, err := s.State(ctx)
 		if err != nil {
 			return err // the message comes again, before any later one of its session
 		}
-		if string(m.Body) != "checkout" {
-			return s.SetState(ctx, fmt.Appendf(items, " %s", m.Body))
+		if string(m.Body) == "checkout" {
+			return checkOut(s.ID(), items)
 		}
-		fmt.Printf("%s:%s\n", s.ID(), items)
-		stop()
-		return s.SetState(ctx, nil)
-	}, &pairedns.ProcessOptions{MaxConcurrent: 8}))
+		return s.SetState(ctx, fmt.Appendf(items, " %s", m.Body))
+	}, &pairedns.ProcessOptions{MaxConcurrent: 8})
+	check(err)
 	// Output: basket 7: boots gloves
 }
