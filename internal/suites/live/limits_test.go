@@ -14,7 +14,7 @@ import (
 )
 
 func sizeLimits(r *rig) {
-	p := r.pair(true)
+	p := r.pair(backlogQueues, true)
 	limits := p.linkLimits()
 	r.Logf("the primary's link allows %d bytes for a message and %d for a batch", limits.Message, limits.Batch)
 	require.GreaterOrEqual(r, limits.Batch, uint64(256<<10), "the least of any tier")

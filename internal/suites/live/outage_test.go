@@ -45,7 +45,7 @@ func samples(scheduled time.Time) []*annotated {
 }
 
 func outage(r *rig) {
-	p := r.pair(true)
+	p := r.pair(1, true) // with more queues, a message with a session may be parked apart from the rest
 	past, future := time.Now().Add(-time.Minute).Truncate(time.Second), time.Now().Add(30*time.Minute).Truncate(time.Second)
 	messages, later := samples(past), text("later")
 	later.MessageAnnotations = map[any]any{scheduledTime: future}

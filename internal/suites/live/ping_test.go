@@ -21,7 +21,7 @@ const (
 
 // observePings runs no syphon, so that nothing but an accepted ping can fail the queue back.
 func observePings(r *rig) pingFinding {
-	p := r.pair(false)
+	p := r.pair(backlogQueues, false)
 	p.disable()
 
 	// A ping lives for a second, so the receiver must be waiting already.

@@ -102,8 +102,8 @@ type pair struct {
 	backlog []string
 }
 
-func (r *rig) pair(syphon bool) *pair {
-	p := &pair{rig: r, queue: r.name + "-orders", backlog: names.Backlog(r.name, backlogQueues)}
+func (r *rig) pair(queues int, syphon bool) *pair {
+	p := &pair{rig: r, queue: r.name + "-orders", backlog: names.Backlog(r.name, queues)}
 	r.primary.create(p.queue, admin.QueueProperties{DeadLetteringOnMessageExpiration: new(true)})
 	for _, queue := range p.backlog {
 		if r.secondary.emulator { // its quotas are below a backlog queue's settings
@@ -115,12 +115,12 @@ func (r *rig) pair(syphon bool) *pair {
 	r.secondary.deleteLater(names.Lease(r.name))
 	var err error
 	p.sender, err = pairedns.PairNamespace(r.ctx, r.primary.factory, pairedns.SendAvailabilityOptions{
-		Secondary: r.secondary.factory, BacklogQueueCount: backlogQueues, EnableSyphon: syphon,
+		Secondary: r.secondary.factory, BacklogQueueCount: queues, EnableSyphon: syphon,
 		PingPrimaryInterval: r.poll, AttemptTimeout: requestTimeout, Logger: slog.New(slog.NewTextHandler(r.Output(), nil)),
 	})
 	require.NoError(r, err)
 	r.finally(p.sender.Close) // before the queues go, or the syphon would make them again
-	require.Equal(r, backlogQueues, p.sender.BacklogQueueCount())
+	require.Equal(r, queues, p.sender.BacklogQueueCount())
 	p.entity, err = p.sender.Entity(p.queue)
 	require.NoError(r, err)
 	return p
