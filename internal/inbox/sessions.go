@@ -61,7 +61,7 @@ func (sc *scheduler) accept(s *side) {
 	if s.life == nil || s.stopped() != nil {
 		return
 	}
-	wait := acceptWait
+	wait, afterDrop := acceptWait, s.dropped.Load()
 	if sc.in.Err(s.index) != nil {
 		wait = answerWait
 	}
@@ -89,7 +89,7 @@ func (sc *scheduler) accept(s *side) {
 		pausing, cancel := context.WithCancel(life)
 		defer cancel()
 		defer context.AfterFunc(sc.taking, cancel)()
-		s.fail(pausing, attempt{sessions: true, attached: time.Since(begun) >= answerWait}, err)
+		s.fail(pausing, attempt{sessions: true, attached: time.Since(begun) >= answerWait, afterDrop: afterDrop}, err)
 	}
 	sc.tell(func() { sc.turns.NotAccepted(s.index) })
 }
