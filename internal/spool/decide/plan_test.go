@@ -157,6 +157,28 @@ func TestTheWaitForTheSecondaryBeginsAgainWhenTheEntityFailsOnThePrimary(t *test
 	require.Equal(t, [2]int{0, 1}, m.taken)
 }
 
+func TestALaneThatLearnsLateOfParkedMessagesTriesTheSecondaryBeforeItPassesThem(t *testing.T) {
+	for seed := range uint64(200) {
+		m := newModel(1, "orders")
+		m.Plan = New(rand.New(rand.NewPCG(seed, 0)))
+		m.answer = bySide(Failed, Failed)
+		m.run(2 * time.Minute)
+		secondary := Failed
+		m.answer = func(t *Transfer) Outcome {
+			if t.To == Secondary {
+				return secondary
+			} else if t.Overtake || t.Kind != Send {
+				return Taken
+			}
+			return Behind
+		}
+		m.run(orderGrace / 2)
+		secondary = Taken
+		m.run(time.Minute)
+		require.Equal(t, [2]int{0, 1}, m.taken, seed)
+	}
+}
+
 func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
 	var entities []string
 	for i := range 200 {

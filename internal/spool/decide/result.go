@@ -61,6 +61,9 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 		l.followed = 0
 	case Behind:
 		l.behind = true
+		if f := &l.failures[Secondary]; f.any() { // it must not sleep through orderGrace
+			f.retryAt = now
+		}
 		pace.spend(-t.paced)
 	case Failed:
 		p.failLane(now, l, t)
@@ -139,7 +142,7 @@ func (p *Plan) failLane(now time.Time, l *lane, t *Transfer) {
 	longest := longestLanePause
 	if t.To == Primary {
 		l.restartGrace()
-	} else if l.isBehind(t.Lane) { // it must not sleep through orderGrace
+	} else if l.isBehind(t.Lane) {
 		longest = longestProbePause
 	}
 	p.fail(&l.failures[t.To], now, t, longest)

@@ -120,15 +120,18 @@ func (w *world) keepSending(ctx context.Context, r *rand.Rand, s *pairedns.Sende
 }
 
 func (w *world) send(s *pairedns.Sender, entity string, messages []*azservicebus.Message, deadline time.Duration) error {
-	ctx, cancel := context.WithTimeout(w.t.Context(), deadline)
-	defer cancel()
-	if len(messages) == 1 || len(messages) > 3 { // more might not fit a batch
-		for _, m := range messages {
-			if err := s.Send(ctx, entity, m); err != nil {
+	if len(messages) > 3 { // which might not fit a batch
+		for i := range messages {
+			if err := w.send(s, entity, messages[i:i+1], deadline); err != nil {
 				return err
 			}
 		}
 		return nil
+	}
+	ctx, cancel := context.WithTimeout(w.t.Context(), deadline)
+	defer cancel()
+	if len(messages) == 1 {
+		return s.Send(ctx, entity, messages[0])
 	}
 	sender, err := s.Entity(entity)
 	if err != nil {
