@@ -377,6 +377,8 @@ func TestAScheduledMessageKeepsItsTimeAndGivesItToNoOther(t *testing.T) {
 		for _, m := range to.Messages("orders") {
 			at, _ := m.Annotations["x-opt-scheduled-enqueue-time"].(time.Time)
 			got = append(got, at.UTC())
+			const scheduled = int32(2)
+			require.Equal(r, !at.IsZero(), m.Annotations["x-opt-message-state"] == scheduled)
 		}
 		require.Equal(r, due, got)
 	})
