@@ -44,7 +44,7 @@ func runSchedule(w *world, r *rand.Rand) {
 		case 4:
 			w.peekFault = faults[oneOf(r, "", "", "", "down", "busy", "denied")]
 		case 5:
-			w.roundTrip = oneOf[time.Duration](r, 2, 20, 70, 400, 3000) * time.Millisecond
+			w.roundTrip = time.Duration(oneOf(r, 2, 20, 70, 400, 3000)) * time.Millisecond
 		case 6:
 			w.setStuck(key(), r.IntN(2) == 0)
 		}
