@@ -143,6 +143,42 @@ func TestTheWaitForTheSecondaryCountsOnlyWhileThePrimaryIsUp(t *testing.T) {
 	require.Equal(t, [2]int{0, 1}, m.taken)
 }
 
+func TestTheWaitForTheSecondaryBeginsAgainWhenTheEntityFailsOnThePrimary(t *testing.T) {
+	m := newModel(1, "orders")
+	m.lanes[0].Queue = "backlog"
+	m.answer = bySide(Taken, Failed)
+	m.run(orderGrace / 2)
+	m.answer = bySide(Failed, Failed)
+	m.run(orderGrace * 3 / 4)
+	m.answer = bySide(Taken, Failed)
+	m.run(orderGrace / 2)
+	m.answer = bySide(Taken, Taken)
+	m.run(orderGrace)
+	require.Equal(t, [2]int{0, 1}, m.taken)
+}
+
+func TestALaneThatLearnsLateOfParkedMessagesTriesTheSecondaryBeforeItPassesThem(t *testing.T) {
+	for seed := range uint64(200) {
+		m := newModel(1, "orders")
+		m.Plan = New(rand.New(rand.NewPCG(seed, 0)))
+		m.answer = bySide(Failed, Failed)
+		m.run(2 * time.Minute)
+		secondary := Failed
+		m.answer = func(t *Transfer) Outcome {
+			if t.To == Secondary {
+				return secondary
+			} else if t.Overtake || t.Kind != Send {
+				return Taken
+			}
+			return Behind
+		}
+		m.run(orderGrace / 2)
+		secondary = Taken
+		m.run(time.Minute)
+		require.Equal(t, [2]int{0, 1}, m.taken, seed)
+	}
+}
+
 func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
 	var entities []string
 	for i := range 200 {
