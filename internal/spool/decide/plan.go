@@ -159,7 +159,7 @@ type round struct {
 	wait  time.Duration
 
 	underWay int
-	ready    int // lanes that have attached, and wait to send
+	ready    int // lanes that have attached, and wait for their first send
 	// Retries have a window to themselves, or a few silent entities would hold up all the others.
 	working, retrying share
 }
@@ -225,7 +225,7 @@ func (p *Plan) admit(r *round, l *lane, t *Transfer) bool {
 		return t.Fresh || r.underWay+r.ready < mostTransfers
 	case p.size(r, l, t):
 		return true
-	case t.To == Primary && !l.moving:
+	case t.To == Primary && !l.moving && !t.retry:
 		r.ready++
 	}
 	return false

@@ -204,16 +204,19 @@ func TestAnEntityThatStaysDownHoldsUpNoOtherAndGoesToTheBacklog(t *testing.T) {
 // The primary's pace alone would take 20 s. A silent send holds the window for 5 s, once.
 func TestManyOlderEntitiesThatStayDownOrBusyDoNotStarveOneThatWorks(t *testing.T) {
 	type trouble struct {
-		fault rig.Fault
-		limit time.Duration
+		fault    rig.Fault
+		entities int
+		limit    time.Duration
 	}
 	rig.Cases(t, map[string]trouble{
-		"silent": {rig.Silent, 30 * time.Second}, "silent on a send": {rig.OnSend(rig.Silent), 80 * time.Second},
-		"busy": {rig.Busy, 30 * time.Second}, "busy on a send": {rig.BusyForTwoSeconds, 2 * time.Minute},
+		"silent":           {rig.Silent, 10, 30 * time.Second},
+		"silent on a send": {rig.OnSend(rig.Silent), 60, 60*5*time.Second + 30*time.Second},
+		"busy":             {rig.Busy, 60, 30 * time.Second},
+		"busy on a send":   {rig.BusyForTwoSeconds, 10, 2 * time.Minute},
 	}, func(r *rig.Rig, c trouble) {
 		r.Latency(20 * time.Millisecond)
 		s := outage(r, rig.Options{})
-		for _, entity := range rig.NumberedEntities(r.Primary, "stuck", 10) {
+		for _, entity := range rig.NumberedEntities(r.Primary, "stuck", c.entities) {
 			s.send(entity, strings.Repeat("x", 32<<10))
 			r.Primary.Break(entity, c.fault)
 		}

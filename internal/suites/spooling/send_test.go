@@ -113,16 +113,16 @@ func TestWhatTheCallerMustFixIsStillReturnedAtOnce(t *testing.T) {
 			return err
 		}
 		s.send("orders", "warm-up")
-		fails("typo", rig.Text("x"))
+		_ = fails("typo", rig.Text("x"))
 		r.Primary.DenyAuth(true)
-		fails("invoices", rig.Text("x"))
+		_ = fails("invoices", rig.Text("x"))
 		require.Zero(r, s.spooled())
 
 		breakBoth(r, rig.Refuse)
 		s.send("orders", "good")
 		rig.Pass(time.Minute)
 		require.ErrorIs(r, fails("orders", &rig.Message{Body: make([]byte, 256<<10)}), pairedns.ErrMessageTooLarge)
-		fails("orders", &rig.Message{ApplicationProperties: map[string]any{"bad": struct{}{}}})
+		_ = fails("orders", &rig.Message{ApplicationProperties: map[string]any{"bad": struct{}{}}})
 		ended, cancel := context.WithCancel(r.Ctx)
 		cancel()
 		require.ErrorIs(r, s.Send(ended, "orders", rig.Text("x")), context.Canceled)
