@@ -105,15 +105,13 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) (page []decide.Mes
 		if label.Sequence >= partitionSize {
 			return nil, decide.ErrPartitioned
 		}
-		switch label.Key {
-		case "": // not parked in order, so the syphon may take it before older messages that were
-			label.Path = ""
-		case alias.SharedKey:
+		unordered := label.Key == ""
+		if label.Key == alias.SharedKey {
 			label.Key = ""
 		}
 		page = append(page, decide.Message{
 			Sequence: label.Sequence, Enqueued: label.Enqueued, Entity: names.Key(label.Path), Key: label.Key,
-			Bytes: len(m), Deferred: label.Deferred,
+			Bytes: len(m), Deferred: label.Deferred, Unordered: unordered,
 		})
 	}
 	return page, err

@@ -16,6 +16,8 @@ type Message struct {
 	Key      string
 	Bytes    int
 	Deferred bool // the syphon has set it aside
+	// Unordered is set if it has no key and was not parked in order. It may leave before older messages.
+	Unordered bool
 }
 
 // A span is the sequence numbers in which a key's last message lies, if it is still parked: from
@@ -86,15 +88,16 @@ func (q *Queue) learn(from int64, page []Message) {
 // see notes a message of the entity, on a page that starts at from.
 func (e *Entity) see(m Message, from int64) {
 	q, s := e.Queue, e.spanOf(m.Key)
-	switch {
-	case s == nil || !s.has(m.Sequence):
+	if s == nil || !s.has(m.Sequence) {
 		return
-	case s != e.others:
-		s.from = m.Sequence
-	case q.keyCount() < q.maxKeys:
-		s = &span{from: m.Sequence, until: s.until, parkedAt: s.parkedAt}
+	}
+	if s == e.others && q.keyCount() < q.maxKeys {
+		s = &span{from: s.from, until: s.until, parkedAt: s.parkedAt}
 		e.keys[m.Key] = s
-	case s.seenAt < q.peeks && from <= s.from:
+	}
+	oldest := s.seenAt < q.peeks && from <= s.from
+	leavesAfterOlder := s != e.others && !m.Unordered
+	if oldest || leavesAfterOlder {
 		s.from = m.Sequence
 	}
 	s.seenAt = q.peeks

@@ -145,3 +145,16 @@ func TestANewProcessLooksForParkedMessagesWhileProvisioningHangs(t *testing.T) {
 		p.requireOrder()
 	})
 }
+
+func TestANewProcessGoesBehindMessagesThatWereParkedWithoutTheOption(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		earlier := &process{r: r, Sender: r.FailedOver(rig.Options{BacklogQueueCount: 1})}
+		earlier.send("-", "a", "-")
+		p := restart(earlier)
+		p.send("-", "a")
+		require.Empty(r, r.Arrived("orders"))
+		syphon(r, 1)
+		p.requireOrder()
+		p.awaitReturn(15 * time.Second)
+	})
+}
