@@ -264,6 +264,7 @@ func TestACrashBetweenAnyTwoStepsLosesNothingAndReportsNoDamage(t *testing.T) {
 			now.sent = min(now.sent+100, now.stored)
 			f.take("orders", 100)
 			time.Sleep(time.Second)
+			synctest.Wait()
 		}
 		require.Greater(t, len(crashes), 20)
 		for _, c := range crashes {
