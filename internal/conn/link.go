@@ -140,7 +140,7 @@ func (l *link) own(o opening, opened chan<- error) {
 		return nil
 	})
 	if err != nil { // only the connection's end now frees go-amqp's goroutines
-		c.reconsider(failure.Judge(err))
+		_ = c.reconsider(failure.Judge(err)) // nobody waits for this error
 	}
 }
 

@@ -6,9 +6,9 @@ import (
 )
 
 const (
-	// The service's bounds on LockDuration.
-	shortestLock = 5 * time.Second
+	// LongestLock and shortestLock are the service's bounds on LockDuration.
 	LongestLock  = 5 * time.Minute
+	shortestLock = 5 * time.Second
 	// The bounds of the time between renewals.
 	minRenewal = 100 * time.Millisecond
 	maxRenewal = 20 * time.Second

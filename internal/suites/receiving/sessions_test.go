@@ -179,6 +179,23 @@ func TestASubscriptionsSessionsAreHandled(t *testing.T) {
 	})
 }
 
+func TestASessionThatEndsUnderItsHandlerIsReportedOnce(t *testing.T) {
+	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
+		processSessions.prepare(r, 0)
+		stockApart(r, r.This, "job")
+		w := processSessions.start(r, options{}, func(context.Context, *pairedns.Session, *rig.ReceivedMessage) error {
+			time.Sleep(2 * time.Second)
+			return nil
+		})
+		rig.Pass(time.Second)
+		r.This.DetachLinks("orders")
+		awaitEmpty(r, r.This)
+		require.NoError(r, w.stop())
+		require.Len(r, w.failures[r.This.Side], 1)
+		r.RequireCode(w.failures[r.This.Side][0], azservicebus.CodeLockLost)
+	})
+}
+
 func TestWaitingForASessionReportsNothing(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		processSessions.prepare(r, 0)
