@@ -32,41 +32,38 @@ func (p *processor) start(d delivery) {
 			<-deleted
 			return
 		}
-		outcome, due := p.handleLocked(d)
-		if !due {
-			return
-		}
-		// The next message may come while this one is settled, but should not overtake one that is abandoned.
-		if outcome == reader.Abandon {
-			defer time.AfterFunc(stall, free).Stop()
-		} else {
-			free()
-		}
-		p.settle(d, outcome, d.receipt.term.Ends)
+		p.handleLocked(d, free)
 	})
 }
 
-// handleLocked runs the handler while it renews the message's lock, and tells whether an outcome is due.
-func (p *processor) handleLocked(d delivery) (outcome reader.Outcome, due bool) {
+// handleLocked runs the handler and settles the message, and renews its lock through both.
+func (p *processor) handleLocked(d delivery, free func()) {
 	r := d.receipt
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
-	defer cancel(nil)
 	renewUntil := time.Now().Add(p.MaxLockRenewal)
-	k := &keeper{
-		side: r.side, term: r.term, renew: r.renew,
-		wanted: func() bool { return time.Now().Before(renewUntil) && r.claims.Load() == 0 },
-		lost: func(cause error) {
-			if r.claims.Load() == 0 { // or else the handler has given the lock up itself
-				cancel(cause)
-				p.report(r.side, "lost the lock on "+nameOf(d.message), cause)
-			}
-		},
+	k := &keeper{side: r.side, term: r.term, renew: r.renew}
+	k.wanted = func() bool { return time.Now().Before(renewUntil) && r.claims.Load() == 0 }
+	k.lost = func(cause error) {
+		if r.claims.Load() == 0 && !k.settling.Load() { // or else the settlement tells how it ended
+			cancel(cause)
+			p.report(r.side, "lost the lock on "+nameOf(d.message), cause)
+		}
 	}
 	k.start()
-	outcome, due = p.handle(ctx, nil, d)
-	k.stop()
-	r.term = k.term
-	return outcome, due && !k.refused
+	defer k.stop()
+	outcome, due := p.handle(ctx, nil, d)
+	k.settling.Store(true)
+	cancel(nil)
+	if !due || k.refused.Load() {
+		return
+	}
+	// The next message may come while this one is settled, but should not overtake one that is abandoned.
+	if outcome == reader.Abandon {
+		defer time.AfterFunc(stall, free).Stop()
+	} else {
+		free()
+	}
+	p.settle(d, outcome, func() bool { return !k.ended.Load() })
 }
 
 // handle runs the handler, and tells what is to become of the message unless it has been settled.
@@ -106,7 +103,7 @@ func (p *processor) call(ctx context.Context, session *Session, d delivery) erro
 
 // settle reports whether the message got its outcome. Its work has been done, so it sits out an
 // outage for as long as the lock lasts, unless the processor is stopping.
-func (p *processor) settle(d delivery, outcome reader.Outcome, lockEnds time.Time) bool {
+func (p *processor) settle(d delivery, outcome reader.Outcome, locked func() bool) bool {
 	s := d.receipt.side
 	err := s.users.Enter()
 	if err == nil {
@@ -119,7 +116,7 @@ func (p *processor) settle(d delivery, outcome reader.Outcome, lockEnds time.Tim
 			cancel()
 		})()
 		decision := d.receipt.decide(outcome)
-		err = persist(ctx, p.taking.Done(), lockEnds, func() error {
+		err = persist(ctx, p.taking.Done(), locked, func() error {
 			if err := s.stopped(); err != nil {
 				return failure.Abandon(err)
 			}
@@ -139,7 +136,7 @@ func (p *processor) delete(d delivery, lockEnds time.Time) <-chan bool {
 	deleted, answered := make(chan bool, 1), make(chan struct{})
 	p.running.Go(func() {
 		defer close(answered)
-		deleted <- p.settle(d, reader.Complete, lockEnds)
+		deleted <- p.settle(d, reader.Complete, before(lockEnds))
 	})
 	select {
 	case <-answered:

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/deadline"
@@ -28,9 +29,11 @@ type keeper struct {
 	wanted func() bool       // whether it is still to be renewed
 	lost   func(cause error) // called at most once
 
-	// To be read after stop.
-	term    decide.Term
-	refused bool // the service has said that the lock is lost; otherwise that is a guess
+	term decide.Term // the keeper's own after start
+
+	settling atomic.Bool // set by the owner: from then on, a lock that has gone may have been settled
+	ended    atomic.Bool // the lock is lost
+	refused  atomic.Bool // the service has said so; otherwise that is a guess
 
 	stop func()
 }
@@ -42,7 +45,9 @@ func (k *keeper) start() {
 	done := make(chan struct{})
 	first := time.AfterFunc(time.Until(k.term.Given.Add(k.term.RenewEvery)), func() {
 		defer close(done)
-		if cause := k.run(ctx); ctx.Err() == nil && k.side.life.Err() == nil {
+		cause := k.run(ctx)
+		k.ended.Store(true)
+		if ctx.Err() == nil && k.side.life.Err() == nil {
 			k.lost(k.side.describe(lockLost(cause)))
 		}
 	})
@@ -106,7 +111,7 @@ func (k *keeper) run(ctx context.Context) error {
 			unanswered = slices.DeleteFunc(unanswered, func(other *renewal) bool { return other == r })
 			k.learn(r)
 			switch {
-			case k.refused:
+			case k.refused.Load():
 				return r.err
 			case r.err != nil:
 				why, due = fmt.Errorf("%w: %w", errNotRenewed, r.err), deadline.Soonest(due, time.Now().Add(stall))
@@ -127,8 +132,8 @@ func (k *keeper) mayHaveWorked(r *renewal) bool {
 }
 
 func (k *keeper) learn(r *renewal) {
-	k.refused = failure.KindOf(r.err) == failure.LockLost
-	lostEarly := k.refused && k.wanted() && r.asked.Before(k.term.Ends)
+	k.refused.Store(failure.KindOf(r.err) == failure.LockLost)
+	lostEarly := k.refused.Load() && k.wanted() && !k.settling.Load() && r.asked.Before(k.term.Ends)
 	k.side.in.mu.Lock()
 	defer k.side.in.mu.Unlock()
 	if lostEarly {

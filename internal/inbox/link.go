@@ -161,7 +161,7 @@ func (s *side) renewStranded(stranded []arrival) {
 	for i, a := range stranded {
 		r := a.Item.receipt
 		renewals.Go(func() {
-			_ = persist(s.life, s.users.Done(), r.term.Ends, func() (err error) { // a failure leaves until zero
+			_ = persist(s.life, s.users.Done(), before(r.term.Ends), func() (err error) { // a failure leaves until zero
 				until[i], err = r.renew(s.life)
 				return err
 			})

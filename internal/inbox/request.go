@@ -97,11 +97,11 @@ func passing(err error) bool {
 	return kind == failure.Throttled || kind.Outage() && kind != failure.Blocked
 }
 
-// persist repeats an operation on a lock through an outage, until the lock ends or stop is closed.
-func persist(ctx context.Context, stop <-chan struct{}, lockEnds time.Time, operation func() error) error {
+// persist repeats an operation on a lock through an outage, while the lock lasts and stop is open.
+func persist(ctx context.Context, stop <-chan struct{}, locked func() bool, operation func() error) error {
 	for {
 		err := operation()
-		if !passing(err) || !time.Now().Before(lockEnds) {
+		if !passing(err) || !locked() {
 			return err
 		}
 		select {
@@ -113,3 +113,5 @@ func persist(ctx context.Context, stop <-chan struct{}, lockEnds time.Time, oper
 		}
 	}
 }
+
+func before(t time.Time) func() bool { return func() bool { return time.Now().Before(t) } }

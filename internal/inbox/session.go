@@ -281,7 +281,7 @@ func (s *Session) settle(d delivery, outcome reader.Outcome) {
 		s.askForNext()
 	}
 	s.work.Go(func() {
-		ok := s.scheduler.settle(d, outcome, time.Now().Add(decide.LongestLock)) // the session's end cuts it short
+		ok := s.scheduler.settle(d, outcome, before(time.Now().Add(decide.LongestLock))) // the session's end cuts it short
 		if ok && outcome == reader.Abandon {
 			s.askForNext()
 		}

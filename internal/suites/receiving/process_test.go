@@ -245,6 +245,21 @@ func TestFinishedWorkIsCompletedOnceAShortOutageEnds(t *testing.T) {
 	})
 }
 
+func TestFinishedWorkKeepsItsLockWhileItsSettlementIsThrottled(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, 5*time.Second)
+		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
+		stockApart(r, r.This, "job")
+		w := method.start(r, options{}, taking(2*time.Second))
+		rig.Pass(2 * time.Minute)
+		r.This.SetManners(fakebus.Manners{})
+		awaitEmpty(r, r.This)
+		w.finish(r)
+		require.Equal(r, []string{"job"}, w.seen())
+	})
+}
+
 func TestASideThatCannotSettleGetsFewMessages(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
