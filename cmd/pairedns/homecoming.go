@@ -42,10 +42,11 @@ type watch struct {
 	*backlog
 	homecoming
 
-	deadBefore      int64 // at the first look
-	parked          int64 // at the latest
-	movedAt, saidAt time.Time
-	said            int64
+	deadBefore int64     // at the first look
+	parked     int64     // at the latest
+	movedAt    time.Time // when the count last fell; a rise is the senders' work, not a syphon's
+	saidAt     time.Time
+	said       int64
 }
 
 // seen is nil if the backlog was never counted, which must not pass for an empty one.
@@ -83,19 +84,26 @@ func (w *watch) look(ctx context.Context) (empty bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if w.movedAt.IsZero() {
-		w.deadBefore, w.movedAt = dead, time.Now()
-	}
-	if parked != w.parked {
-		w.parked, w.movedAt = parked, time.Now()
-	}
-	w.Parked, w.DeadLettered = max(w.Parked, parked), max(dead-w.deadBefore, 0)
+	w.record(parked, dead)
 	if parked != w.said && time.Since(w.saidAt) >= maxLook {
 		w.said, w.saidAt = parked, time.Now()
 		w.log.Info("the backlog holds " + w.amount(parked))
 	}
 	return parked == 0, nil
 }
+
+func (w *watch) record(parked, dead int64) {
+	if w.movedAt.IsZero() {
+		w.deadBefore, w.movedAt = dead, time.Now()
+	}
+	if parked < w.parked {
+		w.movedAt = time.Now()
+	}
+	w.parked = parked
+	w.Parked, w.DeadLettered = max(w.Parked, parked), max(dead-w.deadBefore, 0)
+}
+
+func (w *watch) stalled() bool { return time.Since(w.movedAt) >= reminder }
 
 // follow looks until ctx ends.
 func (w *watch) follow(ctx context.Context) {
@@ -121,7 +129,7 @@ func (w *watch) awaitEmpty(ctx context.Context) error {
 			return fmt.Errorf("the entities are enabled, but the backlog cannot be watched: %w", err)
 		case err != nil && !failing:
 			w.log.Warn("cannot tell whether the backlog is empty, and will keep trying", "cause", err)
-		case err == nil && time.Now().After(remindAt) && time.Since(w.movedAt) >= reminder:
+		case err == nil && time.Now().After(remindAt) && w.stalled():
 			remindAt = time.Now().Add(reminder)
 			w.log.Info("still waiting: a syphon starts at its next ping, by default within a minute. If none runs, start pairedns syphon --until-empty",
 				"parked", w.amount(w.parked))
