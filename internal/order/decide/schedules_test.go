@@ -58,7 +58,7 @@ func runSchedule(w *world, r *rand.Rand) {
 	w.startSyphon(330)
 	w.run(time.Minute)
 	w.startSyphon(0)
-	w.run(30 * time.Minute) // enough to read past every dead message
+	w.run(2 * time.Hour) // enough for each key to read past every dead message
 	require.False(w, w.orders.Queue.Waiting())
 }
 
