@@ -245,6 +245,21 @@ func TestFinishedWorkIsCompletedOnceAShortOutageEnds(t *testing.T) {
 	})
 }
 
+func TestFinishedWorkKeepsItsLockWhileItsSettlementIsThrottled(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, 5*time.Second)
+		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
+		stockApart(r, r.This, "job")
+		w := method.start(r, options{}, taking(2*time.Second))
+		rig.Pass(2 * time.Minute)
+		r.This.SetManners(fakebus.Manners{})
+		awaitEmpty(r, r.This)
+		w.finish(r)
+		require.Equal(r, []string{"job"}, w.seen())
+	})
+}
+
 func TestASideThatCannotSettleGetsFewMessages(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
@@ -334,7 +349,10 @@ func TestHandlersGetDeletedMessagesInReceiveAndDeleteMode(t *testing.T) {
 		method.prepare(r, 0)
 		r.Reopen(&azservicebus.ReceiverOptions{ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete})
 		stockIn(r, r.This, "one", "a", "b", "c")
-		w := method.start(r, options{ShutdownTimeout: time.Hour}, func(context.Context, *pairedns.Session, *rig.ReceivedMessage) error {
+		r.Latency(10 * time.Millisecond)
+		w := method.start(r, options{ShutdownTimeout: time.Hour}, func(_ context.Context, _ *pairedns.Session, m *rig.ReceivedMessage) error {
+			assert.Zero(r, m.LockToken)
+			assert.NotContains(r, rig.Bodies(r.This.Messages("orders")), string(m.Body))
 			time.Sleep(2 * time.Minute)
 			return pairedns.DeadLetter("Late", "")
 		})
@@ -355,7 +373,7 @@ func TestADeletionThatIsThrottledIsRetriedAndItsMessageHandledOnce(t *testing.T)
 		r.This.SetManners(fakebus.Manners{ThrottleSettlements: true})
 		w := method.start(r, options{}, taking(0))
 		rig.Pass(20 * time.Second)
-		require.LessOrEqual(r, len(w.seen()), 2)
+		require.Contains(r, []int{1, 2}, len(w.seen()), "a handler waits briefly for its deletion, and few get ahead of theirs")
 		r.This.SetManners(fakebus.Manners{})
 		awaitEmpty(r, r.This)
 		rig.Pass(time.Second)
