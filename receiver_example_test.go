@@ -94,11 +94,11 @@ func ExampleReceiver_Process() {
 		check(sender.Send(ctx, "orders", &azservicebus.Message{Body: []byte(item)}))
 	}
 	ship := func(_ context.Context, item string) error {
-		fmt.Println("shipping", item)
+		_, err := fmt.Println("shipping", item)
 		if item == "gloves" {
 			stop() // this message is still completed
 		}
-		return nil
+		return err
 	}
 
 	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
@@ -144,9 +144,9 @@ func ExampleReceiver_ProcessSessions() {
 	check(err)
 	defer receiver.Close(context.Background())
 	checkOut := func(basket string, items []byte) error {
-		fmt.Printf("%s:%s\n", basket, items)
+		_, err := fmt.Printf("%s:%s\n", basket, items)
 		stop()
-		return nil
+		return err
 	}
 
 	err = receiver.ProcessSessions(ctx, func(ctx context.Context, s *pairedns.Session, m *azservicebus.ReceivedMessage) error {

@@ -30,7 +30,7 @@ func drainRate(b *testing.B, count int, roundTrip time.Duration, drain drainer) 
 func drainRateTo(b *testing.B, entities []string, count int, roundTrip time.Duration, drain drainer) float64 {
 	r := rig.New(b, rig.PremiumTier, rig.PremiumTier)
 	for _, entity := range entities {
-		sink(r, r.Primary, entity)
+		sink(r.Primary, entity)
 	}
 	defer r.Primary.Close()
 	defer r.Secondary.Close()

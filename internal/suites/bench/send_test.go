@@ -17,7 +17,7 @@ import (
 )
 
 // sink makes a queue that drops what it is sent after a moment, so that the fake's heap stays level.
-func sink(r *rig.Rig, ns *fakebus.Namespace, queue string) {
+func sink(ns *fakebus.Namespace, queue string) {
 	ns.CreateQueue(queue, &fakebus.QueueOptions{DefaultTTL: 100 * time.Millisecond})
 }
 
@@ -62,7 +62,7 @@ func BenchmarkHealthyThroughput(b *testing.B) {
 		for _, ids := range []bool{false, true} {
 			b.Run(fmt.Sprintf("%s/ids=%t", transport, ids), func(b *testing.B) {
 				r := rig.New(b, nil, nil)
-				sink(r, r.Primary, "orders")
+				sink(r.Primary, "orders")
 				o := rig.FactoryOptions(r.Primary)
 				if transport == "tls" {
 					listener, err := r.Primary.Listen()

@@ -13,7 +13,7 @@ import (
 // BenchmarkHealthySendWithASpool runs in memory with no added round trip, where a cost would show most.
 func BenchmarkHealthySendWithASpool(b *testing.B) {
 	r := rig.New(b, nil, nil)
-	sink(r, r.Primary, "sink")
+	sink(r.Primary, "sink")
 	spool, err := pairspool.Open(b.TempDir(), nil)
 	require.NoError(b, err)
 	sends := [2]rig.SendFunc{
