@@ -40,6 +40,11 @@ func diverting(t *testing.T, failing *atomic.Bool, device string) opener {
 func TestAFailedSyncFailsThatAppendAndNoOther(t *testing.T) {
 	f := openAt(t, t.TempDir(), small)
 	before := f.fill("orders", 0, 10)
+	// These leave free pages. If the file had to grow, bbolt would notice the device before it syncs.
+	for _, body := range []string{"a", "b", "c"} {
+		require.NoError(t, f.put("orders", body))
+		before = append(before, body)
+	}
 	divert(t, f.growing.file, failingSync)
 	require.ErrorIs(t, f.put("orders", "not acknowledged"), syscall.EINVAL)
 	want := append(before, f.fill("orders", 10, 20)...)
