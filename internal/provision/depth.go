@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
@@ -49,11 +48,14 @@ func (p *Provisioner) counts(ctx context.Context, queue string) (*admin.GetQueue
 
 // List measures every queue of the namespace.
 func (p *Provisioner) List(ctx context.Context) (depths []Depth, err error) {
-	err = eachPage(ctx, p, p.admin.NewListQueuesRuntimePropertiesPager(nil), func(page admin.ListQueuesRuntimePropertiesResponse) {
-		for _, queue := range page.QueueRuntimeProperties {
-			depths = append(depths, depthOf(queue.QueueName, queue.TotalMessageCount, queue.DeadLetterMessageCount))
-		}
-	})
+	queues, err := listAll(ctx, p, p.admin.NewListQueuesRuntimePropertiesPager(nil),
+		func(page admin.ListQueuesRuntimePropertiesResponse) []admin.QueueRuntimePropertiesItem {
+			return page.QueueRuntimeProperties
+		},
+		func(queue admin.QueueRuntimePropertiesItem) string { return queue.QueueName })
+	for _, queue := range queues {
+		depths = append(depths, depthOf(queue.QueueName, queue.TotalMessageCount, queue.DeadLetterMessageCount))
+	}
 	return depths, err
 }
 
@@ -74,25 +76,16 @@ func (p *Provisioner) Waiting(ctx context.Context, name string) (depths []Depth,
 	case found.queue != nil:
 		return p.Depths(ctx, []string{name})
 	}
-	pager := p.admin.NewListSubscriptionsRuntimePropertiesPager(name, nil)
-	err = eachPage(ctx, p, pager, func(page admin.ListSubscriptionsRuntimePropertiesResponse) {
-		for _, s := range page.SubscriptionRuntimeProperties {
-			depths = append(depths, depthOf(subscriptionPath(name, s.SubscriptionName), s.TotalMessageCount, s.DeadLetterMessageCount))
-		}
-	})
+	subscriptions, err := listAll(ctx, p, p.admin.NewListSubscriptionsRuntimePropertiesPager(name, nil),
+		func(page admin.ListSubscriptionsRuntimePropertiesResponse) []admin.SubscriptionRuntimePropertiesItem {
+			return page.SubscriptionRuntimeProperties
+		},
+		func(s admin.SubscriptionRuntimePropertiesItem) string { return s.SubscriptionName })
 	if err != nil {
 		return nil, fmt.Errorf("reading the subscriptions of %s: %w", name, err)
 	}
-	return depths, nil
-}
-
-func eachPage[T any](ctx context.Context, p *Provisioner, pager *runtime.Pager[T], use func(T)) error {
-	for pager.More() {
-		page, err := ask(ctx, p, pager.NextPage)
-		if err != nil {
-			return err
-		}
-		use(page)
+	for _, s := range subscriptions {
+		depths = append(depths, depthOf(subscriptionPath(name, s.SubscriptionName), s.TotalMessageCount, s.DeadLetterMessageCount))
 	}
-	return nil
+	return depths, nil
 }

@@ -127,16 +127,19 @@ func (p *Provisioner) follow(ctx context.Context, name string, hops int) (*entit
 }
 
 func (p *Provisioner) subscriptions(ctx context.Context, topic string) (found []subscription, err error) {
-	err = eachPage(ctx, p, p.admin.NewListSubscriptionsPager(topic, &admin.ListSubscriptionsOptions{MaxPageSize: pageSize}), func(page admin.ListSubscriptionsResponse) {
-		for _, s := range page.Subscriptions {
-			found = append(found, subscription{name: s.SubscriptionName, settings: s.SubscriptionProperties})
-		}
-	})
+	listed, err := listAll(ctx, p, p.admin.NewListSubscriptionsPager(topic, &admin.ListSubscriptionsOptions{MaxPageSize: pageSize}),
+		func(page admin.ListSubscriptionsResponse) []admin.SubscriptionPropertiesItem {
+			return page.Subscriptions
+		},
+		func(s admin.SubscriptionPropertiesItem) string { return s.SubscriptionName })
+	for _, s := range listed {
+		found = append(found, subscription{name: s.SubscriptionName, settings: s.SubscriptionProperties})
+	}
 	for i := 0; i < len(found) && err == nil; i++ {
 		s := &found[i]
-		err = eachPage(ctx, p, p.admin.NewListRulesPager(topic, s.name, &admin.ListRulesOptions{MaxPageSize: pageSize}), func(page admin.ListRulesResponse) {
-			s.rules = append(s.rules, page.Rules...)
-		})
+		s.rules, err = listAll(ctx, p, p.admin.NewListRulesPager(topic, s.name, &admin.ListRulesOptions{MaxPageSize: pageSize}),
+			func(page admin.ListRulesResponse) []admin.RuleProperties { return page.Rules },
+			func(rule admin.RuleProperties) string { return rule.Name })
 	}
 	return found, err
 }

@@ -24,3 +24,18 @@ func TestListingNamesASilentManagementAPI(t *testing.T) {
 		require.EqualError(t, err, "no answer from the management API within 30s")
 	})
 }
+
+func TestAQueueCreatedBetweenTwoPagesHasNoOtherListedTwice(t *testing.T) {
+	ns := newSide(t, "secondary", fakebus.Standard)
+	ns.CreateQueue("orders", nil)
+	pages := 0
+	ns.InterceptAdmin(func(string, string) int {
+		if pages++; pages == 2 {
+			ns.CreateQueue("invoices", nil)
+		}
+		return 0
+	})
+	depths, err := ns.provisioner.List(t.Context())
+	require.NoError(t, err)
+	require.Equal(t, []provision.Depth{{Queue: "orders"}}, depths)
+}
