@@ -63,6 +63,7 @@ func TestDiscardDeletesOnlyWhatItAskedAbout(t *testing.T) {
 	p.awaitLog("[y/N]")
 	p.signal(syscall.SIGINT).exits(4)
 
+	w.stdin = stdin
 	p = w.start("discard", "--all")
 	p.awaitLog("[y/N]")
 	w.put(queue0, parked("orders", "later"))

@@ -59,9 +59,9 @@ const (
 type world struct {
 	*testing.T
 	primary, secondary *fakebus.Namespace
-	env                map[string]string // all that the command is given
-	flags              []string          // passed to every command
-	stdin              io.Reader
+	env                map[string]string            // all that the command is given
+	flags              []string                     // passed to every command
+	stdin              io.Reader                    // for the next command alone
 	listeners          map[string]*fakebus.Listener // by variable
 }
 
@@ -188,6 +188,7 @@ func (w *world) startOn(terminal *os.File, command string, arguments ...string) 
 		p.cmd.Env = append(p.cmd.Env, name+"="+value)
 	}
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = w.stdin, &p.stdout, &p.stderr
+	w.stdin = nil
 	if terminal != nil {
 		p.cmd.Stderr = terminal
 	}

@@ -32,7 +32,6 @@ func (w *world) typing(keys, command string, arguments ...string) *process {
 	})
 	if keys != "" {
 		w.stdin = terminal
-		defer func() { w.stdin = nil }()
 		_, err := screen.WriteString(keys)
 		require.NoError(w, err)
 	}

@@ -41,7 +41,6 @@ func (w *world) asking(arguments ...string) (p *process, sayYes func()) {
 	defer stdin.Close()
 	w.stdin = stdin
 	p = w.start("failover", arguments...)
-	w.stdin = nil
 	p.awaitLog("[y/N]")
 	return p, func() {
 		_, err := keyboard.WriteString("y\n")
