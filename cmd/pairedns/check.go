@@ -73,7 +73,7 @@ func (c *checkCommand) checkFlags(b *backlog) error {
 	}
 	err := cmp.Or(checkList("--role", c.roles), plain("--entity", c.entities), plain("--standby", c.standbys), c.checkOrderedFlag(b))
 	if err == nil && c.primary.given() {
-		err = c.needPrimary(b)
+		err = b.noPrimary
 	}
 	return err
 }

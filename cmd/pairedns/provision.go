@@ -72,7 +72,7 @@ func resultOf(created bool, err error) (result, cause string) {
 func (c *provisionCommand) run(ctx context.Context, b *backlog) error {
 	err := b.plainEntities("--standby", c.standbys)
 	if err == nil && c.standbys != nil {
-		err = c.needPrimary(b)
+		err = b.noPrimary
 	}
 	if err != nil {
 		return usage(err)

@@ -92,9 +92,6 @@ func (s *settings) pairFlags() (flags []string) {
 	return flags
 }
 
-// needPrimary is for the commands that contact the primary.
-func (*settings) needPrimary(b *backlog) error { return b.noPrimary }
-
 func within[N int | int64](flag string, value, least, most N) error {
 	if value < least || value > most {
 		return fmt.Errorf("%s is %d, and must be from %d to %d", flag, value, least, most)

@@ -34,7 +34,7 @@ type forwardedCounts struct {
 func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	b, err := s.backlog()
 	if err == nil {
-		err = cmp.Or(s.needPrimary(b), b.plainEntities("--ordered", s.ordered), positive("--give-up-after", s.giveUpAfter))
+		err = cmp.Or(b.noPrimary, b.plainEntities("--ordered", s.ordered), positive("--give-up-after", s.giveUpAfter))
 	}
 	if err != nil {
 		return usage(err)

@@ -48,7 +48,7 @@ type switched struct {
 }
 
 func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, error) {
-	if err := errors.Join(b.plainEntities("ENTITY", entities), s.needPrimary(b)); err != nil {
+	if err := errors.Join(b.plainEntities("ENTITY", entities), b.noPrimary); err != nil {
 		return nil, usage(err)
 	}
 	primary, done, err := b.provisioner(b.primary)

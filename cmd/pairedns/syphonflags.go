@@ -64,7 +64,7 @@ func (s *syphonCommand) check(b *backlog) error {
 		return fmt.Errorf("--listen must be host:port or :port: %w", err)
 	}
 	return cmp.Or(
-		s.needPrimary(b),
+		b.noPrimary,
 		within("--buffer-mib", s.bufferMiB, 1, maxBufferMiB),
 		b.plainEntities("--allow-entity", s.options.Syphon.AllowedEntities),
 		positive("--missing-entity-grace", s.options.Syphon.MissingEntityGrace),
