@@ -137,12 +137,17 @@ func (w *consumerWorld) jobOf(receiver *pairedns.Receiver, m *azservicebus.Recei
 	return job{lane{receiver.SideOf(m), *m.SessionID}, int(number)}
 }
 
+func newFactory(t *testing.T, ns *fakebus.Namespace) *pairedns.Factory {
+	f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), rig.FactoryOptions(ns))
+	require.NoError(t, err)
+	return f
+}
+
 // open starts a process.
 func (w *consumerWorld) open() (receiver *pairedns.Receiver, crash, closeAll func()) {
-	primary, primaryErr := pairedns.NewFactoryFromConnectionString(w.sides[0].ConnectionString(), rig.FactoryOptions(w.sides[0]))
-	secondary, secondaryErr := pairedns.NewFactoryFromConnectionString(w.sides[1].ConnectionString(), rig.FactoryOptions(w.sides[1]))
+	primary, secondary := newFactory(w.t, w.sides[0]), newFactory(w.t, w.sides[1])
 	receiver, err := pairedns.NewReceiverForQueue(primary, secondary, "orders", nil)
-	require.NoError(w.t, errors.Join(primaryErr, secondaryErr, err))
+	require.NoError(w.t, err)
 	crash = func() {
 		primary.Fault(errors.New("a crash"))
 		secondary.Fault(errors.New("a crash"))

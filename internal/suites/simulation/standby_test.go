@@ -137,15 +137,9 @@ func misbehave(ctx context.Context, r *rand.Rand, ns *fakebus.Namespace) {
 	}
 }
 
-func (w *standbyWorld) factory(ns *fakebus.Namespace) *pairedns.Factory {
-	f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions(), Admin: ns.AdminOptions()})
-	require.NoError(w.t, err)
-	return f
-}
-
 func (w *standbyWorld) pair(r *rand.Rand, syphon bool) *pairedns.Sender {
-	s, err := pairedns.PairNamespace(w.t.Context(), w.factory(w.primary), pairedns.SendAvailabilityOptions{
-		Secondary: w.factory(w.secondary), StandbyEntities: []string{"orders", "events"},
+	s, err := pairedns.PairNamespace(w.t.Context(), newFactory(w.t, w.primary), pairedns.SendAvailabilityOptions{
+		Secondary: newFactory(w.t, w.secondary), StandbyEntities: []string{"orders", "events"},
 		BacklogQueueCount: 1, SkipProvisioning: true, EnableSyphon: syphon, AttemptTimeout: attemptTimeout,
 		PingPrimaryInterval: pick(r, time.Second, 5*time.Second), ParkAfter: pick(r, 0, 300*time.Millisecond),
 	})
@@ -181,7 +175,7 @@ func (w *standbyWorld) keepReceiving(ctx context.Context, r *rand.Rand, entity s
 // receive runs one process until ctx ends. One that crashes cuts its connections, and drops the
 // messages that it had not got to.
 func (w *standbyWorld) receive(ctx context.Context, r *rand.Rand, entity standbyEntity, crashes bool) {
-	primary, secondary := w.factory(w.primary), w.factory(w.secondary)
+	primary, secondary := newFactory(w.t, w.primary), newFactory(w.t, w.secondary)
 	options := &azservicebus.ReceiverOptions{}
 	if !crashes && r.IntN(2) == 0 { // a crash would lose what it had been handed
 		options.ReceiveMode = azservicebus.ReceiveModeReceiveAndDelete
