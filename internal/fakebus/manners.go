@@ -1,5 +1,7 @@
 package fakebus
 
+import "time"
+
 // Manners are ways in which the service has been seen to behave, or might where
 // its behaviour is unknown. The zero value is the best behaviour.
 type Manners struct {
@@ -28,6 +30,22 @@ type Manners struct {
 	// PartialPeeks makes peeks at a partitioned entity miss the messages with
 	// even sequence numbers.
 	PartialPeeks bool
+	// PeekLag hides a message from peeks until it has been enqueued for so long.
+	// Receivers get it at once, and a scheduled message shows at once.
+	PeekLag time.Duration
+	// EmptyPeeks is how many of the next peeks that would show messages come back
+	// empty. Each later one does so with the chance EmptyPeekRate.
+	EmptyPeeks    int
+	EmptyPeekRate float64
+	// NotFoundPeeks is how many of the next peeks get 404 amqp:not-found, as though
+	// the entity were gone. Each later one does so with the chance NotFoundPeekRate.
+	NotFoundPeeks    int
+	NotFoundPeekRate float64
+	// PeekSeed decides which peeks those chances hit.
+	PeekSeed uint64
+	// EmptyPeekGives404 answers a peek that shows nothing, such as one past the end,
+	// with 404 com.microsoft:message-not-found in place of 204.
+	EmptyPeekGives404 bool
 	// RecallWithoutToken locks a recalled message but does not tell the token.
 	RecallWithoutToken bool
 	// RecallGives500 answers for a message that cannot be recalled with status

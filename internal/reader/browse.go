@@ -15,11 +15,19 @@ import (
 // PageSize is the most messages that the service gives in one reply.
 const PageSize = 250
 
+// conditionNoMessage is one of the service's two answers to a peek that has nothing to show. An
+// entity that is gone has another condition, amqp:not-found.
+const conditionNoMessage amqp.ErrCond = "com.microsoft:message-not-found"
+
 // Peek returns up to n messages from a sequence number on, in any state, without locking them.
-// Only an empty page marks the end. A page with nothing but earlier messages is an error of kind
+// A short page does not mark the end, and one empty page does not prove it: the service can give
+// one although messages are there. A page with nothing but earlier messages is an error of kind
 // Refused, so a caller that pages on cannot loop.
 func (r *Reader) Peek(from int64, n int) (page [][]byte, err error) {
 	deliveries, err := r.fetch("peek-message", map[string]any{"from-sequence-number": from, "message-count": int32(n)})
+	if failure.Condition(err) == conditionNoMessage {
+		return nil, nil
+	}
 	for _, d := range deliveries {
 		if alias.ReadLabel(d.Encoded).Sequence >= from {
 			page = append(page, d.Encoded)
