@@ -88,13 +88,37 @@ type SyphonStatus struct {
 	// Failing counts the messages that failed at their last try, and wait for another. It leaves out
 	// later messages with the same SessionID or PartitionKey, which wait behind them.
 	Failing int
+	// Backlog is what the syphon last found in the backlog queues. It is zero before its first
+	// measurement and while Waiting is set, so that only the syphon that works reports it.
+	Backlog BacklogSummary
+}
+
+// BacklogSummary is what all of a pair's backlog queues held at one time. The syphon measures it every
+// minute while it knows of parked messages, and every 15 minutes otherwise.
+type BacklogSummary struct {
+	MeasuredAt time.Time
+	// AtLeast is set if the queues could only be peeked at, as without the Manage right or with
+	// SkipProvisioning. Each count is then the number of queues that hold any such message.
+	AtLeast     bool
+	Parked      int64 // deferred and locked messages included
+	DeadLetters int64
+	// Stranded counts the messages in backlog queues past BacklogQueueCount, which this syphon does not read.
+	Stranded int64
+	// Oldest is when the oldest message was parked, by the secondary's clock. It is zero if there is none.
+	Oldest time.Time
 }
 
 func (s *Sender) syphonStatus() *SyphonStatus {
 	if s.syphon == nil {
 		return nil
 	}
-	return new(SyphonStatus(s.syphon.Status()))
+	work := s.syphon.Status()
+	return &SyphonStatus{
+		Delivered: work.Delivered, SetAside: work.SetAside, DeadLettered: work.DeadLettered,
+		Held: work.Held, HeldBytes: work.HeldBytes,
+		LastProgress: work.LastProgress, LastError: work.LastError, LastErrorAt: work.LastErrorAt,
+		Blocked: work.Blocked, Waiting: work.Waiting, Rate: work.Rate, Failing: work.Failing,
+	}
 }
 
 // startSyphon runs the syphon until either factory is closed or faulted. It counts as a user of
