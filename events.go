@@ -52,6 +52,7 @@ type reporter struct {
 	log           *slog.Logger
 	onEvent       func(Event) // may be nil
 	lines, events *feed.Feed
+	failedSends   failedSends
 
 	mu             sync.Mutex
 	deadLetterLine time.Time
@@ -64,6 +65,7 @@ func newReporter(options *SendAvailabilityOptions) *reporter {
 		events:  feed.New(func() { options.Logger.Error("OnEvent panicked") }),
 	}
 	r.log = r.lines.Logger(options.Logger)
+	r.failedSends.log = r.log
 	return r
 }
 
@@ -125,10 +127,10 @@ func (r *reporter) orderLost(entity, queue string, cause error) {
 
 func (r *reporter) checkChanged(findings error) {
 	if findings != nil {
-		r.log.Warn("the check of the secondary failed", "cause", findings)
+		r.log.Warn("the pair's check failed", "cause", findings)
 		r.emit(Event{Kind: EventCheckFailed, Cause: findings})
 	} else {
-		r.log.Info("the check of the secondary passes again")
+		r.log.Info("the pair's check passes again")
 		r.emit(Event{Kind: EventCheckPassed})
 	}
 }

@@ -17,15 +17,20 @@ import (
 // OpenTelemetry. Any of them may be nil.
 //
 // They are called from many goroutines, and the message waits for them, so they must be quick. They
-// must not modify the messages that they are given.
+// must not modify the messages that they are given. A panic in one is logged, and the message goes on
+// as if that hook were nil.
 type Hooks struct {
 	// Send is called when a send begins. messages is empty if they are invalid. The send continues
 	// with the context that Send returns, and calls the returned function when it ends. That function
 	// gets the place that took the messages or, after an error, the last place that was tried.
 	Send func(ctx context.Context, entity string, messages []*azservicebus.AMQPAnnotatedMessage) (context.Context, func(Route, error))
 
+	// Schedule is Send for [EntitySender.ScheduleMessages] and [EntitySender.ScheduleAMQPAnnotatedMessages].
+	// Its route is always [RoutePrimary].
+	Schedule func(ctx context.Context, entity string, messages []*azservicebus.AMQPAnnotatedMessage) (context.Context, func(Route, error))
+
 	// Properties returns application properties to add to a message. It is called for each message
-	// after Send, and for each that is scheduled. A property that the message already has is not
+	// after Send or Schedule. A property that the message already has is not
 	// replaced, and nothing is added if that would break a size limit. A batch keeps 192 bytes free
 	// for each message's properties.
 	Properties func(ctx context.Context, message *azservicebus.AMQPAnnotatedMessage) map[string]string
@@ -58,15 +63,19 @@ const (
 // propertyRoom holds a W3C trace context under two names.
 const propertyRoom = 192
 
-func (h *Hooks) sending(ctx context.Context, entity string, l load) (context.Context, func(Route, error)) {
-	var done func(Route, error)
-	if h.Send != nil {
-		ctx, done = h.Send(ctx, entity, l.messages())
+// A sendHook is [Hooks.Send] or [Hooks.Schedule].
+type sendHook = func(context.Context, string, []*message.Message) (context.Context, func(Route, error))
+
+// observe tells hook, which may be nil, that a send begins. The send must call done when it ends.
+func (s *Sender) observe(ctx context.Context, hook sendHook, entity string, messages []*message.Message) (_ context.Context, done func(Route, error)) {
+	hookDone := func(Route, error) {}
+	if hook != nil {
+		ctx, hookDone = hook(ctx, entity, messages)
 	}
-	if done == nil {
-		done = func(Route, error) {}
+	return ctx, func(route Route, err error) {
+		s.reporter.failedSends.note(entity, err)
+		hookDone(route, err)
 	}
-	return ctx, done
 }
 
 // stamp returns the load with the hook's properties, or as it is if they do not fit.

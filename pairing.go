@@ -65,6 +65,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	}
 
 	s = &Sender{primary: primary, options: options, reporter: newReporter(&options)}
+	s.options.Hooks = guardHooks(options.Hooks, s.reporter.log)
 	store := spool.StoreOf(options.Spool)
 	if store != nil {
 		if err := store.Claim(primary.name, spoolReporter{s.reporter}.damaged); err != nil {

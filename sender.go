@@ -91,7 +91,7 @@ func (s *Sender) entityPath(queueOrTopic string) (string, error) {
 // send is the way in for every message. A nil choice of backlog queue means the entity's own, which
 // messages with a key always use, so that no session is scattered over the queues.
 func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice, l load) error {
-	ctx, done := s.options.Hooks.sending(ctx, path, l)
+	ctx, done := s.observe(ctx, s.options.Hooks.Send, path, l.messages())
 	route := RoutePrimary
 	err := s.with(path, func(e *failover.Entity) (err error) {
 		if l.invalid != nil {

@@ -10,7 +10,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 )
 
-// Status is what this process knows of its pair at one moment.
+// Status is what this process knows of its pair at one moment. In JSON, each error is its text.
 type Status struct {
 	// Entities are the queues and topics that this process has used recently, sorted by name.
 	Entities []EntityStatus

@@ -31,7 +31,7 @@ func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
 		queues:   create("pairedns.backlog.queues", "{queue}", "Backlog queues in and out of the rotation."),
 		standbys: create("pairedns.standbys", "{entity}", "Standbys, by whether they took the latest message."),
 		unsound:  create("pairedns.backlog.unsound.queues", "{queue}", "Backlog queues with a setting that can lose or strand a message."),
-		check:    create("pairedns.check", "{pair}", "1 for the answer of the latest check of the secondary, and 0 for the others."),
+		check:    create("pairedns.check", "{pair}", "1 for the answer of the latest check, and 0 for the others."),
 		syphons:  create("pairedns.syphons", "{syphon}", "1 for whether the syphon is working or waiting for the lease, and 0 for the other."),
 		failing:  create("pairedns.syphon.failing.messages", "{message}", "Parked messages that meet errors or timeouts, and will be tried again."),
 		blocked:  create("pairedns.syphon.blocked", "{syphon}", "1 while some parked messages cannot move, otherwise 0."),

@@ -35,15 +35,19 @@ func measuring(meter metric.Meter, p *pair) (pairedns.Hooks, error) {
 		metric.WithDescription("Time that a delivered message spent in the backlog."),
 		metric.WithExplicitBucketBoundaries(backlogBounds...))
 
-	return pairedns.Hooks{
-		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+	measureSend := func(operation string) sendHook {
+		return func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
 			begun, count := time.Now(), max(len(messages), 1) // an invalid message is not shown
 			return ctx, func(route pairedns.Route, err error) {
-				series := p.series(entity, append(sendOperation("send"), p.sendResult(route, err)...)...)
+				series := p.series(entity, append(sendOperation(operation), p.sendResult(route, err)...)...)
 				sent.Add(ctx, int64(count), series)
 				latency.Record(ctx, time.Since(begun).Seconds(), series)
 			}
-		},
+		}
+	}
+	return pairedns.Hooks{
+		Send:     measureSend("send"),
+		Schedule: measureSend("schedule"),
 		Syphoned: func(entity string, _ *message, parked, _, accepted time.Time) {
 			series := p.series(entity)
 			delivered.Add(context.Background(), 1, series)

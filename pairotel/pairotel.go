@@ -105,21 +105,7 @@ type pair struct {
 // Of two properties, inner's stands.
 func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
 	both := inner
-	if outer.Send != nil {
-		both.Send = func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
-			ctx, outerDone := outer.Send(ctx, entity, messages)
-			if inner.Send == nil {
-				return ctx, outerDone
-			}
-			ctx, innerDone := inner.Send(ctx, entity, messages)
-			return ctx, func(route pairedns.Route, err error) {
-				if innerDone != nil {
-					innerDone(route, err)
-				}
-				outerDone(route, err)
-			}
-		}
-	}
+	both.Send, both.Schedule = chainSend(outer.Send, inner.Send), chainSend(outer.Schedule, inner.Schedule)
 	if outer.Properties != nil {
 		both.Properties = func(ctx context.Context, m *message) map[string]string {
 			properties := outer.Properties(ctx, m)
@@ -152,6 +138,38 @@ func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
 		}
 	}
 	return both
+}
+
+// A sendHook is Hooks.Send or Hooks.Schedule.
+type sendHook = func(context.Context, string, []*message) (context.Context, func(pairedns.Route, error))
+
+// chainSend ends what outer began even if inner panics. The panic then comes at the end of the send,
+// for the pair to log.
+func chainSend(outer, inner sendHook) sendHook {
+	if inner == nil {
+		return outer
+	}
+	return func(ctx context.Context, entity string, messages []*message) (sendCtx context.Context, done func(pairedns.Route, error)) {
+		sendCtx, outerDone := outer(ctx, entity, messages)
+		defer func() {
+			if value := recover(); value != nil {
+				done = func(route pairedns.Route, err error) {
+					outerDone(route, err)
+					panic(value)
+				}
+			}
+		}()
+		innerCtx, innerDone := inner(sendCtx, entity, messages)
+		if innerCtx != nil {
+			sendCtx = innerCtx
+		}
+		return sendCtx, func(route pairedns.Route, err error) {
+			defer outerDone(route, err)
+			if innerDone != nil {
+				innerDone(route, err)
+			}
+		}
+	}
 }
 
 func unregister(registered []metric.Registration) {

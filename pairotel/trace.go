@@ -39,8 +39,8 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 		_, span := tracer.Start(trace.ContextWithSpanContext(context.Background(), created), operation+" "+names.Key(entity), options...)
 		span.End(trace.WithTimestamp(accepted))
 	}
-	return pairedns.Hooks{
-		Send: func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+	traceSend := func(operation string) sendHook {
+		return func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
 			var links []trace.Link
 			for _, m := range messages {
 				if created := creationContext(m.ApplicationProperties); created.IsValid() {
@@ -49,15 +49,19 @@ func tracing(tracer trace.Tracer, p *pair) pairedns.Hooks {
 			}
 			// By the conventions it is a producer only where it is some message's creation context.
 			kind := either(len(links) > 0 && len(links) == len(messages), trace.SpanKindClient, trace.SpanKindProducer)
-			ctx, span := tracer.Start(ctx, "send "+names.Key(entity), trace.WithSpanKind(kind), trace.WithLinks(links...),
-				trace.WithAttributes(p.attributes(entity, append(sendOperation("send"), identify(messages)...)...)...))
+			ctx, span := tracer.Start(ctx, operation+" "+names.Key(entity), trace.WithSpanKind(kind), trace.WithLinks(links...),
+				trace.WithAttributes(p.attributes(entity, append(sendOperation(operation), identify(messages)...)...)...))
 			return ctx, func(route pairedns.Route, err error) {
 				if span.SetAttributes(p.sendResult(route, err)...); err != nil {
 					span.SetStatus(codes.Error, err.Error())
 				}
 				span.End()
 			}
-		},
+		}
+	}
+	return pairedns.Hooks{
+		Send:       traceSend("send"),
+		Schedule:   traceSend("schedule"),
 		Properties: contextProperties,
 		Syphoned: func(entity string, m *message, parked, sent, accepted time.Time) {
 			onward("syphon", entity, m, pairedns.RoutePrimary, waitedKey.Float64(secondsWaited(parked, accepted)), sent, accepted)
