@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/Azure/go-amqp"
@@ -23,8 +24,8 @@ const (
 // else by session.
 type group struct {
 	queue *queue
-	id    string
-	size  int // messages in any state
+	id    string // as it was first spelled
+	size  int    // messages in any state
 	ready index
 
 	state    wire.Value
@@ -36,18 +37,21 @@ type group struct {
 	alarm       alarm
 }
 
+// groupKey is the form in which session IDs are compared: the service ignores their case.
+func groupKey(id string) string { return strings.ToLower(id) }
+
 func (q *queue) group(id string) *group {
-	g := q.groups[id]
+	g := q.groups[groupKey(id)]
 	if g == nil {
 		g = &group{queue: q, id: id, locked: map[*message]struct{}{}}
-		q.groups[id] = g
+		q.groups[groupKey(id)] = g
 	}
 	return g
 }
 
 func (g *group) forgetIfUnused() {
 	if g.size == 0 && g.owner == nil && g.state == nil {
-		delete(g.queue.groups, g.id)
+		delete(g.queue.groups, groupKey(g.id))
 	}
 }
 
@@ -72,7 +76,7 @@ func (l *link) attachToGroup(filter wire.Value) {
 	case q.group(id).owner != nil:
 		l.detach(fail(condSessionLocked, "The session '%s' is locked by another receiver.", id))
 	default:
-		q.group(id).grant(l)
+		q.group(id).grant(l, id)
 	}
 }
 
@@ -90,16 +94,23 @@ func (q *queue) serveSeekers() {
 		}
 		l := q.seekers[0]
 		q.seekers = slices.Delete(q.seekers, 0, 1)
-		oldest.grant(l)
+		oldest.grant(l, oldest.id)
 	}
 }
 
-func (g *group) grant(l *link) {
+// grant gives a link the session, under that spelling of its ID.
+func (g *group) grant(l *link, id string) {
 	g.owner, l.group = l, g
 	g.renew()
+	if l.ns.manners.UpperCaseSessionIDs {
+		id = strings.ToUpper(id)
+	}
+	if l.ns.manners.WrongSessionIDs {
+		id += " and another"
+	}
 
 	// Clients differ on whether the filter is described, and expect their own form back.
-	filter := frame.String(g.id)
+	filter := frame.String(id)
 	if descriptor, _, ok := frame.Filters(l.request.Source).Get(sessionFilter).Described(); ok {
 		filter = frame.Described(descriptor, filter)
 	}
@@ -142,7 +153,7 @@ func (g *group) giveBackAll(failed bool) {
 
 // serveGroup serves the management operations on a session that the client holds.
 func (l *link) serveGroup(r *request) response {
-	g := l.queue.groups[frame.Text(r.arguments.Get("session-id"))]
+	g := l.queue.groups[groupKey(frame.Text(r.arguments.Get("session-id")))]
 	if f := l.requireGroup(g); f != nil {
 		return refusal(f)
 	}
@@ -180,11 +191,11 @@ func (l *link) listGroups(r *request) response {
 	skip, _ := frame.Integer(r.arguments.Get("skip"))
 	top, _ := frame.Integer(r.arguments.Get("top"))
 	var ids []wire.Value
-	for _, id := range slices.Sorted(maps.Keys(l.queue.groups)) {
-		g := l.queue.groups[id]
+	for _, key := range slices.Sorted(maps.Keys(l.queue.groups)) {
+		g := l.queue.groups[key]
 		if g.stateSet.After(since) || since.After(endOfTime) && (g.size > 0 || g.state != nil) {
 			if skip--; skip < 0 && int64(len(ids)) < top {
-				ids = append(ids, frame.String(id))
+				ids = append(ids, frame.String(g.id))
 			}
 		}
 	}

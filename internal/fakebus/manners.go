@@ -18,6 +18,10 @@ type Manners struct {
 	// SessionsOutliveLinks leaves a session locked after DetachLinks, until its
 	// lock runs out, as it always is after a lost connection.
 	SessionsOutliveLinks bool
+	// UpperCaseSessionIDs names an accepted session in capitals, however it was spelled.
+	UpperCaseSessionIDs bool
+	// WrongSessionIDs names an accepted session by an ID that is not its own.
+	WrongSessionIDs bool
 	// ManagementOutlivesToken leaves the links to $management up when their token
 	// runs out, and answers their requests with 401. The entity's token is no help.
 	ManagementOutlivesToken bool

@@ -37,7 +37,7 @@ func (l *link) peek(r *request) response {
 	var page []wire.Value
 	size := 0
 	for m := range l.queue.all.from(from) {
-		if partial && m.seq%2 == 0 || frame.IsString(sessionID) && identity(m.sessionID) != identity(sessionID) {
+		if partial && m.seq%2 == 0 || frame.IsString(sessionID) && groupKey(identity(m.sessionID)) != groupKey(identity(sessionID)) {
 			continue
 		}
 		if manners.PeekLag > 0 && m.state != scheduled && time.Since(m.enqueued) < manners.PeekLag {

@@ -21,7 +21,7 @@ type queue struct {
 	turn      int // the receiver that is served next
 	stirred   bool
 
-	groups  map[string]*group // sessions, by ID
+	groups  map[string]*group // sessions, by groupKey
 	seekers []*link           // waiting for any session
 }
 
