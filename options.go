@@ -65,6 +65,15 @@ type SendAvailabilityOptions struct {
 	// to none.
 	OrderedEntities []string
 
+	// OrderAcrossProcesses keeps the order of the OrderedEntities even when a key's messages are sent
+	// by several processes, as behind a load balancer. Every sender must set it.
+	//
+	// Each healthy send to an ordered entity then first asks the secondary whether anything is parked.
+	// That takes a round trip and one of its credits. A send that is parked takes 100 ms longer. If the
+	// secondary does not answer within a second, sends go on without it, and raise [EventOrderLost].
+	// Defaults to false, which keeps the order of each process's own sends.
+	OrderAcrossProcesses bool
+
 	// Spool is a folder on disk, from pairspool.Open. It keeps the messages that neither namespace
 	// takes, and the pair forwards them when one is back. The pair closes the spool.
 	//

@@ -3,6 +3,7 @@ package pairedns
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -40,6 +41,9 @@ func (s *Sender) orderStatus() (all []OrderStatus) {
 }
 
 func (o *SendAvailabilityOptions) validateOrder() error {
+	if o.OrderAcrossProcesses && len(o.OrderedEntities) == 0 {
+		return errors.New("OrderAcrossProcesses is set, but OrderedEntities names no queue or topic whose order it could keep")
+	}
 	for _, path := range o.OrderedEntities {
 		if slices.ContainsFunc(o.StandbyEntities, func(standby string) bool { return names.Key(standby) == names.Key(path) }) {
 			return fmt.Errorf("%s is in both OrderedEntities and StandbyEntities: "+

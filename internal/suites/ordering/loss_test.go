@@ -203,6 +203,8 @@ func TestBadListsOfOrderedEntitiesAreRefused(t *testing.T) {
 		require.ErrorContains(r, err, "in both OrderedEntities and StandbyEntities: a standby's messages never reach the primary")
 		_, err = r.TryPair(r.Factory(r.Primary), rig.Options{OrderedEntities: []string{"orders", ""}})
 		require.ErrorContains(r, err, "entry 1 of OrderedEntities")
+		_, err = r.TryPair(r.Factory(r.Primary), rig.Options{OrderAcrossProcesses: true})
+		require.ErrorContains(r, err, "OrderAcrossProcesses is set, but OrderedEntities names no")
 		require.Len(r, r.Pair(rig.Options{OrderedEntities: []string{"orders", "/ORDERS"}}).Status().Ordered, 1)
 	})
 }
