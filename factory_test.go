@@ -59,7 +59,7 @@ func TestABrokenConnectionStringGetsAnErrorThatDoesNotEchoTheKey(t *testing.T) {
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=":                                "no SharedAccessKey",
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=" + key + " " + key:              "space",
 		"Endpoint=sb://a.invalid/;SharedAccessKeyName=n;SharedAccessKey=k;UseDevelopmentEmulator=" + key: "neither",
-		"Endpoint=sb://a.invalid/;Endpoint=sb://b.invalid/;SharedAccessKey=" + key:                       "repeats",
+		"Endpoint=sb://a.invalidSharedAccessKey=" + key + ";SharedAccessKeyName=n;SharedAccessKey=k":     "semicolon",
 	} {
 		_, err := pairedns.NewFactoryFromConnectionString(text, nil)
 		require.ErrorContains(t, err, want)

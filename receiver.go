@@ -108,10 +108,11 @@ func checkSides(primary, secondary *Factory) error {
 
 // receivedPath takes the names that a sender does.
 func receivedPath(name string, primary *Factory) (string, error) {
-	switch key := names.Key(name); {
-	case strings.HasSuffix(key, "/$deadletterqueue"):
+	key := strings.TrimSuffix(names.Key(name), "/")
+	if strings.HasSuffix(key, "/$deadletterqueue") {
 		return "", errors.New("the name is a dead-letter queue; give its entity, and set ReceiverOptions.SubQueue")
-	case strings.Contains(key, "/subscriptions/"):
+	}
+	if _, _, ok := names.CutSubscription(key); ok {
 		return "", errors.New("the name is a subscription; give NewReceiverForSubscription its topic and its own name")
 	}
 	return names.Entity(name, primary.endpoint.Host())

@@ -9,31 +9,19 @@ import (
 	"github.com/pairedns/pairedns/internal/names"
 )
 
-const subscriptions = "/subscriptions/"
-
-// splitSubscription returns a subscription's topic, and the rest of its path. For a queue or topic
-// the rest is empty.
-func splitSubscription(path string) (entity, rest string) {
-	for i := range path {
-		if end := i + len(subscriptions); end <= len(path) && strings.EqualFold(path[i:end], subscriptions) {
-			return path[:i], path[i:]
-		}
-	}
-	return path, ""
-}
-
 // plainSources is plainEntities for a receiver, which reads subscriptions too.
 func (b *backlog) plainSources(flag string, sources []string) error {
 	for i, source := range sources {
-		entity, rest := splitSubscription(source)
-		entity, err := b.plainEntity(flag, entity)
-		if err == nil && rest != "" {
-			_, err = b.plainEntity(flag, rest[len(subscriptions):])
+		source = strings.TrimSuffix(source, "/")
+		entity, subscription, isSubscription := names.CutSubscription(source)
+		path, err := b.plainEntity(flag, entity)
+		if err == nil && isSubscription {
+			_, err = b.plainEntity(flag, subscription)
 		}
 		if err != nil {
 			return err
 		}
-		sources[i] = entity + rest
+		sources[i] = path + source[len(entity):]
 	}
 	return checkList(flag, sources)
 }
@@ -41,7 +29,7 @@ func (b *backlog) plainSources(flag string, sources []string) error {
 // destinations are the queues and topics that feed the sources, once each.
 func destinations(sources []string) (entities []string) {
 	for _, source := range sources {
-		entity, _ := splitSubscription(source)
+		entity, _, _ := names.CutSubscription(source)
 		entities = append(entities, entity)
 	}
 	return distinct(entities)

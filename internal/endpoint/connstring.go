@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/url"
 	"regexp"
 	"strconv"
 	"strings"
@@ -22,7 +23,8 @@ type connectionString struct {
 }
 
 // parseConnectionString reads a connection string as people paste it. The SDK's parser keeps
-// stray spaces and quotes, which then fail far away as a bad signature or host.
+// stray spaces and quotes, which then fail far away as a bad signature or host. As there, the
+// last value of a name counts, and unknown names are ignored.
 func parseConnectionString(text string) (*connectionString, error) {
 	values := map[string]string{}
 	for i, part := range strings.FieldsFunc(fromJSON(text), func(r rune) bool { return r == ';' || r == '\n' }) {
@@ -33,11 +35,7 @@ func parseConnectionString(text string) (*connectionString, error) {
 		if !ok {
 			return nil, fmt.Errorf("part %d of the connection string is not of the form Name=value", i+1)
 		}
-		key = strings.ToLower(trim(key))
-		if _, twice := values[key]; twice {
-			return nil, fmt.Errorf("part %d of the connection string repeats an earlier name", i+1)
-		}
-		values[key] = trim(value)
+		values[strings.ToLower(trim(key))] = trim(value)
 	}
 	c := &connectionString{
 		keyName: values["sharedaccesskeyname"], key: values["sharedaccesskey"], signature: values["sharedaccesssignature"],
@@ -56,23 +54,37 @@ func parseConnectionString(text string) (*connectionString, error) {
 	if c.emulator {
 		usual = "" // its management calls go to any port that is named
 	}
-	var ok bool
-	c.host, ok = parseHost(values["endpoint"], usual)
+	var isHost bool
+	c.host, isHost = parseHost(values["endpoint"], usual)
+	noKey := c.checkKey(values)
 	switch {
 	case len(values) == 0:
 		return nil, errors.New("the connection string is empty")
 	case values["endpoint"] == "":
 		return nil, errors.New("the connection string has no Endpoint")
-	case !ok:
+	case !isHost, noKey != nil && strings.Contains(values["endpoint"], "="):
 		return nil, errors.New("the connection string's Endpoint is not of the form sb://host/ (is a semicolon missing?)")
-	case c.signature == "" && c.keyName == "":
-		return nil, errors.New("the connection string has no SharedAccessKeyName")
-	case c.signature == "" && c.key == "":
-		return nil, errors.New("the connection string has no SharedAccessKey")
-	case strings.ContainsFunc(c.keyName+c.key, unicode.IsSpace):
-		return nil, errors.New("the connection string's SharedAccessKeyName or SharedAccessKey has a space in it (is a semicolon missing?)")
+	case noKey != nil:
+		return nil, noKey
 	}
 	return c, nil
+}
+
+// checkKey reports why no service could accept the string's key.
+func (c *connectionString) checkKey(values map[string]string) error {
+	_, hasName := values["sharedaccesskeyname"]
+	_, hasKey := values["sharedaccesskey"]
+	switch {
+	case c.signature != "": // the key is not used
+	case c.emulator && hasName && hasKey: // an emulator may take any
+	case c.keyName == "":
+		return errors.New("the connection string has no SharedAccessKeyName")
+	case c.key == "":
+		return errors.New("the connection string has no SharedAccessKey")
+	case strings.ContainsFunc(c.key, unicode.IsSpace):
+		return errors.New("the connection string's SharedAccessKey has a space in it (is a semicolon missing?)")
+	}
+	return nil
 }
 
 var jsonString = regexp.MustCompile(`^\s*(?:"[^"]*"\s*:\s*)?("(?:[^"\\]|\\.)*")\s*,?\s*$`)
@@ -101,7 +113,7 @@ func trim(s string) string {
 }
 
 func (c *connectionString) canonical() string {
-	text := fmt.Sprintf("Endpoint=sb://%s/;UseDevelopmentEmulator=%t;", c.host, c.emulator)
+	text := fmt.Sprintf("Endpoint=%s;UseDevelopmentEmulator=%t;", &url.URL{Scheme: "sb", Host: c.host, Path: "/"}, c.emulator)
 	if c.signature != "" {
 		return text + "SharedAccessSignature=" + c.signature
 	}

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
+	"net/url"
 	"regexp"
 	"runtime"
 	"strconv"
@@ -18,6 +20,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
 )
 
 // An Endpoint is one namespace's address and credentials. It is safe for concurrent use.
@@ -101,33 +104,42 @@ func (e *Endpoint) Explain(err error, path string) *failure.Error {
 	return failed
 }
 
-var hostPattern = regexp.MustCompile(`^(?:(?:sb|amqps?|https)://)?((?:[a-z0-9][a-z0-9._-]*|\[[0-9a-f:]+\])(?::(\d{1,5}))?)/?$`)
+// hostName is loose, but keeps out a key that has run into the host for want of a semicolon.
+var hostName = regexp.MustCompile(`^[\pL\pN_-][\pL\pN._-]*$`)
 
-// parseHost takes a host name, bare or as the URL that the portal and templates give. It leaves
+// parseHost takes a host name, bare or in a URL. As in the SDK, the rest of a URL is ignored. It leaves
 // out a port that is the usual one.
-func parseHost(text, usual string) (host string, ok bool) {
+func parseHost(text, usualPort string) (host string, ok bool) {
 	text = strings.ToLower(strings.TrimSpace(text))
-	found := hostPattern.FindStringSubmatch(text)
-	if found == nil {
+	if bare := strings.TrimSuffix(text, "/"); !strings.ContainsAny(bare, "/?#@") {
+		text = "//" + bare
+	}
+	u, err := url.Parse(text)
+	if err != nil || !isHostName(u.Hostname()) {
 		return "", false
 	}
-	if port, err := strconv.ParseUint(found[2], 10, 16); found[2] != "" && (err != nil || port == 0) {
+	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
 		return "", false
 	}
-	if strings.HasPrefix(text, "https:") {
-		usual = "443"
+	if u.Scheme == "https" {
+		usualPort = "443"
 	}
-	return strings.TrimSuffix(found[1], ":"+usual), true
+	return strings.TrimSuffix(strings.TrimSuffix(u.Host, ":"+usualPort), ":"), true
+}
+
+func isHostName(text string) bool {
+	_, err := netip.ParseAddr(text)
+	return err == nil || hostName.MatchString(text)
 }
 
 // Host is the namespace's host in lower case, with a port if it is not the usual one.
 func (e *Endpoint) Host() string { return e.host }
 
-// Name is the first label of the host.
+// Name is the first label of the host, made fit to start the name of a queue.
 func (e *Endpoint) Name() string {
 	host, _ := splitPort(e.host, "")
 	name, _, _ := strings.Cut(host, ".")
-	return name
+	return names.Segment(name)
 }
 
 // Properties are what a connection tells the service of its client.

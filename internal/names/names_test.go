@@ -11,6 +11,8 @@ const host = "shop.servicebus.invalid"
 func TestAnEntityIsNamedByItsPathOrItsURL(t *testing.T) {
 	for text, want := range map[string]string{
 		"orders": "orders", "/orders": "orders", "/eu/Orders": "eu/Orders",
+		"orders/": "orders", "_a/b--": "_a/b--", ".a/...": ".a/...",
+		"subscriptions/a": "subscriptions/a", "a/subscriptions": "a/subscriptions", "a/subscriptions/b/v1": "a/subscriptions/b/v1",
 		"sb://" + host + "/orders":                       "orders",
 		"HTTPS://Shop.ServiceBus.invalid:443/eu/orders/": "eu/orders",
 		"amqps://" + host + ":5671/orders":               "orders",
@@ -23,8 +25,9 @@ func TestAnEntityIsNamedByItsPathOrItsURL(t *testing.T) {
 
 func TestANameThatIsNoEntityOfTheHostIsRefusedAndNotQuoted(t *testing.T) {
 	for text, want := range map[string]string{
-		"/":                                      "empty",
-		"//hush":                                 "start and end",
+		"/":      "empty",
+		"//hush": "empty or relative",
+		"..":     "relative", "./hush": "relative", "hush/..": "relative", "hush~a": "portal", "/hush/Subscriptions/a/": "subscription",
 		"sb://" + host + "/":                     "empty",
 		"sb://hush.invalid/orders":               "another namespace than " + host,
 		"sb://" + host + ":2/hush":               "another namespace",

@@ -232,7 +232,7 @@ func TestABadEntityNameGetsAClearError(t *testing.T) {
 	rig.HealthyAndFailedOver(t, func(r *rig.Rig, s *pairedns.Sender) {
 		for name, want := range map[string]string{
 			"": "empty", "orders/$management": `'$'`, "orders/$DeadLetterQueue": `'$'`, "sb://host/orders": "URL",
-			"events/subscriptions/audit": "subscription", "orders/": "start and end", "orders ": `' '`, "a//b": "segment",
+			"events/subscriptions/audit": "subscription", "shop~orders": "portal", "orders ": `' '`, "a//b": "segment",
 			"a/../orders": "segment", strings.Repeat("x", 261): "260", "zamówienia": "'ó'",
 		} {
 			require.ErrorContains(r, s.Send(r.Ctx, name, rig.Text("x")), want)
