@@ -85,6 +85,7 @@ Exit codes:
 	s.addFlags(root)
 	root.AddCommand(newProvision(s), newCheck(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
 	root.AddCommand(newFailover(s), newFailback(s), newSpool(s))
+	readAsTyped(root)
 	return root
 }
 

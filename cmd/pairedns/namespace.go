@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -25,10 +26,13 @@ type namespace struct {
 	host           string
 }
 
-func (n namespace) given() bool { return n.host != "" || os.Getenv(n.variable) != "" }
+// secret is the connection string in the environment, if there is one.
+func (n namespace) secret() string { return strings.TrimSpace(os.Getenv(n.variable)) }
+
+func (n namespace) given() bool { return n.host != "" || n.secret() != "" }
 
 func (n namespace) endpoint() (*endpoint.Endpoint, error) {
-	switch secret := os.Getenv(n.variable); {
+	switch secret := n.secret(); {
 	case !n.given():
 		return nil, fmt.Errorf("the %[1]s is needed: give --%[1]s, or set %[2]s", n.role, n.variable)
 	case n.host != "" && secret != "":
@@ -52,7 +56,7 @@ func (n namespace) factory(options *pairedns.FactoryOptions) (*pairedns.Factory,
 	if n.host != "" {
 		return pairedns.NewFactory(n.host, lazyCredential{}, options)
 	}
-	return pairedns.NewFactoryFromConnectionString(os.Getenv(n.variable), options)
+	return pairedns.NewFactoryFromConnectionString(n.secret(), options)
 }
 
 // A lazyCredential sets up DefaultAzureCredential when a token is first wanted, so that a failure
