@@ -69,7 +69,11 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 // parks them. To schedule a message through an outage, set its ScheduledEnqueueTime and use
 // [EntitySender.SendMessage].
 //
-// It keeps trying the primary until ctx's deadline, or for a minute if there is none, even if the
+// Messages that do not fit in one batch go in several requests. If a later request fails, the error
+// comes with the sequence numbers of the first messages, which stay scheduled. A single message may be
+// as large as a batch: 256 KB, or 1 MB on Premium.
+//
+// It keeps trying each request until ctx's deadline, or for a minute if there is none, even if the
 // entity has failed over. It then returns an error that matches [ErrPrimaryUnavailable]. After
 // [Sender.FailOver], it returns that error at once. If the primary asks for a pause that outlasts the
 // deadline, the error matches [ErrThrottled].
@@ -83,8 +87,8 @@ func (e *EntitySender) ScheduleAMQPAnnotatedMessages(ctx context.Context, messag
 }
 
 func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) ([]int64, error) {
-	if len(messages) == 0 || len(messages) > message.MaxBatchCount {
-		return nil, fmt.Errorf("pairedns: cannot schedule %d messages in one call, only 1 to %d", len(messages), message.MaxBatchCount)
+	if len(messages) == 0 {
+		return nil, errors.New("pairedns: cannot schedule 0 messages")
 	}
 	copies := make([]*message.Message, len(messages))
 	for i, m := range messages {
@@ -95,9 +99,28 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 		message.Schedule(l.single, at)
 		copies[i] = e.pair.stamp(ctx, e.path, l).single
 	}
+	return e.scheduleAll(ctx, copies)
+}
+
+// scheduleAll makes as many requests as the messages need, and returns the numbers of those scheduled.
+func (e *EntitySender) scheduleAll(ctx context.Context, messages []*message.Message) (numbers []int64, err error) {
+	for len(numbers) < len(messages) {
+		more, err := e.scheduleSome(ctx, messages[len(numbers):])
+		if err != nil && len(numbers) > 0 {
+			err = fmt.Errorf("%w; the first %d of %d messages are scheduled", err, len(numbers), len(messages))
+		}
+		if err != nil {
+			return numbers, err
+		}
+		numbers = append(numbers, more...)
+	}
+	return numbers, nil
+}
+
+func (e *EntitySender) scheduleSome(ctx context.Context, messages []*message.Message) ([]int64, error) {
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
 	err := e.manage(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
-		scheduled, err := link.Schedule(ctx, copies)
+		scheduled, err := link.ScheduleSome(ctx, messages)
 		if err == nil {
 			numbers.Store(&scheduled)
 		}
@@ -111,12 +134,21 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 
 // CancelScheduledMessages cancels messages that were scheduled on the primary. It retries as
 // [EntitySender.ScheduleMessages] does. Its success does not fail the entity back, since an entity
-// that takes no messages may still cancel them.
+// that takes no messages may still cancel them. More than 4,500 numbers go in several requests, and
+// the first that fails ends the call.
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
-	sequenceNumbers = slices.Clone(sequenceNumbers)
-	return e.manage(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
-		return link.Cancel(ctx, sequenceNumbers)
-	})
+	for cancelled := 0; ; {
+		some := slices.Clone(sequenceNumbers[cancelled:min(cancelled+message.MaxBatchCount, len(sequenceNumbers))])
+		err := e.manage(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
+			return link.Cancel(ctx, some)
+		})
+		if err != nil && cancelled > 0 {
+			return fmt.Errorf("%w; the first %d of %d messages are cancelled", err, cancelled, len(sequenceNumbers))
+		}
+		if cancelled += len(some); err != nil || cancelled == len(sequenceNumbers) {
+			return err
+		}
+	}
 }
 
 // manage makes a call that only the primary can serve.

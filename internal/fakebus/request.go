@@ -59,6 +59,9 @@ func (l *link) onRequest(d *delivery) {
 	if values := c.body(wire.AMQPValue); len(values) > 0 {
 		r.value, r.arguments = values[0], frame.PairsOf(values[0])
 	}
+	if l.tooLargeToAnswer(r, d.size) {
+		return
+	}
 	back := l.replyLink(frame.Text(frame.FieldsOf(c.properties).At(propReplyTo)))
 	if back == nil {
 		l.acknowledge(d, fail(amqp.ErrCondNotFound, "No link is attached for the reply."))

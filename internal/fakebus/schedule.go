@@ -7,6 +7,16 @@ import (
 	"github.com/pairedns/pairedns/internal/wire"
 )
 
+// requestFraming is the room that a request about scheduled messages has beyond a batch's.
+const requestFraming = 4 << 10
+
+// tooLargeToAnswer reports whether a request is one that users have seen time out: it schedules more
+// than a batch holds, even where the entity takes larger messages. Cancelling is held to the same size.
+func (l *link) tooLargeToAnswer(r *request, size int) bool {
+	scheduling := l.queue != nil && (r.operation == opSchedule || r.operation == opCancelScheduled)
+	return scheduling && size > min(l.queue.entity.maxMessageSize, premiumBatchSize)+requestFraming
+}
+
 // messages returns the messages that a request asks to schedule, if any.
 func (r *request) messages() ([]*content, error) {
 	var binaries []wire.Value

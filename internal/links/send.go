@@ -2,8 +2,6 @@ package links
 
 import (
 	"cmp"
-	"context"
-	"errors"
 
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -83,52 +81,4 @@ func (l *Link) pack(t *conn.Transfer, messages []*message.Message) (n int, err e
 	}
 	t.Message, t.Size = envelope, size
 	return len(envelope.Data), nil
-}
-
-// Schedule schedules messages that have their ScheduledEnqueueTime, and returns their sequence numbers.
-func (l *Link) Schedule(ctx context.Context, messages []*message.Message) ([]int64, error) {
-	entries := make([]any, len(messages))
-	var size uint64
-	for i, m := range messages {
-		// The service refuses an oversize request with a status that also means a full entity.
-		if err := l.limits.Admit(m); err != nil {
-			return nil, err
-		}
-		encoded, err := message.Encode(m)
-		if err != nil {
-			return nil, &failure.Error{Kind: failure.Refused, Err: err}
-		}
-		entries[i], size = scheduleEntry(m, encoded), size+uint64(len(encoded))
-	}
-	result, err := l.sender.Manage(ctx, conn.Request{Operation: "schedule-message", Arguments: map[string]any{"messages": entries}, Size: size})
-	if err != nil {
-		return nil, err
-	}
-	numbers, ok := result["sequence-numbers"].([]int64)
-	if !ok {
-		return nil, &failure.Error{Kind: failure.Failed, Err: errors.New("the answer to a schedule has no sequence numbers")}
-	}
-	return numbers, nil
-}
-
-func scheduleEntry(m *message.Message, encoded []byte) map[string]any {
-	entry := map[string]any{"message-id": m.Properties.MessageID, "message": encoded}
-	if session := m.Properties.GroupID; session != nil {
-		entry["session-id"] = *session
-	}
-	for _, name := range [...]string{"partition-key", "via-partition-key"} {
-		if key, set := m.MessageAnnotations["x-opt-"+name]; set {
-			entry[name] = key
-		}
-	}
-	return entry
-}
-
-// Cancel cancels scheduled messages.
-func (l *Link) Cancel(ctx context.Context, sequenceNumbers []int64) error {
-	_, err := l.sender.Manage(ctx, conn.Request{Operation: "cancel-scheduled-message", Arguments: map[string]any{"sequence-numbers": sequenceNumbers}})
-	if failure.KindOf(err) == failure.Missing && !failure.Detached(err) && !failure.Opening(err) {
-		return &failure.Error{Kind: failure.Refused, Err: err} // it is a message that is not found
-	}
-	return err
 }

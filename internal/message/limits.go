@@ -48,7 +48,7 @@ func check(m *Message, system uint64) error {
 	const sectionOverhead = 12
 	total := sectionOverhead + system
 	for key, v := range m.ApplicationProperties {
-		size := variableSize(len(key)) + valueSize(v)
+		size := variableSize(len(key)) + ValueSize(v)
 		if size > maxProperty {
 			return TooLarge(fmt.Sprintf("property %.80q", key), size, maxProperty)
 		}
@@ -103,8 +103,8 @@ func checkID(field, id string) error {
 	return nil
 }
 
-// valueSize is the encoded size of v, or for a number the most it can be.
-func valueSize(v any) uint64 {
+// ValueSize is the encoded size of v, or for a number the most it can be.
+func ValueSize(v any) uint64 {
 	switch v := v.(type) {
 	case nil, bool:
 		return 1
