@@ -267,8 +267,13 @@ func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) Transfer {
 	if !onlyPrimary {
 		l.restartGrace()
 	}
-	overtake := l.latestAnswer.Sub(l.firstAnswer) >= orderGrace
-	answerDue := l.firstAnswer.IsZero() || now.Sub(l.firstAnswer) >= orderGrace
+	// Each side must be tried after the grace has ended. A try that fails in silence takes so long
+	// that one from before says nothing of the present.
+	graceEnd := l.firstAnswer.Add(orderGrace)
+	afterGrace := func(begun time.Time) bool { return !l.firstAnswer.IsZero() && !begun.Before(graceEnd) }
+	secondaryStillFails := afterGrace(secondary.probes.latest) || afterGrace(l.failures[Secondary].latest)
+	overtake := secondaryStillFails && afterGrace(l.latestAnswer)
+	answerDue := l.firstAnswer.IsZero() || secondaryStillFails
 
 	// Both often come back at once, and the primary is the better place. So only a failure that
 	// began after the secondary was seen to be up counts against it.

@@ -126,7 +126,7 @@ func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.
 		}
 		m.run(orderGrace - time.Second)
 		require.Empty(t, m.log)
-		m.run(3 * time.Second)
+		m.run(longestProbePause + 2*time.Second)
 		require.Equal(t, [2]int{1, 0}, m.taken)
 	}
 }
