@@ -8,6 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
 )
 
 func TestAnOrderedMessageAlwaysHasAKeyAndComesHomeUnmarked(t *testing.T) {
@@ -17,7 +18,7 @@ func TestAnOrderedMessageAlwaysHasAKeyAndComesHomeUnmarked(t *testing.T) {
 		parked := overTheWire(t, ParkInOrder(m, "orders"))
 		encoded, err := message.Encode(parked)
 		require.NoError(t, err)
-		require.Equal(t, cmp.Or(message.Partition(m), SharedKey), ReadLabel(encoded).Key)
+		require.Equal(t, cmp.Or(names.SessionKey(message.Partition(m)), SharedKey), ReadLabel(encoded).Key)
 		require.Equal(t, overTheWire(t, Park(m, "orders")).ApplicationProperties, parked.ApplicationProperties,
 			"a released syphon dead-letters a message with a property that it does not know")
 

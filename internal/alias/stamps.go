@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/wire"
 )
 
@@ -51,7 +52,7 @@ func Unstamp(m *message.Message) {
 type Label struct {
 	Path        string // unchecked; empty if there is none
 	MessageID   string // empty unless the ID is text
-	Key         string // the SessionID or else the PartitionKey: messages that share one have an order
+	Key         string // the SessionID or else the PartitionKey, as [names.SessionKey] gives it: messages that share one have an order
 	Sequence    int64
 	Enqueued    time.Time
 	LockedUntil time.Time // of a delivery; a peek shows no lock
@@ -75,7 +76,7 @@ func ReadLabel(encoded []byte) (l Label) {
 			}
 			const groupID = 10
 			if len(items) > groupID && !items[groupID].IsNull() {
-				l.Key = read[string](items[groupID])
+				l.Key = names.SessionKey(read[string](items[groupID]))
 			}
 		case wire.MessageAnnotations, wire.ApplicationProperties:
 			for i := 0; i+1 < len(items); i += 2 {
@@ -125,7 +126,7 @@ func (l *Label) readProperty(key []byte, v wire.Value) {
 
 func (l *Label) readKey(v wire.Value) {
 	if l.Key != SharedKey { // which only an empty key can be beside
-		l.Key = read[string](v)
+		l.Key = names.SessionKey(read[string](v))
 	}
 }
 

@@ -143,7 +143,7 @@ func (e *Entity) Park(messages []*message.Message, send func() (n int, err error
 func parkedKeys(messages []*message.Message) (keys []string) {
 	for _, m := range messages {
 		if key, scheduled := alias.KeyOf(m); !scheduled {
-			keys = append(keys, key)
+			keys = append(keys, names.SessionKey(key))
 		}
 	}
 	return keys

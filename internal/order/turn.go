@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/order/decide"
 )
 
@@ -51,7 +52,7 @@ func (e *Entity) Admit(ctx context.Context, messages []*message.Message, longest
 func keysOf(messages []*message.Message) (keys []string) {
 	for _, m := range messages {
 		if _, scheduled := m.MessageAnnotations[message.ScheduledTime]; !scheduled {
-			keys = append(keys, message.Partition(m))
+			keys = append(keys, names.SessionKey(message.Partition(m)))
 		}
 	}
 	return keys

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/decide"
 )
@@ -54,7 +55,7 @@ func (f *Forwarder) chainsOf(records []spool.Record, messages []*message.Message
 		if f.ahead[records[i].Number] {
 			continue
 		}
-		key := message.Partition(m)
+		key := names.SessionKey(message.Partition(m))
 		_, scheduled := m.MessageAnnotations[message.ScheduledTime]
 		c := byKey[key]
 		if c == nil || scheduled {
