@@ -77,7 +77,7 @@ func (b *backlogPlace) park(ctx context.Context, path string, l *load, share boo
 			return try{refused, &failure.Error{Kind: failure.TooLarge, Err: err}}
 		}
 	}
-	return l.advance(b.send(ctx, parked, share, some))
+	return l.advance(b.send(ctx, parked, &l.backlogThrottle, share, some))
 }
 
 // parkSome is a sendSome that tries each queue in turn.

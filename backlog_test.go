@@ -225,7 +225,7 @@ func TestParkingWaitsOutABusySecondary(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		s := r.FailedOver(rig.Options{})
 		r.Secondary.Break("", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 2})
-		require.Equal(r, 10*time.Second, rig.Took(func() { r.Send(s, "orders", "x") }))
+		r.RequireThrottledFor(10*time.Second, func() { r.Send(s, "orders", "x") })
 	})
 }
 

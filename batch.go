@@ -52,7 +52,7 @@ func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebu
 // learnLimits opens a healthy entity's link if that is quick, and returns only such errors as a
 // send would return at once.
 func (s *Sender) learnLimits(ctx context.Context, e *failover.Entity) error {
-	if view := e.View(); view.Phase != failover.Healthy || view.Throttled(time.Now()) {
+	if e.View().Phase != failover.Healthy {
 		return nil
 	}
 	wait := s.options.AttemptTimeout / 10

@@ -165,10 +165,10 @@ func TestSchedulingWaitsOutThrottling(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		e := r.Entity(r.Pair(rig.Options{}), "orders")
 		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 1})
-		require.Equal(r, 10*time.Second, rig.Took(func() {
+		r.RequireThrottledFor(10*time.Second, func() {
 			_, err := e.ScheduleMessages(r.Ctx, []*rig.Message{rig.Text("x")}, time.Now(), nil)
 			require.NoError(r, err)
-		}))
+		})
 	})
 }
 

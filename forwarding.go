@@ -92,12 +92,9 @@ var errStillParked = errors.New("the spool could not park it behind them")
 // toPrimary makes an attempt even if the entity has failed over, unless that was by hand. Only a
 // success is recorded: the spool's own haste, or one bad message, must not turn live sends away.
 func (s namespaces) toPrimary(ctx context.Context, e *failover.Entity, t *decide.Transfer, messages []*message.Message) forward.Delivery {
-	ticket, view, admitted := e.Begin(true)
-	switch {
-	case view.Manual:
+	ticket, _, admitted := e.Begin(true)
+	if !admitted {
 		return forward.Delivery{Err: errManual}
-	case !admitted:
-		return forward.Delivery{Err: &failure.Error{Kind: failure.Throttled, Err: cmp.Or(view.Cause, ErrThrottled)}}
 	}
 	turn := s.turnOf(ctx, t.Lane, messages, order.MaxHold)
 	turn.Cause = cmp.Or(turn.Cause, errStillParked)
@@ -128,11 +125,10 @@ func (s namespaces) turnOf(ctx context.Context, lane spool.Lane, messages []*mes
 // toSecondary sends messages to the standby or the backlog. What the primary has refused is for the
 // syphon to judge, not the standby.
 func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane spool.Lane, messages []*message.Message) (forward.Delivery, Route) {
-	begun := time.Now()
 	// delivery tells what has become of so many messages, of which a place has left those in l.
 	delivery := func(to *place, queue string, count int, l load, result try) forward.Delivery {
 		limits, _ := to.links.Limits(queue)
-		d := forward.Delivery{Count: count, Err: result.err, Queue: queue, Premium: limits.Message > message.StandardSize, Busy: to.busyAfter(begun)}
+		d := forward.Delivery{Count: count, Err: result.err, Queue: queue, Premium: limits.Message > message.StandardSize, Busy: cmp.Or(l.standbyThrottle.cause, l.backlogThrottle.cause)}
 		if left := len(l.batch); left < count { // the rest meet the error again in the next transfer
 			d.Count, d.Err = count-left, nil
 		}
@@ -181,16 +177,6 @@ func (s namespaces) park(ctx context.Context, e *failover.Entity, path string, p
 	result = b.try(ctx, path, &own, l, false)
 	e.Backlog.Swap(-1, own.Get())
 	return max(own.Get(), 0), result
-}
-
-// busyAfter returns the place's throttling, if the pause that it asked for lasted beyond t.
-func (p *place) busyAfter(t time.Time) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.busyUntil.After(t) {
-		return p.busy
-	}
-	return nil
 }
 
 // spoolReporter tells of what happens in the spool.

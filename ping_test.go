@@ -102,7 +102,7 @@ func TestAPingRespectsThrottling(t *testing.T) {
 		r.Send(s, "orders", "parked")
 		r.Primary.Break("orders", rig.OnSend(rig.Busy))
 		rig.Pass(30 * time.Second)
-		require.Equal(r, 3, r.Primary.Counts("orders").Pings)
+		require.Contains(r, []int{2, 3}, r.Primary.Counts("orders").Pings, "one in 10 to 15 s")
 		require.Zero(r, rig.Took(func() { r.Send(s, "orders", "parked at once") }))
 	})
 }

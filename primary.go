@@ -11,11 +11,17 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
-// retryTime is how long a call that has nowhere else to go keeps trying. The SDK's default retries
-// pause for 57 s at most.
-const retryTime = time.Minute
+const (
+	// retryTime is how long a call that has nowhere else to go keeps trying. The SDK's default retries
+	// pause for 57 s at most.
+	retryTime = time.Minute
+	// The pause between attempts begins short enough to hide a blip, and stays short enough to find
+	// the end of an outage well within FailoverInterval's default.
+	firstPause, longestPause = 100 * time.Millisecond, 5 * time.Second
+)
 
 // primaryTries are one call's tries on the primary. A send begins with first, and goes on with
 // retry for as long as no other place takes it. A call that only the primary can serve uses insist.
@@ -25,7 +31,8 @@ type primaryTries struct {
 	record failover.RecordFunc // tells the entity what an attempt has shown
 
 	cause    error // why the primary has not served the call so far
-	pauses   deadline.Backoff
+	pauses   pace.Backoff
+	throttle throttle
 	lastTook time.Duration // the latest attempt's time, up to AttemptTimeout: a guess at the next one's
 	leftAt   time.Time     // when the send last left for the other places
 	giveUpAt time.Time
@@ -61,33 +68,41 @@ func (p *primaryTries) step(ctx context.Context, call links.Call, parkAt time.Ti
 	if deadline.Passed(parkAt) {
 		return try{unavailable, cmp.Or(p.cause, errNotInTime)}
 	}
+	if p.throttle.lasts() {
+		return p.waitOutThrottle(ctx, parkAt)
+	}
 	switch ticket, view, admitted := p.entity.Begin(false); {
 	case view.Manual:
 		return try{unavailable, errManual}
-	case view.Phase == failover.FailedOver && !admitted:
+	case !admitted:
 		return try{unavailable, failedOver(view)}
 	case view.Phase == failover.FailedOver: // a trial, which must leave time to park
 		call.Until = deadline.Soonest(parkAt, deadline.Halfway(ctx))
 		return p.afterAttempt(ctx, p.attempt(ctx, ticket, call), parkAt)
-	case !admitted:
-		return p.waitOutThrottle(ctx, view, parkAt)
 	default:
 		call.Until, call.GiveUp = parkAt, view.FailsOver
 		return p.afterAttempt(ctx, p.attempt(ctx, ticket, call), parkAt)
 	}
 }
 
-func (p *primaryTries) waitOutThrottle(ctx context.Context, view failover.View, parkAt time.Time) try {
-	p.cause = p.throttled(view)
+// waitOutThrottle holds a throttled send back, unless it had better go elsewhere or fail.
+func (p *primaryTries) waitOutThrottle(ctx context.Context, parkAt time.Time) try {
+	view, primary := p.entity.View(), p.pair.primary
+	tooLong := p.throttle.outlasts(deadline.Soonest(parkAt, deadline.Of(ctx)))
 	switch {
-	case !deadline.Before(deadline.Soonest(parkAt, deadline.Of(ctx)), view.ThrottledUntil):
-		p.sleep(ctx, view.ThrottledUntil, view.FailsOver)
-		return try{outcome: undecided}
-	case parkAt.IsZero():
+	case view.Manual:
+		return try{unavailable, errManual}
+	case view.Phase == failover.FailedOver:
+		return try{unavailable, failedOver(view)}
+	case primary.Err() != nil: // throttling may last for ever, and Close waits for this send
+		return try{unavailable, p.cause}
+	case tooLong && parkAt.IsZero():
 		return try{interrupted, p.cause}
-	default:
+	case tooLong:
 		return try{unavailable, p.cause}
 	}
+	p.sleep(ctx, p.throttle.until, view.FailsOver, primary.Done())
+	return try{outcome: undecided}
 }
 
 // afterAttempt decides whether a failed attempt ends the first try, and pauses if it does not.
@@ -103,7 +118,7 @@ func (p *primaryTries) afterAttempt(ctx context.Context, result try, parkAt time
 		return result
 	default:
 		p.cause = result.err
-		p.sleep(ctx, deadline.Soonest(parkAt, p.pauses.Next(ctx)), view.FailsOver)
+		p.sleep(ctx, deadline.Soonest(parkAt, p.nextPause(ctx)), view.FailsOver, nil)
 	}
 	return try{outcome: undecided}
 }
@@ -146,8 +161,8 @@ func (p *primaryTries) insist(ctx context.Context, call links.Call) try {
 		if result.outcome != unavailable {
 			return result
 		}
-		if view := p.entity.View(); view.Throttled(time.Now()) && deadline.Before(deadline.Of(ctx), view.ThrottledUntil) {
-			return try{interrupted, p.throttled(view)}
+		if p.throttle.outlasts(deadline.Of(ctx)) {
+			return try{interrupted, p.cause}
 		}
 		p.pause(ctx)
 	}
@@ -159,12 +174,11 @@ func (p *primaryTries) lastResort(ctx context.Context, call links.Call) try {
 		return try{givenUp, cmp.Or(p.cause, errNoAnswerYet)}
 	}
 	closing := p.pair.primary.Err() != nil
-	switch ticket, view, admitted := p.entity.Begin(true); {
-	case view.Manual:
+	ticket, _, admitted := p.entity.Begin(true)
+	if !admitted {
 		return try{givenUp, errManual}
-	case !admitted:
-		p.cause = p.throttled(view)
-	default:
+	}
+	if !p.throttle.lasts() {
 		call.RetryTimeout = closing // as no later attempt will find a new connection
 		result := p.attempt(ctx, ticket, call)
 		if result.outcome != unavailable {
@@ -183,8 +197,7 @@ func (p *primaryTries) note(err error) {
 	switch failure.KindOf(err) {
 	case failure.Abandoned:
 		p.cause = cmp.Or(p.cause, errNoAnswerYet)
-	case failure.Throttled:
-		p.cause = p.throttled(p.entity.View())
+	case failure.Throttled: // attempt has noted it
 	default:
 		p.cause = err
 	}
@@ -202,17 +215,29 @@ func (p *primaryTries) lastChance() time.Time {
 // pause comes between last resorts. A throttle is waited out a second at a time, so that a send
 // keeps trying the other places.
 func (p *primaryTries) pause(ctx context.Context) {
-	until := p.pauses.Next(ctx)
-	if view := p.entity.View(); view.Throttled(time.Now()) {
-		until = deadline.Soonest(view.ThrottledUntil, deadline.In(time.Second))
+	until := p.nextPause(ctx)
+	if p.throttle.lasts() {
+		until = deadline.Soonest(p.throttle.until, deadline.In(time.Second))
 	}
-	p.sleep(ctx, deadline.Soonest(until, p.lastChance()), p.pair.primary.Done())
+	p.sleep(ctx, deadline.Soonest(until, p.lastChance()), nil, p.pair.primary.Done())
 }
 
-func (p *primaryTries) sleep(ctx context.Context, until time.Time, wake <-chan struct{}) {
+// nextPause tells when the next pause between attempts ends. Pauses shorten as the context's deadline
+// nears, so that its last moments are not slept through.
+func (p *primaryTries) nextPause(ctx context.Context) time.Time {
+	pause := p.pauses.Next(firstPause, longestPause, nil)
+	if half := deadline.Halfway(ctx); !half.IsZero() {
+		pause = min(pause, max(time.Until(half), firstPause/4))
+	}
+	return time.Now().Add(pause)
+}
+
+// sleep ends early if the entity fails over or the pair begins to close, for whichever channel is not nil.
+func (p *primaryTries) sleep(ctx context.Context, until time.Time, failsOver, closes <-chan struct{}) {
 	select {
 	case <-time.After(time.Until(until)):
-	case <-wake:
+	case <-failsOver:
+	case <-closes:
 	case <-ctx.Done():
 	case <-p.pair.primary.life.Done():
 	}
@@ -224,14 +249,11 @@ func (p *primaryTries) attempt(ctx context.Context, ticket failover.Ticket, call
 	begun := time.Now()
 	err := p.pair.links.Do(ctx, call)
 	p.lastTook = min(time.Since(begun), p.pair.options.AttemptTimeout)
-	return p.pair.judge(p.entity, "sending to", err)
-}
-
-func (p *primaryTries) throttled(view failover.View) error {
-	if errors.Is(p.cause, ErrThrottled) {
-		return p.cause
+	if failure.KindOf(err) == failure.Throttled {
+		p.throttle = throttleFor(err, deadline.Soonest(call.Until, deadline.Of(ctx)))
+		p.cause = fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.name, err)
 	}
-	return fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.name, cmp.Or(view.Cause, p.cause, errNoAnswerYet))
+	return p.pair.judge(p.entity, "sending to", err)
 }
 
 // judge tells the entity's trouble from the caller's.

@@ -3,7 +3,7 @@ package pairedns
 import (
 	"cmp"
 	"context"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/deadline"
@@ -15,7 +15,7 @@ import (
 const (
 	// throttledRounds is how often one try goes back to a place that says it is busy.
 	throttledRounds = 3
-	// longestThrottle is the longest pause that a try waits out. Two places' pauses fit in retryTime.
+	// longestThrottle is how long one try waits out throttling, in all. Two places' waits fit in retryTime.
 	longestThrottle = retryTime / 4
 	// leastShare is how long a place that has been working may take, however near the deadline.
 	leastShare = time.Second
@@ -27,10 +27,7 @@ type place struct {
 	primary, secondary *Factory
 	links              *links.Pool // the secondary's
 
-	mu        sync.Mutex
-	doubted   bool // a try has failed or run out of time, and nothing has been taken since
-	busy      error
-	busyUntil time.Time
+	doubted atomic.Bool // a try has failed or run out of time, and nothing has been taken since
 }
 
 // sendSome sends as many of the first messages as fit in one transfer. If they are at fault, n
@@ -38,8 +35,9 @@ type place struct {
 type sendSome func(ctx context.Context, messages []*message.Message) (n int, err error)
 
 // send sends the messages in as many parts as the size limit makes them, and tells how many were
-// taken. With share it leaves half of the caller's time for the places that come after it.
-func (p *place) send(ctx context.Context, messages []*message.Message, share bool, some sendSome) (taken int, err error) {
+// taken. With share it leaves half of the caller's time for the places that come after it. wait
+// is the call's throttle at this place, which outlasts a try.
+func (p *place) send(ctx context.Context, messages []*message.Message, wait *throttle, share bool, some sendSome) (taken int, err error) {
 	if err := p.secondary.gate.Enter(); err != nil {
 		return 0, err
 	}
@@ -49,13 +47,18 @@ func (p *place) send(ctx context.Context, messages []*message.Message, share boo
 		ctx, cancel = context.WithDeadline(ctx, until)
 		defer cancel()
 	}
+	waitUntil := deadline.Soonest(deadline.Of(ctx), deadline.In(longestThrottle))
 	for round, most := 1, len(messages); taken < len(messages); {
-		if err := p.waitOutThrottle(ctx); err != nil {
+		if err := p.waitOutThrottle(ctx, *wait, waitUntil); err != nil {
 			return taken, err
 		}
 		n, err := some(ctx, messages[taken:min(taken+most, len(messages))])
 		p.note(err)
-		switch kind := failure.KindOf(err); {
+		kind := failure.KindOf(err)
+		if kind == failure.Throttled {
+			*wait = throttleFor(err, waitUntil)
+		}
+		switch {
 		case err == nil:
 			taken += n
 		case failure.BadMessage(err) && n > 1: // a partitioned entity wants them one by one
@@ -83,42 +86,30 @@ func (p *place) call(entity string, record func(error)) links.Call {
 	}}
 }
 
-func (p *place) note(err error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.doubted = err != nil && !failure.BadMessage(err)
-	if failure.KindOf(err) == failure.Throttled {
-		p.busy, p.busyUntil = err, time.Now().Add(failure.Pause(err))
-	}
-}
+func (p *place) note(err error) { p.doubted.Store(err != nil && !failure.BadMessage(err)) }
 
 func (p *place) shareOf(ctx context.Context) time.Time {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	until := deadline.Halfway(ctx)
-	if until.IsZero() || p.doubted || time.Until(until) > leastShare {
+	if until.IsZero() || p.doubted.Load() || time.Until(until) > leastShare {
 		return until
 	}
 	return time.Now().Add(leastShare)
 }
 
-// waitOutThrottle leaves the place alone for the time that it named, or returns its answer if the
-// call cannot wait that long.
-func (p *place) waitOutThrottle(ctx context.Context) error {
-	p.mu.Lock()
-	busy, until := p.busy, p.busyUntil
-	p.mu.Unlock()
-	if !time.Now().Before(until) {
+// waitOutThrottle returns the place's answer if the call cannot wait for as long as that asked.
+func (p *place) waitOutThrottle(ctx context.Context, wait throttle, atMostUntil time.Time) error {
+	if !wait.lasts() {
 		return nil
 	}
-	if time.Until(until) <= longestThrottle && !deadline.Before(deadline.Of(ctx), until) {
-		select {
-		case <-time.After(time.Until(until)):
-			return nil
-		case <-ctx.Done():
-		case <-p.primary.life.Done():
-		case <-p.secondary.life.Done():
-		}
+	if wait.outlasts(atMostUntil) {
+		return wait.cause
 	}
-	return busy
+	select {
+	case <-time.After(time.Until(wait.until)):
+		return nil
+	case <-ctx.Done():
+	case <-p.primary.life.Done():
+	case <-p.secondary.life.Done():
+	}
+	return wait.cause
 }

@@ -229,6 +229,8 @@ type load struct {
 	invalid             error
 	turn                order.Turn
 
+	standbyThrottle, backlogThrottle throttle
+
 	spoolAt     time.Time     // when it must leave the namespaces for the spool
 	held        time.Duration // for which it has waited: to learn its entity's limit, or for its spooled messages to leave
 	passesSpool error         // why it could not be spooled behind them

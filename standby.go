@@ -107,7 +107,7 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	if !admitted {
 		return try{unavailable, errNoAnswerYet}
 	}
-	n, err := s.send(ctx, l.messages(), true, func(ctx context.Context, messages []*message.Message) (int, error) {
+	n, err := s.send(ctx, l.messages(), &l.standbyThrottle, true, func(ctx context.Context, messages []*message.Message) (int, error) {
 		call := s.call(s.name, s.record)
 		call.Until, call.RetryTimeout = until, true
 		until = time.Time{} // if there is a next part, the standby has answered

@@ -57,9 +57,13 @@ func (c *conn) manage(ctx context.Context, entity, linkName string, r Request) (
 	if err != nil {
 		return nil, c.explain(err, entity)
 	}
+	c.noteAccepted(entity)
 	result, _ := reply.Value.(map[string]any)
 	return result, nil
 }
+
+// noteAccepted tells the capacity that an entity has done some work, and so is not busy.
+func (c *conn) noteAccepted(entity string) { c.dialer.endpoint.Capacity().NoteAccepted(entity) }
 
 // request waits for a node's reply. A status other than success is an error. A request that finds
 // the node's links of no more use is made again on new ones.
@@ -99,7 +103,7 @@ func (c *conn) node(address, entity string) *node {
 		return n
 	}
 	n := &node{replyTo: "reply-to-" + uuid.NewString(), opened: make(chan struct{})}
-	n.link, c.nodes[key] = c.newLink(entity), n
+	n.link, n.toNode, c.nodes[key] = c.newLink(entity), true, n
 	o := opening{attach: func(session *amqp.Session) (func(context.Context) error, error) {
 		return nil, n.attach(session, address)
 	}}

@@ -103,6 +103,7 @@ func (r *Receiver) Settle(ctx context.Context, settle func(context.Context, *amq
 func (r *Receiver) result(ctx context.Context, err error) error {
 	switch {
 	case err == nil:
+		r.conn.noteAccepted(r.entity)
 		return nil
 	case ctx.Err() != nil:
 		return causeOf(ctx)

@@ -22,6 +22,7 @@ type Sender struct {
 	*link
 	amqp    *amqp.Sender
 	line    line
+	toNode  bool          // it carries requests, and not messages
 	started chan struct{} // tells the writer of more in queue
 
 	mu    sync.Mutex
@@ -55,6 +56,7 @@ func (d *Dialer) OpenSender(life context.Context, entity string) (*Sender, error
 	if failed != nil {
 		return nil, s.conn.reconsider(failed)
 	}
+	d.endpoint.Capacity().NoteSizeLimit(s.amqp.MaxMessageSize())
 	return s, nil
 }
 
@@ -208,6 +210,9 @@ func (s *Sender) finish(t *Transfer, err error, answered bool) {
 	if err != nil {
 		t.OnResult(s.explain(err))
 	} else {
+		if !s.toNode { // which takes every request, and says in its reply whether it is busy
+			s.conn.noteAccepted(s.entity)
+		}
 		t.OnResult(nil)
 	}
 }

@@ -3,7 +3,6 @@ package deadline
 
 import (
 	"context"
-	"math/rand/v2"
 	"time"
 )
 
@@ -51,22 +50,3 @@ func Soonest(a, b time.Time) time.Time {
 
 // Passed reports whether t has come.
 func Passed(t time.Time) bool { return !t.IsZero() && time.Until(t) <= 0 }
-
-const (
-	firstPause = 100 * time.Millisecond
-	maxPause   = 5 * time.Second
-)
-
-// A Backoff is a pause between attempts that doubles, with jitter.
-type Backoff struct{ last time.Duration }
-
-// Next tells when the next pause ends. Pauses shorten as the context's deadline nears, so that its
-// last moments are not slept through.
-func (b *Backoff) Next(ctx context.Context) time.Time {
-	b.last = min(max(2*b.last, firstPause), maxPause)
-	pause := b.last/2 + rand.N(b.last/2)
-	if half := Halfway(ctx); !half.IsZero() {
-		pause = min(pause, max(time.Until(half), firstPause/4))
-	}
-	return time.Now().Add(pause)
-}

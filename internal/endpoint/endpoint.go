@@ -15,10 +15,12 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/names"
 )
@@ -29,6 +31,7 @@ type Endpoint struct {
 	credential azcore.TokenCredential // nil with a connection string
 	secret     *connectionString
 	options    azservicebus.ClientOptions
+	capacity   *capacity.Namespace
 
 	// A dial or a fetch of a token may outlive whoever began it, but not the endpoint's life.
 	life     context.Context
@@ -66,6 +69,7 @@ func (e *Endpoint) with(options *azservicebus.ClientOptions) *Endpoint {
 	if options != nil {
 		e.options = *options
 	}
+	e.capacity = capacity.New()
 	e.life, e.end = context.WithCancel(context.Background())
 	return e
 }
@@ -90,13 +94,20 @@ func (e *Endpoint) Close() {
 	e.work.Wait()
 }
 
+// Capacity is what all who use the endpoint have learnt of the namespace's room for work.
+func (e *Endpoint) Capacity() *capacity.Namespace { return e.capacity }
+
 // Explain is [failure.Judge] for an error that the namespace gave about path. Its text names the
-// namespace, and the connection string's EntityPath if that may be the cause.
+// namespace, and the connection string's EntityPath if that may be the cause. Every error of a
+// link or a request passes through here, so this is where the capacity hears of throttling.
 func (e *Endpoint) Explain(err error, path string) *failure.Error {
 	failed := failure.Judge(err)
 	failed.Host = e.host
 	inner, judged := errors.AsType[*failure.Error](err)
 	explained := judged && inner.Host != ""
+	if !explained && failed.Kind == failure.Throttled {
+		e.capacity.NoteThrottled(time.Now(), path, failure.Pause(err))
+	}
 	if !explained && failed.Kind == failure.Denied && e.secret != nil && !e.secret.covers(path) {
 		failed.Err = fmt.Errorf("%w; the connection string has EntityPath=%s, and one entity's key cannot serve %s: use a key of the namespace",
 			failed.Err, e.secret.entityPath, cmp.Or(path, "the namespace"))

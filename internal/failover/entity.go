@@ -54,13 +54,12 @@ func (e *Entity) View() View {
 
 // Begin is [State.Begin] or, with insist, [State.Insist]. It also returns the state it saw.
 func (e *Entity) Begin(insist bool) (t Ticket, v View, ok bool) {
-	now := time.Now()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if insist {
-		t, ok = e.state.Insist(now)
+		t, ok = e.state.Insist()
 	} else {
-		t, ok = e.state.Begin(now)
+		t, ok = e.state.Begin()
 	}
 	return t, View{e.state, e.failedOver}, ok
 }

@@ -34,8 +34,7 @@ type State struct {
 	// Cause is the latest failure, or nil after a success.
 	Cause error
 	// Manual is set from a manual failover until a manual failback. Nothing else ends it.
-	Manual         bool
-	ThrottledUntil time.Time
+	Manual bool
 	// MissingFor is how long the primary has been answering that the entity does not exist.
 	MissingFor time.Duration
 	// Accepted counts what the primary has taken, pings included.
@@ -57,10 +56,10 @@ type Ticket struct {
 	trial      trial // the one that it took
 }
 
-// Begin admits one attempt on the primary, unless the entity is throttled, or failed over with
-// no trial to be had. Every ticket must be handed to Record.
-func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
-	if !s.Open(now) && (s.trial != trialLiveOnly || s.Throttled(now)) {
+// Begin admits one attempt on the primary, unless the entity is failed over with no trial to be
+// had. Every ticket must be handed to Record.
+func (s *State) Begin() (t Ticket, ok bool) {
+	if s.Phase == FailedOver && !s.TrialOpen() {
 		return t, false
 	}
 	if s.Phase == FailedOver {
@@ -71,18 +70,13 @@ func (s *State) Begin(now time.Time) (t Ticket, ok bool) {
 }
 
 // Insist admits an attempt even while the entity is failed over: a ping, or a last resort.
-func (s *State) Insist(now time.Time) (t Ticket, ok bool) {
-	return Ticket{generation: s.Generation}, !s.Manual && !s.Throttled(now)
+func (s *State) Insist() (t Ticket, ok bool) {
+	return Ticket{generation: s.Generation}, !s.Manual
 }
 
 // Open reports whether an attempt is worth making ready. Begin admits one then, and also for a
 // trial that is open only to a message that is being sent anyway.
-func (s *State) Open(now time.Time) bool {
-	return !s.Throttled(now) && (s.Phase != FailedOver || s.trial == trialOpen)
-}
-
-// Throttled reports whether the entity is to be left alone.
-func (s *State) Throttled(now time.Time) bool { return now.Before(s.ThrottledUntil) }
+func (s *State) Open() bool { return s.Phase != FailedOver || s.trial == trialOpen }
 
 // Unreachable reports whether the entity waits for its whole namespace, as far as is known.
 func (s *State) Unreachable() bool {
@@ -126,10 +120,6 @@ func (s *State) record(t Ticket, err error, now time.Time) {
 	switch {
 	case err == nil:
 		s.enter(Healthy, now)
-	case kind == failure.Throttled:
-		if until := now.Add(failure.Pause(err)); until.After(s.ThrottledUntil) {
-			s.ThrottledUntil = until
-		}
 	case s.Qualifies(err):
 		if s.Phase == Healthy {
 			// Attempts under way stay current: any success of theirs stops the timer.

@@ -25,9 +25,9 @@ type machine struct {
 
 func (m *machine) Begin(t *rapid.T) {
 	before := m.state
-	ticket, ok := m.state.Begin(m.now)
+	ticket, ok := m.state.Begin()
 	switch {
-	case before.Throttled(m.now), before.Manual:
+	case before.Manual:
 		require.False(t, ok)
 	case before.Phase != FailedOver:
 		require.True(t, ok)
@@ -40,8 +40,8 @@ func (m *machine) Begin(t *rapid.T) {
 }
 
 func (m *machine) Probe(t *rapid.T) {
-	ticket, ok := m.state.Insist(m.now)
-	require.Equal(t, !m.state.Manual && !m.state.Throttled(m.now), ok)
+	ticket, ok := m.state.Insist()
+	require.Equal(t, !m.state.Manual, ok)
 	if ok && rapid.Bool().Draw(t, "attaches only") {
 		m.state.OfferTrial(ticket, m.now)
 	} else if ok {
@@ -82,9 +82,6 @@ func (m *machine) Finish(t *rapid.T) {
 	default:
 		require.Equal(t, before.Phase, after.Phase)
 		require.Equal(t, before.Since, after.Since, "further failures do not restart the timer")
-	}
-	if kind == failure.Throttled && ticket.generation == before.Generation {
-		require.Equal(t, m.now.Add(10*time.Second), after.ThrottledUntil)
 	}
 }
 

@@ -3,7 +3,6 @@ package probe
 
 import (
 	"context"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
@@ -54,14 +54,8 @@ type dueProbe struct {
 
 // Enqueue has the entity probed, unless its failover of that generation is over by then.
 func (p *Prober) Enqueue(e *failover.Entity, generation uint64) {
-	// A trial waits for a message: after a throttle's pause, and for good if there is no ping to send.
-	view := e.View()
-	pause := max(time.Until(view.ThrottledUntil), 0)
-	if view.TrialOpen() && (pause > 0 || p.NewPing == nil) {
-		pause += p.Interval
-	}
-	if pause > 0 {
-		e.ProbeAgain(generation, pause)
+	if view := e.View(); view.TrialOpen() && p.NewPing == nil { // the trial waits for a message
+		e.ProbeAgain(generation, p.Interval)
 		return
 	}
 	p.mu.Lock()
@@ -157,10 +151,13 @@ func (p *Prober) probe(r *round, dialer *conn.Dialer, e *failover.Entity, ticket
 	case err == nil:
 		e.RecordProbe(ticket, nil)
 		return interval
-	case failure.KindOf(err) == failure.Throttled && !view.TrialOpen(): // the namespace is back, only busy
-		return interval / 6
+	case failure.KindOf(err) == failure.Throttled:
+		if !view.TrialOpen() { // the namespace is back, and no message will find out when it has room
+			interval /= 6
+		}
+		return max(interval, time.Since(r.begun)+pace.AtLeast(failure.Pause(err), nil))
 	case failure.LostConnection(err): // perhaps over another entity, so the round is split up
-		return interval - rand.N(interval/2+1)
+		return pace.AtMost(interval, nil)
 	default:
 		return interval
 	}

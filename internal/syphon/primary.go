@@ -38,8 +38,8 @@ func healthOf(e *failover.Entity) decide.Health {
 	view := e.View()
 	failedOver := view.Phase == failover.FailedOver
 	return decide.Health{
-		FailedOver: failedOver, Shut: failedOver && !view.Open(view.ThrottledUntil), // a throttle is told apart
-		Cause: view.Cause, ThrottledUntil: view.ThrottledUntil, Accepted: view.Accepted,
+		FailedOver: failedOver, Shut: !view.Open(),
+		Cause: view.Cause, Accepted: view.Accepted,
 	}
 }
 
@@ -50,7 +50,7 @@ func (s *Syphon) allHealth() (events []decide.Event) {
 	return events
 }
 
-// record tells the senders what the syphon has met, unless that would pause them for the syphon's
+// record tells the senders what the syphon has met, unless that would use up a trial on the syphon's
 // own haste, or fail a healthy entity over for one bad message.
 func record(e *failover.Entity, ticket failover.Ticket, err error) {
 	if failure.KindOf(err) == failure.Throttled || failure.Ambiguous(err) {

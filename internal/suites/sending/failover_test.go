@@ -122,22 +122,68 @@ func TestATypoMadeDuringAnOutageIsReturnedAfterIt(t *testing.T) {
 	})
 }
 
-func TestThrottlingPausesEverySenderAndNeverFailsOver(t *testing.T) {
+func TestOnlyTheThrottledSendWaitsAndNothingFailsOver(t *testing.T) {
 	warmAndCold(t, rig.Options{}, func(r *rig.Rig, s *pairedns.Sender) {
 		r.Primary.Break("orders", rig.Busy)
 		first := rig.Later(func() error { return s.Send(r.Ctx, "orders", rig.Text("first")) })
-		rig.Pass(25 * time.Second)
-		before := r.Primary.Counts("orders")
-		second := rig.Later(func() error { return r.Entity(s, "ORDERS").SendMessage(r.Ctx, rig.Text("second"), nil) })
+		rig.Pass(time.Minute)
 		require.Zero(r, rig.Took(func() { require.ErrorIs(r, r.SendWithin(s, "orders", time.Second), pairedns.ErrThrottled) }))
-		require.Zero(r, rig.Took(func() { r.Send(s, "invoices", "unaffected") }))
 		r.Primary.Mend("orders")
-		rig.Pass(5*time.Second - 1)
-		require.Equal(r, before, r.Primary.Counts("orders"), "the entity is left alone for 10 s")
-
-		require.Equal(r, time.Duration(1), rig.Took(func() { require.NoError(r, errors.Join(first(), second())) }))
+		require.Zero(r, rig.Took(func() { r.Send(s, "orders", "second") }))
+		require.NoError(r, first())
 		require.Subset(r, r.Arrived("orders"), []string{"first", "second"})
 		require.Empty(r, r.Parked())
+	})
+}
+
+func TestThrottledSendsWaitForTheNamedTimeAndDoNotReturnTogether(t *testing.T) {
+	for name, c := range map[string]struct{ deadline, longest time.Duration }{
+		"with time to spare": {time.Minute, 3 * time.Second},
+		"with little":        {2200 * time.Millisecond, 2100 * time.Millisecond},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.Bubble(t, func(r *rig.Rig) {
+				s := r.Pair(rig.Options{})
+				r.Primary.Break("orders", rig.BusyForTwoSeconds)
+				time.AfterFunc(time.Second, func() { r.Primary.Mend("orders") })
+				took := make(chan time.Duration)
+				for range 40 {
+					go func() {
+						ctx, cancel := context.WithTimeout(r.Ctx, c.deadline)
+						defer cancel()
+						took <- rig.Took(func() { _ = s.Send(ctx, "orders", rig.Text("x")) }) // the arrivals tell
+					}()
+				}
+				waits := map[time.Duration]bool{}
+				for range 40 {
+					wait := <-took
+					require.GreaterOrEqual(r, wait, 2*time.Second)
+					require.LessOrEqual(r, wait, c.longest)
+					waits[wait] = true
+				}
+				require.Len(r, r.Arrived("orders"), 40)
+				require.Greater(r, len(waits), 20)
+			})
+		})
+	}
+}
+
+func TestCloseEndsASendWithoutADeadlineThatStaysThrottled(t *testing.T) {
+	rig.Cases(t, map[string]bool{"it is parked": false, "it fails if the secondary is busy too": true}, func(r *rig.Rig, bothBusy bool) {
+		s := r.Pair(rig.Options{})
+		r.Primary.Break("orders", rig.BusyForTwoSeconds)
+		if bothBusy {
+			r.Secondary.Break("", rig.BusyForTwoSeconds)
+		}
+		sending := rig.Later(func() error { return s.Send(context.Background(), "orders", rig.Text("x")) })
+		rig.Pass(time.Minute)
+		require.NoError(r, s.Close(r.Within(10*time.Second)))
+		if bothBusy {
+			require.ErrorIs(r, sending(), pairedns.ErrBacklogUnavailable)
+		} else {
+			require.NoError(r, sending())
+			require.Equal(r, []string{"x"}, rig.Bodies(r.Parked()))
+		}
 	})
 }
 

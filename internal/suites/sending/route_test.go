@@ -142,7 +142,21 @@ func TestParkingPausesForTheTimeThatABusySecondaryNames(t *testing.T) {
 		f := rig.BusyForTwoSeconds
 		f.Times = 2
 		r.Secondary.Break("", f)
-		require.Equal(r, 2*time.Second, rig.Took(func() { require.NoError(r, r.SendWithin(s, "orders", 6*time.Second)) }))
+		r.RequireThrottledFor(2*time.Second, func() { require.NoError(r, r.SendWithin(s, "orders", 6*time.Second)) })
+	})
+}
+
+func TestOnlyTheSendThatTheSecondaryThrottledWaits(t *testing.T) {
+	rig.Cases(t, map[string][]string{"backlog": nil, "standby": {"orders"}}, func(r *rig.Rig, standbys []string) {
+		r.Secondary.CreateQueue("orders", nil)
+		s := r.FailedOver(rig.Options{BacklogQueueCount: 1, StandbyEntities: standbys})
+		r.Send(s, "orders", "warm-up")
+		r.Secondary.Break("", rig.BusyForTwoSeconds)
+		first := rig.Later(func() error { return s.Send(r.Ctx, "orders", rig.Text("first")) })
+		rig.Pass(time.Second)
+		r.Secondary.Mend("")
+		require.Zero(r, rig.Took(func() { r.Send(s, "orders", "second") }))
+		require.GreaterOrEqual(r, rig.Took(func() { require.NoError(r, first()) }), time.Second)
 	})
 }
 
