@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -108,12 +109,20 @@ func (c *checkCommand) run(ctx context.Context, b *backlog) error {
 	}
 	if c.pairs() && secondary.hasBacklog {
 		secondary.checkElsewhere(ctx)
+		secondary.checkStandbysAreEmpty(ctx)
+		report.SettingsUnread = !secondary.settingsRead
 	}
 
 	if ctx.Err() != nil { // the findings would blame the namespaces
 		return context.Cause(ctx)
 	}
-	return cmp.Or(c.out.report(report), report.outcome())
+	if err := c.out.report(report); err != nil {
+		return err
+	}
+	if b.contacted.Load() {
+		b.tellOfElsewhere(ctx) // now, so that the outcome is the last line
+	}
+	return report.outcome()
 }
 
 func (c *checkCommand) checkSecondary(ctx context.Context, s *side) {
@@ -162,6 +171,8 @@ type checkReport struct {
 	Warnings int       `json:"warnings"`
 	Skipped  int       `json:"skipped"`
 	Checks   []finding `json:"checks"`
+	// SettingsUnread is set if some backlog queue's settings are not known.
+	SettingsUnread bool `json:"settingsUnread,omitempty"`
 
 	gate bool // a role was given, so a skipped test counts against it
 }
@@ -207,16 +218,34 @@ func (r *checkReport) printText() error {
 	return err
 }
 
+// settingsUnreadRemark ends the last line. It changes no exit code, since a service with the least
+// rights must be able to pass its gate.
+const settingsUnreadRemark = "the backlog queues' settings could not be read, and a wrong one loses messages: " +
+	"run pairedns check once with the Manage right (Azure Service Bus Data Owner) on the secondary"
+
+// outcome gives the command's last line, as its error or else as a remark.
 func (r *checkReport) outcome() error {
+	code, summary := 0, ""
 	switch {
 	case r.Failed > 0:
-		return fmt.Errorf("%s failed, with %s", count(r.Failed, "test"), count(r.Warnings, "warning"))
+		code, summary = exitFailed, fmt.Sprintf("%s failed, with %s", count(r.Failed, "test"), count(r.Warnings, "warning"))
 	case r.Warnings > 0:
-		return attention(fmt.Errorf("nothing failed, with %s", count(r.Warnings, "warning")))
+		code, summary = exitAttention, "nothing failed, with "+count(r.Warnings, "warning")
 	case r.Skipped > 0 && r.gate:
-		return attention(fmt.Errorf("nothing failed, but this is no pass: %s could not be run", count(r.Skipped, "test")))
+		code, summary = exitAttention, fmt.Sprintf("nothing failed, but this is no pass: %s could not be run", count(r.Skipped, "test"))
 	case r.Skipped > 0:
-		notify(fmt.Sprintf("Nothing failed, but this is no pass: %s could not be run. To gate a deployment, give --role.", count(r.Skipped, "test")))
+		summary = fmt.Sprintf("Nothing failed, but this is no pass: %s could not be run (to gate a deployment, give --role)", count(r.Skipped, "test"))
+	case r.SettingsUnread:
+		summary = "Nothing failed"
+	default:
+		return nil
 	}
+	if r.SettingsUnread {
+		summary += "; " + settingsUnreadRemark
+	}
+	if code != 0 {
+		return exitError{code, errors.New(summary)}
+	}
+	notify(summary + ".")
 	return nil
 }

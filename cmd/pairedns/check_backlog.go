@@ -68,6 +68,7 @@ func (s *side) checkSettings(ctx context.Context, queues []string) {
 		return
 	}
 	sound := 0
+	s.settingsRead = true
 	for _, result := range results {
 		switch {
 		case errors.Is(result.Err, provision.ErrFull):
@@ -75,6 +76,7 @@ func (s *side) checkSettings(ctx context.Context, queues []string) {
 		case errors.Is(result.Err, provision.ErrUnfit):
 			s.note(check, failed, result.Queue+": "+sentence(result.Err), replace)
 		case result.Err != nil:
+			s.settingsRead = false
 			s.note(check, warning, result.Queue+": "+sentence(result.Err), "try again")
 		case result.Flaws.Harm() == provision.Loses:
 			s.note(check, failed, result.Queue+": "+result.Flaws.String(), replace)

@@ -24,10 +24,11 @@ type side struct {
 	admin    *provision.Provisioner
 	close    func()
 
-	admitted   bool // it answers, and knows the credentials
-	hasBacklog bool
-	tier       string            // empty unless its management API has answered
-	limits     map[string]uint64 // the largest message of each entity that can be sent to
+	admitted     bool // it answers, and knows the credentials
+	hasBacklog   bool
+	settingsRead bool              // of every backlog queue that exists
+	tier         string            // empty unless its management API has answered
+	limits       map[string]uint64 // the largest message of each entity that can be sent to
 }
 
 func newSide(b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {

@@ -55,3 +55,26 @@ func (s *side) compareStandby(ctx context.Context, primary *side, name string) {
 		s.note(check, warning, detail, "run pairedns provision --standby "+name+" for what is missing, and change the rest by hand")
 	}
 }
+
+// checkStandbysAreEmpty only notes messages at a gate, which must not hold up a deployment in the
+// middle of an outage. Without the Manage right, the last line already asks for a check that has it.
+func (s *side) checkStandbysAreEmpty(ctx context.Context) {
+	const check = "waiting"
+	if s.tier == "" {
+		return
+	}
+	found, err := s.findStandbys(ctx, nil)
+	if err != nil {
+		s.note(check, s.report.unneeded(), "cannot tell whether messages lie in a standby: "+sentence(err), "try again")
+	}
+	result := warning
+	if s.report.gate {
+		result = noted
+	}
+	if certain := describeStandbys(found, stateFound); certain != "" {
+		s.note(check, result, "messages lie in a standby: "+certain, standbyRemedy)
+	}
+	if doubtful := describeStandbys(found, stateUnconfirmed); doubtful != "" {
+		s.note(check, noted, "messages lie in what may be a standby: "+doubtful, standbyRemedy)
+	}
+}

@@ -5,11 +5,9 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/provision"
 )
 
@@ -79,62 +77,4 @@ func printCopied(standbys []copiedStandby) error {
 		}
 	}
 	return t.flush()
-}
-
-// A standbyStatus is a standby queue, or one subscription of a standby topic.
-type standbyStatus struct {
-	Standby     string    `json:"standby"`
-	Path        string    `json:"path"`
-	State       string    `json:"state"`
-	Waiting     int64     `json:"waiting"`
-	DeadLetters int64     `json:"deadLetters"`
-	Oldest      time.Time `json:"oldest,omitzero"`
-}
-
-// stateNoSubscriptions is that of a topic that accepts messages and drops them.
-const stateNoSubscriptions = "no-subscriptions"
-
-func (b *backlog) standbyStatus(ctx context.Context, secondary *provision.Provisioner, standbys []string) (all []standbyStatus, err error) {
-	for _, name := range standbys {
-		depths, err := secondary.Waiting(ctx, name)
-		if err != nil {
-			return nil, err
-		}
-		if len(depths) == 0 {
-			all = append(all, standbyStatus{Standby: name, Path: name, State: stateNoSubscriptions})
-		}
-		for _, depth := range depths {
-			status := standbyStatus{Standby: name, Path: depth.Queue, State: stateOK, Waiting: depth.Parked, DeadLetters: depth.DeadLetters}
-			if depth.Missing {
-				status.State = stateMissing
-			}
-			if depth.Parked > 0 {
-				oldest, _ := b.first(ctx, depth.Queue) // not every entity can be peeked, and the counts stand
-				status.Oldest = alias.ReadLabel(oldest).Enqueued.UTC()
-			}
-			all = append(all, status)
-		}
-	}
-	return all, context.Cause(ctx)
-}
-
-func printStandbys(standbys []standbyStatus) error {
-	t := newTable("STANDBY", "STATE", "WAITING", "DEAD LETTERS", "OLDEST").apart()
-	for _, s := range standbys {
-		t.add(s.Path, s.State, fmt.Sprint(s.Waiting), fmt.Sprint(s.DeadLetters), age(s.Oldest))
-	}
-	return t.flush()
-}
-
-func standbysWarning(standbys []standbyStatus) error {
-	var warnings []error
-	for _, s := range standbys {
-		switch s.State {
-		case stateMissing:
-			warnings = append(warnings, attention(fmt.Errorf("the standby %s is missing: run pairedns provision --standby %[1]s", s.Standby)))
-		case stateNoSubscriptions:
-			warnings = append(warnings, attention(fmt.Errorf("the standby %s has no subscriptions, so it drops what it is sent", s.Standby)))
-		}
-	}
-	return gather(warnings...)
 }

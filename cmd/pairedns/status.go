@@ -32,7 +32,8 @@ func newStatus(shared *settings) *cobra.Command {
 		Long: `Show each backlog queue's parked messages, dead letters and oldest message.
 
 Needs Manage on the secondary. Warns, and exits with 3, if a backlog queue or a
-standby is missing, or if messages are stranded past --backlog-queues.`,
+standby is missing, if messages are stranded past --backlog-queues, or if they
+lie in a standby that --standby does not name.`,
 		Example: `  pairedns status --primary-name shop --secondary shop-dr.servicebus.windows.net
   pairedns status --by-entity --standby orders
   pairedns status --json | jq .parked`,
@@ -96,13 +97,15 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 	if err == nil {
 		report.Standbys, err = b.standbyStatus(ctx, secondary, s.standbys)
 	}
-	if err == nil {
-		err = s.out.report(report)
-	}
 	if err != nil {
 		return err
 	}
-	return gather(attention(around.strands("message", anythingIn)), report.warning(), standbysWarning(report.Standbys))
+	found, inStandbys := b.tellOfStandbys(ctx, s.standbys)
+	report.Standbys = append(report.Standbys, found...)
+	if err := s.out.report(report); err != nil {
+		return err
+	}
+	return gather(attention(around.strands("message", anythingIn)), report.warning(), standbysWarning(report.Standbys), inStandbys)
 }
 
 // status takes the depths of the configured queues, followed by those of the stranded.
@@ -115,17 +118,42 @@ func (b *backlog) status(ctx context.Context, depths []provision.Depth) (report 
 			queue.State = stateStranded
 		}
 		if depth.Parked > 0 {
-			oldest, err := b.first(ctx, depth.Queue)
-			if err != nil {
+			if queue.Oldest, err = b.oldest(ctx, depth.Queue); err != nil {
 				return report, fmt.Errorf("peeking at %s: %w", depth.Queue, err)
 			}
-			queue.Oldest = alias.ReadLabel(oldest).Enqueued.UTC() // zero if the queue has emptied
 		}
 		report.Parked += depth.Parked
 		report.DeadLetters += depth.DeadLetters
 		report.Queues = append(report.Queues, queue)
 	}
 	return report, nil
+}
+
+// oldest returns when the first message that is due was enqueued, or zero if there is none. It passes
+// over scheduled messages, whose time is still to come, but over no more than --by-entity would read.
+func (b *backlog) oldest(ctx context.Context, path string) (time.Time, error) {
+	r := b.open(ctx, b.secondary, path)
+	defer r.Close()
+	// The first message usually settles it, and a peek downloads every body, so the pages start small.
+	for from, size, passed := int64(0), 1, 0; passed < defaultPeekLimit; size = min(2*size, b.pace.Batch()) {
+		page, err := r.Peek(from, size)
+		if len(page) == 0 {
+			return time.Time{}, err
+		}
+		for _, encoded := range page {
+			label := alias.ReadLabel(encoded)
+			if !label.Scheduled {
+				return label.Enqueued.UTC(), nil
+			}
+			from = max(from, label.Sequence+1)
+		}
+		passed += len(page)
+		b.pace.Spend(len(page))
+		if err := b.pace.Wait(ctx); err != nil {
+			return time.Time{}, err
+		}
+	}
+	return time.Time{}, nil
 }
 
 func (r statusReport) printText() error {

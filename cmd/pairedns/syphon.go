@@ -76,7 +76,9 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return err
 	}
-	return gather(report.warning(), b.leftBehind(ctx, "message", parkedIn))
+	stranded := b.leftBehind(ctx, "message", parkedIn)
+	_, inStandbys := b.tellOfStandbys(ctx, nil)
+	return gather(report.warning(), stranded, inStandbys)
 }
 
 // locate looks for the backlog before pairing, which would create one under any name and on
