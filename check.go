@@ -46,7 +46,8 @@ type CheckStatus struct {
 // standby. That proves the host, the port, the credentials and the Send right. It sends no message. If
 // a backlog queue has been deleted, Check creates it again, unless SkipProvisioning is set. It also
 // peeks at the backlog queue of each of the OrderedEntities. With a spool, it writes and syncs a file
-// there, and reports a spool that is full.
+// there, and reports a spool that is full. If the primary has refused the credentials of a send, Check
+// fails until the primary accepts them.
 //
 // With the Manage right on the secondary, it also reports backlog queues that are full or have
 // settings that put messages at risk. That takes two management calls for each queue.
@@ -132,6 +133,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
 	}
 	var found findings
+	s.judgePrimary(bound, &found)
 	s.judgeBacklog(&found, queues, known)
 	s.judgeStandbys(&found, standbys)
 	s.judgeOrder(&found, peeked)
