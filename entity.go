@@ -86,7 +86,20 @@ func (e *EntitySender) ScheduleAMQPAnnotatedMessages(ctx context.Context, messag
 	return schedule(ctx, e, messages, message.Bound.FromAnnotated, scheduledEnqueueTime)
 }
 
-func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) ([]int64, error) {
+func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) (_ []int64, err error) {
+	copies, err := copiesToSchedule(ctx, e, messages, copyOf, at)
+	ctx, done := e.pair.observe(ctx, e.pair.options.Hooks.Schedule, e.path, slices.Clone(copies))
+	defer func() { done(RoutePrimary, err) }()
+	if err != nil {
+		return nil, err
+	}
+	for i, m := range copies {
+		copies[i] = e.pair.stamp(ctx, e.path, load{single: m}).single
+	}
+	return e.scheduleAll(ctx, copies)
+}
+
+func copiesToSchedule[M any](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) ([]*message.Message, error) {
 	if len(messages) == 0 {
 		return nil, errors.New("pairedns: cannot schedule 0 messages")
 	}
@@ -97,9 +110,9 @@ func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *
 			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, l.invalid))
 		}
 		message.Schedule(l.single, at)
-		copies[i] = e.pair.stamp(ctx, e.path, l).single
+		copies[i] = l.single
 	}
-	return e.scheduleAll(ctx, copies)
+	return copies, nil
 }
 
 // scheduleAll makes as many requests as the messages need, and returns the numbers of those scheduled.

@@ -39,6 +39,8 @@ func TestAPanicInAnyHookIsLoggedAndLosesNothing(t *testing.T) {
 		r.Send(s, "orders", "direct 1", "direct 2")
 		rig.Pass(0)
 		require.Equal(r, 1, log.Count("Hooks.Send panicked"))
+		_, err = r.Entity(s, "orders").ScheduleMessages(r.Ctx, []*rig.Message{rig.Text("scheduled")}, time.Now(), nil)
+		require.NoError(r, err)
 		r.Put(rig.ParkedFor("invoices", "not allowed"))
 		r.Primary.Break("", rig.Refuse)
 		r.Send(s, "orders", "parked")
@@ -48,11 +50,11 @@ func TestAPanicInAnyHookIsLoggedAndLosesNothing(t *testing.T) {
 		r.Secondary.Mend("")
 		rig.Pass(5 * time.Minute)
 
-		require.ElementsMatch(r, []string{"direct 1", "direct 2", "parked", "spooled"}, r.Arrived("orders"))
+		require.ElementsMatch(r, []string{"direct 1", "direct 2", "scheduled", "parked", "spooled"}, r.Arrived("orders"))
 		require.Empty(r, r.Parked())
 		require.Contains(r, r.Reasons(), "not allowed")
 		require.Zero(r, s.Status().Spool.Messages)
-		for _, hook := range []string{"Properties", "Syphoned", "Forwarded", "DeadLettered"} {
+		for _, hook := range []string{"Schedule", "Properties", "Syphoned", "Forwarded", "DeadLettered"} {
 			require.Contains(r, log.String(), "Hooks."+hook+" panicked")
 		}
 		require.Contains(r, log.String(), "hookguard_test.go")

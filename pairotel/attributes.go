@@ -99,6 +99,8 @@ func errorType(err error) string {
 		return "closed"
 	case errors.Is(err, pairedns.ErrThrottled):
 		return "throttled"
+	case errors.Is(err, pairedns.ErrPrimaryUnavailable):
+		return "primary_unavailable"
 	}
 	judged, answered := errors.AsType[*failure.Error](err)
 	switch {

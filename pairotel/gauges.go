@@ -16,6 +16,7 @@ type gauges struct {
 	syphons, blocked, held, failing            metric.Int64ObservableUpDownCounter
 	rate                                       metric.Float64ObservableUpDownCounter
 	order                                      orderGauges
+	backlog                                    backlogGauges
 }
 
 func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
@@ -40,12 +41,12 @@ func registerGauges(meter metric.Meter, p *pair) (metric.Registration, error) {
 	var err error
 	g.rate, err = meter.Float64ObservableUpDownCounter("pairedns.syphon.rate", metric.WithUnit("{message}/s"),
 		metric.WithDescription("The pace that a working syphon keeps to. 0 while it waits, or has no limit."))
-	failed = errors.Join(failed, err, g.order.create(meter))
+	failed = errors.Join(failed, err, g.order.create(meter), g.backlog.create(meter))
 	if failed != nil {
 		return nil, failed
 	}
 	return meter.RegisterCallback(g.collect, g.entities, g.standbys, g.queues, g.unsound, g.check, g.syphons, g.blocked, g.held, g.failing, g.rate,
-		g.order.following, g.order.since, g.order.losses)
+		g.order.following, g.order.since, g.order.losses, g.backlog.parked, g.backlog.deadLetters, g.backlog.stranded, g.backlog.age)
 }
 
 func (g *gauges) collect(_ context.Context, o metric.Observer) error {
@@ -95,6 +96,7 @@ func (g *gauges) report(o metric.Observer, status pairedns.Status) {
 		o.ObserveInt64(g.failing, int64(syphon.Failing), g.series(""))
 		o.ObserveInt64(g.blocked, either[int64](syphon.Blocked != nil, 1, 0), g.series(""))
 		o.ObserveInt64(g.held, int64(syphon.Held), g.series(""))
+		g.backlog.report(o, g.pair, syphon.Backlog)
 	}
 }
 

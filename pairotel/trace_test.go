@@ -176,13 +176,13 @@ func TestTheApplicationsOwnHooksAreStillCalled(t *testing.T) {
 	})
 }
 
-func TestAScheduledMessageCarriesTheCallersContext(t *testing.T) {
+func TestAScheduledMessageIsInTheCallersTrace(t *testing.T) {
 	traced(t, func(r *rig, _ *tracetest.SpanRecorder) {
 		orders, err := r.pair(pairedns.SendAvailabilityOptions{}).Entity("orders")
 		require.NoError(r, err)
 		ctx, checkout := r.metrics.TracerProvider.Tracer("shop").Start(r.Context(), "checkout")
 		_, err = orders.ScheduleMessages(ctx, []*azservicebus.Message{{}}, time.Now().Add(time.Hour), nil)
 		require.NoError(r, err)
-		assert.Equal(r, parentFor(checkout.SpanContext()), r.primary.Messages("orders")[0].ApplicationProperties["traceparent"])
+		assert.Contains(r, r.primary.Messages("orders")[0].ApplicationProperties["traceparent"], checkout.SpanContext().TraceID().String())
 	})
 }
