@@ -175,3 +175,14 @@ func (s *Sender) judgeSpool(ctx context.Context, found *findings) {
 		found.add(fmt.Errorf("pairedns: nothing could be spooled: %w", err), "spool")
 	}
 }
+
+// RecoveredAt reads the entity's health from its owner.
+func (s namespaces) RecoveredAt(entity string) time.Time {
+	e := s.entities.Acquire(entity)
+	defer s.entities.Put(e)
+	view := e.View()
+	if recovered := view.Phase == failover.Healthy && view.Cause == nil && view.Generation > 0; !recovered {
+		return time.Time{}
+	}
+	return view.Since
+}

@@ -26,7 +26,7 @@ func emptyTogether(seed uint64, each int64) (took time.Duration, failedShare flo
 	var spools []*model
 	for range 20 {
 		m := newModel(each, "orders")
-		m.Plan = New(rand.New(rand.NewPCG(random.Uint64(), 0)))
+		m.seed(random.Uint64())
 		m.now = m.now.Add(time.Duration(random.Int64N(int64(longestProbePause))))
 		m.answer = func(t *Transfer) Outcome {
 			if t.To == Secondary {
@@ -34,7 +34,7 @@ func emptyTogether(seed uint64, each int64) (took time.Duration, failedShare flo
 			} else if !pay(t.Count) {
 				return Throttled
 			}
-			return Taken
+			return Accepted
 		}
 		spools = append(spools, m)
 	}

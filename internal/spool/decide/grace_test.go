@@ -1,7 +1,6 @@
 package decide
 
 import (
-	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -13,14 +12,14 @@ func TestALaneDoesNotOvertakeOnOldNewsOfASecondaryThatIsBack(t *testing.T) {
 	const timeout, step = 10 * time.Second, 100 * time.Millisecond
 	for lag := time.Second; lag < orderGrace; lag += time.Second {
 		m := newModel(1, "orders")
-		m.Plan = New(rand.New(rand.NewPCG(uint64(lag), 0)))
+		m.seed(uint64(lag))
 		m.lanes[0].Queue = "backlog"
 		backAt := m.now.Add(lag)
 		m.answer = func(t *Transfer) Outcome {
 			if t.To == Secondary && t.begun.Before(backAt) {
 				return Unreachable
 			}
-			return Taken
+			return Accepted
 		}
 		m.sides[Secondary].reach = down
 		var silent *Transfer

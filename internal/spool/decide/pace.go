@@ -27,8 +27,8 @@ const (
 	tick = 50 * time.Millisecond
 )
 
-// A pace is a token bucket for one namespace, whose rate grows until that is busy.
-type pace struct {
+// A pacer is a token bucket for one namespace, whose rate grows until that is busy.
+type pacer struct {
 	rate      float64 // zero for firstRate
 	sent      int
 	premium   bool
@@ -38,12 +38,12 @@ type pace struct {
 	filled    time.Time // when tokens was worked out; ahead of now during a pause
 }
 
-func (p *pace) perSecond() float64 { return cmp.Or(p.rate, firstRate) }
+func (p *pacer) perSecond() float64 { return cmp.Or(p.rate, firstRate) }
 
-func (p *pace) paused(now time.Time) bool { return now.Before(p.filled) }
+func (p *pacer) paused(now time.Time) bool { return now.Before(p.filled) }
 
 // allowance is how many messages may go now or, if none, how soon some may.
-func (p *pace) allowance(now time.Time) (n int, wait time.Duration) {
+func (p *pacer) allowance(now time.Time) (n int, wait time.Duration) {
 	if p.paused(now) {
 		return 0, p.filled.Sub(now)
 	}
@@ -58,10 +58,10 @@ func (p *pace) allowance(now time.Time) (n int, wait time.Duration) {
 }
 
 // spend pays for n messages. A negative n is a refund.
-func (p *pace) spend(n int) { p.tokens -= float64(n) }
+func (p *pacer) spend(n int) { p.tokens -= float64(n) }
 
 // accepted raises the rate by so much for each message that it doubles in its time, if it is used.
-func (p *pace) accepted(n int, took time.Duration, premium bool) {
+func (p *pacer) accepted(n int, took time.Duration, premium bool) {
 	p.premium, p.roundTrip = premium, took
 	seconds, most := float64(doubling), float64(standardRate)
 	if p.throttled {
@@ -80,7 +80,7 @@ func (p *pace) accepted(n int, took time.Duration, premium bool) {
 }
 
 // slowDown halves the rate and pauses. Transfers that were under way together count once.
-func (p *pace) slowDown(now time.Time, pause time.Duration) {
+func (p *pacer) slowDown(now time.Time, pause time.Duration) {
 	if !p.paused(now) {
 		p.rate = max(min(p.perSecond()/2, standardRate), leastRate)
 		p.throttled, p.tokens, p.filled = true, 0, now.Add(pause)
@@ -88,42 +88,9 @@ func (p *pace) slowDown(now time.Time, pause time.Duration) {
 }
 
 // largestTransfer is the limit of a batch, in bytes.
-func (p *pace) largestTransfer() int64 {
+func (p *pacer) largestTransfer() int64 {
 	if p.premium {
 		return 1 << 20
 	}
 	return message.StandardSize
-}
-
-const (
-	leastWindow, mostWindow = 16 << 10, 8 << 20
-	// queueing is how much longer than the quickest a transfer may take before the window shrinks.
-	queueing = 250 * time.Millisecond
-	// stalled is when a transfer is taken to wait for its entity, and not for the network.
-	stalled = 5 * time.Second
-)
-
-// A window bounds the bytes in flight. Live sends share the forwarder's connection, and on a slow
-// link they would wait behind it.
-type window struct {
-	size     int64
-	quickest [2]time.Duration // by side
-}
-
-func (w *window) adapt(t *Transfer, took time.Duration) {
-	quickest := min(cmp.Or(w.quickest[t.To], took), took)
-	w.quickest[t.To] = max(quickest, 1)
-	if took > quickest+queueing {
-		w.size = max(w.size/2, leastWindow)
-	} else {
-		w.size = min(w.size+t.expected, mostWindow)
-	}
-}
-
-// weight is how much of the window a transfer takes.
-func (t *Transfer) weight(now time.Time) int64 {
-	if now.Sub(t.begun) >= stalled {
-		return 0
-	}
-	return t.expected
 }

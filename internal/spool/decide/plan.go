@@ -3,27 +3,10 @@
 package decide
 
 import (
-	"math/rand/v2"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/spool"
-)
-
-const (
-	// mostTransfers are under way at once. Lanes that have been failing get half of them at most.
-	mostTransfers = 32
-	// The pauses before a namespace is probed again, and before a lane tries a side again.
-	firstPause, longestProbePause, longestLanePause = time.Second, 5 * time.Second, 30 * time.Second
-	// longestThrottle is how long a side may be busy before that counts as a failure.
-	longestThrottle = time.Minute
-	// afterRefusal is how many transfers stay small after a batch is refused. A partitioned entity
-	// may refuse every batch.
-	afterRefusal = 16
-	// orderGrace is how long a lane that must go behind parked messages waits for the secondary
-	// while the primary is up. After an outage of both, one is always seen to be back first.
-	orderGrace = 20 * time.Second
-	// recheck is how soon Next is to be called again if nothing else calls for it.
-	recheck = 250 * time.Millisecond
 )
 
 // A Side is one of the two namespaces.
@@ -44,7 +27,7 @@ const (
 	// Probe finds out whether a namespace answers.
 	Probe
 	// Attach opens the link to a lane's entity on the primary. It is a step of its own so that an
-	// entity that is silent, or far away, takes none of the window meanwhile.
+	// entity that is silent, or far away, does not count against the bytes in flight meanwhile.
 	Attach
 )
 
@@ -69,12 +52,24 @@ type Transfer struct {
 	expected int64 // bytes
 }
 
-// A Plan is what the forwarder has learnt since the spool was last empty.
+// Config is what a plan reads from outside.
+type Config struct {
+	// Random keeps replicas out of step.
+	Random pace.Random
+	// RecoveredAt tells when an entity last became healthy on the primary. It is zero if the entity
+	// is not healthy, or has never been otherwise.
+	RecoveredAt func(entity string) time.Time
+}
+
+// A Plan is what the forwarder has learnt from its own transfers since the spool was last empty.
+//
+// A lane has one transfer under way at most, which is what keeps its order, and a side has one
+// probe. A lane is in lanes from the first Next that shows it until the Done that finds it empty.
 type Plan struct {
-	random *rand.Rand
-	sides  [2]namespace
-	lanes  map[spool.LaneID]*lane
-	window window
+	Config
+	sides     [2]namespace
+	lanes     map[spool.LaneID]*lane
+	byteLimit byteLimit
 }
 
 type reach int
@@ -85,23 +80,25 @@ const (
 	down
 )
 
+// A namespace is one side. Lanes use it only while it is up, and only a probe brings it up.
 type namespace struct {
 	reach     reach
 	upSince   time.Time
-	probing   bool
-	probes    failures
-	busySince time.Time // from when it has throttled, and taken nothing
-	pace      pace
+	probing   bool      // a probe is under way
+	probes    failures  // zero while it is up
+	busySince time.Time // from when it has throttled, and accepted nothing
+	pace      pacer
 }
 
+// A lane is the plan's side of a spool.Lane.
 type lane struct {
-	transfer *Transfer // under way
-	failures [2]failures
-	attached bool // on the primary, since its latest failure there
-	batch    int  // the most messages in its next transfer
-	steady   int  // transfers to go before batch grows again
-	moving   bool // its latest transfer was taken
-	caughtUp bool // and took all that the lane held
+	transfer *Transfer   // under way, or nil
+	failures [2]failures // by side, since that last accepted any of its messages
+	reads    failures    // since the disk last gave it any
+	attached bool        // on the primary, since its latest failure there
+	split    pace.Split
+	moving   bool // its latest transfer was a Send that was accepted
+	caughtUp bool // it is moving, and that Send took all that the lane held
 	followed int  // messages that need not wait for the pace
 
 	// A lane that is both may fill faster than one transfer at a time can empty it.
@@ -109,24 +106,24 @@ type lane struct {
 	unbatchable bool // the primary cannot take its messages in whole batches
 
 	behind bool // its entity has parked messages that it did not park itself
-	// While the secondary fails, its entity has answered on the primary at these two times, and has
-	// not failed there between them. They measure orderGrace.
-	firstAnswer, latestAnswer time.Time
+	grace  grace
 }
 
-// failures is a run of failed tries.
+// failures is a run of failed tries, which sets the pause before the next.
 type failures struct {
 	latest    time.Time // when the latest began, or zero if they were only throttled
-	busySince time.Time
-	pause     time.Duration
-	retryAt   time.Time
+	busySince time.Time // when the first was throttled
+	backoff   pace.Backoff
+	retryAt   time.Time // zero only if there has been neither a failure nor throttling
 }
 
-func (f *failures) any() bool { return !f.latest.IsZero() }
+func (f failures) any() bool { return !f.latest.IsZero() }
 
-// New returns the plan for a spool of which nothing is known. random keeps replicas out of step.
-func New(random *rand.Rand) *Plan {
-	p := &Plan{random: random, lanes: map[spool.LaneID]*lane{}, window: window{size: leastWindow}}
+func (f failures) pausedAt(now time.Time) bool { return now.Before(f.retryAt) }
+
+// New returns the plan for a spool of which nothing is known.
+func New(config Config) *Plan {
+	p := &Plan{Config: config, lanes: map[spool.LaneID]*lane{}, byteLimit: byteLimit{bytes: leastInFlight}}
 	p.sides[Primary].reach = up
 	return p
 }
@@ -151,149 +148,3 @@ func (p *Plan) CaughtUp(id spool.LaneID) bool {
 	l := p.lanes[id]
 	return l != nil && l.caughtUp
 }
-
-// A round is one call of Next: what is under way, and what it has begun.
-type round struct {
-	now   time.Time
-	begin []*Transfer
-	wait  time.Duration
-
-	underWay int
-	ready    int // lanes that have attached, and wait for their first send
-	// Retries have a window to themselves, or a few silent entities would hold up all the others.
-	working, retrying share
-}
-
-type share struct {
-	transfers int
-	bytes     int64
-	full      bool // a lane waits for room, which no younger one may take
-}
-
-func (r *round) shareOf(retry bool) *share {
-	if retry {
-		return &r.retrying
-	}
-	return &r.working
-}
-
-func (r *round) count(t *Transfer) {
-	share := r.shareOf(t.retry)
-	r.underWay++
-	share.transfers++
-	share.bytes += t.weight(r.now)
-}
-
-// Next returns the transfers to begin, given the lanes with the oldest first, and how soon to ask
-// again. Each transfer must be handed to Done.
-func (p *Plan) Next(now time.Time, lanes []spool.Lane) (begin []*Transfer, wait time.Duration) {
-	r := round{now: now, wait: recheck}
-	for _, to := range [...]Side{Primary, Secondary} {
-		if n := &p.sides[to]; len(lanes) > 0 && n.reach != up && !n.probing && !now.Before(n.probes.retryAt) {
-			n.probing = true
-			r.begin = append(r.begin, &Transfer{Kind: Probe, Lane: lanes[0], To: to, begun: now})
-		}
-	}
-	for _, l := range p.lanes {
-		if l.transfer != nil {
-			r.count(l.transfer)
-		}
-	}
-	for _, stored := range lanes {
-		l := p.lanes[stored.LaneID]
-		if l == nil {
-			l = &lane{batch: 1}
-			p.lanes[stored.LaneID] = l
-		}
-		t := p.choose(now, stored, l)
-		t.Lane, t.begun, t.retry = stored, now, !l.failures[t.To].retryAt.IsZero()
-		if l.transfer == nil && p.usable(now, l, t.To) && p.admit(&r, l, &t) {
-			l.transfer = new(t)
-			r.count(l.transfer)
-			r.begin = append(r.begin, l.transfer)
-		}
-	}
-	return r.begin, r.wait
-}
-
-// admit reports whether a transfer may begin in this round, and if so sets its size.
-func (p *Plan) admit(r *round, l *lane, t *Transfer) bool {
-	switch {
-	case r.underWay == mostTransfers, t.retry && r.retrying.transfers >= mostTransfers/2:
-		return false
-	case t.Kind == Attach: // links that were opened far ahead would be closed again before their use
-		return t.Fresh || r.underWay+r.ready < mostTransfers
-	case p.size(r, l, t):
-		return true
-	case t.To == Primary && !l.moving && !t.retry:
-		r.ready++
-	}
-	return false
-}
-
-// size gives a Send what the window and the pace allow, and reports whether that is anything.
-func (p *Plan) size(r *round, l *lane, t *Transfer) bool {
-	pace, share := &p.sides[t.To].pace, r.shareOf(t.retry)
-	each := max(t.Lane.Bytes/max(t.Lane.Messages, 1), 1)
-	room := p.window.size - share.bytes
-	share.full = share.full || share.bytes > 0 && room < each
-	if share.full {
-		return false
-	}
-	allowed, pause := pace.allowance(r.now)
-	if allowed == 0 {
-		r.wait = min(r.wait, pause)
-		if l.followed == 0 || pace.paused(r.now) {
-			return false
-		}
-	}
-	t.Bytes = min(room, pace.largestTransfer())
-	fitting := int(min(t.Lane.Messages, t.Bytes/each))
-	t.Count = max(min(allowed+l.followed, l.batch, fitting), 1)
-	t.paced, t.expected = min(t.Count, allowed), int64(t.Count)*each
-	pace.spend(t.paced)
-	return true
-}
-
-func (p *Plan) usable(now time.Time, l *lane, to Side) bool {
-	return p.sides[to].reach == up && !now.Before(l.failures[to].retryAt)
-}
-
-// choose tells what a lane is to do next, and on which side.
-func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) Transfer {
-	primary, secondary := &p.sides[Primary], &p.sides[Secondary]
-	behind := l.isBehind(stored)
-	onlyPrimary := primary.reach == up && (secondary.reach == down || l.failures[Secondary].any())
-	if !onlyPrimary {
-		l.restartGrace()
-	}
-	// Each side must be tried after the grace has ended. A try that fails in silence takes so long
-	// that one from before says nothing of the present.
-	graceEnd := l.firstAnswer.Add(orderGrace)
-	afterGrace := func(begun time.Time) bool { return !l.firstAnswer.IsZero() && !begun.Before(graceEnd) }
-	secondaryStillFails := afterGrace(secondary.probes.latest) || afterGrace(l.failures[Secondary].latest)
-	overtake := secondaryStillFails && afterGrace(l.latestAnswer)
-	answerDue := l.firstAnswer.IsZero() || secondaryStillFails
-
-	// Both often come back at once, and the primary is the better place. So only a failure that
-	// began after the secondary was seen to be up counts against it.
-	counts := func(f failures) bool { return f.any() && !f.latest.Before(secondary.upSince) }
-	primaryFails := counts(l.failures[Primary]) || counts(primary.probes)
-
-	switch {
-	case behind && onlyPrimary && !overtake && answerDue && p.usable(now, l, Primary):
-		return Transfer{Kind: Attach, Fresh: true}
-	case stored.Refused, behind && !overtake, primaryFails && !overtake && p.usable(now, l, Secondary):
-		return Transfer{To: Secondary}
-	case !l.attached:
-		return Transfer{Kind: Attach}
-	}
-	return Transfer{Overtake: overtake, ByKey: l.refilled && l.unbatchable}
-}
-
-// isBehind reports whether a lane's messages would pass parked ones on their way to the primary.
-func (l *lane) isBehind(stored spool.Lane) bool {
-	return !stored.Refused && (l.behind || stored.Queue != "")
-}
-
-func (l *lane) restartGrace() { l.firstAnswer, l.latestAnswer = time.Time{}, time.Time{} }

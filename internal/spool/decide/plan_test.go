@@ -20,14 +20,21 @@ type model struct {
 	answer func(*Transfer) Outcome
 	taken  [2]int // messages, by side
 	log    []*Transfer
+
+	recoveredAt time.Time
 }
 
 func newModel(messages int64, entities ...string) *model {
-	m := &model{Plan: New(rand.New(rand.NewPCG(1, 2))), now: time.Unix(1, 0), answer: bySide(Taken, Taken)}
+	m := &model{now: time.Unix(1, 0), answer: bySide(Accepted, Accepted)}
+	m.seed(1)
 	for _, entity := range entities {
 		m.lanes = append(m.lanes, spool.Lane{LaneID: spool.LaneID{Entity: entity}, Name: entity, Messages: messages, Bytes: 100 * messages})
 	}
 	return m
+}
+
+func (m *model) seed(seed uint64) {
+	m.Plan = New(Config{Random: rand.New(rand.NewPCG(seed, 0)).Float64, RecoveredAt: func(string) time.Time { return m.recoveredAt }})
 }
 
 func bySide(primary, secondary Outcome) func(*Transfer) Outcome {
@@ -52,7 +59,7 @@ func (m *model) end(t *Transfer) {
 	if result.Outcome == Throttled {
 		result.Pause = 2 * time.Second
 	}
-	if result.Outcome == Taken && t.Kind == Send {
+	if result.Outcome == Accepted && t.Kind == Send {
 		i := slices.IndexFunc(m.lanes, func(l spool.Lane) bool { return l.LaneID == t.Lane.LaneID })
 		lane := &m.lanes[i]
 		lane.Messages -= int64(t.Count)
@@ -82,9 +89,9 @@ func TestThePaceStartsLowDoublesAndHalvesWhenTheNamespaceIsBusy(t *testing.T) {
 	m.run(time.Minute)
 	require.InDelta(t, standardRate, inASecond(), 20)
 
-	m.answer = bySide(Throttled, Taken)
+	m.answer = bySide(Throttled, Accepted)
 	m.run(time.Second)
-	m.answer = bySide(Taken, Taken)
+	m.answer = bySide(Accepted, Accepted)
 	require.Zero(t, inASecond())
 	m.run(2 * time.Second)
 	require.InDelta(t, standardRate/2, inASecond(), 20)
@@ -97,7 +104,7 @@ func TestWhenBothComeBackTogetherEverythingGoesToThePrimary(t *testing.T) {
 		m.answer = bySide(Unreachable, Unreachable)
 		m.run(outage)
 		require.True(t, m.Offline())
-		m.answer = bySide(Taken, Taken)
+		m.answer = bySide(Accepted, Accepted)
 		m.run(longestProbePause + time.Second)
 		require.Equal(t, [2]int{10, 0}, m.taken, outage)
 	}
@@ -105,10 +112,10 @@ func TestWhenBothComeBackTogetherEverythingGoesToThePrimary(t *testing.T) {
 
 func TestALaneThatHasBegunToParkGoesOnParking(t *testing.T) {
 	m := newModel(500, "orders")
-	m.answer = bySide(Failed, Taken)
+	m.answer = bySide(Failed, Accepted)
 	m.run(3 * time.Second)
 	require.Positive(t, m.taken[Secondary])
-	m.answer = bySide(Taken, Taken)
+	m.answer = bySide(Accepted, Accepted)
 	m.run(time.Minute)
 	require.Equal(t, [2]int{0, 500}, m.taken)
 }
@@ -120,7 +127,7 @@ func TestALaneOvertakesParkedMessagesOnlyAfterWaitingForTheSecondary(t *testing.
 			if t.To == Secondary {
 				return secondary
 			} else if t.Overtake || t.Kind != Send {
-				return Taken
+				return Accepted
 			}
 			return Behind
 		}
@@ -136,9 +143,9 @@ func TestTheWaitForTheSecondaryCountsOnlyWhileThePrimaryIsUp(t *testing.T) {
 	m.lanes[0].Queue = "backlog"
 	m.answer = bySide(Unreachable, Unreachable)
 	m.run(orderGrace - time.Second)
-	m.answer = bySide(Taken, Unreachable)
+	m.answer = bySide(Accepted, Unreachable)
 	m.run(orderGrace / 2)
-	m.answer = bySide(Taken, Taken)
+	m.answer = bySide(Accepted, Accepted)
 	m.run(orderGrace)
 	require.Equal(t, [2]int{0, 1}, m.taken)
 }
@@ -146,13 +153,13 @@ func TestTheWaitForTheSecondaryCountsOnlyWhileThePrimaryIsUp(t *testing.T) {
 func TestTheWaitForTheSecondaryBeginsAgainWhenTheEntityFailsOnThePrimary(t *testing.T) {
 	m := newModel(1, "orders")
 	m.lanes[0].Queue = "backlog"
-	m.answer = bySide(Taken, Failed)
+	m.answer = bySide(Accepted, Failed)
 	m.run(orderGrace / 2)
 	m.answer = bySide(Failed, Failed)
 	m.run(orderGrace * 3 / 4)
-	m.answer = bySide(Taken, Failed)
+	m.answer = bySide(Accepted, Failed)
 	m.run(orderGrace / 2)
-	m.answer = bySide(Taken, Taken)
+	m.answer = bySide(Accepted, Accepted)
 	m.run(orderGrace)
 	require.Equal(t, [2]int{0, 1}, m.taken)
 }
@@ -160,7 +167,7 @@ func TestTheWaitForTheSecondaryBeginsAgainWhenTheEntityFailsOnThePrimary(t *test
 func TestALaneThatLearnsLateOfParkedMessagesTriesTheSecondaryBeforeItPassesThem(t *testing.T) {
 	for seed := range uint64(200) {
 		m := newModel(1, "orders")
-		m.Plan = New(rand.New(rand.NewPCG(seed, 0)))
+		m.seed(seed)
 		m.answer = bySide(Failed, Failed)
 		m.run(2 * time.Minute)
 		secondary := Failed
@@ -168,12 +175,12 @@ func TestALaneThatLearnsLateOfParkedMessagesTriesTheSecondaryBeforeItPassesThem(
 			if t.To == Secondary {
 				return secondary
 			} else if t.Overtake || t.Kind != Send {
-				return Taken
+				return Accepted
 			}
 			return Behind
 		}
 		m.run(orderGrace / 2)
-		secondary = Taken
+		secondary = Accepted
 		m.run(time.Minute)
 		require.Equal(t, [2]int{0, 1}, m.taken, seed)
 	}
@@ -187,7 +194,7 @@ func TestManyFailingEntitiesLeaveRoomForOneThatWorks(t *testing.T) {
 	m := newModel(20, append(entities, "orders")...)
 	m.answer = func(t *Transfer) Outcome {
 		if t.Lane.Name == "orders" || t.Kind == Probe {
-			return Taken
+			return Accepted
 		}
 		return Failed
 	}
@@ -201,4 +208,25 @@ func TestMessagesThatOnlyFollowDoNotWaitForThePace(t *testing.T) {
 	m.Followed(m.lanes[0].LaneID, 900)
 	m.run(time.Second)
 	require.Greater(t, m.taken[Primary], 900)
+}
+
+func TestALaneGoesAtOnceWhenItsEntityIsFoundToHaveRecovered(t *testing.T) {
+	m := newModel(1, "orders")
+	m.recoveredAt = m.now // before the lane's failures, so it ends none of them
+	tries := 0
+	m.answer = func(t *Transfer) Outcome {
+		if t.To == Secondary {
+			return Unreachable
+		}
+		tries++
+		return Failed
+	}
+	m.run(2 * time.Minute)
+	require.Less(t, tries, 15)
+	for before := tries; tries == before; {
+		m.run(recheck)
+	}
+	m.answer, m.recoveredAt = bySide(Accepted, Unreachable), m.now
+	m.run(time.Second)
+	require.Equal(t, 1, m.taken[Primary])
 }

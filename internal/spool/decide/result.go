@@ -5,7 +5,19 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/pace"
+)
+
+const (
+	// firstPause follows a first failure. Nobody waits for a spooled message, so it need not be shorter.
+	firstPause = time.Second
+	// longestProbePause bounds how late a namespace's return is seen. It is well within orderGrace.
+	longestProbePause = 5 * time.Second
+	// longestLanePause is longer, as there may be thousands of lanes.
+	longestLanePause = 30 * time.Second
+	// longestThrottle is how long a side may be busy before that counts as a failure. It is as long
+	// as a live send keeps trying.
+	longestThrottle = time.Minute
 )
 
 // An Outcome is how a transfer ended.
@@ -13,12 +25,13 @@ type Outcome int
 
 // The outcomes.
 const (
-	Taken       Outcome = iota // the messages have left their lane, or a Probe or an Attach was answered
+	Accepted    Outcome = iota // the messages have left their lane, or a Probe or an Attach was answered
 	Refused                    // one of the messages is at fault, or their being in one batch
 	Throttled                  // the namespace is busy
 	Failed                     // the entity cannot take them now
 	Unreachable                // no entity of the namespace could
-	Unread                     // the disk gave nothing to send
+	Skipped                    // the first messages were damaged, and the lane has moved past them
+	Unreadable                 // the disk cannot be read now
 	Behind                     // they were not sent, as they must be parked behind earlier ones
 )
 
@@ -26,7 +39,7 @@ const (
 type Result struct {
 	Outcome Outcome
 	Count   int // of the messages that were tried
-	// Pause is what a busy namespace asked for. Messages may have been Taken all the same.
+	// Pause is what a busy namespace asked for. Messages may have been Accepted all the same.
 	Pause       time.Duration
 	Premium     bool // the namespace has shown that it has no fixed credits
 	Unbatchable bool // the messages that were read could not share a batch
@@ -34,64 +47,82 @@ type Result struct {
 
 // Done takes a transfer's result. emptied tells that its lane has no more messages.
 func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
-	p.noteReach(now, t, r)
 	if t.Kind == Probe {
+		p.probed(now, t, r)
 		return
 	}
 	l, pace := p.lanes[t.Lane.LaneID], &p.sides[t.To].pace
 	l.transfer = nil
-	l.moving = t.Kind == Send && r.Outcome == Taken
+	l.moving = t.Kind == Send && r.Outcome == Accepted
 	l.caughtUp = l.moving && int64(r.Count) >= t.Lane.Messages
-	if t.To == Primary && (r.Unbatchable || r.Outcome == Refused && r.Count > 1) {
+	batchRefused := r.Outcome == Refused && r.Count > 1
+	if t.To == Primary && (r.Unbatchable || batchRefused) {
 		l.unbatchable = true
 	}
+	if t.Kind == Send && r.Outcome != Unreadable {
+		l.reads = failures{}
+	}
+
 	switch r.Outcome {
-	case Taken:
+	case Accepted:
 		if t.Kind == Send {
-			p.taken(now, l, t, r)
-			break
+			p.accepted(now, l, t, r)
+		} else {
+			l.attached = true
+			l.grace.noteAnswer(t.begun)
 		}
-		l.attached = true
-		l.firstAnswer, l.latestAnswer = cmp.Or(l.firstAnswer, t.begun), t.begun
 	case Refused:
-		l.batch, l.steady = max(r.Count/2, 1), afterRefusal
+		l.split.Refused(r.Count)
 	case Throttled:
 		p.throttled(now, l, t, r.Pause)
-	case Unread: // which shows nothing of the namespace; what the pace was paid keeps it from spinning
+	case Skipped:
 		l.followed = 0
+	case Unreadable:
+		l.followed = 0
+		p.backOff(&l.reads, now, t, longestProbePause)
 	case Behind:
 		l.behind = true
 		if f := &l.failures[Secondary]; f.any() { // it must not sleep through orderGrace
 			f.retryAt = now
 		}
-		pace.spend(-t.paced)
 	case Failed:
 		p.failLane(now, l, t)
-		fallthrough
+		l.startAgain(t.To)
 	case Unreachable:
-		pace.spend(-t.paced) // or lanes that fail would use up the share of those that work
-		l.batch, l.followed = 1, 0
-		l.attached = l.attached && t.To == Secondary
+		p.lose(now, t)
+		l.startAgain(t.To)
+	}
+	// Without a refund, lanes that fail would use up the pace of those that work.
+	if costCredits := r.Outcome == Accepted || r.Outcome == Refused; !costCredits {
+		pace.spend(-t.paced)
 	}
 	if emptied {
 		delete(p.lanes, t.Lane.LaneID)
 	}
 }
 
-func (p *Plan) taken(now time.Time, l *lane, t *Transfer, r Result) {
-	n, took := &p.sides[t.To], now.Sub(t.begun)
-	n.busySince, l.failures[t.To] = time.Time{}, failures{}
-	n.pace.accepted(min(r.Count, t.paced), took, r.Premium)
-	n.pace.spend(-max(t.paced-r.Count, 0))
-	if r.Pause > 0 {
-		n.pace.slowDown(now, r.Pause+p.jitter(r.Pause))
+func (l *lane) startAgain(failedOn Side) {
+	l.split.StartSmall()
+	l.followed = 0
+	if failedOn == Primary {
+		l.attached = false
 	}
-	p.window.adapt(t, took)
-	l.followed = max(l.followed-max(r.Count-t.paced, 0), 0)
-	l.behind = l.behind && t.To == Secondary
-	l.steady = max(l.steady-1, 0)
-	if l.steady == 0 {
-		l.batch = min(max(l.batch, 2*r.Count), message.MaxBatchCount)
+}
+
+func (p *Plan) accepted(now time.Time, l *lane, t *Transfer, r Result) {
+	n, took := &p.sides[t.To], now.Sub(t.begun)
+	paced := min(r.Count, t.paced)
+	n.busySince, l.failures[t.To] = time.Time{}, failures{}
+	n.pace.accepted(paced, took, r.Premium)
+	n.pace.spend(paced - t.paced)
+	if r.Pause > 0 {
+		n.pace.slowDown(now, pace.AtLeast(r.Pause, p.Random))
+	}
+	p.byteLimit.adapt(t, took)
+	l.split.Accepted(r.Count)
+	l.followed = max(l.followed-(r.Count-paced), 0)
+	if t.To == Primary {
+		l.behind = false
 	}
 }
 
@@ -99,61 +130,57 @@ func (p *Plan) taken(now time.Time, l *lane, t *Transfer, r Result) {
 // entity which stays busy says so again.
 func (p *Plan) throttled(now time.Time, l *lane, t *Transfer, pause time.Duration) {
 	n, f := &p.sides[t.To], &l.failures[t.To]
-	pause += p.jitter(pause)
-	n.pace.spend(-t.paced)
+	pause = pace.AtLeast(pause, p.Random)
 	since := deadline.Soonest(n.busySince, f.busySince)
-	switch {
-	case since.IsZero() && t.Kind == Send:
+	switch news := since.IsZero(); {
+	case news && t.Kind == Send:
 		n.pace.slowDown(now, pause)
-	case !since.IsZero() && now.Sub(since) >= longestThrottle:
+	case !news && now.Sub(since) >= longestThrottle:
 		p.failLane(now, l, t)
 	}
 	n.busySince, f.busySince = cmp.Or(n.busySince, now), cmp.Or(f.busySince, now)
 	f.retryAt = now.Add(max(pause, f.retryAt.Sub(now)))
 }
 
-func (p *Plan) noteReach(now time.Time, t *Transfer, r Result) {
+func (p *Plan) probed(now time.Time, t *Transfer, r Result) {
 	n := &p.sides[t.To]
-	if t.Kind == Probe {
-		n.probing = false
-	}
-	switch {
-	case r.Outcome != Unreachable:
-		if n.reach != up && t.Kind == Probe {
-			if n.reach == down {
-				for _, l := range p.lanes { // what they met was the outage that has ended
-					l.failures[t.To] = failures{}
-				}
-			}
-			n.reach, n.upSince, n.probes, n.busySince = up, now, failures{}, time.Time{}
-		}
-	case n.reach == up:
-		if secondary := &p.sides[Secondary]; secondary.reach == up {
-			secondary.reach = unknown // the trouble may be on this side of the network
-		}
-		fallthrough
-	case t.Kind == Probe:
+	n.probing = false
+	if r.Outcome == Unreachable {
 		n.reach = down
-		p.fail(&n.probes, now, t, longestProbePause)
+		p.backOff(&n.probes, now, t, longestProbePause)
+		return
 	}
+	if n.reach == down {
+		for _, l := range p.lanes { // what they met was the outage that has ended
+			l.failures[t.To] = failures{}
+		}
+	}
+	n.reach, n.upSince, n.probes, n.busySince = up, now, failures{}, time.Time{}
+}
+
+// lose takes down a side that a lane's transfer could not reach.
+func (p *Plan) lose(now time.Time, t *Transfer) {
+	n := &p.sides[t.To]
+	if n.reach != up {
+		return
+	}
+	if secondary := &p.sides[Secondary]; secondary.reach == up {
+		secondary.reach = unknown // the trouble may be on this side of the network
+	}
+	n.reach = down
+	p.backOff(&n.probes, now, t, longestProbePause)
 }
 
 func (p *Plan) failLane(now time.Time, l *lane, t *Transfer) {
 	longest := longestLanePause
 	if t.To == Primary {
-		l.restartGrace()
+		l.grace = grace{}
 	} else if l.isBehind(t.Lane) {
-		longest = longestProbePause
+		longest = longestProbePause // it must not sleep through orderGrace
 	}
-	p.fail(&l.failures[t.To], now, t, longest)
+	p.backOff(&l.failures[t.To], now, t, longest)
 }
 
-func (p *Plan) fail(f *failures, now time.Time, t *Transfer, longest time.Duration) {
-	f.latest, f.pause = t.begun, min(max(2*f.pause, firstPause), longest)
-	f.retryAt = now.Add(f.pause - p.jitter(f.pause))
-}
-
-// jitter is up to half of d.
-func (p *Plan) jitter(d time.Duration) time.Duration {
-	return time.Duration(p.random.Int64N(int64(d)/2 + 1))
+func (p *Plan) backOff(f *failures, now time.Time, t *Transfer, longest time.Duration) {
+	f.latest, f.retryAt = t.begun, now.Add(f.backoff.Next(firstPause, longest, p.Random))
 }

@@ -4,7 +4,6 @@ package forward
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +15,8 @@ import (
 
 // Namespaces are where a forwarder sends. Package pairedns has them, and imports this one.
 type Namespaces interface {
+	// RecoveredAt is that of [decide.Config], and must not block.
+	RecoveredAt(entity string) time.Time
 	// Probe finds out whether one side answers.
 	Probe(ctx context.Context, to decide.Side, entity string) error
 	// Attach opens the link to an entity on the primary. With fresh, one that is open will not do.
@@ -64,8 +65,9 @@ type Status struct {
 func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 	f := &Forwarder{
 		store: store, namespaces: namespaces, report: report, wake: make(chan struct{}, 1),
-		plan: newPlan(), progress: make(chan struct{}), cause: errLeftOver, ahead: map[uint64]bool{},
+		progress: make(chan struct{}), cause: errLeftOver, ahead: map[uint64]bool{},
 	}
+	f.plan = f.newPlan()
 	if lanes := store.Lanes(); len(lanes) > 0 {
 		f.noteSpooling(lanes[0].Name)
 	}
@@ -74,7 +76,9 @@ func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 
 var errLeftOver = errors.New("an earlier process left messages in the spool")
 
-func newPlan() *decide.Plan { return decide.New(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) }
+func (f *Forwarder) newPlan() *decide.Plan {
+	return decide.New(decide.Config{RecoveredAt: f.namespaces.RecoveredAt})
+}
 
 // Spooling reports whether the store may hold messages. It is all that a healthy send asks.
 func (f *Forwarder) Spooling() bool { return f.spooling.Load() }
@@ -152,7 +156,7 @@ func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
 			}
 		}
 		if f.underWay == 0 {
-			f.plan = newPlan()
+			f.plan = f.newPlan()
 		}
 		f.offline.Store(false)
 		f.backlogDown.Store(false)
@@ -173,7 +177,7 @@ func (f *Forwarder) done(t *decide.Transfer, result decide.Result, err error) {
 	f.plan.Done(time.Now(), t, result, !holds)
 	f.underWay--
 	switch {
-	case t.Kind == decide.Send && result.Outcome == decide.Taken:
+	case t.Kind == decide.Send && result.Outcome == decide.Accepted:
 		f.status.Forwarded += uint64(result.Count)
 		f.status.Blocked = nil
 		if t.To == decide.Secondary {

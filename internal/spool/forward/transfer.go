@@ -29,14 +29,14 @@ type Delivery struct {
 func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Result, error) {
 	records, err := f.store.Read(t.Lane.LaneID, t.Count, t.Bytes)
 	if err != nil {
-		return decide.Result{Outcome: decide.Unread}, fmt.Errorf("reading the spool: %w", err)
+		return decide.Result{Outcome: decide.Unreadable}, fmt.Errorf("reading the spool: %w", err)
 	} else if len(records) == 0 {
-		return decide.Result{Outcome: decide.Unread}, nil
+		return decide.Result{Outcome: decide.Skipped}, nil
 	}
 	messages, err := decode(records)
 	if err != nil {
 		f.setAside(records[0], "", fmt.Errorf("it cannot be decoded: %w", err))
-		return decide.Result{Outcome: decide.Unread}, nil
+		return decide.Result{Outcome: decide.Skipped}, nil
 	}
 
 	deliver := f.namespaces.Deliver
@@ -47,7 +47,7 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 	result := resultOf(d)
 	result.Unbatchable = len(Batch(messages)) < len(messages)
 	switch {
-	case result.Outcome == decide.Taken:
+	case result.Outcome == decide.Accepted:
 		f.remove(records[:d.Count], d.Queue)
 	case result.Outcome != decide.Refused:
 	case d.Count > 1: // smaller transfers will show which of them is at fault
@@ -95,7 +95,7 @@ func resultOf(d Delivery) decide.Result {
 func outcomeOf(err error) decide.Outcome {
 	switch kind := failure.KindOf(err); {
 	case err == nil:
-		return decide.Taken
+		return decide.Accepted
 	case errors.Is(err, ErrBehind):
 		return decide.Behind
 	case failure.BadMessage(err):
