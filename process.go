@@ -49,7 +49,7 @@ type ProcessOptions struct {
 // changing their LockedUntil. When a lock is lost the handler's context is cancelled, and
 // [context.Cause] gives an error with the SDK's CodeLockLost.
 //
-// When ctx ends, Process takes no more messages, waits for the running handlers and their
+// When ctx ends, Process starts no more handlers, waits for the running ones and their
 // settlements, and returns nil. The handlers' contexts have ctx's values, but are cancelled only
 // after ShutdownTimeout. Process then still waits for the handlers, and returns an error that Is
 // [context.DeadlineExceeded].

@@ -1,6 +1,7 @@
 package pairedns
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -28,7 +29,8 @@ func (r *Receiver) ProcessSessions(ctx context.Context, handler func(context.Con
 		return err
 	}
 	return r.inbox.ProcessSessions(ctx, func(ctx context.Context, s *inbox.Session, m *inbox.Message) error {
-		return handler(ctx, &Session{id: s.ID(), side: sides[s.Source()], accepted: s}, m)
+		id := cmp.Or(m.SessionID, new(s.ID())) // the service may have named the session in another case
+		return handler(ctx, &Session{id: *id, side: sides[s.Source()], accepted: s}, m)
 	}, o)
 }
 
@@ -41,7 +43,7 @@ type Session struct {
 	accepted *inbox.Session
 }
 
-// ID returns the session's ID.
+// ID returns the session's ID, as the handler's message spells it. The service ignores its case.
 func (s *Session) ID() string { return s.id }
 
 // Side returns the namespace that the session is on.

@@ -12,32 +12,60 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-var errHandlerExited = errors.New("the handler ended its goroutine")
+var (
+	errHandlerExited = errors.New("the handler ended its goroutine")
+	errNotStarted    = errors.New("the handler was not started")
+)
+
+// A nextStep is what is left to do for a message once its handler is done.
+type nextStep int
+
+const (
+	settleIt  nextStep = iota
+	leaveIt            // it has been settled, or its lock is to run out
+	releaseIt          // the processor is stopping, and the message goes back as it came
+)
 
 // start gives a message of Process to a handler. It is called under the inbox's lock.
-func (p *processor) start(d delivery) {
+func (p *processor) start(a arrival) {
 	p.running.Go(func() {
-		in, s := p.in, d.receipt.side
+		in, d, s := p.in, a.Item, a.Item.receipt.side
 		free := sync.OnceFunc(func() { in.tell(in.flow.HandlerFree) })
 		defer in.tell(func() { in.flow.Settled(s.index) })
 		defer free()
 		defer d.receipt.forgo()
 
-		if in.options.Delete {
+		switch {
+		case p.stopping():
+			p.release(a)
+		case in.options.Delete:
 			deleted := p.delete(d, d.receipt.term.Ends)
 			ctx, cancel := context.WithCancel(p.handling[s.index])
 			p.handle(ctx, nil, d)
 			cancel()
 			free()
 			<-deleted
-			return
+		default:
+			if p.handleLocked(d, free) == releaseIt {
+				p.release(a)
+			}
 		}
-		p.handleLocked(d, free)
 	})
 }
 
+// release gives a message back during a stop. The flow may not have heard of the stop yet, and would
+// ask for the message again.
+func (p *processor) release(a arrival) {
+	p.in.tell(func() {
+		p.in.flow.StopHandlers()
+		p.in.flow.Unwanted(a.Side, []arrival{a})
+	})
+	p.in.sides[a.Side].awaitReleases()
+}
+
 // handleLocked runs the handler and settles the message, and renews its lock through both.
-func (p *processor) handleLocked(d delivery, free func()) {
+// It leaves a release to its caller.
+func (p *processor) handleLocked(d delivery, free func()) nextStep {
 	r := d.receipt
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
 	renewUntil := time.Now().Add(p.MaxLockRenewal)
@@ -51,11 +79,14 @@ func (p *processor) handleLocked(d delivery, free func()) {
 	}
 	k.start()
 	defer k.stop()
-	outcome, due := p.handle(ctx, nil, d)
+	outcome, next := p.handle(ctx, nil, d)
 	k.settling.Store(true)
 	cancel(nil)
-	if !due || k.refused.Load() {
-		return
+	if k.refused.Load() {
+		return leaveIt
+	}
+	if next != settleIt {
+		return next
 	}
 	// The next message may come while this one is settled, but should not overtake one that is abandoned.
 	if outcome == reader.Abandon {
@@ -64,24 +95,33 @@ func (p *processor) handleLocked(d delivery, free func()) {
 		free()
 	}
 	p.settle(d, outcome, func() bool { return !k.ended.Load() })
+	return leaveIt
 }
 
-// handle runs the handler, and tells what is to become of the message unless it has been settled.
-func (p *processor) handle(ctx context.Context, session *Session, d delivery) (outcome reader.Outcome, due bool) {
+// handle runs the handler, and tells what is to become of the message.
+func (p *processor) handle(ctx context.Context, session *Session, d delivery) (outcome reader.Outcome, next nextStep) {
 	s, name := d.receipt.side, nameOf(d.message)
 	p.in.receipts.file(d.message, d.receipt)
 	err := p.call(ctx, session, d)
-	due = !p.in.options.Delete && d.receipt.claims.Load() == 0
+	if errors.Is(err, errNotStarted) {
+		return outcome, releaseIt
+	}
+	if p.in.options.Delete || d.receipt.claims.Load() > 0 {
+		next = leaveIt
+	}
 	if letter, ok := errors.AsType[DeadLetter](err); ok && !p.in.options.Delete {
-		return reader.DeadLetter(letter.Reason, letter.Description), due
+		return reader.DeadLetter(letter.Reason, letter.Description), next
 	}
 	if err != nil {
 		p.report(s, "the handler failed on "+name, err)
 		// A dead letter has no last delivery. If abandoned it would come again at once and for good,
 		// ahead of all others, so it is left until its lock runs out.
-		return reader.Abandon, due && !p.in.options.DeadLetters
+		if p.in.options.DeadLetters {
+			next = leaveIt
+		}
+		return reader.Abandon, next
 	}
-	return reader.Complete, due
+	return reader.Complete, next
 }
 
 // call gives the handler a goroutine of its own, which it may end in any way.
@@ -96,6 +136,10 @@ func (p *processor) call(ctx context.Context, session *Session, d delivery) erro
 			}
 			returned <- err
 		}()
+		if p.stopping() && !p.in.options.Delete { // a message that has been deleted has no other chance
+			err = errNotStarted
+			return
+		}
 		err = p.handler(ctx, session, d.message)
 	}()
 	return <-returned

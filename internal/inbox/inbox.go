@@ -99,7 +99,7 @@ func (in *Inbox) step() {
 	plan := in.flow.Plan(time.Now())
 	in.timer.set(plan.Next)
 	for _, a := range plan.Handle {
-		in.processor.start(a.Item)
+		in.processor.start(a)
 	}
 	for i, s := range in.sides {
 		s.obey(plan.Sides[i])

@@ -65,7 +65,7 @@ func (l *link) deliver(deliveries []reader.Delivery) {
 	arrivals := make([]arrival, 0, len(deliveries))
 	for _, d := range deliveries {
 		_ = l.unsettled.Enter() // it is shut only once the link is no longer read
-		r := &receipt{side: s, link: l, lock: d.Lock}
+		r := newReceipt(s, l, d.Lock)
 		m, disposal := s.decode(d)
 		if m == nil {
 			r.dispose(disposal)
@@ -84,7 +84,7 @@ func (l *link) deliver(deliveries []reader.Delivery) {
 		if s.link == l {
 			s.in.flow.Arrived(now, s.index, len(deliveries), arrivals)
 		} else {
-			s.in.flow.ArrivedLate(s.index, arrivals)
+			s.in.flow.Unwanted(s.index, arrivals)
 		}
 	})
 }

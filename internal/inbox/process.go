@@ -30,8 +30,9 @@ type processor struct {
 	wake     chan struct{}                                   // a side has failed or stopped
 	failures *feed.Feed
 
-	// taking ends when no more is to be taken. A side's handling is its handlers' context, and ends
-	// after ShutdownTimeout, or with the side.
+	// taking ends when no more is to be taken, which is soon after the caller's context ends. A side's
+	// handling is its handlers' context, and ends after ShutdownTimeout, or with the side.
+	caller   context.Context
 	taking   context.Context
 	handling [decide.Sides]context.Context
 	running  sync.WaitGroup
@@ -57,7 +58,7 @@ func (p *processor) run(ctx context.Context, begin, stop func()) error {
 	defer stopTaking()
 	handling, cancelHandlers := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer cancelHandlers(nil)
-	p.taking, p.wake = taking, make(chan struct{}, 1)
+	p.caller, p.taking, p.wake = ctx, taking, make(chan struct{}, 1)
 	p.failures = feed.New(func() { p.in.sides[0].Log.Error("pairedns: OnError panicked") })
 	if err := p.enter(handling, begin); err != nil {
 		return err
@@ -85,6 +86,9 @@ func (p *processor) run(ctx context.Context, begin, stop func()) error {
 	return err
 }
 
+// stopping reports whether no more handlers may start.
+func (p *processor) stopping() bool { return p.caller.Err() != nil || p.taking.Err() != nil }
+
 // enter makes p the inbox's processor.
 func (p *processor) enter(handling context.Context, begin func()) error {
 	in := p.in
@@ -102,7 +106,7 @@ func (p *processor) enter(handling context.Context, begin func()) error {
 			s.err, s.backoff = nil, decide.Backoff{}
 		}
 	}
-	if p.taking.Err() == nil {
+	if !p.stopping() {
 		begin()
 		in.step()
 	}

@@ -19,6 +19,14 @@ type receipt struct {
 	term   decide.Term  // when it was handed over
 	tried  atomic.Bool  // the link has had its one chance to settle it
 	claims atomic.Int32 // the application's settlements of it that are under way or have succeeded
+
+	// One settlement of a message runs at a time, so that a second knows how the first ended.
+	settling chan struct{} // holds a token while one runs, and guards settled
+	settled  bool
+}
+
+func newReceipt(s *side, l *link, lock reader.Lock) *receipt {
+	return &receipt{side: s, link: l, lock: lock, settling: make(chan struct{}, 1)}
 }
 
 // useLink reports whether this is the one try on the message's link. If it is, call leaveLink after it.

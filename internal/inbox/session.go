@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -55,7 +56,7 @@ func (sc *scheduler) newSession(side *side, link *reader.Session) *Session {
 		scheduler: sc, side: side, link: link, accepted: time.Now(),
 		started: make(chan struct{}, 1), incoming: make(chan reader.Delivery, 1),
 	}
-	s.turn = &decide.Session[*Session]{Item: s, Side: side.index, ID: link.ID}
+	s.turn = &decide.Session[*Session]{Item: s, Side: side.index, ID: names.SessionKey(link.ID)}
 	s.locked, s.lose = context.WithCancelCause(sc.handling[side.index])
 	s.staying, s.leave = context.WithCancel(s.locked)
 	return s
@@ -166,7 +167,7 @@ func (s *Session) next() (delivery, bool) {
 			return delivery{}, false
 		}
 		m, disposal := s.side.decode(raw)
-		d := delivery{m, &receipt{side: s.side, lock: raw.Lock}}
+		d := delivery{m, newReceipt(s.side, nil, raw.Lock)}
 		if m != nil {
 			s.observe(m)
 			return d, s.awaitHandler()
@@ -253,7 +254,7 @@ func (s *Session) awaitHandler() bool {
 	return s.mayGoOn()
 }
 
-func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && s.scheduler.taking.Err() == nil }
+func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && !s.scheduler.stopping() }
 
 func (s *Session) handle(d delivery) {
 	if s.side.in.options.Delete {
@@ -261,11 +262,13 @@ func (s *Session) handle(d delivery) {
 	}
 	ctx, cancel := context.WithCancel(s.locked)
 	s.handlerBegun.Store(new(time.Now()))
-	outcome, due := s.scheduler.handle(ctx, s, d)
+	outcome, next := s.scheduler.handle(ctx, s, d)
 	s.handlerBegun.Store(nil)
 	cancel()
 	switch {
-	case !due:
+	case next == releaseIt: // closing the session does that
+		s.leave()
+	case next == leaveIt:
 		s.askForNext()
 	case s.locked.Err() != nil && s.link.Ended(): // the loss has been reported
 	default: // even if the lock seems to have run out: closing a session that is still ours counts no delivery

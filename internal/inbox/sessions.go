@@ -20,7 +20,6 @@ type scheduler struct {
 	mu    sync.Mutex
 	turns *decide.Turns[*Session]
 	timer timer
-	over  bool // nothing more is begun
 }
 
 // ProcessSessions is Process for an entity that requires sessions.
@@ -28,8 +27,9 @@ func (in *Inbox) ProcessSessions(ctx context.Context, handler func(context.Conte
 	p := &processor{ProcessOptions: options, in: in, sessions: true, handler: handler}
 	sc := &scheduler{processor: p, turns: decide.NewTurns[*Session](options.MaxConcurrent)}
 	sc.timer.ring = func() { sc.tell(sc.timer.rang) }
-	begin := func() { sc.tell(func() {}) }
-	return p.run(ctx, begin, func() { sc.tell(func() { sc.over = true }) })
+	// At the start this makes the first plan. At the stop it waits for the last to be carried out.
+	step := func() { sc.tell(func() {}) }
+	return p.run(ctx, step, step)
 }
 
 // tell changes the turns under the lock, and does what follows from that.
@@ -37,7 +37,7 @@ func (sc *scheduler) tell(event func()) {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
 	event()
-	if sc.over {
+	if sc.stopping() {
 		return
 	}
 	plan := sc.turns.Plan(time.Now())

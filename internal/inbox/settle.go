@@ -106,7 +106,7 @@ func (in *Inbox) onEitherSide(ctx context.Context, lock reader.Lock, operation f
 	var errs [decide.Sides]error
 	var attempts sync.WaitGroup
 	for i, s := range in.sides {
-		r := &receipt{side: s, lock: lock}
+		r := newReceipt(s, nil, lock)
 		r.tried.Store(true)
 		attempts.Go(func() {
 			errs[i] = operation(ctx, r)
@@ -132,8 +132,24 @@ func weight(err error) int {
 	return 2
 }
 
-// settle tries the link that brought the message, and then its lock token.
-func (d *decision) settle(ctx context.Context) (err error) {
+// settle succeeds and does nothing if the message has been settled, in whatever way, as the SDK does.
+func (d *decision) settle(ctx context.Context) error {
+	select {
+	case d.settling <- struct{}{}:
+		defer func() { <-d.settling }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if d.settled {
+		return nil
+	}
+	err := d.send(ctx)
+	d.settled = err == nil
+	return err
+}
+
+// send tries the link that brought the message, and then its lock token.
+func (d *decision) send(ctx context.Context) (err error) {
 	if d.useLink() {
 		defer d.leaveLink()
 		if d.size <= frameRoom {
@@ -173,6 +189,7 @@ func (d *decision) settleLater() {
 // settleAndLeave settles for a user of the side that has no context of its own.
 func (d *decision) settleAndLeave() error {
 	defer d.side.users.Leave()
+	defer d.forgo() // if it ended before it could try the link
 	ctx, cancel := context.WithTimeout(d.side.life, longestWait)
 	defer cancel()
 	return d.settle(ctx)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
 )
 
 const (
@@ -50,13 +51,10 @@ func (r *Reader) accept(life context.Context, id any, wait time.Duration) (*Sess
 	if err != nil {
 		return nil, err
 	}
-	accepted, named := id.(string)
-	if !named {
-		accepted, named = link.receiver.Filter(sessionFilter).(string)
-	}
-	if !named {
+	accepted, err := acceptedID(id, link.receiver.Filter(sessionFilter))
+	if err != nil {
 		_ = link.Close() // it is of no use either way
-		return nil, &failure.Error{Kind: failure.Failed, Err: errors.New("the service did not name the session that it gave")}
+		return nil, &failure.Error{Kind: failure.Failed, Err: err}
 	}
 	// .NET counts in ticks of 100 ns from the year 1.
 	const unixEpoch, ticksAMillisecond = 621355968000000000, 10_000
@@ -66,6 +64,19 @@ func (r *Reader) accept(life context.Context, id any, wait time.Duration) (*Sess
 	return link.session, nil
 }
 
+// acceptedID checks the session filter that came back against the one that was sent. The service
+// compares IDs without case, and may answer in another.
+func acceptedID(sent, answered any) (string, error) {
+	accepted, named := answered.(string)
+	if !named {
+		return "", errors.New("the service did not name the session that it gave")
+	}
+	if asked, byName := sent.(string); byName && names.SessionKey(asked) != names.SessionKey(accepted) {
+		return "", errors.New("the service gave another session than the one that was asked for")
+	}
+	return accepted, nil
+}
+
 // RoundTrip is how far away the service was when the session was asked for.
 func (s *Session) RoundTrip() time.Duration { return s.receiver.RoundTrip() }
 
@@ -73,17 +84,12 @@ func (s *Session) RoundTrip() time.Duration { return s.receiver.RoundTrip() }
 func (s *Session) Ended() bool { return s.receiver.Ended() }
 
 // manage makes a request about the session, which only its own connection can.
-func (s *Session) manage(ctx context.Context, operation string, arguments map[string]any) (map[string]any, error) {
+func (s *Session) manage(ctx context.Context, request conn.Request) (map[string]any, error) {
 	if s.Ended() {
 		return nil, errSessionEnded
 	}
-	arguments["session-id"] = s.ID
-	return s.receiver.Manage(ctx, conn.Request{Operation: operation, Arguments: arguments, Size: stateSize(arguments)})
-}
-
-func stateSize(arguments map[string]any) uint64 {
-	state, _ := arguments["session-state"].([]byte)
-	return uint64(len(state))
+	request.Arguments["session-id"] = s.ID
+	return s.receiver.Manage(ctx, request)
 }
 
 // Renew extends the lock.
@@ -94,7 +100,7 @@ func (s *Session) Renew() error {
 
 // Extend is Renew within ctx, and returns when the lock now runs out.
 func (s *Session) Extend(ctx context.Context) (time.Time, error) {
-	result, err := s.manage(ctx, "renew-session-lock", map[string]any{})
+	result, err := s.manage(ctx, conn.Request{Operation: "renew-session-lock", Arguments: map[string]any{}})
 	until, named := result["expiration"].(time.Time)
 	if err == nil && !named {
 		err = errNoExpiry
@@ -104,7 +110,7 @@ func (s *Session) Extend(ctx context.Context) (time.Time, error) {
 
 // State returns the session's state, which is nil if it has none.
 func (s *Session) State(ctx context.Context) ([]byte, error) {
-	result, err := s.manage(ctx, "get-session-state", map[string]any{})
+	result, err := s.manage(ctx, conn.Request{Operation: "get-session-state", Arguments: map[string]any{}})
 	state, _ := result["session-state"].([]byte)
 	return state, err
 }
@@ -115,7 +121,7 @@ func (s *Session) SetState(ctx context.Context, state []byte) error {
 	if state != nil {
 		arguments["session-state"] = state
 	}
-	_, err := s.manage(ctx, "set-session-state", arguments)
+	_, err := s.manage(ctx, conn.Request{Operation: "set-session-state", Arguments: arguments, Size: uint64(len(state))})
 	return err
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/Azure/go-amqp"
 
+	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -32,14 +33,15 @@ func (l Lock) Release(ctx context.Context) error {
 
 // DecideByToken settles a message that any link of any connection brought. One of a session needs
 // that session's link to be up.
-func (r *Reader) DecideByToken(ctx context.Context, l Lock, v Verdict) error {
+func (r *Reader) DecideByToken(ctx context.Context, l Lock, v Verdict) (err error) {
+	const operation = "update-disposition"
 	arguments := v.arguments()
 	arguments["lock-tokens"] = []amqp.UUID{l.token}
-	manage := r.manage
 	if l.session != nil {
-		manage = l.session.manage
+		_, err = l.session.manage(ctx, conn.Request{Operation: operation, Arguments: arguments})
+	} else {
+		_, err = r.manage(ctx, operation, arguments)
 	}
-	_, err := manage(ctx, "update-disposition", arguments)
 	return err
 }
 

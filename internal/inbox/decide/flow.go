@@ -117,8 +117,9 @@ func (f *Flow[T]) Arrived(now time.Time, side, spent int, messages []Message[T])
 	s.deliver(now, spent)
 }
 
-// ArrivedLate tells of messages that came by a link that has been replaced.
-func (f *Flow[T]) ArrivedLate(side int, messages []Message[T]) {
+// Unwanted tells of messages that are to be released: they came by a link that has been replaced, or
+// a handler that was given one has stopped.
+func (f *Flow[T]) Unwanted(side int, messages []Message[T]) {
 	f.sides[side].unwanted = append(f.sides[side].unwanted, messages...)
 }
 

@@ -17,6 +17,13 @@ const (
 	maxAccepts = 16
 	// acceptSlack is what the service may take to give a session, beyond the round trips.
 	acceptSlack = 50 * time.Millisecond
+	// longestBlocked is how long a session stays locked while a handler has another of its ID. That
+	// handler may have hung, and then only another replica can do the work. Meanwhile the lock makes
+	// the service give other sessions, so this is several times acceptPause.
+	longestBlocked = 5 * time.Second
+	// acceptPause is how long a side is not asked for sessions after a blocked one was closed, as it
+	// would give the same again. A busy replica looks for sessions once in that time.
+	acceptPause = shortestTurn
 )
 
 // A Session is one that is locked. It asks for a handler only once it has a message, so a side that is
@@ -24,9 +31,10 @@ const (
 type Session[T any] struct {
 	Item T
 	Side int
-	ID   string
+	ID   string // in one case, as the service ignores it
 
-	turnEnds time.Time // zero until it has had a handler
+	readySince time.Time // when it last asked for a handler
+	turnEnds   time.Time // zero until it has had a handler
 }
 
 // TurnOver reports whether the session must be Ready again for its next message.
@@ -46,6 +54,7 @@ type Turns[T any] struct {
 	empty    []*Session[T]          // for a message
 	sides    [Sides]supply
 	windows  [Sides]window
+	resumeAt [Sides]time.Time // when a side's acceptPause ends
 	sharer   sharer
 	full     bool       // every handler is taken
 	lastFull time.Time  // when that was last so
@@ -118,7 +127,7 @@ func (t *Turns[T]) Ready(now time.Time, s *Session[T]) {
 	if !s.turnEnds.IsZero() && s.TurnOver(now) {
 		t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
 	}
-	t.waiting = append(t.waiting, s)
+	s.readySince, t.waiting = now, append(t.waiting, s)
 }
 
 // Empty tells that a session has no message. It stays locked until its handler goes to another.
@@ -159,8 +168,12 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 		plan.Close = append(plan.Close, t.empty[:excess]...)
 		t.empty = slices.Delete(t.empty, 0, excess)
 	}
+	plan.Close = append(plan.Close, t.dropBlocked(now, &next)...)
 	for i := range t.sides {
-		t.sides[i].room = 2 + t.windows[i].extra - t.sides[i].asked
+		t.sides[i].room = 0
+		if next.reached(now, t.resumeAt[i]) {
+			t.sides[i].room = 2 + t.windows[i].extra - t.sides[i].asked
+		}
 	}
 	plan.Accept = t.sharer.share(now, &next, free, [Sides]*supply{&t.sides[0], &t.sides[1]})
 	if len(t.waiting) > 0 {
@@ -168,6 +181,24 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 	}
 	plan.Next = next.at
 	return plan
+}
+
+// dropBlocked gives up the sessions that have waited too long for a handler that has their ID, and
+// pauses their sides. One that an earlier accept brings during the pause is given up at once.
+func (t *Turns[T]) dropBlocked(now time.Time, next *alarm) (dropped []*Session[T]) {
+	for _, s := range t.waiting {
+		if t.running[s.ID] != nil && next.reached(now, s.readySince.Add(longestBlocked)) {
+			t.resumeAt[s.Side] = now.Add(acceptPause + t.sides[s.Side].within)
+		}
+	}
+	t.waiting = slices.DeleteFunc(t.waiting, func(s *Session[T]) bool {
+		drop := t.running[s.ID] != nil && now.Before(t.resumeAt[s.Side])
+		if drop {
+			dropped = append(dropped, s)
+		}
+		return drop
+	})
+	return dropped
 }
 
 // choose returns the session that gets a free handler, unless the search goes on.

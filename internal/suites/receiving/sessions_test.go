@@ -140,6 +140,44 @@ func TestOneSessionIDIsNeverHandledFromBothSidesAtOnce(t *testing.T) {
 	})
 }
 
+func TestAHandlerThatHangsKeepsItsSessionFromNoOtherReplica(t *testing.T) {
+	looks := map[string]time.Duration{"a replica that waits": 20 * time.Second, "a replica that looks briefly": 300 * time.Millisecond}
+	rig.OnEachSideWith(t, looks, func(r *rig.ReceiverRig, look time.Duration) {
+		processSessions.prepare(r, 5*time.Second)
+		r.Latency(10 * time.Millisecond)
+		stockIn(r, r.This, "cart", "hangs", "next")
+		unblock := make(chan struct{})
+		defer close(unblock)
+		stuck := processSessions.start(r, options{MaxConcurrent: 8, MaxLockRenewal: 10 * time.Second}, func(_ context.Context, _ *pairedns.Session, m *rig.ReceivedMessage) error {
+			if string(m.Body) == "hangs" {
+				<-unblock
+			}
+			return nil
+		})
+		rig.Pass(time.Second)
+		stockIn(r, r.Other, "cart", "on the standby")
+		rig.Pass(time.Minute)
+		for _, body := range rig.Numbered("other", 10) {
+			stockApart(r, r.This, body)
+			rig.Pass(1300 * time.Millisecond)
+			require.Contains(r, stuck.seen(), body, "other sessions go on")
+		}
+		require.Less(r, r.This.Counts("orders").Attaches, 100)
+
+		r.Reopen(nil)
+		var taken []string
+		for range time.Minute / (look + time.Second) {
+			replica := processSessions.start(r, options{}, taking(0))
+			rig.Pass(look)
+			replica.finish(r)
+			taken = append(taken, replica.seen()...)
+			rig.Pass(time.Second)
+		}
+		require.ElementsMatch(r, []string{"hangs", "next", "on the standby"}, taken)
+		require.NotContains(r, stuck.seen(), "next")
+	})
+}
+
 func TestPingsAndASideThatDeliversNothingUseNoHandler(t *testing.T) {
 	rig.BubbleWith(t, &fakebus.Options{DeliverPings: true}, nil, func(base *rig.Rig) {
 		r := base.WithStandby()

@@ -84,13 +84,53 @@ func TestAMessageIsSettledWhereItCameFrom(t *testing.T) {
 
 func TestALostLockHasTheSDKsCode(t *testing.T) {
 	rig.OnEachSideWith(t, lockCalls, func(r *rig.ReceiverRig, call func(context.Context, rig.Consumer, *rig.ReceivedMessage) error) {
-		settled, expired := r.TakeFrom(r.This), r.TakeFrom(r.This)
-		require.NoError(r, r.CompleteMessage(r.Ctx, settled, nil))
-		r.RequireCode(call(r.Ctx, r, settled), azservicebus.CodeLockLost)
+		expired := r.TakeFrom(r.This)
 		rig.Pass(2 * time.Minute)
 		for range 2 { // go-amqp would report the second a success
 			r.RequireCode(call(r.Ctx, r, expired), azservicebus.CodeLockLost)
 		}
+	})
+}
+
+func TestASecondSettlementDoesNothingAndSucceedsAsTheSDKsDoes(t *testing.T) {
+	for name, first := range lockCalls {
+		t.Run(name, func(t *testing.T) {
+			rig.Cases(t, lockCalls, func(base *rig.Rig, second func(context.Context, rig.Consumer, *rig.ReceivedMessage) error) {
+				r := base.WithStandby()
+				plain, err := r.NewSideReceiver(r.This.Side)
+				require.NoError(r, err)
+				outcome := func(c rig.Consumer) (code azservicebus.Code, left [2]int) {
+					r.This.CreateQueue("orders", nil)
+					r.Stock(r.This, "job")
+					m, err := c.ReceiveMessages(r.Within(time.Minute), 1, nil)
+					require.NoError(r, err)
+					require.NoError(r, first(r.Ctx, c, m[0]))
+					if err := second(r.Ctx, c, m[0]); err != nil {
+						var coded *azservicebus.Error
+						require.ErrorAs(r, err, &coded)
+						code = coded.Code
+					}
+					require.NoError(r, c.Close(r.Ctx))
+					return code, [...]int{r.This.Depth("orders"), len(r.This.DeadLetters("orders"))}
+				}
+				wantCode, wantLeft := outcome(plain)
+				code, left := outcome(r)
+				require.Equal(r, wantCode, code)
+				require.Equal(r, wantLeft, left)
+			})
+		})
+	}
+}
+
+func TestSettlementsOfOneMessageThatOverlapAllSucceed(t *testing.T) {
+	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
+		r.Latency(10 * time.Millisecond)
+		m := r.TakeFrom(r.This)
+		complete := func() error { return r.CompleteMessage(r.Ctx, m, nil) }
+		for _, wait := range []func() error{rig.Later(complete), rig.Later(complete), rig.Later(complete)} {
+			require.NoError(r, wait())
+		}
+		require.Equal(r, 1, r.This.Counts("orders").Completed)
 	})
 }
 
@@ -207,6 +247,7 @@ func TestASilentSideKeepsNobodyFromTheOthersMessages(t *testing.T) {
 		}), 600*time.Millisecond)
 		rig.Pass(15 * time.Second)
 		require.Zero(r, r.This.Depth("orders"), "the settlements went on")
+		require.NoError(r, r.CompleteMessage(r.Ctx, messages[0], nil), "a caller that tries again learns that")
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -44,6 +45,42 @@ func TestAStopAtAnyMomentLeavesNothingLockedOrHalfDone(t *testing.T) {
 					require.Len(r, second.seen(), 30-begun)
 				})
 			}
+		})
+	}
+}
+
+// A slowContext makes whoever waits for it late, as a busy scheduler does.
+type slowContext struct{ context.Context }
+
+func (c slowContext) Done() <-chan struct{} {
+	time.Sleep(time.Second)
+	return c.Context.Done()
+}
+
+func (slowContext) Value(any) any { return nil } // or the context package would find the one inside
+
+func TestNoHandlerStartsOnceTheContextIsCancelled(t *testing.T) {
+	for name, mode := range map[string]azservicebus.ReceiveMode{"locked": azservicebus.ReceiveModePeekLock, "deleted": azservicebus.ReceiveModeReceiveAndDelete} {
+		t.Run(name, func(t *testing.T) {
+			rig.Cases(t, methods, func(base *rig.Rig, method method) {
+				r := base.WithStandby()
+				method.prepare(r, 0)
+				r.Reopen(&azservicebus.ReceiverOptions{ReceiveMode: mode})
+				stockIn(r, r.This, "cart", "a", "b", "c")
+				ctx, cancel := context.WithCancel(r.Ctx)
+				defer cancel()
+				var handled []string
+				work := func(_ context.Context, _ *pairedns.Session, m *rig.ReceivedMessage) error {
+					assert.EqualValues(r, 1, m.DeliveryCount)
+					handled = append(handled, string(m.Body))
+					cancel()
+					return nil
+				}
+				require.NoError(r, method.run(slowContext{ctx}, r.Receiver, work, nil))
+				require.Equal(r, []string{"a"}, handled)
+				require.NoError(r, method.run(r.Within(time.Second), r.Receiver, work, nil))
+				require.Equal(r, []string{"a", "b", "c"}, handled)
+			})
 		})
 	}
 }
