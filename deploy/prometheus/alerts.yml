@@ -189,3 +189,39 @@ groups:
             The spool of {{ $labels.instance }} held messages when it last reported. Unless another instance has opened
             its folder, they are still there.
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#changing-an-option
+
+      # Receiving. These need workers that call pairotel.Process or ProcessSessions: drop the first rule if yours do not.
+      - alert: PairednsStandbyUnread
+        expr: |
+          sum by (messaging_destination_name) (
+            max_over_time(pairedns:sent_messages:increase5m{pairedns_route="standby", error_type=""}[1d])
+            or max_over_time(pairedns:forwarded_messages:increase5m{pairedns_route="standby"}[1d])
+          ) > 0
+          unless on (messaging_destination_name) pairedns_receiver_sides{pairedns_side="secondary", pairedns_state="healthy"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The standby of {{ $labels.messaging_destination_name }} took messages in the past day, and no worker reads it.
+          runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#workers-fall-behind
+
+      - alert: PairednsReceiverFailing
+        expr: pairedns_receiver_sides{pairedns_state="failing"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.instance }} cannot receive {{ $labels.messaging_destination_name }} from the
+            {{ $labels.pairedns_side }}.
+          runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#workers-fall-behind
+
+      - alert: PairednsHandlersFailing
+        expr: |
+          sum by (job, messaging_destination_name) (rate(messaging_process_duration_seconds_count{pairedns_side!="", error_type!=""}[5m]))
+          / sum by (job, messaging_destination_name) (rate(messaging_process_duration_seconds_count{pairedns_side!=""}[5m]))
+          > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Most tries to handle a message of {{ $labels.messaging_destination_name }} fail.
+          runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#workers-fall-behind

@@ -22,14 +22,15 @@ import (
 
 func main() {
 	standby := flag.Bool("standby", false, "the queue also exists on the secondary: in an outage, send there rather than park")
+	listen := flag.String("listen", "", "serve /livez, /readyz and /status on this address, such as 127.0.0.1:8080")
 	flag.Parse()
-	if err := run(context.Background(), *standby); err != nil {
+	if err := run(context.Background(), *standby, *listen); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func run(ctx context.Context, standby bool) (err error) {
+func run(ctx context.Context, standby bool, listen string) (err error) {
 	settings, err := readEnvironment()
 	if err != nil {
 		return err
@@ -53,6 +54,14 @@ func run(ctx context.Context, standby bool) (err error) {
 		defer cancel()
 		err = errors.Join(err, pair.Close(ctx))
 	}()
+
+	if listen != "" {
+		stop, err := serve(listen, probes(settings.Primary, pair))
+		if err != nil {
+			return err
+		}
+		defer stop()
+	}
 
 	sender, err := pair.Entity(settings.Queue)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -96,7 +97,9 @@ func (ns *Namespace) verify(token, key string) (claim, *failure) {
 	switch expires := time.Unix(seconds, 0); {
 	case ns.firewall:
 		return claim{}, unauthorized(FirewallRefusal)
-	case ns.denyAuth || err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(rights, resource, expiry))):
+	case ns.denyAuth, slices.Contains(ns.revoked, rights):
+		return claim{}, wrongKey()
+	case err != nil || !hmac.Equal([]byte(signature), []byte(ns.sign(rights, resource, expiry))):
 		return claim{}, wrongKey()
 	case !expires.After(ns.now):
 		return claim{}, expiredToken()

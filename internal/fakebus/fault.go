@@ -93,6 +93,7 @@ type controls struct {
 	network    Network
 	firewall   bool
 	denyAuth   bool
+	revoked    []Rights // each stands for the key that grants them
 	denyManage bool
 	intercept  func(method, entity string) int
 }
@@ -235,6 +236,22 @@ func (ns *Namespace) DenyAuth(on bool) {
 	}
 	for l := range ns.linksOf("") {
 		l.detach(wrongKey())
+	}
+}
+
+// RevokeKey refuses, for good, the key that grants exactly these rights, and closes the connections
+// that have used it. Other keys go on working.
+func (ns *Namespace) RevokeKey(rights Rights) {
+	ns.lock()
+	defer ns.unlock()
+	ns.revoked = append(ns.revoked, rights)
+	for c := range ns.conns {
+		for _, granted := range c.claims {
+			if granted.rights == rights {
+				c.drop()
+				break
+			}
+		}
 	}
 }
 
