@@ -67,7 +67,7 @@ func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err 
 	r := d.open(ctx, d.secondary, queue)
 	defer r.Close()
 	for interval := firstLook; ; interval = min(interval+interval/4, maxLook) {
-		page, err := r.Peek(0, 1)
+		page, err := r.PeekInsisting(0, 1)
 		if len(page) == 0 {
 			return waited, err
 		}

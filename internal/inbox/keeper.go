@@ -11,7 +11,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/lockterm"
 )
 
 // maxUnanswered bounds the renewals of one lock that are under way.
@@ -29,7 +29,7 @@ type keeper struct {
 	wanted func() bool       // whether it is still to be renewed
 	lost   func(cause error) // called at most once
 
-	term decide.Term // the keeper's own after start
+	term lockterm.Term // the keeper's own after start
 
 	settling atomic.Bool // set by the owner: from then on, a lock that has gone may have been settled
 	ended    atomic.Bool // the lock is lost

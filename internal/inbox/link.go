@@ -7,6 +7,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/reader"
 )
@@ -45,7 +46,7 @@ func (l *link) read() {
 	l.unsettled.Shut(context.Canceled)
 	select {
 	case <-l.unsettled.Empty():
-	case <-time.After(decide.LongestLock):
+	case <-time.After(lockterm.Longest):
 	case <-l.side.life.Done():
 	}
 	_ = l.Close() // it ends either way
@@ -135,7 +136,7 @@ func (s *side) obey(orders decide.Orders[delivery]) {
 }
 
 func (l *link) drain() {
-	ctx, cancel := context.WithTimeout(l.side.life, decide.LongestLock)
+	ctx, cancel := context.WithTimeout(l.side.life, lockterm.Longest)
 	defer cancel()
 	_ = l.Revoke(ctx) // whatever the answer, nothing more is awaited from the link
 	l.drained()

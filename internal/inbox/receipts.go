@@ -7,7 +7,7 @@ import (
 
 	"github.com/Azure/go-amqp"
 
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -16,9 +16,9 @@ type receipt struct {
 	side   *side
 	link   *link // nil for a message of a session, or one that this inbox did not receive
 	lock   reader.Lock
-	term   decide.Term  // when it was handed over
-	tried  atomic.Bool  // the link has had its one chance to settle it
-	claims atomic.Int32 // the application's settlements of it that are under way or have succeeded
+	term   lockterm.Term // when it was handed over
+	tried  atomic.Bool   // the link has had its one chance to settle it
+	claims atomic.Int32  // the application's settlements of it that are under way or have succeeded
 
 	// One settlement of a message runs at a time, so that a second knows how the first ended.
 	settling chan struct{} // holds a token while one runs, and guards settled

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/reader"
 )
@@ -258,7 +259,7 @@ func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && !s.scheduler
 
 func (s *Session) handle(d delivery) {
 	if s.side.in.options.Delete {
-		s.settled, s.askedFirst = s.scheduler.delete(d, time.Now().Add(decide.LongestLock)), false
+		s.settled, s.askedFirst = s.scheduler.delete(d, time.Now().Add(lockterm.Longest)), false
 	}
 	ctx, cancel := context.WithCancel(s.locked)
 	s.handlerBegun.Store(new(time.Now()))
@@ -284,7 +285,7 @@ func (s *Session) settle(d delivery, outcome reader.Outcome) {
 		s.askForNext()
 	}
 	s.work.Go(func() {
-		ok := s.scheduler.settle(d, outcome, before(time.Now().Add(decide.LongestLock))) // the session's end cuts it short
+		ok := s.scheduler.settle(d, outcome, before(time.Now().Add(lockterm.Longest))) // the session's end cuts it short
 		if ok && outcome == reader.Abandon {
 			s.askForNext()
 		}

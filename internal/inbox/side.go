@@ -11,6 +11,7 @@ import (
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -45,7 +46,7 @@ type side struct {
 	link     *link         // nil unless it may be given credit
 	wanted   bool          // a link is, since the last try began
 	released chan struct{} // closed when the side stops releasing; nil unless that is awaited
-	locks    decide.Locks
+	locks    lockterm.Estimate
 	backoff  decide.Backoff
 	err      error     // why it is down
 	reported bool      // the application has been told that

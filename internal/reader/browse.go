@@ -3,6 +3,7 @@ package reader
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -38,6 +39,22 @@ func (r *Reader) Peek(from int64, n int) (page [][]byte, err error) {
 			"a peek does not advance: asked to start at sequence number %d, the service gave only earlier messages", from)}
 	}
 	return page, err
+}
+
+// An empty page is asked for so many times in all, so far apart. An entity's end is met often, and
+// someone is usually waiting, so this is brief. It outlasts bad luck, but not a peek that lags.
+const emptyPageTries, emptyPagePause = 4, 10 * time.Millisecond
+
+// PeekInsisting is Peek for a caller that takes an empty page for the end. It returns one only when
+// the service has given several in a row.
+func (r *Reader) PeekInsisting(from int64, n int) (page [][]byte, err error) {
+	for tries := 1; ; tries++ {
+		page, err = r.Peek(from, n)
+		if len(page) > 0 || err != nil || tries == emptyPageTries {
+			return page, err
+		}
+		failure.Wait(r.life, emptyPagePause) // if life ends, the next peek says so
+	}
 }
 
 // Recall locks deferred messages. It fails with kind Missing if one is gone, or locked already.

@@ -26,8 +26,6 @@ type Session struct {
 	ID string
 	// LockedUntil is when the lock ends unless it is renewed, by the service's clock.
 	LockedUntil time.Time
-	// RenewEvery is how often to call Renew, if the two clocks agree.
-	RenewEvery time.Duration
 }
 
 // AcceptSession locks a session, which need have no message. It fails with kind LockLost if
@@ -60,7 +58,7 @@ func (r *Reader) accept(life context.Context, id any, wait time.Duration) (*Sess
 	const unixEpoch, ticksAMillisecond = 621355968000000000, 10_000
 	ticks, _ := link.receiver.Property("com.microsoft:locked-until-utc").(int64)
 	until := time.UnixMilli((ticks - unixEpoch) / ticksAMillisecond)
-	link.session = &Session{Link: link, ID: accepted, LockedUntil: until, RenewEvery: RenewEvery(time.Until(until))}
+	link.session = &Session{Link: link, ID: accepted, LockedUntil: until}
 	return link.session, nil
 }
 

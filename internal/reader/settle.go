@@ -118,22 +118,6 @@ func (v Verdict) arguments() map[string]any {
 	return arguments
 }
 
-// The bounds of the time between renewals. The longer is a third of a backlog queue's usual lock.
-const (
-	MinRenewal = 100 * time.Millisecond
-	MaxRenewal = 20 * time.Second
-)
-
-// RenewEvery is how often to renew a lock that had so long left when it came. An existing queue
-// may have a shorter lock than usual. The two clocks may differ, so only a span that makes sense
-// is believed.
-func RenewEvery(left time.Duration) time.Duration {
-	if left <= 0 {
-		return MaxRenewal
-	}
-	return min(max(left/3, MinRenewal), MaxRenewal)
-}
-
 // Renew extends the locks. Its errors are those of Settle.
 func (r *Reader) Renew(locks []Lock) error { return worst(r.RenewEach(locks)) }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
@@ -33,6 +34,7 @@ type lease struct {
 
 	// These belong to the one request under way.
 	working atomic.Pointer[reader.Session]
+	term    lockterm.Term // of working, when it was accepted
 	waiting *reader.Session
 }
 
@@ -50,7 +52,7 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	if session := l.working.Load(); session != nil {
 		err := session.Renew()
 		if err == nil || failure.KindOf(err) == failure.Throttled {
-			return decide.LeaseKept{RenewEvery: session.RenewEvery, Err: err}
+			return l.kept(err)
 		}
 		l.release()
 	}
@@ -69,13 +71,19 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	}
 	l.stopWaiting()
 	l.working.Store(session)
+	length := lockterm.Estimate{Expected: lockterm.Provisioned}
+	l.term = length.Term(time.Now(), session.LockedUntil)
 	l.tasks.Go(func() {
 		session.Wait()
 		if l.working.Load() == session {
 			l.post(decide.LeaseBroken{})
 		}
 	})
-	return decide.LeaseKept{RenewEvery: session.RenewEvery}
+	return l.kept(nil)
+}
+
+func (l *lease) kept(err error) decide.Event {
+	return decide.LeaseKept{RenewEvery: max(l.term.RenewEvery, lockterm.SafeRenewal), Lasts: l.term.Ends.Sub(l.term.Given), Err: err}
 }
 
 func (l *lease) showWaiting() {

@@ -36,18 +36,7 @@ func (s *Syphon) forget(a decide.Forget) {
 
 func healthOf(e *failover.Entity) decide.Health {
 	view := e.View()
-	failedOver := view.Phase == failover.FailedOver
-	return decide.Health{
-		FailedOver: failedOver, Shut: !view.Open(),
-		Cause: view.Cause, Accepted: view.Accepted,
-	}
-}
-
-func (s *Syphon) allHealth() (events []decide.Event) {
-	for name, e := range s.entities {
-		events = append(events, decide.HealthChanged{Entity: name, Health: healthOf(e)})
-	}
-	return events
+	return decide.Health{FailedOver: view.Phase == failover.FailedOver, Shut: !view.Open(), Cause: view.Cause, Accepted: view.Accepted}
 }
 
 // record tells the senders what the syphon has met, unless that would use up a trial on the syphon's
@@ -63,15 +52,15 @@ func (s *Syphon) attach(a decide.Attach) {
 	e := s.entity(a.Entity)
 	s.task(func() decide.Event {
 		ticket, _, ok := e.Begin(true)
-		if health := healthOf(e); !ok || health.Shut {
-			return decide.Attached{Entity: a.Entity, Health: health, Err: errNotNow}
+		if !ok || healthOf(e).Shut {
+			return decide.Attached{Entity: a.Entity, Err: errNotNow}
 		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
 		if err != nil { // a link alone is no success
 			record(e, ticket, err)
 		}
 		limits, _ := s.Primary.Limits(e.Name)
-		return decide.Attached{Entity: a.Entity, Limits: limits, Health: healthOf(e), Err: err}
+		return decide.Attached{Entity: a.Entity, Limits: limits, Err: err}
 	})
 }
 
@@ -84,7 +73,7 @@ func (s *Syphon) send(a decide.Send) {
 	s.task(func() decide.Event {
 		ticket, _, ok := e.Begin(a.Insist)
 		if !ok {
-			return decide.Sent{Send: a, Health: healthOf(e), Err: errNotNow}
+			return decide.Sent{Send: a, Err: errNotNow}
 		}
 		if a.Disorder != nil { // beforehand, as a crash may leave no time afterwards
 			s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may pass over earlier messages: %w", a.Disorder))
@@ -98,7 +87,7 @@ func (s *Syphon) send(a decide.Send) {
 				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})
 			}
 		}
-		return decide.Sent{Send: a, Tried: tried, Health: healthOf(e), Err: err}
+		return decide.Sent{Send: a, Tried: tried, Err: err}
 	})
 }
 

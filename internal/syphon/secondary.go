@@ -116,7 +116,7 @@ func locksOf(messages []*decide.Message) []reader.Lock {
 func (s *Syphon) describe(a decide.Describe) {
 	r := s.sources[a.Queue].reader
 	s.task(func() decide.Event {
-		page, err := r.Peek(decide.PartitionSize, 1)
+		page, err := r.PeekInsisting(decide.PartitionSize, 1)
 		if len(page) > 0 || err != nil && failure.KindOf(err) != failure.Refused {
 			return decide.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
 		}

@@ -84,10 +84,10 @@ type Syphon struct {
 
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
-	return &Syphon{
-		Config: config, machine: decide.New(config.Config), events: make(chan decide.Event, 64),
-		entities: map[string]*failover.Entity{},
-	}
+	s := &Syphon{Config: config, events: make(chan decide.Event, 64), entities: map[string]*failover.Entity{}}
+	s.Health = func(entity string) decide.Health { return healthOf(s.entity(entity)) }
+	s.machine = decide.New(s.Config.Config)
+	return s
 }
 
 // Run works until stop ends, then finishes or gives back its messages. When life ends it drops
@@ -130,7 +130,7 @@ func (s *Syphon) loop(stop context.Context) {
 				events = append(events, <-s.events)
 			}
 		case <-changed:
-			changed, events = s.Entities.Changed(), s.allHealth()
+			changed, events = s.Entities.Changed(), []decide.Event{decide.HealthChanged{}}
 		case <-stopped:
 			stopped, events = nil, []decide.Event{decide.Stop{}}
 		case <-alarm.C:

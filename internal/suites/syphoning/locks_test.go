@@ -112,3 +112,25 @@ func TestCloseGivesBackWhatWasOnItsWay(t *testing.T) {
 		})
 	}
 }
+
+func TestLocksAreKeptCheaplyThoughThisMachinesClockIsAMinuteOff(t *testing.T) {
+	for _, ahead := range []time.Duration{time.Minute, -time.Minute, -time.Minute + 300*time.Millisecond} {
+		for _, lock := range []time.Duration{5 * time.Second, time.Minute} {
+			t.Run(fmt.Sprint("the service is ", ahead, " ahead, and locks last ", lock), func(t *testing.T) {
+				rig.BubbleWith(t, nil, &fakebus.Options{ClockAhead: ahead}, func(r *rig.Rig) {
+					// In a partitioned queue, what cannot be delivered stays locked.
+					r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{LockDuration: lock, Partitioned: true, MaxDeliveryCount: 1 << 30})
+					r.Secondary.CreateQueue(rig.LeaseQueue, &fakebus.QueueOptions{LockDuration: lock, RequiresSession: true})
+					r.Primary.Break("orders", rig.Disabled)
+					r.Fill("orders", 1)
+					r.Syphon(rig.SyphonOptions{})
+					rig.Pass(2 * time.Minute)
+					messages, lease := r.Secondary.Counts(rig.FirstQueue), r.Secondary.Counts(rig.LeaseQueue)
+					require.Equal(r, 1, messages.Delivered, "the message's lock was lost")
+					require.Equal(r, 1, lease.Attaches, "the lease was lost")
+					require.LessOrEqual(r, max(messages.Renewals, lease.Renewals), 48, "one every 2.5 s keeps the shortest lock")
+				})
+			})
+		}
+	}
+}

@@ -351,3 +351,17 @@ func TestASessionsMessageIsNeverSentWithLittleTimeLeft(t *testing.T) {
 		require.Equal(r, map[string]any{"1 ms": "ExpiredInBacklog", "59 s": "ExpiredInBacklog"}, r.Reasons())
 	})
 }
+
+func TestAFailingMessageHoldsBackItsSessionHoweverTheIDIsSpelt(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.Break("orders", rig.Fault{Error: rig.InternalError.Error, OnSend: true, Match: rig.Poisonous})
+		for _, sent := range [][2]string{{"poison", "Basket"}, {"behind it", "BASKET"}, {"unrelated", "other"}} {
+			m := rig.ParkedFor("orders", sent[0])
+			m.ApplicationProperties["x-ms-sessionid"] = sent[1]
+			r.Put(m)
+		}
+		r.Syphon(rig.SyphonOptions{})
+		rig.Pass(time.Minute)
+		require.Equal(r, []string{"unrelated"}, r.Arrived("orders"))
+	})
+}

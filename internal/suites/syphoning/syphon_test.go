@@ -41,7 +41,7 @@ func TestTenIdleQueuesCostFortyReceiveCallsAnHour(t *testing.T) {
 		s := r.Pair(rig.Options{EnableSyphon: true})
 		rig.Pass(time.Hour)
 		require.Equal(r, 40, r.Secondary.Counts("").ReceiveCalls)
-		require.Equal(r, 40, r.Secondary.Counts("").Peeks)
+		require.Equal(r, 40+40, r.Secondary.Counts("").Peeks, "four more of each queue confirm the first")
 		require.InDelta(r, 180, r.Secondary.Counts(rig.LeaseQueue).Renewals, 1)
 		require.Zero(r, r.Primary.Counts(""))
 		require.Equal(r, pairedns.SyphonStatus{Rate: 330}, *s.Status().Syphon)
@@ -360,8 +360,8 @@ func TestTheSyphonsMemoryIsBoundedEvenWhenSizesJump(t *testing.T) {
 			held = append(held, s.Status().Syphon.HeldBytes)
 		}
 		slices.Sort(held)
-		const twoRoundTrips = 8 // of samples, in which it finds out whether it may defer the surplus
-		require.InDelta(r, budget, held[len(held)-1-twoRoundTrips], budget/4)
+		const findingOut = 26 // samples: the five round trips and three pauses in which it learns that it may defer the surplus
+		require.InDelta(r, budget, held[len(held)-1-findingOut], budget/4)
 		require.Equal(r, sent, r.Arrived("orders"))
 	})
 }

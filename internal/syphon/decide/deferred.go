@@ -15,6 +15,8 @@ func (s span) some() bool                 { return s.from < s.to }
 func (s span) has(sequence int64) bool    { return s.from <= sequence && sequence < s.to }
 func (s span) before(sequence int64) bool { return s.some() && s.from < sequence }
 
+func (s span) overlaps(t span) bool { return max(s.from, t.from) < min(s.to, t.to) }
+
 func (s span) join(t span) span {
 	switch {
 	case !s.some():

@@ -44,6 +44,15 @@ const (
 	down
 )
 
+// A recovery is a step of an entity's way back from a failover.
+type recovery int
+
+const (
+	noRecovery recovery = iota
+	trialOffered
+	failedBack
+)
+
 // A destination is one entity on the primary. The one named "" is for messages with nowhere to go.
 type destination struct {
 	name     string // as first spelled
@@ -52,11 +61,12 @@ type destination struct {
 	handling handling
 
 	reach    reach
-	health   Health
 	limits   links.Limits
 	batching batching
 	cause    error // set from trouble until it next accepts a message
 	retry    backoff
+	// awaits is the change in its health at which to try again at once, whatever retry says.
+	awaits recovery
 	// quota, if not zero, is how many messages a lane recalls to find out whether it is back.
 	quota int
 
@@ -70,15 +80,27 @@ type destination struct {
 	missingSince time.Time
 
 	run, runLimit int       // messages that have failed since it last accepted anything, and how many may
-	runSince      time.Time // zero if none has
-	// mark is health.Accepted when a message last failed for the first time.
-	mark uint64
+	runSince      time.Time // zero if none ever has
+
+	// Health.Accepted as it was when a message last began to fail, when the run began, and when the
+	// entity was last marked down. A higher count shows that it has taken something since.
+	acceptedAtFailure, acceptedAtRun, acceptedAtDown uint64
 }
 
 func (d *destination) is(entity string) bool { return strings.EqualFold(d.name, entity) }
 
 // othersPass reports whether the entity has taken something since a message last began to fail.
-func (d *destination) othersPass() bool { return d.health.Accepted > d.mark }
+func (m *Machine) othersPass(d *destination) bool {
+	return m.Health(d.name).Accepted > d.acceptedAtFailure
+}
+
+// currentRun is how many messages have failed since the entity last accepted anything.
+func (m *Machine) currentRun(d *destination) int {
+	if m.Health(d.name).Accepted != d.acceptedAtRun {
+		return 0
+	}
+	return d.run
+}
 
 func (m *Machine) destination(entity string) *destination {
 	d := m.byName[names.Key(entity)]
@@ -113,7 +135,11 @@ func (m *Machine) review(d *destination) {
 		d.handling = sendNow
 		return
 	}
-	paused, shut := !m.due(d.pausedUntil), d.health.Shut && d.calls == 0
+	health := m.Health(d.name)
+	if d.calls == 0 { // a call's own trial shuts the entity for a moment
+		m.followHealth(d, health)
+	}
+	paused, shut := !m.due(d.pausedUntil), health.Shut && d.calls == 0
 	switch {
 	// A silent entity must not keep the hand full until its calls time out.
 	case d.calls > 0 && m.due(d.heardAt.Add(max(m.Timeout/4, 2*d.roundTrip))):
@@ -148,7 +174,7 @@ func (m *Machine) call(d *destination, action Action) {
 }
 
 // heard ends a call, and returns its destination.
-func (m *Machine) heard(entity string, health Health, err error) *destination {
+func (m *Machine) heard(entity string, err error) *destination {
 	d := m.byName[names.Key(entity)]
 	d.calls--
 	m.calls--
@@ -161,12 +187,11 @@ func (m *Machine) heard(entity string, health Health, err error) *destination {
 	default:
 		m.learn(d, err)
 	}
-	m.setHealth(d, health)
 	return d
 }
 
 func (e Attached) apply(m *Machine) {
-	d := m.heard(e.Entity, e.Health, e.Err)
+	d := m.heard(e.Entity, e.Err)
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		d.reach, d.limits = up, e.Limits
@@ -177,31 +202,26 @@ func (e Attached) apply(m *Machine) {
 	}
 }
 
-func (e HealthChanged) apply(m *Machine) {
-	// A call's own trial shuts the entity for a moment, and its answer brings the news anyway.
-	if d := m.byName[names.Key(e.Entity)]; d != nil && d.calls == 0 {
-		m.setHealth(d, e.Health)
-	}
-}
+func (HealthChanged) apply(*Machine) {} // review reads it
 
-func (m *Machine) setHealth(d *destination, health Health) {
-	was := d.health
-	d.health = health
-	if health.Accepted != was.Accepted {
-		d.run, d.runSince = 0, time.Time{}
-	}
-	if health.ThrottledUntil.After(later(was.ThrottledUntil, m.now)) { // a sender has been throttled
-		d.pausedUntil = later(d.pausedUntil, health.ThrottledUntil)
-		m.sends.slowDown(m.now)
-	}
-	switch {
-	case health.Shut && d.calls == 0:
+// followHealth marks a destination down while its entity is shut, and ends the wait when that changes.
+func (m *Machine) followHealth(d *destination, health Health) {
+	if health.Shut {
 		m.learn(d, health.Cause)
 		if d.reach != down || !errors.Is(d.cause, health.Cause) {
 			m.markDown(d, health.Cause, 1)
 		}
-	case d.reach == down && (was.Shut || was.FailedOver && !health.FailedOver || health.Accepted != was.Accepted && d.unreachable):
-		d.retry.until, m.lease.restEnds = m.now, time.Time{}
+		d.awaits = trialOffered
+		return
+	}
+	recovered := d.awaits == trialOffered || d.awaits == failedBack && !health.FailedOver
+	reachedByOthers := d.unreachable && health.Accepted != d.acceptedAtDown
+	if d.reach == down && (recovered || reachedByOthers) {
+		d.retry.until, d.acceptedAtDown, m.lease.restEnds = m.now, health.Accepted, time.Time{}
+	}
+	d.awaits = noRecovery
+	if health.FailedOver {
+		d.awaits = failedBack
 	}
 }
 
@@ -249,7 +269,7 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 	if d.reach != down || !d.retry.until.After(m.now) { // calls that fail together are one failure
 		d.retry.extend(m.now, time.Second, m.MaxRetry)
 	}
-	d.reach, d.quota, d.run = down, quota, 0
+	d.reach, d.quota, d.run, d.acceptedAtDown = down, quota, 0, m.Health(d.name).Accepted
 	for _, l := range d.lanes {
 		l.newPass() // no message is to blame, so the oldest go first again
 	}
@@ -265,12 +285,12 @@ func (d *destination) accepted(roundTrip time.Duration) {
 
 // failedAlone counts a message that failed while nothing else was getting through.
 func (m *Machine) failedAlone(d *destination, err error) {
-	refused := failure.BadMessage(err)
-	if d.runSince.IsZero() {
-		d.runSince = m.now
+	refused, health := failure.BadMessage(err), m.Health(d.name)
+	if d.runSince.IsZero() || health.Accepted != d.acceptedAtRun {
+		d.run, d.runSince, d.acceptedAtRun = 0, m.now, health.Accepted
 	}
 	// Only a ping can now tell a bad message from an outage, and it makes the waiting free.
-	if !refused && !d.health.FailedOver && m.now.Sub(d.runSince) >= proofTime {
+	if !refused && !health.FailedOver && m.now.Sub(d.runSince) >= proofTime {
 		m.do(Blame{d.name, err})
 	}
 	d.run++

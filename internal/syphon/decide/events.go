@@ -27,7 +27,7 @@ type (
 		Queue int
 		Err   error
 	}
-	// Peeked answers Peek. An empty page marks the end of the queue.
+	// Peeked answers Peek. An empty page suggests the end of the queue, but is no proof of it.
 	Peeked struct {
 		Queue int
 		Page  []Label
@@ -59,36 +59,31 @@ type (
 	SecondaryTier struct{ Premium bool }
 )
 
-// Events from the primary. An Err of kind Abandoned means that Health did not allow the call.
+// Events from the primary. An Err of kind Abandoned means that the entity's health did not allow the call.
 type (
 	// Attached answers Attach.
 	Attached struct {
 		Entity string
 		Limits links.Limits
-		Health Health
 		Err    error
 	}
 	// Sent answers Send. Tried is how many of the first messages fitted in the transfer.
 	Sent struct {
 		Send
-		Tried  int
-		Health Health
-		Err    error
+		Tried int
+		Err   error
 	}
-	// HealthChanged may come for an entity from its first Attach until Forget.
-	HealthChanged struct {
-		Entity string
-		Health Health
-	}
+	// HealthChanged says that Config.Health may now give another answer for some entity. It carries
+	// no news itself, so its order among the other events does not matter.
+	HealthChanged struct{}
 )
 
 // Health is what the whole process, its senders and pings included, knows of an entity.
 type Health struct {
 	FailedOver bool
 	// Shut is set while it is failed over and no message may make a trial.
-	Shut           bool
-	Cause          error
-	ThrottledUntil time.Time
+	Shut  bool
+	Cause error
 	// Accepted counts what it has taken.
 	Accepted uint64
 }
@@ -97,8 +92,8 @@ type Health struct {
 type (
 	// LeaseKept answers KeepLease. An Err of kind LockLost means that the lease is someone else's.
 	LeaseKept struct {
-		RenewEvery time.Duration
-		Err        error
+		RenewEvery, Lasts time.Duration
+		Err               error
 	}
 	// LeaseBroken says that the lease's link has ended.
 	LeaseBroken struct{}

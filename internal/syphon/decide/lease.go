@@ -14,7 +14,8 @@ const (
 	leaseTries, leaseRetry = 3, 2 * time.Second
 	// lackingRetry is the longest wait for a lease that will not come by itself: no queue, no rights, or Basic.
 	lackingRetry = 5 * time.Minute
-	// A turn is how long an owner may be blocked before a waiting syphon may try. It then rests: it
+	// A turn is how long trouble of its own may block an owner before a waiting syphon may try.
+	// It then rests: it
 	// takes the lease only if no other wants it. So each gets a turn before any gets a second.
 	turn, rest = time.Minute, 15 * time.Minute
 	// noProgress is how long a blocked owner must have delivered nothing.
@@ -36,6 +37,7 @@ const (
 type lease struct {
 	state    leaseState
 	busy     bool // a request is under way
+	broken   bool // its link has ended since the last KeepLease was asked for, whatever that answers
 	askAt    time.Time
 	failures int
 	cause    error // why it is lacking
@@ -67,8 +69,8 @@ func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected 
 	}
 	switch {
 	case l.busy:
-	case a.due(l.askAt):
-		l.busy = true
+	case l.broken || a.due(l.askAt):
+		l.busy, l.broken = true, false
 		a.do(KeepLease{Eager: !a.now.Before(l.restEnds)})
 	case !l.turnEnds.IsZero() && a.due(l.turnEnds) && a.due(lastProgress.Add(noProgress)):
 		l.busy = true
@@ -83,7 +85,7 @@ func (l *lease) kept(a *agenda, e LeaseKept) {
 	failures := 0
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
-		l.askAt, l.ownUntil = a.now.Add(e.RenewEvery), a.now.Add(3*e.RenewEvery+time.Second)
+		l.askAt, l.ownUntil = a.now.Add(e.RenewEvery), a.now.Add(e.Lasts+time.Second)
 		if l.state == waiting && a.now.Before(l.restEnds) {
 			l.turnEnds = a.now
 		}
@@ -122,7 +124,7 @@ func (l *lease) secondaryIsBack(now time.Time) {
 	}
 }
 
-func (LeaseBroken) apply(m *Machine) { m.lease.askAt = m.now }
+func (LeaseBroken) apply(m *Machine) { m.lease.broken = true }
 
 func (e RivalFound) apply(m *Machine) {
 	l := &m.lease
@@ -145,5 +147,5 @@ func (l *lease) release(a *agenda) {
 
 func (LeaseReleased) apply(m *Machine) {
 	l := &m.lease
-	l.busy, l.state, l.ownUntil, l.askAt = false, waiting, time.Time{}, m.now.Add(askAfterYield)
+	l.busy, l.broken, l.state, l.ownUntil, l.askAt = false, false, waiting, time.Time{}, m.now.Add(askAfterYield)
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -13,7 +14,7 @@ type lockState struct {
 	busy       bool           // a request about it is under way
 	outcome    reader.Outcome // zero until it is decided
 	refusals   int            // to settle it
-	renewEvery time.Duration
+	renewEvery time.Duration  // after the first renewal, which may have to come sooner
 	renewAt    time.Time
 	cost       int64
 }
@@ -27,11 +28,15 @@ type locks struct {
 	decided    []*Message    // waiting for a request to settle them
 	abandoning int           // how many have that outcome
 	renewAt    time.Time     // no lock is due before it
+	length     lockterm.Estimate
 }
 
-func (ls *locks) add(now time.Time, m *Message) {
-	every := reader.RenewEvery(m.LockedUntil.Sub(now))
-	m.lock = lockState{active: true, renewEvery: every, cost: m.cost()}
+// add takes a new lock, and returns how long it is likely to last.
+func (ls *locks) add(now time.Time, m *Message) time.Duration {
+	ls.length.Observe(m.Enqueued, m.LockedUntil)
+	term := ls.length.Term(now, m.LockedUntil)
+	every := term.RenewEvery
+	m.lock = lockState{active: true, renewEvery: max(every, lockterm.SafeRenewal), cost: m.cost()}
 	if len(ls.all) == 0 {
 		ls.bySequence, ls.renewAt = map[int64]int{}, now.Add(every)
 	}
@@ -39,6 +44,7 @@ func (ls *locks) add(now time.Time, m *Message) {
 	ls.bytes += m.lock.cost
 	ls.bySequence[m.Sequence]++
 	ls.renewBy(m, now.Add(every))
+	return term.Ends.Sub(now)
 }
 
 func (ls *locks) has(sequence int64) bool { return ls.bySequence[sequence] > 0 }
@@ -74,7 +80,7 @@ func (ls *locks) settleAgain(m *Message) {
 
 // toRenew takes the messages that are due, and those that soon will be.
 func (ls *locks) toRenew(now time.Time) (taken []*Message) {
-	ls.renewAt = now.Add(reader.MaxRenewal)
+	ls.renewAt = now.Add(lockterm.MaxRenewal)
 	for _, m := range ls.all {
 		switch {
 		case m.lock.busy: // its answer sets a new time

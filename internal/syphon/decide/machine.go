@@ -26,6 +26,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // Config is what a Machine must know.
@@ -38,6 +40,8 @@ type Config struct {
 	MaxBytes     int64         // shared evenly by the queues
 	MaxRate      int           // messages a second; zero leaves it to the tiers
 	DeductTime   bool
+	// Health reads an entity's health as it is now. Only Step and Ready call it.
+	Health func(entity string) Health
 }
 
 // Status is a Machine's account of itself. pairedns.SyphonStatus describes the fields.
@@ -88,6 +92,9 @@ type Machine struct {
 	// leaveBy is when to stop trying to give locks back. It is zero unless the syphon is stopping,
 	// or making way for another.
 	leaveBy time.Time
+	// foundDeferredAt is when a peek last showed a deferred message that no lane knew of. That is
+	// progress too, which the next holder of the lease would have to make again.
+	foundDeferredAt time.Time
 }
 
 // New returns a machine that has yet to ask for the lease.
@@ -120,12 +127,17 @@ func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
 
 func (m *Machine) plan() {
 	if !m.stopping {
-		m.lease.plan(&m.agenda, m.blocked() != nil, m.status.LastProgress, m.anyQueue((*queue).connected))
+		m.lease.plan(&m.agenda, m.blockedHere(), later(m.status.LastProgress, m.foundDeferredAt), m.anyQueue((*queue).connected))
 	}
 	if !m.stopping && !m.lease.waiting() {
 		m.leaveBy = time.Time{}
 	} else if m.leaveBy.IsZero() {
 		m.leaveBy = m.now.Add(3 * m.Timeout)
+	}
+	if m.lease.waiting() {
+		for _, q := range m.queues {
+			q.peeks.confirmed = 0 // the other syphon may defer messages
+		}
 	}
 	for _, d := range m.destinations {
 		m.review(d)
@@ -226,6 +238,26 @@ func (m *Machine) blocked() error {
 		}
 	}
 	return nil
+}
+
+// blockedHere reports whether messages are blocked by trouble that another process might not have:
+// with its network, its credentials or its rights, or a failover by hand.
+func (m *Machine) blockedHere() bool {
+	queueBlocked := func(q *queue) bool {
+		return q.trouble() != nil && failure.KindOf(q.trouble()) != failure.Throttled
+	}
+	laneBlocked := func(l *lane) bool { return l.trouble() != nil && !sameForAll(l.trouble()) }
+	return m.unreachable != nil || m.anyQueue(queueBlocked) || slices.ContainsFunc(m.lanes, laneBlocked)
+}
+
+// sameForAll reports whether err is the service's word on an entity or a message, whoever asks.
+func sameForAll(err error) bool {
+	switch failure.KindOf(err) {
+	case failure.Dropped, failure.Unreachable, failure.TimedOut, failure.Denied:
+		return false
+	default:
+		return true
+	}
 }
 
 func (m *Machine) noteError(err error) { m.status.LastError, m.status.LastErrorAt = err, m.now }

@@ -30,6 +30,13 @@ type awaited struct {
 
 func (a *awaited) some() bool { return len(a.sequences) > 0 }
 
+func (a *awaited) span() span {
+	if !a.some() {
+		return span{}
+	}
+	return span{a.sequences[0], a.sequences[len(a.sequences)-1] + 1}
+}
+
 // replace makes these the only ones within a span.
 func (a *awaited) replace(now time.Time, within span, sequences ...int64) {
 	from, _ := slices.BinarySearch(a.sequences, within.from)
@@ -125,9 +132,13 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 		case label.Sequence < q.frontier && !awaited:
 		case label.Deferred:
 			l.found(label)
+			q.peeks.confirmed, m.foundDeferredAt = 0, m.now // whoever deferred it may have deferred more
 		default:
 			active[l], l.unsorted = append(active[l], label.Sequence), true
 		}
+	}
+	if len(page) > 0 && q.peeks.writtenOff.has(covered.from) {
+		q.peeks.writtenOff.from = covered.to
 	}
 	q.advance(covered.to)
 	overdue, waiting := false, false

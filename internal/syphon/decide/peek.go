@@ -21,11 +21,20 @@ const (
 	quietCheck, quickCheck = 30 * time.Second, time.Second
 	// longestPeekRetry is the longest wait before a peek that was refused is made again.
 	longestPeekRetry = 5 * time.Minute
+
+	// A peek can come back empty although messages are there, by chance or because it lags. So an
+	// empty page where messages should be is believed only when so many more have followed it, after
+	// pauses that double from the first. They take 13 s, during which the queue may stand still.
+	emptyPageRetries, firstEmptyPagePause = 7, 100 * time.Millisecond
 )
+
+// confirmAfter are the pauses before the further surveys that confirm an empty page, when nothing says
+// whether messages should be there. Nothing waits for those, so they can be far apart.
+var confirmAfter = [...]time.Duration{time.Second, 5 * time.Second, 30 * time.Second, 2 * time.Minute}
 
 // peeks is the state of a queue's peeking. One request is under way at a time.
 //
-// A survey pages on from the frontier, for deferred messages that no lane knows of: those of an
+// A survey pages on from the frontier, for deferred messages that no lane knows of: those of a
 // past process or another syphon. A lane's own pass pages through its span. Any page serves both.
 type peeks struct {
 	request   Peek  // the last
@@ -37,6 +46,14 @@ type peeks struct {
 	reserved  int // how many messages the request under way may lock
 	cause     error
 	retry     backoff
+
+	emptyPages int // in a row, where messages should have been
+	// confirmed is how many surveys have ended on an empty page since there was last reason to think
+	// that deferred messages may lie unseen.
+	confirmed int
+	// writtenOff are the sequence numbers that only empty pages have accounted for. The surveys that
+	// confirm those go back to them.
+	writtenOff span
 
 	surveying bool
 	// Deferred messages lie before active ones, unless a process had many locked when it died. So a survey
@@ -110,7 +127,10 @@ func (m *Machine) planSurvey(q *queue) {
 		return
 	}
 	if len(q.lanes) == 0 { // starting over costs nothing, and the queue may have been made anew
-		q.frontier, q.seen = 0, 0
+		q.frontier, q.seen, p.writtenOff = 0, 0, span{}
+	}
+	if p.writtenOff.some() {
+		q.frontier = min(q.frontier, p.writtenOff.from)
 	}
 	p.surveying, p.deep = true, m.quietFor(q, quickCheck)
 }
@@ -131,7 +151,11 @@ func (e Peeked) apply(m *Machine) {
 		m.requestFailed(q, e.Err)
 		return
 	}
-	p.cause, p.retry, q.throttled = nil, backoff{}, nil
+	p.cause, q.throttled = nil, nil
+	if len(e.Page) == 0 && m.doubtEmptyPage(q) {
+		return
+	}
+	p.retry, p.emptyPages = backoff{}, 0
 	if took := m.now.Sub(p.askedAt); len(e.Page) == p.request.Count || took > maxTransit {
 		p.fitting = inTransit(len(e.Page), took)
 	}
@@ -153,15 +177,58 @@ func (e Peeked) apply(m *Machine) {
 	}
 }
 
+// doubtEmptyPage has a peek made again if it should have shown something, and reports whether it will be.
+func (m *Machine) doubtEmptyPage(q *queue) bool {
+	p := &q.peeks
+	asked := span{p.request.From, p.seen}
+	if !m.expectsMessages(q, asked) {
+		return false
+	}
+	if p.emptyPages < emptyPageRetries {
+		p.retry.until = m.now.Add(firstEmptyPagePause << p.emptyPages)
+		p.emptyPages++
+		return true
+	}
+	if !p.writtenOff.has(asked.from) { // or this is a survey that confirms it
+		p.writtenOff, p.confirmed, p.surveyAt = p.writtenOff.join(asked), 0, m.now.Add(confirmAfter[0])
+	}
+	return false
+}
+
+// expectsMessages reports whether a peek at a span should show any, unless someone else has taken them.
+func (m *Machine) expectsMessages(q *queue, s span) bool {
+	if q.layout == partitioned { // where a peek need not, and nothing rests on one
+		return false
+	}
+	// Our own messages that have gone home explain an empty page before the frontier.
+	unaccounted := span{max(s.from, m.horizon(q)), s.to}
+	if unaccounted.some() && !q.peeks.writtenOff.has(unaccounted.to-1) {
+		return true
+	}
+	return slices.ContainsFunc(q.lanes, func(l *lane) bool {
+		return l.deferred.due.overlaps(s) || l.awaited.span().overlaps(s)
+	})
+}
+
 // endSurveyAt ends the survey, unless deferred messages may lie beyond a page.
 func (m *Machine) endSurveyAt(q *queue, page []Label) {
 	p, awaited := &q.peeks, 0
 	for _, l := range q.lanes {
 		awaited += len(l.awaited.sequences)
 	}
-	if slices.ContainsFunc(page, func(l Label) bool { return l.Deferred }) || p.deep && len(page) > 0 && awaited < 2*maxLocks {
+	if slices.ContainsFunc(page, func(l Label) bool { return l.Deferred }) {
+		return
+	}
+	if p.deep && len(page) > 0 && awaited < 2*maxLocks {
 		return
 	}
 	p.surveying, p.surveyed, p.active = false, true, false
 	p.surveyAt, p.cutShort = m.now.Add(pollTime+time.Second), len(page) > 0 && !p.deep
+	switch {
+	case p.confirmed == len(confirmAfter):
+		p.writtenOff = span{}
+	case len(page) == 0:
+		p.surveyAt = m.now.Add(confirmAfter[p.confirmed])
+		p.confirmed++
+	}
 }

@@ -2,6 +2,7 @@ package decide
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"time"
 
@@ -54,20 +55,23 @@ func (p *process) state(entity string) *failover.State {
 func (p *process) healthOf(entity string) Health {
 	s := p.state(entity)
 	failedOver := s.Phase == failover.FailedOver
-	return Health{FailedOver: failedOver, Shut: failedOver && !s.Open(p.now), Cause: s.Cause, Accepted: s.Accepted}
+	return Health{FailedOver: failedOver, Shut: failedOver && !s.Open(), Cause: s.Cause, Accepted: s.Accepted}
 }
 
 // record notes a result as a pair with no FailoverInterval would, and starts to ping after a failover.
 func (p *process) record(entity string, err error) {
 	s := p.state(entity)
 	was := s.Phase
-	ticket, _ := s.Insist(p.now)
+	ticket, ok := s.Insist()
+	if !ok {
+		return
+	}
 	s.Record(ticket, err, p.now)
 	s.Expire(0, p.now)
 	if s.Phase == was {
 		return
 	}
-	p.after(0, func() { p.step(HealthChanged{entity, p.healthOf(entity)}) })
+	p.healthChanged()
 	if generation := s.Generation; s.Phase == failover.FailedOver {
 		p.ping(entity, generation)
 	}
@@ -81,13 +85,13 @@ func (p *process) ping(entity string, generation uint64) {
 		if err := p.fault(entity); failure.KindOf(err) != failure.Throttled {
 			p.record(entity, err)
 		}
-		p.step(HealthChanged{entity, p.healthOf(entity)})
+		p.healthChanged()
 		p.ping(entity, generation)
 	})
 }
 
 // reply answers a call, late if it timed out.
-func (p *process) reply(entity string, err error, conclusive bool, event func(Health) Event) {
+func (p *process) reply(entity string, err error, conclusive bool, event Event) {
 	wait := p.delay()
 	if failure.KindOf(err) == failure.TimedOut {
 		wait = p.config.Timeout
@@ -96,7 +100,11 @@ func (p *process) reply(entity string, err error, conclusive bool, event func(He
 		if conclusive && failure.KindOf(err) != failure.Throttled && !failure.Ambiguous(err) {
 			p.record(entity, err)
 		}
-		p.step(event(p.healthOf(entity)))
+		if queued := p.queued(); queued > 0 {
+			p.after(queued, func() { p.step(event) })
+		} else {
+			p.step(event)
+		}
 	})
 }
 
@@ -114,10 +122,7 @@ func (p *process) onPrimary(action Action) {
 		} else if failure.Opening(err) {
 			e.Err = err
 		}
-		p.reply(a.Entity, e.Err, e.Err != nil, func(h Health) Event {
-			e.Health = h
-			return e
-		})
+		p.reply(a.Entity, e.Err, e.Err != nil, e)
 	case Send:
 		err, fitted := errNotNow, a
 		if p.fits != nil {
@@ -126,7 +131,7 @@ func (p *process) onPrimary(action Action) {
 		if a.Insist || !p.healthOf(a.Entity).Shut {
 			err = p.transfer(fitted)
 		}
-		p.reply(a.Entity, err, true, func(h Health) Event { return Sent{a, len(fitted.Messages), h, err} })
+		p.reply(a.Entity, err, true, Sent{a, len(fitted.Messages), err})
 	case Blame:
 		p.record(a.Entity, a.Err)
 	}
@@ -168,3 +173,15 @@ func (p *process) checkPace(n int) {
 		p.Fatalf("%d messages are sent within a second, at a rate of %d", len(p.sent), rate)
 	}
 }
+
+// holdOver fails an entity over by hand, and back after a time.
+func (p *process) holdOver(entity string, lasting time.Duration) {
+	p.state(entity).FailOver(errByHand, p.now)
+	p.healthChanged()
+	p.after(lasting, func() {
+		p.state(entity).FailBack(p.now)
+		p.healthChanged()
+	})
+}
+
+var errByHand = errors.New("failed over by hand")

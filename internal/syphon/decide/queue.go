@@ -7,13 +7,11 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/lockterm"
 )
 
 // The wait before a queue that has failed is polled again.
 const firstReconnect, longestReconnect = 100 * time.Millisecond, 30 * time.Second
-
-// How long a lock lasts in a backlog queue that pairedns has made, and at most in any other.
-const usualLock, longestLock = time.Minute, 5 * time.Minute
 
 var errStarting = errors.New("the syphon is connecting to the secondary")
 
@@ -57,7 +55,9 @@ type queue struct {
 }
 
 func newQueue(index int, name string, budget int64) *queue {
-	return &queue{index: index, name: name, budget: budget, lockDuration: usualLock, cause: errStarting}
+	q := &queue{index: index, name: name, budget: budget, lockDuration: lockterm.Provisioned, cause: errStarting}
+	q.locks.length.Expected = lockterm.Provisioned
+	return q
 }
 
 // connected reports whether requests may be made. After a failure, a new link is the proof of that.

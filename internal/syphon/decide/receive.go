@@ -79,6 +79,7 @@ func (e Polling) apply(m *Machine) {
 		q.reconnect = backoff{}
 	}
 	if q.reconnect.wait > 0 {
+		q.peeks.confirmed = 0 // another syphon may have worked meanwhile
 		m.lease.secondaryIsBack(m.now)
 		if q.stalled == nil {
 			m.do(Log{Change: QueueRecovered, Subject: q.name})
@@ -198,8 +199,8 @@ func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
 			l = m.lane(q, msg.Entity)
 		}
 		q.observe(&msg.Label)
-		q.locks.add(m.now, msg)
-		q.lockDuration = min(max(q.lockDuration, msg.LockedUntil.Sub(m.now)), longestLock)
+		lasts := q.locks.add(m.now, msg)
+		q.lockDuration = max(q.lockDuration, lasts)
 		l.awaited.replace(m.now, only(msg.Sequence))
 		msg.lane, msg.recalled, msg.Left = l, recalled, msg.TTL
 		// Credit is counted in messages, so a run of large ones can overshoot the budget.

@@ -86,6 +86,13 @@ func runSchedule(t *testing.T, seed uint64) *world {
 	if s.IntN(3) == 0 {
 		s.fits = func() int { return 1 + s.IntN(8) }
 	}
+	if s.IntN(3) == 0 {
+		s.queued = func() time.Duration { return oneOf(s, 0, s.upTo(time.Second/4)) }
+	}
+	if s.IntN(3) == 0 {
+		s.spoilsPeek = func() bool { return s.IntN(8) == 0 }
+		s.peekLag = oneOf(s, 0, time.Second, 5*time.Second)
+	}
 	if s.partitioned {
 		s.config.MaxBytes = 64 << 20 // or a bad message, kept in hand, would fill it
 	}
@@ -168,6 +175,11 @@ func (s *schedule) strike() {
 	case choice == 6:
 		toggle("links stall", &s.stalled)
 		s.hindered = true
+	case choice == 7 && s.IntN(2) == 0:
+		p, entity := oneOf(s, s.living()...), oneOf(s, s.entities...)
+		lasting = oneOf(s, s.delay(), lasting)
+		s.log(p.name+" fails "+entity+" over by hand", lasting)
+		p.holdOver(entity, lasting)
 	case choice == 7: // a live send
 		p, entity := oneOf(s, s.living()...), oneOf(s, s.entities...)
 		if err := s.fault(entity); err == nil {

@@ -47,6 +47,9 @@ type secondary struct {
 	down, busy, busySettling, busyLease, stalled bool
 	partitioned, premium, noLease                bool
 
+	spoilsPeek func() bool   // whether the next comes back empty, unless nil
+	peekLag    time.Duration // before a peek shows a new message
+
 	holder, rival           *process
 	holderUntil, rivalUntil time.Time
 }
@@ -212,8 +215,11 @@ func (p *process) onSecondary(action Action) {
 
 func (p *process) peek(a Peek) Peeked {
 	e := Peeked{Queue: a.Queue, Err: p.refusal(a.Queue)}
+	if p.spoilsPeek != nil && p.spoilsPeek() {
+		return e
+	}
 	for _, m := range p.backlog[a.Queue] {
-		if e.Err == nil && !m.gone && m.sequence >= a.From && len(e.Page) < a.Count {
+		if e.Err == nil && !m.gone && m.sequence >= a.From && p.now.Sub(m.enqueued) >= p.peekLag && len(e.Page) < a.Count {
 			e.Page = append(e.Page, p.label(m))
 		}
 	}
@@ -290,7 +296,7 @@ func (p *process) onLease(action Action) {
 		default:
 			p.freeLease()
 			p.holder, p.holderUntil = p, p.now.Add(p.leaseDuration)
-			p.answer(LeaseKept{RenewEvery: p.leaseDuration / 3})
+			p.answer(LeaseKept{RenewEvery: p.leaseDuration / 3, Lasts: p.leaseDuration})
 		}
 	case FindRival:
 		p.answer(RivalFound{p.rivalUntil.After(p.now)})

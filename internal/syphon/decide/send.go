@@ -45,7 +45,7 @@ func (m *Machine) canSend(l *lane) bool {
 		return false
 	case l.unsorted && q.layout <= beingAsked: // some may yet have to be deferred
 		return false
-	case d.health.FailedOver && d.calls > 0: // it is given one trial at a time
+	case d.calls > 0 && m.Health(d.name).FailedOver: // it is given one trial at a time
 		return false
 	}
 	allKeyed := d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys)
@@ -140,7 +140,7 @@ func (e Sent) apply(m *Machine) {
 	if e.trial {
 		l.trials--
 	}
-	d := m.heard(e.Entity, e.Health, e.Err)
+	d := m.heard(e.Entity, e.Err)
 	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
@@ -212,7 +212,7 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 	case kind == failure.TooLarge && msg.Size > l.to.limits.Message && l.to.limits.Message > 0: // that is proof enough
 		l.clear(msg)
 		m.deadLetter(msg, ReasonRefused, err)
-	case msg.failed || l.to.run > 0 || l.failures.knows(&msg.Label): // a first mishap gets a second try, which keeps the order
+	case msg.failed || m.currentRun(l.to) > 0 || l.failures.knows(&msg.Label): // a first mishap gets a second try, which keeps the order
 		m.judge(l, msg, err)
 	}
 	for _, msg := range batch {
@@ -235,12 +235,13 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 	m.noteError(l.cause)
 	r, news := f.note(m.now, &msg.Label, failure.BadMessage(err))
 	if news {
-		d.mark = d.health.Accepted
+		d.acceptedAtFailure = m.Health(d.name).Accepted
 	}
-	if d.othersPass() && r.witnessed.IsZero() {
+	othersPass := m.othersPass(d)
+	if othersPass && r.witnessed.IsZero() {
 		l.nextPass.wait = 0 // the proof should rest on several tries
 	}
-	if reason := r.verdict(m.now, d.othersPass(), m.GiveUpAfter); reason != "" {
+	if reason := r.verdict(m.now, othersPass, m.GiveUpAfter); reason != "" {
 		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
 			l.clear(msg)
 		}
@@ -252,7 +253,7 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 		l.nextPass.extend(m.now, time.Second, m.MaxRetry)
 	}
 	f.block(r)
-	if !d.othersPass() {
+	if !othersPass {
 		m.failedAlone(d, err)
 	}
 }

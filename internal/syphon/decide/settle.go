@@ -106,6 +106,9 @@ func (e Renewed) apply(m *Machine) {
 			q.locks.renewBy(msg, m.now.Add(msg.lock.renewEvery))
 		case failure.KindOf(err) == failure.LockLost:
 			lost = append(lost, msg)
+			if !q.unconfirmed { // or it ran out while there was no connection to renew it on
+				q.locks.length.LostEarly()
+			}
 			m.noteError(fmt.Errorf("renewing a lock in %s: %w", q.name, err))
 		default:
 			q.locks.renewBy(msg, m.now.Add(min(failure.Pause(err), msg.lock.renewEvery/2)))

@@ -20,8 +20,10 @@ type world struct {
 	pending timeline
 	ticket  int
 	delay   func() time.Duration // of an answer
-	trace   func(p *process, action Action)
-	config  Config
+	// queued is how long news from the primary waits for the syphon's loop, during which other news may pass it.
+	queued func() time.Duration
+	trace  func(p *process, action Action)
+	config Config
 
 	secondary
 	primary
@@ -36,6 +38,7 @@ func newWorld(t testing.TB, queues int) *world {
 		w.config.Queues = append(w.config.Queues, fmt.Sprint("q", i))
 	}
 	w.backlog, w.faults = make([][]*parked, queues), map[string]error{}
+	w.queued = func() time.Duration { return 0 }
 	w.lockDuration, w.leaseDuration = time.Minute, time.Minute
 	return w
 }
@@ -99,9 +102,12 @@ type process struct {
 
 func (w *world) start() {
 	p := &process{
-		world: w, name: string(rune('A' + len(w.processes))), machine: New(w.config),
+		world: w, name: string(rune('A' + len(w.processes))),
 		connections: make([]*modelConnection, len(w.backlog)), health: map[string]*failover.State{}, locks: map[*Message]int{},
 	}
+	config := w.config
+	config.Health = p.healthOf
+	p.machine = New(config)
 	w.processes = append(w.processes, p)
 	w.after(0, func() { p.step(nil) })
 }
@@ -142,3 +148,5 @@ func (p *process) step(event Event) {
 
 // answer gives the machine an event after a round trip.
 func (p *process) answer(event Event) { p.after(p.delay(), func() { p.step(event) }) }
+
+func (p *process) healthChanged() { p.after(p.queued(), func() { p.step(HealthChanged{}) }) }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/lockterm"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -23,11 +24,15 @@ type locks struct {
 
 	mu         sync.Mutex
 	held       map[int64]reader.Lock // by sequence number
+	length     lockterm.Estimate
 	renewEvery time.Duration
 }
 
 func newLocks(r *reader.Reader, log *slog.Logger) *locks {
-	return &locks{reader: r, log: log, held: map[int64]reader.Lock{}, renewEvery: reader.MaxRenewal}
+	return &locks{
+		reader: r, log: log, held: map[int64]reader.Lock{},
+		length: lockterm.Estimate{Expected: lockterm.Provisioned}, renewEvery: lockterm.MaxRenewal,
+	}
 }
 
 // A letter is a dead letter that has been received.
@@ -42,14 +47,15 @@ func (l *locks) hold(delivery reader.Delivery) letter {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.held[label.Sequence] = delivery.Lock
-	l.renewEvery = min(l.renewEvery, reader.RenewEvery(time.Until(label.LockedUntil)))
+	l.length.Observe(label.Enqueued, label.LockedUntil)
+	l.renewEvery = min(l.renewEvery, l.length.Term(time.Now(), label.LockedUntil).RenewEvery)
 	return letter{label, delivery.Encoded}
 }
 
 // keep renews the locks until ctx ends: those that are being settled too, since throttling can
 // make that outlast a lock.
 func (l *locks) keep(ctx context.Context) {
-	for renewed := time.Now(); failure.Wait(ctx, reader.MinRenewal); {
+	for renewed := time.Now(); failure.Wait(ctx, lockterm.MinRenewal); {
 		if due := l.dueSince(renewed); due != nil {
 			renewed = time.Now()
 			// A lock that runs out brings its message again, and a broken reader shows in its next use.
