@@ -1,6 +1,7 @@
 package pairotel_test
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"testing"
@@ -46,7 +47,8 @@ func (r *rig) factory(ns *fakebus.Namespace) *pairedns.Factory {
 }
 
 func (r *rig) pair(options pairedns.SendAvailabilityOptions) *pairedns.Sender {
-	options.Secondary, options.BacklogQueueCount, options.Logger = r.factory(r.secondary), 2, slog.New(slog.DiscardHandler)
+	options.Secondary, options.BacklogQueueCount = r.factory(r.secondary), 2
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	sender, err := pairotel.PairNamespace(r.Context(), r.factory(r.primary), options, &r.metrics)
 	require.NoError(r, err)
 	r.Cleanup(func() { require.NoError(r, sender.Close(context.Background())) })

@@ -11,6 +11,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"maps"
 	"sync/atomic"
 	"time"
@@ -22,6 +23,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/hookguard"
 )
 
 type message = azservicebus.AMQPAnnotatedMessage
@@ -76,7 +78,8 @@ func PairNamespace(ctx context.Context, primary *pairedns.Factory, options paire
 		}
 		registered = append(registered, spoolGauges)
 	}
-	options.Hooks = chain(hooks, options.Hooks)
+	log := cmp.Or(options.Logger, slog.Default()).With("primary", primary.Name())
+	options.Hooks = chain(hooks, guarded(options.Hooks, log))
 	if metrics.TracerProvider != nil { // first, so that a measurement's exemplar is the send's span
 		options.Hooks = chain(tracing(metrics.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), p), options.Hooks)
 	}
@@ -143,33 +146,27 @@ func chain(outer, inner pairedns.Hooks) pairedns.Hooks {
 // A sendHook is Hooks.Send or Hooks.Schedule.
 type sendHook = func(context.Context, string, []*message) (context.Context, func(pairedns.Route, error))
 
-// chainSend ends what outer began even if inner panics. The panic then comes at the end of the send,
-// for the pair to log.
 func chainSend(outer, inner sendHook) sendHook {
 	if inner == nil {
 		return outer
 	}
-	return func(ctx context.Context, entity string, messages []*message) (sendCtx context.Context, done func(pairedns.Route, error)) {
-		sendCtx, outerDone := outer(ctx, entity, messages)
-		defer func() {
-			if value := recover(); value != nil {
-				done = func(route pairedns.Route, err error) {
-					outerDone(route, err)
-					panic(value)
-				}
-			}
-		}()
-		innerCtx, innerDone := inner(sendCtx, entity, messages)
-		if innerCtx != nil {
-			sendCtx = innerCtx
-		}
-		return sendCtx, func(route pairedns.Route, err error) {
-			defer outerDone(route, err)
-			if innerDone != nil {
-				innerDone(route, err)
-			}
+	return func(ctx context.Context, entity string, messages []*message) (context.Context, func(pairedns.Route, error)) {
+		ctx, outerDone := outer(ctx, entity, messages)
+		ctx, innerDone := inner(ctx, entity, messages)
+		return ctx, func(route pairedns.Route, err error) {
+			innerDone(route, err)
+			outerDone(route, err)
 		}
 	}
+}
+
+// guarded keeps a panic in the application's hooks from undoing the work of this package's, which
+// surround them. The other hooks come after this package's have finished, and the pair guards them.
+func guarded(h pairedns.Hooks, log *slog.Logger) pairedns.Hooks {
+	g := hookguard.New(log)
+	h.Send, h.Schedule = hookguard.Send(g, "Send", h.Send), hookguard.Send(g, "Schedule", h.Schedule)
+	h.Properties = hookguard.Properties(g, h.Properties)
+	return h
 }
 
 func unregister(registered []metric.Registration) {
