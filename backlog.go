@@ -142,6 +142,7 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, m
 	send := func() (int, error) {
 		n, err := b.links.SendSome(ctx, call, messages)
 		if b.Restored(ctx, call.Entity, err) {
+			call.Pacing = links.PaceDials // that the queue was missing no longer holds
 			return b.links.SendSome(ctx, call, messages)
 		}
 		return n, err

@@ -36,6 +36,7 @@ type primaryTries struct {
 	lastTook time.Duration // the latest attempt's time, up to AttemptTimeout: a guess at the next one's
 	leftAt   time.Time     // when the send last left for the other places
 	giveUpAt time.Time
+	final    bool // no attempt will follow the next
 }
 
 // first is a send's first try. It goes on while the entity's timer runs and waits out throttling,
@@ -179,6 +180,7 @@ func (p *primaryTries) lastResort(ctx context.Context, call links.Call) try {
 		return try{givenUp, errManual}
 	}
 	if !p.throttle.lasts() {
+		p.final = p.final || closing
 		call.RetryTimeout = closing // as no later attempt will find a new connection
 		result := p.attempt(ctx, ticket, call)
 		if result.outcome != unavailable {
@@ -246,6 +248,7 @@ func (p *primaryTries) sleep(ctx context.Context, until time.Time, failsOver, cl
 // attempt makes the call once, and has its result recorded even if that comes late.
 func (p *primaryTries) attempt(ctx context.Context, ticket failover.Ticket, call links.Call) try {
 	call.Entity, call.Record = p.entity.Name, p.entity.Recorder(ticket, p.record)
+	call.Pacing = p.pacing(call)
 	begun := time.Now()
 	err := p.pair.links.Do(ctx, call)
 	p.lastTook = min(time.Since(begun), p.pair.options.AttemptTimeout)
@@ -254,6 +257,19 @@ func (p *primaryTries) attempt(ctx context.Context, ticket failover.Ticket, call
 		p.cause = fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.name, err)
 	}
 	return p.pair.judge(p.entity, "sending to", err)
+}
+
+// pacing lets no old refusal start an entity's timer or stand for a call's only remaining attempt. Nor
+// may the entity's own old refusal run its timer out. A management request always reaches the entity, as
+// one that takes no messages may still cancel them.
+func (p *primaryTries) pacing(call links.Call) links.Pacing {
+	switch phase := p.entity.View().Phase; {
+	case phase == failover.Healthy, p.final:
+		return links.Unpaced
+	case phase == failover.Failing, call.Run != nil:
+		return links.PaceDials
+	}
+	return links.PaceDialsAndAttaches
 }
 
 // judge tells the entity's trouble from the caller's.

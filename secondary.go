@@ -76,7 +76,7 @@ func (p *place) send(ctx context.Context, messages []*message.Message, wait *thr
 
 // call is an attempt on an entity of the place. record hears each result that shows something.
 func (p *place) call(entity string, record func(error)) links.Call {
-	return links.Call{Entity: entity, GiveUp: p.primary.life.Done(), Record: func(err error) {
+	return links.Call{Entity: entity, Pacing: links.PaceDialsAndAttaches, GiveUp: p.primary.life.Done(), Record: func(err error) {
 		if err == nil {
 			p.note(nil) // it may have come too late for send
 		}

@@ -151,6 +151,7 @@ func (s *Sender) spoolLast(ctx context.Context, path string, l load, tries *prim
 	}
 	call := l.call()
 	call.Until = deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.options.ParkAfter))
+	tries.final = true
 	if primary := tries.lastResort(ctx, call); primary.outcome == taken || primary.outcome == refused {
 		return RoutePrimary, primary.err
 	}

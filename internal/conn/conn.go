@@ -1,7 +1,8 @@
 // Package conn is the one way in which pairedns speaks AMQP to a namespace. Sends, pings, checks,
 // the syphon, the Receiver and the command all open their links through a [Dialer].
 //
-//   - dialer.go decides which connection a link goes on, and when to dial a new one.
+//   - dialer.go decides which connection a link goes on, and when to dial a new one. holdoff.go
+//     keeps it from repeating a dial that has just been refused.
 //   - silence.go decides when waiting for an answer ends.
 //   - link.go opens a link, keeps its token fresh and closes it; sender.go, receiver.go and node.go
 //     are the three kinds.
@@ -70,6 +71,7 @@ func (c *conn) run() {
 		c.fail(err)
 		return
 	}
+	c.dialer.noteConnected()
 	close(c.ready)
 	c.node(claimsAddress, "") // every link will need it
 	<-c.amqp.Done()           // the end of life cuts the socket
@@ -107,12 +109,22 @@ func (c *conn) fail(err error) {
 	c.end(failed)
 }
 
-// awaitReady returns once links can be opened.
-func (c *conn) awaitReady(ctx context.Context) error {
+func (c *conn) isReady() bool {
 	select {
 	case <-c.ready:
-		return nil
+		return true
 	default:
+		return false
+	}
+}
+
+// refused reports whether a connection that has ended failed to open, and was not given up.
+func (c *conn) refused() bool { return !c.isReady() && causeOf(c.life) != errClosed }
+
+// awaitReady returns once links can be opened.
+func (c *conn) awaitReady(ctx context.Context) error {
+	if c.isReady() {
+		return nil
 	}
 	select {
 	case <-c.ready:

@@ -47,6 +47,9 @@ type Dialer struct {
 	mu     sync.Mutex
 	conns  []*conn
 	owners int
+	// refused is the latest connection that failed to open. It is not nil while holdOff is active.
+	refused *conn
+	holdOff HoldOff
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -97,12 +100,13 @@ func (d *Dialer) Connect(ctx context.Context, entity string) error {
 }
 
 // use returns a connection for an entity, which may still be dialling, and which stays open until
-// release. It prefers one that has the entity's tokens.
+// release. It prefers one that has the entity's tokens. When it is too soon to dial again, it returns
+// the one that was refused, on which everything fails at once.
 func (d *Dialer) use(entity string) *conn {
 	key := names.Key(entity)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.conns = slices.DeleteFunc(d.conns, func(c *conn) bool { return c.life.Err() != nil })
+	d.removeEnded()
 	i := slices.IndexFunc(d.conns, func(c *conn) bool {
 		_, known := c.entities[key]
 		return known && !c.retired && c.users < maxUsers
@@ -110,13 +114,49 @@ func (d *Dialer) use(entity string) *conn {
 	if i < 0 {
 		i = slices.IndexFunc(d.conns, (*conn).hasRoom)
 	}
-	if i < 0 {
-		i, d.conns = len(d.conns), append(d.conns, newConn(d))
+	var c *conn
+	switch {
+	case i >= 0:
+		c = d.conns[i]
+	case d.holdOff.Active():
+		c = d.refused
+	default:
+		c = newConn(d)
+		d.conns = append(d.conns, c)
 	}
-	c := d.conns[i]
 	c.entities[key] = struct{}{}
 	c.users++
 	return c
+}
+
+// removeEnded is called under the lock. It notes the refusals among the connections that it removes.
+func (d *Dialer) removeEnded() {
+	open := d.conns[:0]
+	for _, c := range d.conns {
+		switch {
+		case c.life.Err() == nil:
+			open = append(open, c)
+		case c.refused():
+			d.refused = c
+			d.holdOff.Refused(c.born)
+		}
+	}
+	clear(d.conns[len(open):])
+	d.conns = open
+}
+
+func (d *Dialer) noteConnected() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.refused, d.holdOff = nil, HoldOff{}
+}
+
+// AllowDial lets the next link dial, even if a dial has just been refused.
+func (d *Dialer) AllowDial() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.removeEnded()
+	d.holdOff.Lift()
 }
 
 func (c *conn) hasRoom() bool {
@@ -144,9 +184,10 @@ func (c *conn) closeIfSpent() {
 
 // reconsider is the rule for reconnecting, and sees every failure on the connection.
 //
-// A connection that has ended is replaced at its next use. One that is up may still lead to a host
-// that is closing down, or that the namespace's name has left, and only its errors show that. So
-// those retire it: its links go on, and new ones go to a new connection. Its age bounds the dials.
+// A connection that has ended is replaced at its next use, unless dials are being refused: see
+// [HoldOff]. One that is up may still lead to a host that is closing down, or that the namespace's
+// name has left, and only its errors show that. So those retire it: its links go on, and new ones go
+// to a new connection. Its age bounds the dials.
 func (c *conn) reconsider(failed *failure.Error) *failure.Error {
 	var age time.Duration
 	switch kind := failed.Kind; {

@@ -36,6 +36,7 @@ type Call struct {
 	// RetryTimeout makes the call once more after a timeout, on a fresh connection, as the first
 	// may only have been half dead. Record is not told of the first.
 	RetryTimeout bool
+	Pacing       Pacing
 
 	some bool // as many of Batch as fit will do
 }
@@ -128,14 +129,14 @@ func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
 	if ctx.Err() != nil || !a.call.Until.IsZero() && time.Until(a.call.Until) <= 0 {
 		return errLeft
 	}
-	if a.link, a.warm, failed = a.pool.acquire(a.call.Entity); failed != nil {
+	if a.link, a.warm, failed = a.pool.acquire(a.call.Entity, a.call.Pacing); failed != nil {
 		return failed
 	}
 	if !a.warm {
 		failed = a.awaitLink(ctx)
 	}
 	if failed != nil || !a.start() {
-		a.pool.release(a.link, true)
+		a.pool.release(a.link, errLeft)
 		return failed
 	}
 	select {
@@ -147,7 +148,7 @@ func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
 	}
 	if a.link.sender.Withdraw(&a.transfer) {
 		a.started = false
-		a.pool.release(a.link, true)
+		a.pool.release(a.link, errLeft)
 		return errLeft
 	}
 	if a.state.CompareAndSwap(awaited, orphaned) {
@@ -221,7 +222,7 @@ func (a *attempt) finish(err error) {
 	if err != nil {
 		failed = a.pool.Endpoint().Explain(a.measure(err), a.call.Entity)
 	}
-	a.pool.release(a.link, failed == nil || sound(failed))
+	a.pool.release(a.link, failed)
 	switch {
 	case a.state.CompareAndSwap(awaited, finished):
 		a.done <- failed
@@ -271,8 +272,9 @@ func turnedAway(failed *failure.Error) bool {
 	return failed != nil && failed.Kind != failure.Abandoned && !failure.Ambiguous(failed)
 }
 
-// sound reports whether a link is still good after a failure.
-func sound(failed *failure.Error) bool {
-	_, measured := errors.AsType[oversizeError](failed)
-	return measured || failed.Kind == failure.Abandoned || (failed.Kind == failure.Refused || failed.Kind == failure.Throttled) && !failure.Detached(failed)
+// leavesLinkUsable reports whether a link is still good after a failure.
+func leavesLinkUsable(failed *failure.Error) bool {
+	_, neverSent := errors.AsType[oversizeError](failed)
+	aboutTheCall := failed.Kind == failure.Refused || failed.Kind == failure.Throttled
+	return neverSent || failed.Kind == failure.Abandoned || aboutTheCall && !failure.Detached(failed)
 }

@@ -25,6 +25,9 @@ const (
 	maxIdle = 10 * time.Minute
 	// maxRetired is how many retired connections may stay open for a few links each.
 	maxRetired = 2
+	// maxRemembered bounds the entities whose limits or refusals are kept. It is over the 10,000 that a
+	// Standard namespace can have, so that only a stream of made-up names reaches it.
+	maxRemembered = 1 << 14
 )
 
 // A Pool opens links on demand. It closes those that are idle, and the least recently used beyond its capacity.
@@ -41,6 +44,7 @@ type Pool struct {
 	dialled  time.Time         // when the newest connection that has had a link was
 	standard bool              // the namespace has shown the one limit of Basic and Standard
 	limits   map[string]Limits // Premium's, which are set for each entity
+	refusals map[string]refusal
 }
 
 // A Link is an entity's sending link, from when it begins to open.
@@ -64,7 +68,7 @@ type Link struct {
 func NewPool(life context.Context, e *endpoint.Endpoint, timeout time.Duration, capacity int) *Pool {
 	return &Pool{
 		dialer: conn.NewDialer(life, e, timeout), capacity: capacity, life: life,
-		links: map[string]*Link{}, limits: map[string]Limits{},
+		links: map[string]*Link{}, limits: map[string]Limits{}, refusals: map[string]refusal{},
 	}
 }
 
@@ -96,9 +100,8 @@ func (p *Pool) Limits(entity string) (limits Limits, known bool) {
 }
 
 func (p *Pool) remember(key string, limits Limits) {
-	const most = 1 << 14
 	p.standard = limits.Message == message.StandardSize
-	if p.standard || len(p.limits) >= most {
+	if p.standard || len(p.limits) >= maxRemembered {
 		clear(p.limits)
 	}
 	if !p.standard && limits.Message > 0 {
@@ -107,7 +110,7 @@ func (p *Pool) remember(key string, limits Limits) {
 }
 
 // acquire returns the entity's link, which may still be opening, for one use.
-func (p *Pool) acquire(entity string) (l *Link, warm bool, failed *failure.Error) {
+func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, warm bool, failed *failure.Error) {
 	key := names.Key(entity)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -119,6 +122,12 @@ func (p *Pool) acquire(entity string) (l *Link, warm bool, failed *failure.Error
 		l = nil
 	}
 	if l == nil {
+		if r := p.refusals[key]; pacing == PaceDialsAndAttaches && r.Active() {
+			return nil, false, r.cause
+		}
+		if pacing == Unpaced {
+			p.dialer.AllowDial()
+		}
 		p.evict()
 		l = p.open(entity, key)
 	}
@@ -134,8 +143,9 @@ func (p *Pool) open(entity, key string) *Link {
 	l := &Link{key: key, close: cancel, opened: make(chan struct{})}
 	p.links[key], l.place = l, p.recent.PushFront(l)
 	p.tasks.Go(func() {
+		begun := time.Now()
 		sender, err := p.dialer.OpenSender(life, entity)
-		p.noteOpened(l, sender, err)
+		p.noteOpened(l, sender, err, begun)
 		if err == nil {
 			p.discardWhenSpent(l)
 		}
@@ -143,13 +153,14 @@ func (p *Pool) open(entity, key string) *Link {
 	return l
 }
 
-func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error) {
+func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error, begun time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	defer close(l.opened)
 	if err != nil {
 		l.failed = failure.Judge(err)
 		l.setOrphan(nil, l.failed)
+		p.noteRefusal(l, l.failed, begun)
 		p.discard(l)
 		return
 	}
@@ -227,12 +238,19 @@ func (p *Pool) evict() {
 	}
 }
 
-// release ends one use of l. Unless it is still sound, nobody else is given it.
-func (p *Pool) release(l *Link, sound bool) {
+// release ends one use of l. failed is nil only if the entity has served a call on it.
+func (p *Pool) release(l *Link, failed *failure.Error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l.users--
-	if !sound || l.place == nil || l.moving && l.users == 0 {
+	if failed == nil {
+		delete(p.refusals, l.key)
+	} else {
+		p.noteRefusal(l, failed, time.Now())
+	}
+	broken := failed != nil && !leavesLinkUsable(failed)
+	freeToMove := l.moving && l.users == 0
+	if broken || freeToMove || l.place == nil {
 		p.discard(l)
 	}
 }
@@ -256,6 +274,8 @@ func (p *Pool) Redial(entity string, since time.Time) {
 	p.dialer.Redial(since)
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.dialer.AllowDial()
+	delete(p.refusals, names.Key(entity))
 	if l := p.links[names.Key(entity)]; l != nil && l.sender != nil && !l.sender.Dialled().After(since) {
 		p.discard(l)
 	}
