@@ -38,9 +38,10 @@ type handle = spool.Handle
 // Open opens the spool in a folder, and makes the folder if there is none. The folder must outlive
 // the process, and message bodies lie in it unencrypted. options may be nil.
 //
-// It fails, and changes nothing, if the folder is in use, cannot be written, holds other files or
-// was written in a later format. It does not fail for damage to the spool's own files, which the
-// pair reports as pairedns.EventSpoolDamaged.
+// It fails, and changes nothing, if the folder is in use, cannot be written, was written in a later
+// format, or holds other files and no spool. Hidden files and the like do not count. It does not fail
+// for the spool's own files being damaged, missing or restored, which the pair reports as
+// pairedns.EventSpoolDamaged.
 func Open(dir string, options *Options) (*Spool, error) {
 	options = cmp.Or(options, &Options{})
 	maxBytes := cmp.Or(options.MaxBytes, disk.DefaultMaxBytes)

@@ -47,6 +47,13 @@ type Usage struct {
 	SetAside        int   // files that are kept for an operator
 }
 
+// Ordering is what another process must know to keep the order of a store's messages.
+type Ordering struct {
+	Entities []string
+	// BacklogQueues decides in which queue an ordered entity parks. It is zero if it is not known.
+	BacklogQueues int
+}
+
 // A Store keeps messages on disk. Any goroutine may use it, but only one at a time reads a lane
 // and settles what it has read. Lanes, Lane and Usage never wait for the disk.
 type Store interface {
@@ -55,6 +62,9 @@ type Store interface {
 	Claim(primary string, damaged func(error)) error
 	// Unclaim undoes Claim, for a pairing that has failed.
 	Unclaim()
+	// SetOrdering records the pair's ordering, before its first Append. An entity that was ordered,
+	// or may have been, stays so if it has messages.
+	SetOrdering(ordering Ordering)
 
 	// Append returns nil once all the messages are synced to disk. It never stores only some.
 	Append(ctx context.Context, entity string, messages [][]byte) error
@@ -74,6 +84,7 @@ type Store interface {
 	// NewLane is ready when a lane has been added since it was last received from.
 	NewLane() <-chan struct{}
 	Usage() Usage
+	Folder() string
 	// Check proves that a message could be appended now.
 	Check() error
 	// Close may be called again.

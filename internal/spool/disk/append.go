@@ -1,8 +1,12 @@
 package disk
 
 import (
+	"bytes"
 	"context"
+	"crypto/rand"
 	"fmt"
+	"io"
+	"math"
 	"os"
 	"runtime"
 	"sync"
@@ -65,8 +69,10 @@ func (a *appends) take(answered int) (group []*request) {
 	defer a.mu.Unlock()
 	// Those who were just answered may be about to append again. Going on without them would split
 	// busy senders into two groups that take turns, at half the rate. A timer is too coarse for this.
-	const mostIdleYields = 64
-	for expected, idle := len(a.waiting)+answered, 0; expected > 1 && len(a.waiting) < expected && idle < mostIdleYields; idle++ {
+	const mostIdleYields = 64 // which take far less time than a sync
+	expected := len(a.waiting) + answered
+	shared := expected > 1 // a lone sender has nobody to wait for
+	for idle := 0; shared && len(a.waiting) < expected && idle < mostIdleYields; idle++ {
 		before := len(a.waiting)
 		a.mu.Unlock()
 		runtime.Gosched()
@@ -128,6 +134,9 @@ func (s *Store) commit(records []spool.Record) error {
 	} else if s.closed {
 		return errClosed
 	}
+	if err := s.hold(); err != nil {
+		return err
+	}
 	if s.growing == nil {
 		if err := s.startSegment(); err != nil {
 			return explain(err)
@@ -138,7 +147,7 @@ func (s *Store) commit(records []spool.Record) error {
 		records[i].Number = s.next
 		s.next++
 	}
-	size, err := s.growing.append(records)
+	size, err := s.growing.append(seg, s.primary, records)
 	if err != nil {
 		// After a failed sync the system may have dropped the pages, and let the next sync succeed.
 		s.seal()
@@ -159,20 +168,29 @@ func (s *Store) commit(records []spool.Record) error {
 
 // startSegment makes a segment, and lists it in the index so that it would be missed.
 func (s *Store) startSegment() error {
-	path := s.numbered(s.next, segmentSuffix)
-	d, err := openDatabase(s.open, path, true)
+	for exists(s.numbered(s.next, segmentSuffix)) || s.isListed(s.next) {
+		s.next++
+	}
+	path, made := s.numbered(s.next, segmentSuffix), false
+	d, err := openDatabase(func(path string, flag int, mode os.FileMode) (*os.File, error) {
+		file, err := s.open(path, flag|os.O_EXCL, mode)
+		made = err == nil
+		return file, err
+	}, path, true)
 	if err != nil {
-		_ = os.Remove(path) // if it stays, the next try or the next Open meets it
+		if made {
+			_ = os.Remove(path) // if it stays, a tidy sets it aside
+		}
 		return err
 	}
 	s.growing = d
 	s.change(func() {
-		s.segments = append(s.segments, &segment{First: s.next, End: s.next, Growing: true, walked: true})
+		s.segments = append(s.segments, &segment{ID: rand.Text(), First: s.next, End: s.next, Growing: true, walked: true})
 	})
-	if err := s.saveIndex(s.segments); err != nil {
+	if err := s.saveIndex(); err != nil {
 		s.seal()
-		s.next++
-		s.tidy()
+		s.retireUnneeded()
+		s.tidySoon()
 		return err
 	}
 	return nil
@@ -180,9 +198,33 @@ func (s *Store) startSegment() error {
 
 // seal ends the growth of the last segment.
 func (s *Store) seal() {
-	if s.growing != nil {
-		s.growing.close()
-		s.growing = nil
-		s.change(func() { s.segments[len(s.segments)-1].Growing = false })
+	if s.growing == nil {
+		return
 	}
+	seg := s.segments[len(s.segments)-1]
+	if seg.Unsent > 0 && s.growing.displaced() && s.renewLock() == nil {
+		s.putBack(seg)
+	}
+	s.growing.close()
+	s.growing = nil
+	s.change(func() { seg.Growing = false })
+}
+
+// putBack writes the growing segment under its name again, after its file has been removed, moved
+// or replaced. What is open may be the only copy. If this fails, the segment is reported as missing.
+func (s *Store) putBack(seg *segment) {
+	path := s.numbered(seg.First, segmentSuffix)
+	content, err := io.ReadAll(io.NewSectionReader(s.growing.file, 0, math.MaxInt64))
+	if err != nil {
+		return
+	}
+	if exists(path) {
+		if other, _ := os.ReadFile(path); bytes.Equal(other, content) {
+			return
+		}
+		if os.Rename(path, s.unusedName(s.next, segmentSuffix)) != nil {
+			return
+		}
+	}
+	_ = s.replace(path, content)
 }

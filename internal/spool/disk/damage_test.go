@@ -142,23 +142,16 @@ func TestTheLastTransactionIsNotLostInSilence(t *testing.T) {
 	}
 }
 
-func TestDamageToTheGrowingSegmentFailsOneAppendAtMost(t *testing.T) {
-	for name, harm := range map[string]func(string) error{
-		"deleted":   os.Remove,
-		"truncated": func(path string) error { return os.Truncate(path, 0) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			f := openAt(t, t.TempDir(), small)
-			f.fill("orders", 0, 10)
-			if harm(files(t, f.dir, "*.segment")[0]) != nil {
-				t.Skip("this system protects open files")
-			}
-			require.Error(t, f.put("orders", "not acknowledged"))
-			require.Equal(t, f.fill("orders", 10, 20), f.takeAll("orders"))
-			require.NoError(t, f.Close())
-			require.Contains(t, f.damage[0], "10 of")
-		})
+func TestATruncatedGrowingSegmentFailsOneAppendAtMost(t *testing.T) {
+	f := openAt(t, t.TempDir(), small)
+	f.fill("orders", 0, 10)
+	if os.Truncate(files(t, f.dir, "*.segment")[0], 0) != nil {
+		t.Skip("this system protects open files")
 	}
+	require.Error(t, f.put("orders", "not acknowledged"))
+	require.Equal(t, f.fill("orders", 10, 20), f.takeAll("orders"))
+	require.NoError(t, f.Close())
+	require.Contains(t, strings.Join(f.damage, "\n"), "10 of")
 }
 
 func TestNoDamageAltersReordersOrSilentlyLosesAMessage(t *testing.T) {

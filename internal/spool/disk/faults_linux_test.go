@@ -69,14 +69,6 @@ func TestNoAppendSucceedsWhileAnyOfItsSyncsFails(t *testing.T) {
 	}
 }
 
-func TestAnAppendToASegmentThatHasBeenReplacedByACopyFails(t *testing.T) {
-	f := openAt(t, t.TempDir(), small)
-	before := f.fill("orders", 0, 10)
-	require.NoError(t, os.Rename(files(t, f.crash(), "*.segment")[0], files(t, f.dir, "*.segment")[0]))
-	require.ErrorContains(t, f.put("orders", "not acknowledged"), "replaced")
-	require.Equal(t, append(before, f.fill("orders", 10, 20)...), f.takeAll("orders"))
-}
-
 func TestOnAFullDiskItOpensAndEmpties(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var full atomic.Bool

@@ -14,18 +14,15 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/gofrs/flock"
-
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
 // The files of a spool.
 const (
-	// The marker is empty, so that no damage can change the version. It also bears the lock.
-	markerPrefix = "pairedns-spool-"
-	markerName   = markerPrefix + "1"
-	indexName    = "index"
-	scratchName  = "scratch"
+	// The marker is empty, so that no damage can change the version. It also bears a lock.
+	markerName  = "pairedns-spool-1"
+	indexName   = "index"
+	scratchName = "scratch"
 
 	// These follow a record's number.
 	segmentSuffix = ".segment"
@@ -35,7 +32,13 @@ const (
 	fileMode, folderMode = 0o600, 0o700
 )
 
-var numberedName = regexp.MustCompile(`^([0-7][0-9a-f]{15})(\.segment|\.damaged|\.refused)$`)
+var (
+	numberedName = regexp.MustCompile(`^([0-7][0-9a-f]{15})(\.segment|\.damaged|\.refused)$`)
+	anyMarker    = regexp.MustCompile(`^pairedns-spool-([0-9]+)$`)
+	// clutter is what systems and tools leave in any folder, such as .DS_Store, .snapshot, @eaDir,
+	// #recycle and $RECYCLE.BIN. It does not show that the folder is somebody else's.
+	clutter = regexp.MustCompile(`(?i)^([.@#$~].*|lost\+found|System Volume Information|Thumbs\.db|desktop\.ini|CACHEDIR\.TAG|Icon\r)$`)
+)
 
 // An opener is os.OpenFile, or a test's failing disk.
 type opener func(path string, flag int, mode os.FileMode) (*os.File, error)
@@ -52,37 +55,50 @@ func (f folder) numbered(number uint64, suffix string) string {
 	return f.path(fmt.Sprintf("%016x%s", number, suffix))
 }
 
+// unusedName returns the first path, from that number on, that no file has. A file that is there
+// may be the only copy of its messages.
+func (f folder) unusedName(number uint64, suffix string) string {
+	for exists(f.numbered(number, suffix)) {
+		number++
+	}
+	return f.numbered(number, suffix)
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
 // contents is what a folder holds.
 type contents struct {
 	marked   bool
 	segments []uint64 // in order
 	setAside int
-	highest  uint64 // among the numbers in the files' names
+	foreign  string // a file that is neither a spool's nor clutter, if there is one
 }
 
-// list fails if the folder holds anything but a spool of this version.
+// list fails if the folder holds a spool of another version.
 func (f folder) list() (found contents, err error) {
 	entries, err := os.ReadDir(f.dir)
-	var foreign error
 	for _, entry := range entries {
-		switch name, parts := entry.Name(), numberedName.FindStringSubmatch(entry.Name()); {
-		case name == "lost+found": // the root of a volume has it
+		name := entry.Name()
+		marker, numbered := anyMarker.FindStringSubmatch(name), numberedName.FindStringSubmatch(name)
+		switch {
 		case name == markerName:
 			found.marked = true
-		case strings.HasPrefix(name, markerPrefix):
-			return found, laterFormat(strings.TrimPrefix(name, markerPrefix))
-		case !entry.Type().IsRegular() || parts == nil && name != indexName && name != scratchName:
-			foreign = cmp.Or(foreign, notOurs(name))
-		case parts != nil:
-			found.highest, _ = strconv.ParseUint(parts[1], 16, 64) // the entries are sorted
-			if parts[2] == segmentSuffix {
-				found.segments = append(found.segments, found.highest)
-			} else {
-				found.setAside++
-			}
+		case marker != nil:
+			return found, laterFormat(marker[1])
+		case name == indexName, name == scratchName, clutter.MatchString(name):
+		case numbered == nil, entry.IsDir():
+			found.foreign = cmp.Or(found.foreign, name)
+		case numbered[2] == segmentSuffix:
+			first, _ := strconv.ParseUint(numbered[1], 16, 64)
+			found.segments = append(found.segments, first) // the entries are sorted
+		default:
+			found.setAside++
 		}
 	}
-	return found, cmp.Or(err, foreign)
+	return found, err
 }
 
 func notOurs(name string) error {
@@ -106,16 +122,6 @@ func (f folder) create() error {
 		return err
 	}
 	return parent.sync()
-}
-
-// lock keeps others out until the lock is closed, or the process ends.
-func (f folder) lock() (*flock.Flock, error) {
-	lock := flock.New(f.path(markerName))
-	locked, err := lock.TryLock()
-	if err == nil && !locked {
-		err = errors.New("it is in use, by another process or by this one; each needs a folder of its own")
-	}
-	return lock, err
 }
 
 // sync makes the folder's list of files durable.
@@ -149,6 +155,7 @@ func (f folder) tryWriting() error {
 }
 
 func (f folder) writeScratch(content []byte) error {
+	_ = os.Remove(f.path(scratchName)) // one that was restored may be a link, or another user's
 	file, err := f.open(f.path(scratchName), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, fileMode)
 	if err != nil {
 		return err
@@ -171,9 +178,13 @@ func isAny(err error, errnos []syscall.Errno) bool {
 	})
 }
 
+func isDiskFull(err error) bool {
+	return isAny(err, outOfSpace) || runtime.GOOS == "windows" && isAny(err, outOfSpaceOnWindows)
+}
+
 // explain makes the error of a full disk one that Is spool.ErrFull.
 func explain(err error) error {
-	if isAny(err, outOfSpace) || runtime.GOOS == "windows" && isAny(err, outOfSpaceOnWindows) {
+	if isDiskFull(err) {
 		return fmt.Errorf("%w: %w", spool.ErrFull, err)
 	}
 	return err

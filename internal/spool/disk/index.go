@@ -17,6 +17,8 @@ type index struct {
 	Next     uint64      `json:"next"` // the number of the next record
 	Segments []*segment  `json:"segments"`
 	Lanes    []indexLane `json:"lanes"`
+	// Ordering is nil in an index that an older release wrote.
+	Ordering *indexOrdering `json:"ordering,omitempty"`
 }
 
 // An indexLane is a spool.Lane as the format has it.
@@ -31,20 +33,37 @@ type indexLane struct {
 	Queue    string    `json:"queue,omitempty"`
 }
 
+// An indexOrdering is a spool.Ordering as the format has it.
+type indexOrdering struct {
+	Entities      []string `json:"entities,omitempty"`
+	BacklogQueues int      `json:"backlogQueues,omitempty"`
+}
+
 func checksumLine(content []byte) []byte {
 	return fmt.Appendf(nil, "%08x\n", checksum(content))
 }
 
+func withChecksum(content []byte) []byte { return append(checksumLine(content), content...) }
+
+// checked undoes withChecksum.
+func checked(b []byte) ([]byte, error) {
+	_, content, _ := bytes.Cut(b, []byte("\n"))
+	if !bytes.HasPrefix(b, checksumLine(content)) {
+		return nil, errChecksum
+	}
+	return content, nil
+}
+
 func encodeIndex(x index) ([]byte, error) {
 	content, err := json.Marshal(x)
-	return append(checksumLine(content), content...), err
+	return withChecksum(content), err
 }
 
 // decodeIndex returns errChecksum or errMalformed for a damaged index.
 func decodeIndex(b []byte) (x index, err error) {
-	_, content, _ := bytes.Cut(b, []byte("\n"))
-	if !bytes.HasPrefix(b, checksumLine(content)) {
-		return index{}, errChecksum
+	content, err := checked(b)
+	if err != nil {
+		return index{}, err
 	}
 	err = json.Unmarshal(content, &x) // which fills in what it can
 	switch {

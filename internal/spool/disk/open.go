@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/spool"
@@ -37,14 +36,19 @@ func open(dir string, maxBytes int64, open opener) (_ *Store, err error) {
 	}
 	defer func() {
 		if err != nil {
-			_ = lock.Close()
+			_ = lock.close()
 		}
 	}()
 	// On a full disk the spool must open, or it could never empty.
 	if err := explain(f.tryWriting()); err != nil && !errors.Is(err, spool.ErrFull) {
 		return nil, fmt.Errorf("it cannot be written: %w", err)
 	}
-	s := &Store{folder: f, maxBytes: maxBytes, lock: lock, newLane: make(chan struct{}, 1)}
+	s := &Store{
+		folder: f, maxBytes: maxBytes, lock: lock, newLane: make(chan struct{}, 1),
+		reported: map[string]bool{}, leftBehind: map[uint64]bool{},
+	}
+	s.files.Lock() // against the timer that a tidy may start
+	defer s.files.Unlock()
 	if err := s.load(); err != nil {
 		return nil, err
 	}
@@ -56,6 +60,7 @@ func open(dir string, maxBytes int64, open opener) (_ *Store, err error) {
 type Contents struct {
 	Primary  string
 	Lanes    []spool.Lane
+	Ordering spool.Ordering
 	SetAside int
 	Damage   []error
 	InUse    bool // a process is writing it, so its newest messages are not counted
@@ -64,7 +69,8 @@ type Contents struct {
 // Inspect reads a spool and changes nothing. Of one that is in use, it sees what the index tells.
 func Inspect(dir string) (Contents, error) {
 	s := &Store{folder: folder{dir, os.OpenFile}}
-	if found, _, err := s.examine(); err != nil || !found.marked && len(found.segments) == 0 {
+	found, x, err := s.examine()
+	if err != nil || !found.marked && len(found.segments) == 0 && x.Version == 0 {
 		return Contents{}, cmp.Or(err, errors.New("it holds no spool"))
 	}
 	if err := s.load(); err != nil {
@@ -77,17 +83,43 @@ func Inspect(dir string) (Contents, error) {
 			s.report(fmt.Errorf("%s is damaged", s.numbered(seg.First, segmentSuffix)))
 		}
 	}
-	return Contents{s.primary, s.Lanes(), s.setAside, s.unreported, inUse}, nil
+	if !inUse { // or else its process is about to list them, or to delete them
+		s.countUnlisted(found.segments)
+	}
+	return Contents{s.primary, s.Lanes(), s.ordering(), s.setAside, s.unreported, inUse}, nil
+}
+
+// countUnlisted adds to the lanes of an inspected store what opening it would spool again.
+func (s *Store) countUnlisted(segments []uint64) {
+	for _, first := range segments {
+		if s.isListed(first) {
+			continue
+		}
+		path := s.numbered(first, segmentSuffix)
+		found, err := s.readUnlisted(path)
+		if errors.Is(err, fs.ErrNotExist) || locked(err) {
+			continue
+		}
+		s.report(cmp.Or(err, fmt.Errorf("%s is not in the index", path)))
+		if s.serves(found.Primary) {
+			s.assumeOrdered(found.records)
+			for _, r := range found.records {
+				s.add(&segment{}, r)
+			}
+		}
+	}
 }
 
 // examine lists the folder and reads the index, whose Version is zero if it is missing or damaged.
+// A folder that is not yet a spool must hold nothing but clutter, as its name may be a mistake.
+// In one that is, other files are left alone.
 func (f folder) examine() (contents, index, error) {
 	found, err := f.list()
 	if err != nil {
 		return found, index{}, err
 	}
 	content, err := os.ReadFile(f.path(indexName))
-	if passing(err) {
+	if transient(err) {
 		return found, index{}, err
 	}
 	missing := errors.Is(err, fs.ErrNotExist)
@@ -95,13 +127,14 @@ func (f folder) examine() (contents, index, error) {
 	if !errors.Is(err, errChecksum) && !errors.Is(err, errMalformed) {
 		return found, x, err
 	}
-	if !found.marked && found.highest == 0 { // so nothing shows that files with these names are a spool's
-		if !missing {
-			return found, x, notOurs(indexName)
-		}
-		if _, err := os.Lstat(f.path(scratchName)); err == nil {
-			return found, x, notOurs(scratchName)
-		}
+	switch {
+	case found.marked, len(found.segments) > 0, found.setAside > 0:
+	case found.foreign != "":
+		return found, x, notOurs(found.foreign)
+	case !missing:
+		return found, x, notOurs(indexName)
+	case exists(f.path(scratchName)):
+		return found, x, notOurs(scratchName)
 	}
 	return found, x, nil
 }
@@ -112,7 +145,7 @@ func (s *Store) load() error {
 	if err != nil {
 		return err
 	}
-	s.primary, s.next, s.segments, s.setAside = x.Primary, x.Next, x.Segments, found.setAside
+	s.primary, s.next, s.segments, s.setAside = x.Primary, max(x.Next, 1), x.Segments, found.setAside
 	s.lanes = map[spool.LaneID]*spool.Lane{}
 	for _, l := range x.Lanes {
 		id := spool.LaneID{Entity: names.Key(l.Entity), Refused: l.Refused}
@@ -121,44 +154,87 @@ func (s *Store) load() error {
 			Messages: l.Messages, Bytes: l.Bytes, Oldest: l.Oldest, Queue: l.Queue,
 		}
 	}
-	if x.Version == 0 && len(found.segments) > 0 {
-		s.report(fmt.Errorf("%s was missing or damaged, and has been rebuilt: messages may be sent again", s.path(indexName)))
-	}
 	for _, seg := range s.segments {
+		if x.Ordering == nil { // an older release has written the index, which drops the IDs in a roll-back
+			if found, _, _ := s.identify(s.numbered(seg.First, segmentSuffix)); s.serves(found.Primary) {
+				seg.ID = found.ID
+			}
+		}
 		if seg.Growing {
 			if err := s.replay(seg); err != nil {
 				return err
 			}
 		}
 	}
+	s.loadOrdering(x.Ordering)
 	for _, first := range found.segments {
-		if slices.ContainsFunc(s.segments, func(seg *segment) bool { return seg.First == first }) {
+		if first < s.next || s.isListed(first) {
 			continue
 		}
-		seg := &segment{First: first, End: first}
-		if first >= x.Next { // or else it has been sent, and a crash came before its deletion
-			if err := s.replay(seg); err != nil {
-				return err
-			}
+		if err := s.listNewer(first, x.Version > 0); err != nil {
+			return err
 		}
-		// A segment is listed before it gets a record. This one's making was cut short.
-		if x.Version > 0 && seg.Unsent == 0 {
-			seg.Damaged = false
-		}
-		s.segments = append(s.segments, seg)
 	}
-	slices.SortFunc(s.segments, func(a, b *segment) int { return cmp.Compare(a.First, b.First) })
-	s.next = max(s.next, found.highest+1)
+	if x.Version == 0 && len(found.segments) > 0 {
+		risk := "messages may be sent again"
+		if s.primary == "" {
+			risk += ", and no file tells which primary they are for"
+		}
+		s.report(fmt.Errorf("%s was missing or damaged, and has been rebuilt: %s", s.path(indexName), risk))
+	}
 	return nil
 }
 
-// replay adds to the lanes what a segment holds beyond its End.
+// listNewer lists a file whose name is past the end of the index, as when that is lost or was
+// restored. A file that cannot be the next segment stays unlisted.
+func (s *Store) listNewer(first uint64, indexed bool) error {
+	path := s.numbered(first, segmentSuffix)
+	found, err := s.readUnlisted(path)
+	switch {
+	case s.lock == nil && (locked(err) || errors.Is(err, fs.ErrNotExist)): // its process is at work
+		return nil
+	case locked(err):
+		return errInUse
+	case err != nil:
+		return err
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	// A segment is listed before it gets a record. So this one's making was cut short, and it never had any.
+	unfinished := indexed && first == s.next && info.Size() == 0
+	switch {
+	case unfinished && s.lock == nil:
+		s.segments = append(s.segments, &segment{First: first, End: first})
+		return nil
+	case unfinished:
+		return os.Remove(path)
+	case !found.mayBeginAt(first), !s.serves(found.Primary), !found.damaged && len(found.records) == 0:
+		s.primary = cmp.Or(s.primary, found.Primary)
+		return nil
+	}
+	seg := &segment{ID: found.ID, First: first, End: first, Bytes: info.Size(), Damaged: found.damaged}
+	for _, r := range found.records {
+		s.add(seg, r)
+	}
+	s.assumeOrdered(found.records)
+	s.segments, s.next, s.primary = append(s.segments, seg), seg.End, cmp.Or(s.primary, found.Primary)
+	return nil
+}
+
+// replay adds to the lanes what a growing segment holds beyond its End.
 func (s *Store) replay(seg *segment) error {
 	known := seg.End
 	var sound, count uint64
 	d, err := openDatabase(s.open, s.numbered(seg.First, segmentSuffix), false)
 	if err == nil {
 		defer d.close()
+		if d.isOtherThan(seg) {
+			err = errReplaced
+		}
+	}
+	if err == nil {
 		count, err = d.scan(seg, nil, func(r spool.Record) bool {
 			sound++
 			if r.Number >= known {
@@ -168,10 +244,12 @@ func (s *Store) replay(seg *segment) error {
 		})
 	}
 	switch {
-	case passing(err):
+	case transient(err):
 		return err
-	case s.lock == nil && locked(err): // its process is still writing it
+	case locked(err) && s.lock == nil: // its process is still writing it
 		return nil
+	case locked(err): // by a process of an older release, whose marker has been removed
+		return errInUse
 	}
 	if info, err := os.Stat(s.numbered(seg.First, segmentSuffix)); err == nil {
 		seg.Bytes = info.Size()

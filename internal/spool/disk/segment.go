@@ -16,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
+// pageSize is small because one damaged page costs all the messages in it.
 const pageSize = 4096
 
 var bucketName = []byte("records")
@@ -24,6 +25,7 @@ var bucketName = []byte("records")
 // ever added, by the process that made it, and it is deleted whole: so emptying the spool takes no
 // room, and nothing is written to a file that may have been damaged while nobody had it open.
 type segment struct {
+	ID      string `json:"id,omitempty"` // of its label
 	First   uint64 `json:"first"`
 	End     uint64 `json:"end"`
 	Bytes   int64  `json:"bytes"`
@@ -32,7 +34,11 @@ type segment struct {
 	Damaged bool   `json:"damaged,omitempty"` // it may have held more than was counted
 
 	walked bool // its tree has been found to end
+	absent bool // a lane has moved past it while its file was missing, or was another
 }
+
+// count is how many records the segment has taken. Their numbers have no gaps.
+func (s *segment) count() uint64 { return s.End - s.First }
 
 // A database is a segment's file while it is open.
 //
@@ -102,14 +108,35 @@ func (d *database) use(call func() error) error {
 // close reports nothing, as all that counts has been synced.
 func (d *database) close() {
 	if d.use(d.db.Close) != nil {
+		unlock(d.file) // which its memory map would otherwise keep locked for good
 		_ = d.file.Close()
 	}
 }
 
+// view makes a read-only transaction, which ends even if read panics.
+func (d *database) view(read func(*bolt.Tx) error) error {
+	return d.use(func() error {
+		return d.db.View(func(tx *bolt.Tx) error {
+			return contain(func() error { return read(tx) })
+		})
+	})
+}
+
 // append commits the records in one transaction, and returns the file's size.
-func (d *database) append(records []spool.Record) (size int64, err error) {
+func (d *database) append(seg *segment, primary string, records []spool.Record) (size int64, err error) {
 	err = d.use(func() error {
 		return d.db.Update(func(tx *bolt.Tx) error {
+			found, count, err := d.identifyIn(tx)
+			switch {
+			case err != nil:
+			case count != seg.count(), count > 0 && found.ID != seg.ID: // it has been overwritten in place
+				err = fmt.Errorf("%s: %w", d.db.Path(), errReplaced)
+			case count == 0:
+				err = writeLabel(tx, label{seg.ID, primary})
+			}
+			if err != nil {
+				return err
+			}
 			bucket, err := tx.CreateBucketIfNotExists(bucketName)
 			if err != nil {
 				return err
@@ -129,7 +156,7 @@ func (d *database) append(records []spool.Record) (size int64, err error) {
 	// A file that has been deleted still takes writes.
 	now, err := os.Stat(d.db.Path())
 	if err != nil || !os.SameFile(now, d.info) {
-		return 0, cmp.Or(err, fmt.Errorf("%s has been replaced", d.db.Path()))
+		return 0, cmp.Or(err, fmt.Errorf("%s: %w", d.db.Path(), errReplaced))
 	}
 	return now.Size(), nil
 }
@@ -137,27 +164,23 @@ func (d *database) append(records []spool.Record) (size int64, err error) {
 // scan yields the sound records from a key on, and passes over what is damaged. Their messages
 // are valid only within yield. It returns how many records the file says it has.
 func (d *database) scan(s *segment, from []byte, yield func(spool.Record) bool) (count uint64, err error) {
-	err = d.use(func() error {
-		return d.db.View(func(tx *bolt.Tx) error {
-			return contain(func() error {
-				if !s.walked && !treeEnds(d.file, uint64(tx.Cursor().Bucket().Root())) {
-					return errMalformed
-				}
-				bucket := tx.Bucket(bucketName)
-				if bucket == nil {
-					if tx.ID() > firstTransaction {
-						return errMalformed
-					}
-					return nil
-				}
-				s.walked = s.walked || treeEnds(d.file, uint64(bucket.Root()))
-				if !s.walked {
-					return errMalformed
-				}
-				count = bucket.Sequence()
-				return scanBucket(bucket.Cursor(), from, tx.Size(), yield)
-			})
-		})
+	err = d.view(func(tx *bolt.Tx) error {
+		if !s.walked && !treeEnds(d.file, uint64(tx.Cursor().Bucket().Root())) {
+			return errMalformed
+		}
+		bucket := tx.Bucket(bucketName)
+		if bucket == nil {
+			if tx.ID() > firstTransaction {
+				return errMalformed
+			}
+			return nil
+		}
+		s.walked = s.walked || treeEnds(d.file, uint64(bucket.Root()))
+		if !s.walked {
+			return errMalformed
+		}
+		count = bucket.Sequence()
+		return scanBucket(bucket.Cursor(), from, tx.Size(), yield)
 	})
 	return count, err
 }
@@ -205,9 +228,9 @@ func scanBucket(cursor *bolt.Cursor, from []byte, fileSize int64, yield func(spo
 	return errMalformed
 }
 
-// passing reports whether an error says nothing against the file, as when the process is out of
+// transient reports whether an error says nothing against the file, as when the process is out of
 // descriptors or memory.
-func passing(err error) bool {
+func transient(err error) bool {
 	return errors.Is(err, fs.ErrPermission) || isAny(err, outOfResources)
 }
 

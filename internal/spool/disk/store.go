@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/gofrs/flock"
-
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/spool"
 )
@@ -18,24 +16,36 @@ import (
 var errClosed = errors.New("the spool is closed")
 
 // A Store is a [spool.Store].
+//
+// People and cleaners may remove, copy, restore and move its files at any time. So it changes the
+// folder only after hold, never writes over a file of messages, and deletes one only in retire and
+// respool, which have proof that its messages are elsewhere.
 type Store struct {
 	folder
 	maxBytes int64
-	lock     *flock.Flock
 	appends  appends
 	newLane  chan struct{}
 
 	// files is held for all I/O, and guards these.
 	files   sync.Mutex
-	next    uint64
-	growing *database // of the last segment, or nil
-	tidying *time.Timer
+	lock    *folderLock // nil while the folder is only inspected
+	next    uint64      // the next record's number, which is no less than any segment's End
+	growing *database   // of the last segment, or nil
+	tidying *time.Timer // nil unless a tidy is to come, at tidyAt
+	tidyAt  time.Time
+	// mayRespool is true from the first Claim, which tells whose messages are welcome, until Close.
+	mayRespool bool
+	// ordered has every entity whose spooled messages may need their order kept.
+	ordered       map[string]bool
+	backlogQueues int
+	reported      map[string]bool // paths whose lasting trouble has been told of
+	leftBehind    map[uint64]bool // unlisted segments that were spooled again, and could not be removed
 
 	// mu is never held for I/O. What follows changes under both locks, so either will do to read it.
 	mu         sync.Mutex
 	closed     bool
 	primary    string
-	segments   []*segment // in order
+	segments   []*segment // in order, and no two overlap
 	lanes      map[spool.LaneID]*spool.Lane
 	setAside   int
 	damaged    func(error) // nil until the store is claimed
@@ -49,21 +59,28 @@ func (s *Store) change(change func()) {
 	change()
 }
 
+// serves reports whether messages for a primary may go to this store's. An older release's
+// segments do not name theirs.
+func (s *Store) serves(primary string) bool {
+	return primary == "" || s.primary == "" || names.Key(primary) == names.Key(s.primary)
+}
+
 // Claim refuses to let one namespace have the messages that were meant for another.
 func (s *Store) Claim(primary string, damaged func(error)) error {
 	s.files.Lock()
 	defer s.files.Unlock()
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	switch {
 	case s.closed:
 		return errClosed
 	case s.damaged != nil:
 		return errors.New("the spool belongs to another pair")
-	case len(s.lanes) > 0 && s.primary != "" && names.Key(s.primary) != names.Key(primary):
+	case len(s.lanes) > 0 && !s.serves(primary):
 		return fmt.Errorf("the spool in %s holds messages for the primary %s, not for %s", s.dir, s.primary, primary)
 	}
-	s.primary, s.damaged = primary, damaged
+	s.change(func() { s.primary = primary })
+	s.mayRespool = true
+	s.tidy()
+	s.change(func() { s.damaged = damaged })
 	for _, err := range s.unreported { // which stay, in case this claim is undone
 		damaged(err)
 	}
@@ -82,6 +99,14 @@ func (s *Store) report(damage error) {
 		s.unreported = append(s.unreported, damage)
 	} else {
 		s.damaged(damage)
+	}
+}
+
+// reportOnce is for trouble that each tidy meets again.
+func (s *Store) reportOnce(path string, damage error) {
+	if !s.reported[path] {
+		s.reported[path] = true
+		s.report(damage)
 	}
 }
 
@@ -142,12 +167,18 @@ func (s *Store) Usage() spool.Usage {
 	return usage
 }
 
+// Folder implements [spool.Store].
+func (s *Store) Folder() string { return s.dir }
+
 // Check implements [spool.Store].
 func (s *Store) Check() error {
 	s.files.Lock()
 	defer s.files.Unlock()
 	if s.closed {
 		return errClosed
+	}
+	if err := s.hold(); err != nil {
+		return err
 	}
 	return cmp.Or(s.fits(s.Usage().Bytes, pageSize), explain(s.tryWriting()))
 }
@@ -160,11 +191,12 @@ func (s *Store) Close() error {
 	if s.closed {
 		return nil
 	}
+	s.mayRespool = false // so that the last tidy starts no segment
 	s.seal()
 	s.tidy()
 	s.change(func() { s.closed = true })
 	if s.tidying != nil {
 		s.tidying.Stop()
 	}
-	return s.lock.Close()
+	return s.lock.close()
 }

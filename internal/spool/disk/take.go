@@ -2,6 +2,8 @@ package disk
 
 import (
 	"bytes"
+	"errors"
+	"io/fs"
 
 	"github.com/pairedns/pairedns/internal/spool"
 )
@@ -38,6 +40,10 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 	} else if lane == nil {
 		return nil, true, nil
 	}
+	open := s.open
+	if s.hold() != nil { // reading changes nothing, so it goes on wherever the folder now is
+		open = s.lock.open
+	}
 	seg := s.segmentFrom(lane.First)
 	if seg == nil {
 		s.advance(lane, lane.Last+1)
@@ -45,10 +51,13 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 	}
 	d := s.growing
 	if !seg.Growing {
-		d, err = openDatabase(s.open, s.numbered(seg.First, segmentSuffix), false)
+		d, err = openDatabase(open, s.numbered(seg.First, segmentSuffix), false)
 		if err == nil {
 			defer d.close()
 		}
+	}
+	if err == nil && d.isOtherThan(seg) {
+		err = errReplaced
 	}
 	if err == nil {
 		_, err = d.scan(seg, key(id, lane.First), func(r spool.Record) bool {
@@ -66,8 +75,13 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 		s.change(func() { lane.Oldest = records[0].Spooled })
 		s.advance(lane, records[0].Number)
 		return records, true, nil
-	case passing(err):
+	case transient(err), locked(err):
 		return nil, true, err
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, errReplaced):
+		seg.absent = true
+		if seg.Growing {
+			s.seal()
+		}
 	case seg.Growing && (err != nil || lane.Last < seg.End):
 		s.seal() // it is damaged
 	}
@@ -110,7 +124,7 @@ func (s *Store) leave(records []spool.Record, safe bool) {
 			lane.Messages--
 			lane.Bytes -= int64(len(r.Message))
 		}
-		if safe {
+		if safe && seg != nil && seg.First <= last.Number {
 			seg.Unsent -= int64(len(records))
 		}
 		lane.Oldest = last.Spooled // until the next Read tells better
@@ -135,12 +149,12 @@ func (s *Store) Refuse(r spool.Record) error {
 func (s *Store) SetAside(r spool.Record) (file string) {
 	s.files.Lock()
 	defer s.files.Unlock()
-	file = s.numbered(r.Number, refusedSuffix)
-	written := !s.closed && s.replace(file, encodeRecord(r)) == nil
+	file = s.unusedName(r.Number, refusedSuffix)
+	written := !s.closed && s.hold() == nil && s.replace(file, encodeRecord(r)) == nil
 	if written {
 		s.change(func() { s.setAside++ })
-	} else {
-		file = s.numbered(s.segmentFrom(r.Number).First, damagedSuffix)
+	} else if seg := s.segmentFrom(r.Number); seg != nil {
+		file = s.unusedName(seg.First, damagedSuffix)
 	}
 	s.leave([]spool.Record{r}, written)
 	return file
