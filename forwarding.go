@@ -25,6 +25,7 @@ func (s *Sender) startForwarding() {
 	primary, secondary := s.primary, s.options.Secondary
 	primary.endpoint.ForgiveLapses(secondary.endpoint)
 	secondary.endpoint.ForgiveLapses(primary.endpoint)
+	s.spool.store.SetOrdering(spool.Ordering{Entities: s.options.OrderedEntities, BacklogQueues: s.options.BacklogQueueCount})
 	open := primary.gate.Enter() == nil
 	primary.background.Go(func() {
 		if open {
@@ -34,6 +35,10 @@ func (s *Sender) startForwarding() {
 		<-primary.life.Done() // until which sends in flight may yet be spooled
 		if err := s.spool.store.Close(); err != nil {
 			s.options.Logger.Warn("closing the spool failed", "cause", err)
+		}
+		if left := s.spool.status(); left.Messages > 0 {
+			s.options.Logger.Warn("messages stay in the spool: open its folder again, or run pairedns spool --send",
+				"folder", s.spool.store.Folder(), "messages", left.Messages, "oldest", left.Oldest)
 		}
 	})
 }

@@ -31,9 +31,11 @@ func newSpool(shared *settings) *cobra.Command {
 changes nothing. It exits with 3 if a file is damaged or has been set aside.
 
 With --send, empty a folder whose service is gone. Messages go to the primary,
-or else to the backlog. That needs Send on both namespaces.`,
+or else to the backlog. That needs Send on both namespaces, and Listen on the
+secondary to keep the order of the service's OrderedEntities. The folder knows
+which those are. If it does not, every entity is taken to be ordered.`,
 		Example: `  pairedns spool /var/lib/shop/spool
-  pairedns spool /var/lib/shop/spool --send --ordered orders`,
+  pairedns spool /var/lib/shop/spool --send`,
 		Args: cobra.ExactArgs(1),
 	}, func(ctx context.Context, arguments []string) error {
 		if s.send {
@@ -43,7 +45,7 @@ or else to the backlog. That needs Send on both namespaces.`,
 	})
 	flags := command.Flags()
 	flags.BoolVar(&s.send, "send", false, "forward the messages, and end when none is left")
-	flags.StringSliceVar(&s.ordered, "ordered", nil, "with --send, the service's OrderedEntities (`names`, repeated or with commas), which go behind any that are parked")
+	flags.StringSliceVar(&s.ordered, "ordered", nil, "with --send, the service's OrderedEntities (`names`, repeated or with commas), for a folder that does not know them")
 	flags.DurationVar(&s.giveUpAfter, "give-up-after", 5*time.Minute, "with --send, how long to go on while nothing can be forwarded")
 	return command
 }

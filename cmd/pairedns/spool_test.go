@@ -14,6 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/disk"
 )
 
@@ -81,11 +83,40 @@ func TestSpoolSendEmptiesAFolderAndParksWhatThePrimaryWillNotTake(t *testing.T) 
 
 func TestSpoolSendPutsAnOrderedEntityBehindWhatIsParked(t *testing.T) {
 	w := newWorld(t)
-	earlier := parked("orders", "earlier")
-	earlier.Annotations = amqp.Annotations{"x-pairedns-ordered": true}
-	w.put(queue0, earlier)
+	w.parkOrdered(queue0, "orders")
 	report := w.run(0, "spool", w.spool("orders"), "--send", "--ordered=orders", "--backlog-queues=1", "--json").spoolReport()
 	require.Equal(t, spoolReport{Parked: 1}, report)
+}
+
+func (w *world) parkOrdered(queue, entity string) {
+	earlier := parked(entity, "earlier")
+	earlier.Annotations = amqp.Annotations{"x-pairedns-ordered": true}
+	w.put(queue, earlier)
+}
+
+func TestSpoolSendLearnsFromTheFolderWhatIsOrderedAndWhereItParks(t *testing.T) {
+	w := newWorld(t)
+	require.NotZero(t, decide.QueueOf("orders", 7))
+	w.parkOrdered(queue0, "orders")
+	w.primary.CreateQueue("invoices", nil)
+	dir, store := w.openSpool("orders", "invoices")
+	store.SetOrdering(spool.Ordering{Entities: []string{"Orders"}, BacklogQueues: 1})
+	require.NoError(t, store.Close())
+	require.Equal(t, spoolReport{Delivered: 1, Parked: 1}, w.run(0, "spool", dir, "--send", "--backlog-queues=7", "--json").spoolReport())
+	require.Equal(t, 2, w.secondary.Depth(queue0))
+}
+
+func TestSpoolSendKeepsOrderInAnOlderFolderUnlessItIsToldWhatIsOrdered(t *testing.T) {
+	for flag, toPrimary := range map[string]int{"--json": 0, "--ordered=orders": 3} {
+		w := newWorld(t)
+		w.primary.CreateQueue("invoices", nil)
+		dir := t.TempDir()
+		require.NoError(t, os.CopyFS(dir, os.DirFS("../../testdata/spool-1/closed")))
+		w.secondary.CreateQueue("primary/x-servicebus-transfer/0", nil)
+		w.parkOrdered("primary/x-servicebus-transfer/0", "invoices")
+		w.run(0, "spool", dir, "--send", "--primary-name=primary", "--backlog-queues=1", flag)
+		require.Equal(t, toPrimary, w.primary.Depth("invoices"), flag)
+	}
 }
 
 func TestSpoolSendTellsOfSwappedNamespaces(t *testing.T) {

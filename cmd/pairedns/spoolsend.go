@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +14,8 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/pairspool"
 )
 
@@ -32,6 +36,8 @@ type forwardedCounts struct {
 }
 
 func (s *spoolCommand) empty(ctx context.Context, dir string) error {
+	contents, unreadable := inspect(dir) // before it is opened, which would make a spool in a mistyped folder
+	s.followFolder(contents.Ordering)
 	b, err := s.backlog()
 	if err == nil {
 		err = cmp.Or(b.noPrimary, b.plainEntities("--ordered", s.ordered), positive("--give-up-after", s.giveUpAfter))
@@ -39,10 +45,10 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	if err != nil {
 		return usage(err)
 	}
-	contents, err := inspect(dir) // first, as opening would make a spool in a mistyped folder
-	if err != nil {
-		return err
+	if unreadable != nil {
+		return unreadable
 	}
+	s.ordered = orderedIn(contents.Ordering, s.ordered)
 	defer b.connect(ctx)()
 	b.tellOfElsewhere(ctx)
 	counts := &forwardedCounts{}
@@ -60,6 +66,44 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	parked := counts.parked.Load()
 	report := forwardedReport{Delivered: status.Forwarded - parked, Parked: parked, Left: status.Messages, SetAside: status.SetAside}
 	return cmp.Or(err, s.out.report(report), gather(setAsideWarning(report.SetAside, dir), counts.warning()))
+}
+
+// followFolder uses the service's count of backlog queues if an ordered entity's queue depends on it.
+func (s *spoolCommand) followFolder(ordering spool.Ordering) {
+	if len(ordering.Entities) > 0 && ordering.BacklogQueues > 0 {
+		s.queueCount = ordering.BacklogQueues
+	}
+}
+
+// orderedIn returns the entities whose order is to be kept. Those that were named, if any were, add
+// to what the folder knows, and replace what it only assumes.
+func orderedIn(ordering spool.Ordering, named []string) []string {
+	if assumed := ordering.BacklogQueues == 0; assumed && named != nil {
+		return named
+	}
+	all := slices.Clone(ordering.Entities)
+	for _, entity := range named {
+		if !slices.Contains(all, names.Key(entity)) {
+			all = append(all, entity)
+		}
+	}
+	return all
+}
+
+// A borrowedStore keeps what its service recorded, since the command's flags may be only guesses.
+type borrowedStore struct{ spool.Store }
+
+func (borrowedStore) SetOrdering(spool.Ordering) {}
+
+func borrowSpool(dir string) (pairedns.Spool, error) {
+	opened, err := pairspool.Open(dir, nil)
+	if err != nil {
+		return nil, err
+	}
+	return struct {
+		spool.Handle
+		io.Closer
+	}{spool.NewHandle(borrowedStore{spool.StoreOf(opened)}), opened}, nil
 }
 
 func (c *forwardedCounts) warning() error {
@@ -96,7 +140,7 @@ func (s *spoolCommand) pair(ctx context.Context, b *backlog, dir string, counts 
 	if options.Secondary, err = s.secondary.factory(nil); err != nil {
 		return nil, err
 	}
-	if options.Spool, err = pairspool.Open(dir, nil); err != nil {
+	if options.Spool, err = borrowSpool(dir); err != nil {
 		return nil, err
 	}
 	return pairedns.PairNamespace(ctx, primary, options)

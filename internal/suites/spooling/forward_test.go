@@ -90,9 +90,7 @@ func TestWithOnlyTheSecondaryBackMessagesAreParkedInOrderAcrossARestart(t *testi
 		bodies := rig.Numbered("parked", 150)
 		first := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		for len(r.Parked()) < 10 {
-			rig.Pass(100 * time.Millisecond)
-		}
+		awaitParked(r, 10)
 		first.stop()
 		r.Primary.Mend("") // and still the rest must go behind them
 		second := startIn(r, first.dir, rig.Options{BacklogQueueCount: 30})
@@ -107,9 +105,7 @@ func TestSpooledMessagesStayInOneBacklogQueueThatIsOnlyBusy(t *testing.T) {
 		bodies := rig.Numbered("parked", 60)
 		s := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		for len(r.Parked()) < 10 {
-			rig.Pass(100 * time.Millisecond)
-		}
+		awaitParked(r, 10)
 		queue, busy := r.QueuesInUse()[0], rig.BusyForTwoSeconds
 		busy.Times = 5
 		r.Secondary.Break(queue, busy)
@@ -123,9 +119,7 @@ func TestSpooledMessagesLeaveABacklogQueueThatFails(t *testing.T) {
 		bodies := rig.Numbered("parked", 60)
 		s := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		for len(r.Parked()) < 10 {
-			rig.Pass(100 * time.Millisecond)
-		}
+		awaitParked(r, 10)
 		r.Secondary.Break(r.QueuesInUse()[0], rig.Disabled)
 		s.emptied()
 		require.Len(r, r.QueuesInUse(), 2)
@@ -152,9 +146,7 @@ func TestMessagesThatHaveBegunToParkDoNotPassThoseByWayOfTheStandby(t *testing.T
 		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}}, bodies...)
 		r.Secondary.Break("orders", rig.Disabled)
 		r.Secondary.Mend("")
-		for len(r.Parked()) < 10 {
-			rig.Pass(100 * time.Millisecond)
-		}
+		awaitParked(r, 10)
 		r.Secondary.Mend("orders")
 		s.emptied()
 		require.Empty(r, r.Secondary.Messages("orders"))

@@ -68,9 +68,25 @@ func (s *service) spooled() int { return int(s.Status().Spool.Messages) }
 // emptied waits until nothing is spooled.
 func (s *service) emptied() {
 	s.r.Helper()
-	for end := time.Now().Add(10 * time.Minute); s.spooled() > 0; rig.Pass(100 * time.Millisecond) {
-		require.True(s.r, time.Now().Before(end), "the spool never emptied: %+v", s.Status().Spool)
+	emptied := within(10*time.Minute, s.isEmpty)
+	require.True(s.r, emptied, "the spool never emptied: %+v", s.Status().Spool)
+}
+
+func (s *service) isEmpty() bool { return s.spooled() == 0 }
+
+func awaitParked(r *rig.Rig, count int) {
+	r.Helper()
+	require.True(r, within(10*time.Minute, func() bool { return len(r.Parked()) >= count }), "too few were parked")
+}
+
+// within lets time pass until done is true, and reports whether that took no longer than limit.
+func within(limit time.Duration, done func() bool) bool {
+	for end := time.Now().Add(limit); !done(); rig.Pass(100 * time.Millisecond) {
+		if !time.Now().Before(end) {
+			return false
+		}
 	}
+	return true
 }
 
 func (s *service) told(kind pairedns.EventKind) []pairedns.Event {

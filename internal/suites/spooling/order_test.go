@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -13,6 +14,10 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/spool"
+	"github.com/pairedns/pairedns/internal/spool/disk"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
@@ -108,13 +113,10 @@ func TestAnOrderedEntityEmptiesUnderTrafficThatCannotBeBatched(t *testing.T) {
 		if c.throttled { // one key, so that the others get ahead of it
 			r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Description: "Please wait 1 second.", Times: 3, Match: rig.HasBody("3 20")})
 		}
-		left := s.spooled()
-		for end := time.Now().Add(4 * time.Minute); left > 0 && time.Now().Before(end); left = s.spooled() {
-			rig.Pass(time.Second)
-		}
+		emptied := within(4*time.Minute, s.isEmpty)
 		stop()
 		senders.Wait()
-		require.Zero(r, left, "it must empty while the sends go on")
+		require.True(r, emptied, "it must empty while the sends go on")
 
 		arrived := make([][]string, len(sent))
 		for _, body := range slices.DeleteFunc(r.Arrived("orders"), func(body string) bool { return body == "" }) {
@@ -256,5 +258,53 @@ func TestABlipOfItsBacklogQueueCostsAnOrderedEntityNoOrder(t *testing.T) {
 		s.keepSending(&sent, 10*time.Second)
 		require.Equal(r, sent, rig.Bodies(r.Secondary.Messages(own)))
 		require.Empty(r, s.told(pairedns.EventOrderLost))
+	})
+}
+
+func TestASendThatCanGoBehindParkedMessagesNeitherThereNorOnDiskGoesToThePrimary(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		o := ordered
+		o.OrderedEntities = []string{"invoices"}
+		s := startWith(r, r.Factory(r.Primary), r.TempDir(), oneMiB, o)
+		r.Primary.Break("", rig.Refuse)
+		s.send("invoices", "parked")
+		r.Secondary.Break("", rig.Refuse)
+		s.fill()
+		r.Primary.Break("orders", rig.Disabled) // so the spool stays full
+		r.Primary.Mend("")
+		rig.Pass(time.Minute)
+
+		tooLarge := strings.Repeat("x", 100<<10)
+		s.send("invoices", tooLarge)
+		require.Len(r, firstCopies(r.Arrived("invoices")), 1)
+		require.Len(r, s.told(pairedns.EventOrderLost), 1)
+	})
+}
+
+func TestSpooledMessagesAreNotParkedInAnOrderedEntitysQueueIfThatWouldLoseThem(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		own := names.Backlog("primary", ordered.BacklogQueueCount)[decide.QueueOf("orders", ordered.BacklogQueueCount)]
+		r.Secondary.CreateQueue(own, rig.SoundQueue(func(o *fakebus.QueueOptions) { o.DuplicateDetection = true }))
+		s := outage(r, ordered)
+		for _, body := range []string{"first", "second"} {
+			require.NoError(r, s.Send(r.Ctx, "orders", &rig.Message{MessageID: new("shared"), Body: []byte(body)}))
+		}
+		r.Secondary.Mend("")
+		rig.Pass(time.Minute)
+		require.Empty(r, r.Parked())
+		require.ErrorContains(r, s.Status().Spool.Blocked, own)
+		r.Primary.Mend("")
+		s.emptied()
+		require.Equal(r, []string{"first", "second"}, firstCopies(r.Arrived("orders")))
+	})
+}
+
+func TestAFolderKnowsItsServicesOrderedEntities(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := outage(r, ordered, "spooled")
+		s.send("invoices", "spooled too")
+		contents, err := disk.Inspect(s.dir)
+		require.NoError(r, err)
+		require.Equal(r, spool.Ordering{Entities: []string{"orders"}, BacklogQueues: 3}, contents.Ordering)
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -37,20 +38,23 @@ func (d *run) dispose(ctx context.Context, letters []letter) error {
 		return err
 	}
 
-	for most := len(messages); len(messages) > 0; {
-		n, err := d.send(ctx, messages[:min(most, len(messages))])
+	var split pace.Split
+	for len(messages) > 0 {
+		n, err := d.send(ctx, messages[:split.Most(len(messages))])
 		switch {
 		case err == nil:
+			split.Accepted(n)
 			d.result.Copied += n
 			if err := d.remove(unsent[:n]); err != nil {
 				return err
 			}
 		case !failure.BadMessage(err):
 			return err
-		case n > 1: // find the one at fault; a partitioned queue may also want them one by one
-			most = 1
-			continue
 		default:
+			split.Refused(n)
+			if n > 1 {
+				continue
+			}
 			d.giveUp(unsent[0].Label, fmt.Errorf("the backlog queue refused it: %w", err))
 		}
 		unsent, messages = unsent[n:], messages[n:]
