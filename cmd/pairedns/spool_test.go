@@ -108,14 +108,16 @@ func TestSpoolSendLearnsFromTheFolderWhatIsOrderedAndWhereItParks(t *testing.T) 
 
 func TestSpoolSendKeepsOrderInAnOlderFolderUnlessItIsToldWhatIsOrdered(t *testing.T) {
 	for flag, toPrimary := range map[string]int{"--json": 0, "--ordered=orders": 3} {
-		w := newWorld(t)
-		w.primary.CreateQueue("invoices", nil)
-		dir := t.TempDir()
-		require.NoError(t, os.CopyFS(dir, os.DirFS("../../testdata/spool-1/closed")))
-		w.secondary.CreateQueue("primary/x-servicebus-transfer/0", nil)
-		w.parkOrdered("primary/x-servicebus-transfer/0", "invoices")
-		w.run(0, "spool", dir, "--send", "--primary-name=primary", "--backlog-queues=1", flag)
-		require.Equal(t, toPrimary, w.primary.Depth("invoices"), flag)
+		t.Run(flag, func(t *testing.T) {
+			w := newWorld(t)
+			w.primary.CreateQueue("invoices", nil)
+			dir := t.TempDir()
+			require.NoError(t, os.CopyFS(dir, os.DirFS("../../testdata/spool-1/closed")))
+			w.secondary.CreateQueue("primary/x-servicebus-transfer/0", nil)
+			w.parkOrdered("primary/x-servicebus-transfer/0", "invoices")
+			w.run(0, "spool", dir, "--send", "--primary-name=primary", "--backlog-queues=1", flag)
+			require.Equal(t, toPrimary, w.primary.Depth("invoices"))
+		})
 	}
 }
 
