@@ -58,3 +58,18 @@ func TestTheSuitePassesOnFakeEmulatorsThatDeliverPings(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, pingsDelivered, runSuite(t, namespaces, loopbackPace))
 }
+
+func TestTheSuiteTellsAPromptServiceFromALateOne(t *testing.T) {
+	t.Parallel()
+	for _, late := range []bool{false, true} {
+		primary, secondary := startFakes(t, fakebus.Options{})
+		if late {
+			secondary.SetManners(fakebus.Manners{IgnoreDrains: true, EmptyPeeks: 3})
+		}
+		start := func() *rig {
+			return newRig(t.Context(), t, target{primary.asService(), secondary.asService()}, loopbackPace)
+		}
+		assert.Equal(t, late, peekAfterSends(start()) > 0)
+		assert.Equal(t, !late, drainInFlight(start()))
+	}
+}

@@ -23,17 +23,22 @@ type stock struct {
 	reader *reader.Reader
 }
 
-// stock names its queue as a backlog queue, since the slashes end up in tokens and addresses.
-func (r *rig) stock(properties admin.QueueProperties) *stock {
+// emptyStock names its queue as a backlog queue, since the slashes end up in tokens and addresses.
+func (r *rig) emptyStock(properties admin.QueueProperties) *stock {
 	s := &stock{rig: r, queue: names.Backlog(r.name, 1)[0]}
 	r.secondary.create(s.queue, properties)
+	s.reader = s.open(s.queue)
+	return s
+}
+
+func (r *rig) stock(properties admin.QueueProperties) *stock {
+	s := r.emptyStock(properties)
 	var messages []*annotated
 	for i := range stockSize {
 		s.ids = append(s.ids, fmt.Sprint("stock-", i))
 		messages = append(messages, text(s.ids[i]))
 	}
 	r.secondary.send(s.queue, messages...)
-	s.reader = s.open(s.queue)
 	return s
 }
 
