@@ -3,7 +3,10 @@
 package examples
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"io"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -40,10 +43,20 @@ func TestThePrograms(t *testing.T) {
 	}
 }
 
+func (s *shell) variable(name string) (value string) {
+	for _, entry := range s.variables {
+		if rest, ok := strings.CutPrefix(entry, name+"="); ok {
+			value = rest
+		}
+	}
+	return value
+}
+
 // startLocal also exports the variables that it prints.
 func (s *shell) startLocal() *process {
+	s.variables = append(s.variables, "TMPDIR="+s.TempDir()) // for its certificates, which stay if it is killed
 	local := s.start("local")
-	for range 3 {
+	for range 4 {
 		name, quoted, _ := strings.Cut(strings.TrimPrefix(local.await("export "), "export "), "=")
 		s.variables = append(s.variables, name+"="+strings.Trim(quoted, "'"))
 	}
@@ -64,6 +77,17 @@ func sayWhatToSet(s *shell) {
 
 func parkAndReceive(s *shell) {
 	local := s.startLocal()
+	certificates := s.variable("PAIREDNS_CERTIFICATES")
+	trusted, err := os.ReadFile(certificates)
+	require.NoError(s, err)
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(trusted)
+	for _, side := range []string{"PRIMARY", "SECONDARY"} {
+		address := regexp.MustCompile(`127\.0\.0\.1:\d+`).FindString(s.variable("PAIREDNS_" + side + "_CONNECTION_STRING"))
+		secured, err := tls.Dial("tcp", address, &tls.Config{RootCAs: roots})
+		require.NoError(s, err)
+		_ = secured.Close()
+	}
 	local.press("c\n", "The primary is cut.")
 	require.Contains(s, s.run("boots\n", "sender"), "sent line 1")
 	require.Equal(s, "On the primary: 0. On the standby: 0. Parked: 1. Dead letters: 0.", local.press("s\n", "On the primary"))
@@ -73,9 +97,10 @@ func parkAndReceive(s *shell) {
 	require.Contains(s, receiver.await("received"), `"boots"`)
 	receiver.stop()
 
-	_, err := io.WriteString(local.input, "q\n")
+	_, err = io.WriteString(local.input, "q\n")
 	require.NoError(s, err)
 	require.NoError(s, local.cmd.Wait())
+	require.NoFileExists(s, certificates)
 }
 
 func receiveFromTheStandby(s *shell) {

@@ -73,6 +73,18 @@ func (n *Namespace) Listen() (connectionString string, err error) {
 	return n.listener.ConnectionString(), nil
 }
 
+// CertificatePEM returns the certificate of the port that [Namespace.Listen] has opened, or nil before
+// that. The port also serves TLS and WebSockets, for an SDK that cannot do without, and such a client
+// must be told to trust this.
+func (n *Namespace) CertificatePEM() []byte {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.listener == nil {
+		return nil
+	}
+	return n.listener.CertPEM()
+}
+
 // QueueOptions are the settings of a queue.
 type QueueOptions struct {
 	RequiresSession            bool

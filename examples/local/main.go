@@ -8,6 +8,7 @@ package main
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -52,10 +53,17 @@ func run(ctx context.Context) error {
 		return err
 	}
 
+	certificates, err := writeCertificates(fake)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(certificates)
+
 	fmt.Fprint(os.Stderr, "Two fake namespaces are up. In another terminal, paste:\n\n")
 	fmt.Printf("export PAIREDNS_PRIMARY_CONNECTION_STRING='%s'\n", primary)
 	fmt.Printf("export PAIREDNS_SECONDARY_CONNECTION_STRING='%s'\n", secondary)
 	fmt.Printf("export PAIREDNS_QUEUE='%s'\n", queue)
+	fmt.Printf("export PAIREDNS_CERTIFICATES='%s'\n", certificates)
 	fmt.Fprint(os.Stderr, "\nThen go run ./examples/sender, ./examples/receiver or ./cmd/pairedns there.\n")
 
 	newline := "\n"
@@ -79,6 +87,16 @@ func run(ctx context.Context) error {
 			fmt.Fprint(os.Stderr, press(fake, key), newline)
 		}
 	}
+}
+
+// writeCertificates makes a file for clients that need TLS to trust, and returns its path.
+func writeCertificates(fake *pairtest.Pair) (string, error) {
+	file, err := os.CreateTemp("", "pairedns-local-*.pem")
+	if err != nil {
+		return "", err
+	}
+	_, err = file.Write(append(fake.Primary.CertificatePEM(), fake.Secondary.CertificatePEM()...))
+	return file.Name(), errors.Join(err, file.Close())
 }
 
 // readKeys leaves its goroutine to end with the process, since a read of a terminal cannot be cancelled.

@@ -236,3 +236,28 @@ func TestMalformedFrameClosesOnlyItsConnection(t *testing.T) {
 		b.send("q", "a")
 	})
 }
+
+func TestOnlyDeliveryAnnotationsMayFollowTheBody(t *testing.T) {
+	run(t, nil, func(b *bench) {
+		body := frame.AppendSection(nil, wire.Data, frame.Binary([]byte("body")))
+		section := func(before []byte, code byte) []byte {
+			return frame.AppendMapSection(bytes.Clone(before), code, frame.Symbol("k"), frame.String("v"))
+		}
+		require.ErrorContains(b, b.ns.Put("q", section(body, wire.MessageAnnotations)), "follows the body")
+
+		require.NoError(b, b.ns.Put("q", section(section(body, wire.Footer), wire.DeliveryAnnotations)))
+		require.NoError(b, b.ns.Put("q", section(section(body, wire.DeliveryAnnotations), wire.Footer)))
+		receiver := b.receiver(nil)
+		for _, m := range b.receive(receiver, 2) {
+			assert.Equal(b, "body", string(m.Body))
+			assert.Equal(b, "v", m.RawAMQPMessage.Footer["k"])
+			assert.Equal(b, "v", m.RawAMQPMessage.DeliveryAnnotations["k"])
+
+			// A recall has its lock token in that section, so the sender's must not come after it.
+			require.NoError(b, receiver.DeferMessage(b.ctx, m, nil))
+			recalled, err := receiver.ReceiveDeferredMessages(b.ctx, []int64{*m.SequenceNumber}, nil)
+			require.NoError(b, err)
+			require.NoError(b, receiver.CompleteMessage(b.ctx, recalled[0], nil))
+		}
+	})
+}

@@ -3,6 +3,7 @@ package fakebus
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
@@ -32,7 +33,7 @@ const (
 )
 
 // content is a message as its sender encoded it. It is never decoded, so that
-// every AMQP type survives. Its slices all alias raw, and a topic's
+// every AMQP type survives. Its slices may alias raw, and a topic's
 // subscriptions share it.
 type content struct {
 	raw []byte
@@ -72,14 +73,19 @@ func parseContent(raw []byte) (*content, error) {
 		if err != nil {
 			return nil, err
 		}
-		switch code, inner := frame.Standard(section); {
+		code, inner := frame.Standard(section)
+		outOfPlace := c.tail != nil && code < wire.Data
+		if outOfPlace && code == wire.DeliveryAnnotations { // where Microsoft's Python SDK writes them
+			c.tail, outOfPlace = slices.Concat(c.tail[:len(c.tail)-len(rest)], next), false
+		}
+		switch {
 		case code < wire.Header || code > wire.Footer:
 			return nil, errors.New("the message holds something that is not a section")
 		case code >= wire.Data:
 			if c.tail == nil {
 				c.tail = rest
 			}
-		case c.tail != nil:
+		case outOfPlace:
 			return nil, fmt.Errorf("section %#x follows the body", code)
 		case !inner.IsNull():
 			if err := c.readSection(code, inner); err != nil {

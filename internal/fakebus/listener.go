@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 )
 
 // tlsHandshakeRecord is the first byte that a TLS client sends.
@@ -123,7 +124,7 @@ func (l *Listener) serveHTTP(nc sniffed) (upgraded bool) {
 		if err != nil {
 			return false
 		}
-		if req.URL.Path == webSocketPath {
+		if strings.TrimSuffix(req.URL.Path, "/") == webSocketPath {
 			return l.upgrade(nc, req)
 		}
 		resp, err := l.ns.serveAdmin(req)

@@ -60,14 +60,20 @@ func TestThePortServesAMQPOverAWebSocket(t *testing.T) {
 	transport := &http.Transport{TLSClientConfig: l.TLSConfig()}
 	defer transport.CloseIdleConnections()
 
-	for _, url := range []string{l.WebSocketURL(), strings.Replace(l.WebSocketURL(), "ws", "wss", 1)} {
+	secure := strings.Replace(l.WebSocketURL(), "ws", "wss", 1)
+	for _, way := range []struct{ url, subprotocol string }{
+		{l.WebSocketURL(), "amqp"}, {secure, "amqp"},
+		{secure + "/", "amqp"}, {secure, "AMQPWSB10"}, // Microsoft's Python SDK differs in both
+	} {
 		client, err := azservicebus.NewClientFromConnectionString(l.ConnectionStringWith(fakebus.Send|fakebus.Listen), &azservicebus.ClientOptions{
+			RetryOptions: azservicebus.RetryOptions{MaxRetries: -1},
 			NewWebSocketConn: func(ctx context.Context, _ azservicebus.NewWebSocketConnArgs) (net.Conn, error) {
-				options := &websocket.DialOptions{Subprotocols: []string{"amqp"}, HTTPClient: &http.Client{Transport: transport}}
-				ws, _, err := websocket.Dial(ctx, url, options) //nolint:bodyclose // the library owns the body
+				options := &websocket.DialOptions{Subprotocols: []string{way.subprotocol}, HTTPClient: &http.Client{Transport: transport}}
+				ws, _, err := websocket.Dial(ctx, way.url, options) //nolint:bodyclose // the library owns the body
 				if err != nil {
 					return nil, err
 				}
+				assert.Equal(t, way.subprotocol, ws.Subprotocol())
 				return websocket.NetConn(context.WithoutCancel(ctx), ws, websocket.MessageBinary), nil
 			},
 		})

@@ -9,7 +9,11 @@ import (
 	"github.com/coder/websocket"
 )
 
+// webSocketPath is served with a slash at its end too, which Microsoft's Python SDK adds.
 const webSocketPath = "/$servicebus/websocket"
+
+// subprotocols are AMQP's name in the standard, and the one of its draft that the Python SDK asks for.
+var subprotocols = []string{"amqp", "AMQPWSB10"}
 
 // WebSocketURL returns where the port serves AMQP over a WebSocket without TLS,
 // with the subprotocol "amqp". With wss in place of ws it does so with TLS.
@@ -17,7 +21,7 @@ func (l *Listener) WebSocketURL() string { return "ws://" + l.Addr() + webSocket
 
 // upgrade runs without the mutex. It reports whether the broker has taken the connection over.
 func (l *Listener) upgrade(nc sniffed, req *http.Request) bool {
-	ws, err := websocket.Accept(&upgrader{nc, http.Header{}}, req, &websocket.AcceptOptions{Subprotocols: []string{"amqp"}})
+	ws, err := websocket.Accept(&upgrader{nc, http.Header{}}, req, &websocket.AcceptOptions{Subprotocols: subprotocols})
 	if err != nil {
 		return false
 	}
