@@ -18,6 +18,14 @@ type ProcessOptions struct {
 	// MaxConcurrent is how many handlers run at once, for both sides together. Defaults to 1.
 	MaxConcurrent int
 
+	// MaxBackoff keeps messages from being dead-lettered while something that the handler needs is
+	// down. A message whose handler fails is not abandoned, but held under its lock and passed to the
+	// handler again, for up to MaxLockRenewal. While nothing succeeds, the pause between tries grows to
+	// MaxBackoff, and no more than MaxConcurrent+8 messages are taken. A message that keeps failing
+	// while later ones succeed is abandoned as usual. It is an error in ReceiveModeReceiveAndDelete.
+	// Defaults to none, so that each failure abandons its message at once.
+	MaxBackoff time.Duration
+
 	// MaxLockRenewal is for how long a lock is renewed while a handler works on one message.
 	// After that the lock runs out, and the handler's context is cancelled. Defaults to 10 minutes.
 	MaxLockRenewal time.Duration
@@ -31,8 +39,9 @@ type ProcessOptions struct {
 	SessionIdleTimeout time.Duration
 
 	// OnError is told of each handler's error or panic, each lost lock and each failed settlement,
-	// and once when a side goes down. Calls come one at a time and delay no message; if OnError
-	// falls far behind, some are dropped. Defaults to a warning on [log/slog.Default].
+	// and once when a side goes down or MaxBackoff begins to slow receiving. Calls come one at a
+	// time and delay no message; if OnError falls far behind, some are dropped.
+	// Defaults to a warning on [log/slog.Default].
 	OnError func(side Side, err error)
 }
 
@@ -40,7 +49,8 @@ type ProcessOptions struct {
 // outage, and needs no standby: an entity that only the primary has is read without a warning.
 //
 // A handler that returns nil completes its message. One that returns an error or panics abandons it,
-// so that it comes again, and an error from [DeadLetter] dead-letters it. A message that the
+// so that it comes again; set [ProcessOptions.MaxBackoff], or a short outage of a database uses up
+// every message's deliveries. An error from [DeadLetter] dead-letters it. A message that the
 // handler has settled with this Receiver is left alone. In a dead-letter queue, a message that fails
 // comes again only when its lock has run out. In ReceiveModeReceiveAndDelete the message is deleted
 // whatever the handler returns, and the handler waits up to half a second for that.
@@ -92,6 +102,7 @@ func (options *ProcessOptions) resolve(hasHandler bool) (inbox.ProcessOptions, e
 	}
 	resolved := inbox.ProcessOptions{
 		MaxConcurrent:      min(cmp.Or(o.MaxConcurrent, 1), maxHandlers),
+		MaxBackoff:         duration("MaxBackoff", o.MaxBackoff, 0),
 		MaxLockRenewal:     duration("MaxLockRenewal", o.MaxLockRenewal, 10*time.Minute),
 		ShutdownTimeout:    duration("ShutdownTimeout", o.ShutdownTimeout, 30*time.Second),
 		SessionIdleTimeout: duration("SessionIdleTimeout", o.SessionIdleTimeout, time.Second),

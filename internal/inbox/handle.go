@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -26,27 +27,47 @@ const (
 	releaseIt          // the processor is stopping, and the message goes back as it came
 )
 
+// A job is a message that has been handed to the handlers.
+type job struct {
+	delivery
+	session *Session // nil for Process
+	// begun is when its latest try began, or before the first, when it was handed over.
+	begun atomic.Pointer[time.Time]
+	// lendHandler lets another message be taken in its place. It is called once at most.
+	lendHandler func()
+}
+
+func newJob(d delivery, session *Session, lendHandler func()) *job {
+	j := &job{delivery: d, session: session, lendHandler: lendHandler}
+	j.begun.Store(new(time.Now()))
+	return j
+}
+
+// renewable reports whether the job is within MaxLockRenewal.
+func (p *processor) renewable(j *job) bool { return time.Since(*j.begun.Load()) < p.MaxLockRenewal }
+
 // start gives a message of Process to a handler. It is called under the inbox's lock.
 func (p *processor) start(a arrival) {
 	p.running.Go(func() {
 		in, d, s := p.in, a.Item, a.Item.receipt.side
 		free := sync.OnceFunc(func() { in.tell(in.flow.HandlerFree) })
-		defer in.tell(func() { in.flow.Settled(s.index) })
-		defer free()
+		leaveFlow := sync.OnceFunc(func() {
+			free()
+			in.tell(func() { in.flow.Settled(s.index) })
+		})
+		defer leaveFlow()
 		defer d.receipt.forgo()
 
-		switch {
+		switch j := newJob(d, nil, leaveFlow); {
 		case p.stopping():
 			p.release(a)
 		case in.options.Delete:
 			deleted := p.delete(d, d.receipt.term.Ends)
-			ctx, cancel := context.WithCancel(p.handling[s.index])
-			p.handle(ctx, nil, d)
-			cancel()
+			p.handle(p.handling[s.index], j)
 			free()
 			<-deleted
 		default:
-			if p.handleLocked(d, free) == releaseIt {
+			if p.handleLocked(j, free) == releaseIt {
 				p.release(a)
 			}
 		}
@@ -65,21 +86,20 @@ func (p *processor) release(a arrival) {
 
 // handleLocked runs the handler and settles the message, and renews its lock through both.
 // It leaves a release to its caller.
-func (p *processor) handleLocked(d delivery, free func()) nextStep {
-	r := d.receipt
+func (p *processor) handleLocked(j *job, free func()) nextStep {
+	d, r := j.delivery, j.receipt
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
-	renewUntil := time.Now().Add(p.MaxLockRenewal)
 	k := &keeper{side: r.side, term: r.term, renew: r.renew}
-	k.wanted = func() bool { return time.Now().Before(renewUntil) && r.claims.Load() == 0 }
+	k.wanted = func() bool { return p.renewable(j) && !r.claimed() }
 	k.lost = func(cause error) {
-		if r.claims.Load() == 0 && !k.settling.Load() { // or else the settlement tells how it ended
+		if !r.claimed() && !k.settling.Load() { // or else the settlement tells how it ended
 			cancel(cause)
 			p.report(r.side, "lost the lock on "+nameOf(d.message), cause)
 		}
 	}
 	k.start()
 	defer k.stop()
-	outcome, next := p.handle(ctx, nil, d)
+	outcome, next := p.handle(ctx, j)
 	k.settling.Store(true)
 	cancel(nil)
 	if k.refused.Load() {
@@ -99,40 +119,60 @@ func (p *processor) handleLocked(d delivery, free func()) nextStep {
 }
 
 // handle runs the handler, and tells what is to become of the message.
-func (p *processor) handle(ctx context.Context, session *Session, d delivery) (outcome reader.Outcome, next nextStep) {
-	s, name := d.receipt.side, nameOf(d.message)
-	p.in.receipts.file(d.message, d.receipt)
-	err := p.call(ctx, session, d)
-	if errors.Is(err, errNotStarted) {
+func (p *processor) handle(ctx context.Context, j *job) (outcome reader.Outcome, next nextStep) {
+	p.in.receipts.file(j.message, j.receipt)
+	run := p.try
+	if p.retrier != nil {
+		run = p.retrier.tryUntilDone
+	}
+	err := run(ctx, j)
+	letter, isLetter := errors.AsType[DeadLetter](err)
+	switch {
+	case p.in.options.Delete || j.receipt.claimed():
+		return outcome, leaveIt
+	case errors.Is(err, errNotStarted):
 		return outcome, releaseIt
-	}
-	if p.in.options.Delete || d.receipt.claims.Load() > 0 {
-		next = leaveIt
-	}
-	if letter, ok := errors.AsType[DeadLetter](err); ok && !p.in.options.Delete {
-		return reader.DeadLetter(letter.Reason, letter.Description), next
-	}
-	if err != nil {
-		p.report(s, "the handler failed on "+name, err)
+	case err == nil:
+		return reader.Complete, settleIt
+	case isLetter:
+		return reader.DeadLetter(letter.Reason, letter.Description), settleIt
+	case p.in.options.DeadLetters:
 		// A dead letter has no last delivery. If abandoned it would come again at once and for good,
 		// ahead of all others, so it is left until its lock runs out.
-		if p.in.options.DeadLetters {
-			next = leaveIt
-		}
-		return reader.Abandon, next
+		return outcome, leaveIt
 	}
-	return reader.Complete, next
+	return reader.Abandon, settleIt
+}
+
+// try runs the handler once, and reports its failure.
+func (p *processor) try(ctx context.Context, j *job) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	name := nameOf(j.message) // before the handler can change it
+	j.begun.Store(new(time.Now()))
+	err := p.call(ctx, j)
+	if p.isFailure(err) {
+		p.report(j.receipt.side, "the handler failed on "+name, err)
+	}
+	return err
+}
+
+// isFailure reports whether the handler ran, and neither succeeded nor had its message dead-lettered.
+func (p *processor) isFailure(err error) bool {
+	_, isLetter := errors.AsType[DeadLetter](err)
+	deadLetters := isLetter && !p.in.options.Delete
+	return err != nil && !deadLetters && !errors.Is(err, errNotStarted)
 }
 
 // call gives the handler a goroutine of its own, which it may end in any way.
-func (p *processor) call(ctx context.Context, session *Session, d delivery) error {
+func (p *processor) call(ctx context.Context, j *job) error {
 	returned := make(chan error, 1)
 	go func() {
 		err := errHandlerExited
 		defer func() {
 			if value := recover(); value != nil {
 				err = fmt.Errorf("panic: %v", value)
-				d.receipt.side.Log.Error("pairedns: a handler panicked", "panic", value, "stack", string(debug.Stack()))
+				j.receipt.side.Log.Error("pairedns: a handler panicked", "panic", value, "stack", string(debug.Stack()))
 			}
 			returned <- err
 		}()
@@ -140,7 +180,7 @@ func (p *processor) call(ctx context.Context, session *Session, d delivery) erro
 			err = errNotStarted
 			return
 		}
-		err = p.handler(ctx, session, d.message)
+		err = p.handler(ctx, j.session, j.message)
 	}()
 	return <-returned
 }

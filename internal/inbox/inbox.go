@@ -6,6 +6,7 @@
 //   - receive.go serves calls. settle.go settles what they return, request.go tries that again,
 //     and stall.go ends the wait for it.
 //   - process.go starts and stops handlers, handle.go runs one, and keeper.go renews its lock.
+//     retrier.go runs it again while it fails.
 //   - sessions.go accepts sessions for handlers, and session.go works through one.
 //
 // The SDK's receiver can neither release nor drain, so each side is an internal/reader.

@@ -15,6 +15,7 @@ import (
 // ProcessOptions are those of the root package, with their defaults filled in.
 type ProcessOptions struct {
 	MaxConcurrent      int
+	MaxBackoff         time.Duration
 	MaxLockRenewal     time.Duration
 	ShutdownTimeout    time.Duration
 	SessionIdleTimeout time.Duration
@@ -29,6 +30,7 @@ type processor struct {
 	handler  func(context.Context, *Session, *Message) error // the session is nil for Process
 	wake     chan struct{}                                   // a side has failed or stopped
 	failures *feed.Feed
+	retrier  *retrier // nil without a MaxBackoff
 
 	// taking ends when no more is to be taken, which is soon after the caller's context ends. A side's
 	// handling is its handlers' context, and ends after ShutdownTimeout, or with the side.
@@ -54,6 +56,12 @@ func (in *Inbox) Process(ctx context.Context, handler func(context.Context, *Mes
 // run is the processor's whole life. begin is called under the inbox's lock. After stop, only what is
 // running adds to that.
 func (p *processor) run(ctx context.Context, begin, stop func()) error {
+	if p.MaxBackoff > 0 {
+		if p.in.options.Delete {
+			return errBackoffWithoutLocks
+		}
+		p.retrier = newRetrier(p)
+	}
 	taking, stopTaking := context.WithCancel(ctx)
 	defer stopTaking()
 	handling, cancelHandlers := context.WithCancelCause(context.WithoutCancel(ctx))

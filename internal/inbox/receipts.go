@@ -29,6 +29,9 @@ func newReceipt(s *side, l *link, lock reader.Lock) *receipt {
 	return &receipt{side: s, link: l, lock: lock, settling: make(chan struct{}, 1)}
 }
 
+// claimed reports whether the application is settling the message itself, or has.
+func (r *receipt) claimed() bool { return r.claims.Load() > 0 }
+
 // useLink reports whether this is the one try on the message's link. If it is, call leaveLink after it.
 func (r *receipt) useLink() bool { return !r.tried.Swap(true) }
 

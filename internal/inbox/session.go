@@ -39,8 +39,8 @@ type Session struct {
 	leave   context.CancelFunc
 	work    sync.WaitGroup
 
-	incoming     chan reader.Delivery
-	handlerBegun atomic.Pointer[time.Time] // nil between messages
+	incoming chan reader.Delivery
+	job      atomic.Pointer[job] // nil between messages
 
 	// These are run's own.
 	accepted   time.Time
@@ -123,7 +123,7 @@ func (s *Session) lost(cause error) {
 	if s.side.life.Err() != nil { // the handler is about to be cancelled with the side's own cause
 		return
 	}
-	interrupts := s.locked.Err() == nil && s.handlerBegun.Load() != nil
+	interrupts := s.locked.Err() == nil && s.job.Load() != nil
 	s.lose(cause)
 	if interrupts {
 		s.scheduler.report(s.side, fmt.Sprintf("lost the lock on session %q", s.link.ID), cause)
@@ -139,8 +139,8 @@ func (s *Session) renew(ctx context.Context) (until time.Time, err error) {
 }
 
 func (s *Session) renewalWanted() bool {
-	begun := s.handlerBegun.Load()
-	return begun == nil || time.Since(*begun) < s.scheduler.MaxLockRenewal
+	j := s.job.Load()
+	return j == nil || s.scheduler.renewable(j)
 }
 
 // answer tells the turns, once, whether the accept brought work.
@@ -261,11 +261,17 @@ func (s *Session) handle(d delivery) {
 	if s.side.in.options.Delete {
 		s.settled, s.askedFirst = s.scheduler.delete(d, time.Now().Add(lockterm.Longest)), false
 	}
-	ctx, cancel := context.WithCancel(s.locked)
-	s.handlerBegun.Store(new(time.Now()))
-	outcome, next := s.scheduler.handle(ctx, s, d)
-	s.handlerBegun.Store(nil)
-	cancel()
+	sc, lent := s.scheduler, false
+	j := newJob(d, s, func() {
+		lent = true
+		sc.tell(sc.turns.Lend)
+	})
+	s.job.Store(j)
+	outcome, next := sc.handle(s.locked, j)
+	s.job.Store(nil)
+	if lent {
+		sc.tell(sc.turns.EndLoan)
+	}
 	switch {
 	case next == releaseIt: // closing the session does that
 		s.leave()

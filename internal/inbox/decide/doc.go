@@ -6,6 +6,7 @@
 //   - calls.go gives credit for ReceiveMessages, and handlers.go for Process. speed.go tells both
 //     how fast a link is.
 //   - turns.go decides when sessions are accepted, and which have the handlers.
+//   - retries.go decides when a message whose handler has failed is tried again, and when it is given up.
 //   - share.go divides free handlers between the sides, for messages and for sessions.
 //   - locks.go decides when a lock is renewed, and backoff.go when a side is tried again.
 //
@@ -22,10 +23,15 @@ func other(side int) int { return Sides - 1 - side }
 // An alarm is the first time at which a rule would decide otherwise. It is zero if there is none.
 type alarm struct{ at time.Time }
 
-// reached reports whether t has come, and otherwise has the alarm ring no later.
-func (a *alarm) reached(now, t time.Time) bool {
+// wakeAt has the alarm ring no later than t, unless that has come.
+func (a *alarm) wakeAt(now, t time.Time) {
 	if now.Before(t) && (a.at.IsZero() || t.Before(a.at)) {
 		a.at = t
 	}
+}
+
+// reached reports whether t has come, and otherwise has the alarm ring no later.
+func (a *alarm) reached(now, t time.Time) bool {
+	a.wakeAt(now, t)
 	return !now.Before(t)
 }

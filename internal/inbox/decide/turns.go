@@ -141,9 +141,14 @@ func (t *Turns[T]) Closed(s *Session[T]) {
 	if t.running[s.ID] == s {
 		delete(t.running, s.ID)
 	}
-	same := func(other *Session[T]) bool { return other == s }
-	t.waiting, t.empty = slices.DeleteFunc(t.waiting, same), slices.DeleteFunc(t.empty, same)
+	t.waiting, t.empty = without(t.waiting, s), without(t.empty, s)
 }
+
+// Lend lets one more session run, while one that is running waits to try a message again.
+func (t *Turns[T]) Lend() { t.handlers++ }
+
+// EndLoan undoes Lend. The session too many runs to the end of its turn.
+func (t *Turns[T]) EndLoan() { t.handlers-- }
 
 // Plan decides what is to be done now.
 func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
@@ -159,7 +164,7 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 		t.start(now, s, passedOver)
 		plan.Start = append(plan.Start, s)
 	}
-	free := t.handlers - len(t.running)
+	free := max(t.handlers-len(t.running), 0)
 	t.full = free == 0
 	if t.full {
 		plan.Close, t.waiting = t.waiting, nil

@@ -320,6 +320,7 @@ func TestProcessingRefusesBadArgumentsAndASecondUse(t *testing.T) {
 		method.prepare(r, 0)
 		for want, o := range map[string]options{
 			"MaxConcurrent is -1": {MaxConcurrent: -1}, "MaxLockRenewal is -1ns": {MaxLockRenewal: -1},
+			"MaxBackoff is -1ns":      {MaxBackoff: -1},
 			"ShutdownTimeout is -1ns": {ShutdownTimeout: -1}, "SessionIdleTimeout is -1ns": {SessionIdleTimeout: -1},
 		} {
 			require.ErrorContains(r, method.run(r.Ctx, r.Receiver, taking(0), &o), want)
