@@ -48,13 +48,14 @@ var sides = [...]Side{SidePrimary, SideSecondary}
 // requires sessions.
 type Receiver struct {
 	inbox     *inbox.Inbox
-	factories [len(sides)]*Factory
+	factories [len(sides)]*Factory // the secondary may be nil
 	newPlain  func(*azservicebus.Client) (*azservicebus.Receiver, error)
 }
 
 // NewReceiverForQueue returns a receiver of the queue of that name on both namespaces. It does no
 // I/O, and needs no pairing. All Receivers of a factory share a connection, which opens at the
-// first call. It needs only the Listen right on each namespace. options may be nil.
+// first call. It needs only the Listen right on each namespace. If secondary is nil it reads the
+// primary alone. options may be nil.
 //
 // In ReceiveModeReceiveAndDelete, messages are received under lock and deleted as they are handed
 // over, so that none is lost to a cancelled call or to Close. One whose deletion fails, as when
@@ -95,10 +96,13 @@ func NewReceiverForSubscription(primary, secondary *Factory, topic, subscription
 }
 
 func checkSides(primary, secondary *Factory) error {
-	for i, f := range []*Factory{primary, secondary} {
-		if f == nil || f.gate == nil {
-			return fmt.Errorf("pairedns: %s is nil, or was not made by a constructor", sides[i])
-		}
+	switch {
+	case primary == nil || primary.gate == nil:
+		return errors.New("pairedns: primary is nil, or was not made by a constructor")
+	case secondary == nil:
+		return primary.Err()
+	case secondary.gate == nil:
+		return errors.New("pairedns: secondary was not made by a constructor")
 	}
 	if host := primary.endpoint.Host(); host == secondary.endpoint.Host() {
 		return fmt.Errorf("pairedns: secondary is the primary's own namespace, %s", host)
@@ -137,6 +141,10 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 	r := &Receiver{factories: [...]*Factory{primary, secondary}, newPlain: newPlain}
 	var sources [len(sides)]inbox.Source
 	for i, f := range r.factories {
+		if f == nil {
+			sources[i] = inbox.NoSecondary()
+			continue
+		}
 		sources[i] = inbox.Source{
 			Name: "the " + string(sides[i]), Dialer: f.receiving, Gate: f.gate, Life: f.life,
 			Log: slog.Default().With("side", string(sides[i]), "namespace", f.endpoint.Host(), "entity", path),
@@ -214,6 +222,9 @@ func (r *Receiver) NewSideReceiver(side Side) (*azservicebus.Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
+	if r.factories[i] == nil {
+		return nil, r.inbox.Err(i)
+	}
 	if err := r.factories[i].Err(); err != nil {
 		return nil, err
 	}
@@ -221,7 +232,8 @@ func (r *Receiver) NewSideReceiver(side Side) (*azservicebus.Receiver, error) {
 }
 
 // Err tells why a side is not being read, as last seen. It is nil while the side works, and until
-// it has been tried. It does no I/O.
+// it has been tried. It does no I/O. A standby that is missing, or that the Receiver has no
+// secondary for, gives the SDK's CodeNotFound.
 func (r *Receiver) Err(side Side) error {
 	i, err := side.index()
 	if err != nil {

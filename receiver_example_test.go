@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
@@ -110,7 +111,7 @@ func ExampleReceiver_Process() {
 			return pairedns.DeadLetter("EmptyOrder", "The order names no item.")
 		}
 		return ship(ctx, string(m.Body))
-	}, nil)
+	}, &pairedns.ProcessOptions{MaxBackoff: 10 * time.Second})
 	check(err)
 	// Output:
 	// shipping boots
@@ -152,13 +153,13 @@ func ExampleReceiver_ProcessSessions() {
 	err = receiver.ProcessSessions(ctx, func(ctx context.Context, s *pairedns.Session, m *azservicebus.ReceivedMessage) error {
 		items, err := s.State(ctx)
 		if err != nil {
-			return err // the message comes again, before any later one of its session
+			return err // the message is tried again, before any later one of its session
 		}
 		if string(m.Body) == "checkout" {
 			return checkOut(s.ID(), items)
 		}
 		return s.SetState(ctx, fmt.Appendf(items, " %s", m.Body))
-	}, &pairedns.ProcessOptions{MaxConcurrent: 8})
+	}, &pairedns.ProcessOptions{MaxConcurrent: 8, MaxBackoff: 10 * time.Second})
 	check(err)
 	// Output: basket 7: boots gloves
 }

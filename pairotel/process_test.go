@@ -34,7 +34,9 @@ func (r *rig) startWorker(secondary *pairedns.Factory, sessions bool, work handl
 			return
 		}
 		ended <- pairotel.ProcessSessions(ctx, receiver, "Orders",
-			func(ctx context.Context, _ *pairedns.Session, m *azservicebus.ReceivedMessage) error { return work(ctx, m) }, nil, &r.metrics)
+			func(ctx context.Context, _ *pairedns.Session, m *azservicebus.ReceivedMessage) error {
+				return work(ctx, m)
+			}, nil, &r.metrics)
 	}()
 	return func() {
 		cancel()

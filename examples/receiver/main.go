@@ -50,10 +50,11 @@ func run(ctx context.Context) (err error) {
 	defer func() { err = errors.Join(err, closeSoon(ctx, receiver.Close)) }()
 
 	// Process goes on through any outage. After a signal it lets the running handlers finish, and returns nil.
-	return receiver.Process(ctx, handle, &pairedns.ProcessOptions{MaxConcurrent: 4})
+	// MaxBackoff keeps messages out of the dead-letter queue while something that handle needs is down.
+	return receiver.Process(ctx, handle, &pairedns.ProcessOptions{MaxConcurrent: 4, MaxBackoff: 10 * time.Second})
 }
 
-// handle completes a message by returning nil. After an error the message comes again.
+// handle completes a message by returning nil. After an error the message is tried again.
 func handle(_ context.Context, m *azservicebus.ReceivedMessage) error {
 	_, err := fmt.Printf("received %q\n", m.Body)
 	return err

@@ -2,6 +2,7 @@ package inbox
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/pairedns/pairedns/internal/failure"
 )
@@ -9,6 +10,8 @@ import (
 const cannotReceive = "cannot receive from a side, and will keep trying"
 
 var errInUse = errors.New("pairedns: the Receiver is in use: while Process or ProcessSessions runs, nothing else can receive with it")
+
+var errNoSecondary = fmt.Errorf("pairedns: %w", &failure.Error{Kind: failure.Missing, Err: errors.New("the Receiver has no secondary")})
 
 // A DeadLetter is the error by which a handler has its message dead-lettered.
 type DeadLetter struct{ Reason, Description string }

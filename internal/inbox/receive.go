@@ -3,6 +3,7 @@ package inbox
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -119,11 +120,20 @@ func (in *Inbox) failure(ctx context.Context, c *call) error {
 	case fresh:
 		return in.bothDown()
 	case ctx.Err() != nil:
-		return fmt.Errorf("pairedns: %w, with both sides of %s down: %w; %w", ctx.Err(), in.options.Path, in.sides[0].state(), in.sides[1].state())
+		return fmt.Errorf("pairedns: %w, with every side of %s down: %w", ctx.Err(), in.options.Path, in.causes())
 	}
 	return nil
 }
 
 func (in *Inbox) bothDown() error {
-	return fmt.Errorf("pairedns: cannot receive from %s on either side: %w; %w", in.options.Path, in.sides[0].state(), in.sides[1].state())
+	return fmt.Errorf("pairedns: cannot receive from %s on any side: %w", in.options.Path, in.causes())
+}
+
+// causes leaves out a secondary that was not given, whose code would be taken for the primary's.
+func (in *Inbox) causes() error {
+	primary, secondary := in.sides[0].state(), in.sides[standby].state()
+	if errors.Is(in.sides[standby].Gate.Err(), errNoSecondary) {
+		return primary
+	}
+	return fmt.Errorf("%w; %w", primary, secondary)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
@@ -44,10 +45,11 @@ func (s *side) request(ctx context.Context, err error, request func(context.Cont
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
-	for try := range tries {
-		pause := time.Duration(try) * tryPause
+	var backoff pace.Backoff
+	var pause time.Duration
+	for range tries {
 		if failure.KindOf(err) == failure.Throttled {
-			pause = failure.Pause(err)
+			pause = pace.AtLeast(failure.Pause(err), nil)
 		}
 		if !failure.Wait(ctx, pause) {
 			return ctx.Err()
@@ -59,6 +61,7 @@ func (s *side) request(ctx context.Context, err error, request func(context.Cont
 		if !passing(err) {
 			break
 		}
+		pause = backoff.Next(tryPause, answerWait, nil)
 	}
 	return err
 }

@@ -29,6 +29,13 @@ type Source struct {
 	Log  *slog.Logger
 }
 
+// NoSecondary stands in for a namespace that was not given. Its side has stopped from the start.
+func NoSecondary() Source {
+	shut := gate.New()
+	shut.Shut(errNoSecondary)
+	return Source{Gate: shut}
+}
+
 // A side keeps a link to one namespace for as long as its messages are wanted.
 type side struct {
 	Source

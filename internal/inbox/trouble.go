@@ -2,11 +2,11 @@ package inbox
 
 import (
 	"context"
-	"math/rand/v2"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 // An attempt is a try at a link that has failed.
@@ -40,7 +40,7 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 	s.dropped.Store(kind == failure.Dropped)
 	s.in.mu.Lock()
 	p, trouble := s.in.processor, s.troubleOf(kind)
-	pause := s.backoff.Failed(time.Now(), trouble)
+	pause := s.backoff.Failed(time.Now(), trouble, nil)
 	// The service closes what is idle, and an attempt may be under way just then.
 	routine := kind == failure.Dropped && (a.attached || !a.afterDrop)
 	superseded := p != nil && p.sessions != a.sessions
@@ -55,9 +55,8 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 	default:
 		s.Log.Warn("pairedns: "+cannotReceive, "cause", recorded)
 	}
-	pause -= rand.N(pause/4 + 1)
 	if kind == failure.Throttled {
-		pause = failure.Pause(err)
+		pause = pace.AtLeast(failure.Pause(err), nil)
 	}
 	failure.Wait(ctx, pause)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 // A Reader is one entity on a dialer's connections. It outlives any of them: only its links end
@@ -80,6 +81,6 @@ func (r *Reader) manage(ctx context.Context, operation string, arguments map[str
 		if failure.KindOf(err) != failure.Throttled || spells >= r.ThrottleRetries {
 			return result, err
 		}
-		failure.Wait(ctx, failure.Pause(err))
+		failure.Wait(ctx, pace.AtLeast(failure.Pause(err), nil))
 	}
 }

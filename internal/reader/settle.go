@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 // An Outcome is what becomes of a locked message.
@@ -64,7 +65,7 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 		}
 	}
 	if pause > 0 {
-		failure.Wait(r.life, pause)
+		failure.Wait(r.life, pace.AtLeast(pause, nil))
 	}
 	request := tokenRequest{"update-disposition", Verdict{Outcome: outcome}.arguments(), locks, results}
 	most := PageSize

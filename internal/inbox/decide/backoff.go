@@ -1,6 +1,10 @@
 package decide
 
-import "time"
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/pace"
+)
 
 // The pause between tries doubles from firstPause to blipPause, as senders may be back at any
 // moment, and to outagePause once the trouble has lasted blip. Where the service has said no, and it
@@ -27,8 +31,8 @@ const (
 
 // A Backoff paces the tries at one side. The zero value is that of a side that works.
 type Backoff struct {
-	pause    time.Duration
-	troubled time.Time // since when
+	pause    pace.Backoff
+	troubled time.Time // since when; zero before the first failure
 }
 
 // Worked tells that a link has lasted for so long. One that is lost at once ends no trouble.
@@ -39,9 +43,10 @@ func (b *Backoff) Worked(lasted time.Duration) {
 }
 
 // Failed returns the pause before the next try, which is zero after the first failure.
-func (b *Backoff) Failed(now time.Time, trouble Trouble) time.Duration {
-	if b.pause == 0 {
+func (b *Backoff) Failed(now time.Time, trouble Trouble, random pace.Random) time.Duration {
+	if b.troubled.IsZero() {
 		b.troubled = now
+		return 0
 	}
 	longest := outagePause
 	switch {
@@ -52,7 +57,5 @@ func (b *Backoff) Failed(now time.Time, trouble Trouble) time.Duration {
 	case now.Sub(b.troubled) < blip:
 		longest = blipPause
 	}
-	pause := min(b.pause, longest)
-	b.pause = max(2*pause, firstPause)
-	return pause
+	return b.pause.Next(firstPause, longest, random)
 }

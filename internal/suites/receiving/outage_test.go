@@ -91,6 +91,34 @@ func TestASideIsReadWithinASecondOfAShortOutageEnding(t *testing.T) {
 	})
 }
 
+func TestFiftyReceiversDialRarelyAndNoticeRecovery(t *testing.T) {
+	rig.Cases(t, methods, func(base *rig.Rig, method method) {
+		r := base.WithStandby()
+		method.prepare(r, 0)
+		r.This.Break("", rig.Refuse)
+		r.Other.Break("", rig.Refuse)
+		var receivers []*pairedns.Receiver
+		for range 50 {
+			r.Reopen(nil)
+			receivers = append(receivers, r.Receiver)
+			defer method.start(r, options{}, taking(0)).cancel()
+		}
+		const outage = 30 * time.Second
+		rig.Pass(outage)
+		perSecond := float64(r.This.Counts("").Dials+r.Other.Counts("").Dials) / outage.Seconds()
+		r.Log("dials a second:", perSecond)
+		require.Less(r, perSecond, 20.0)
+
+		r.This.Mend("")
+		stockApart(r, r.This, rig.Numbered("order", 100)...)
+		require.LessOrEqual(r, rig.Took(func() { awaitEmpty(r, r.This) }), 2*time.Second)
+		rig.Pass(5 * time.Second)
+		for _, receiver := range receivers {
+			require.NoError(r, receiver.Err(r.This.Side))
+		}
+	})
+}
+
 func TestAMissingStandbyCostsNothingWhileNobodyReceives(t *testing.T) {
 	rig.OnEachSide(t, func(r *rig.ReceiverRig) {
 		r.This.Delete("orders")

@@ -37,7 +37,7 @@ func TestAReceiverRefusesBadArguments(t *testing.T) {
 		failure := func(_ *pairedns.Receiver, err error) error { return err }
 		for want, err := range map[string]error{
 			"primary is nil":                  failure(pairedns.NewReceiverForQueue(nil, secondary, "orders", nil)),
-			"secondary is nil":                failure(pairedns.NewReceiverForQueue(primary, &pairedns.Factory{}, "orders", nil)),
+			"secondary was not made":          failure(pairedns.NewReceiverForQueue(primary, &pairedns.Factory{}, "orders", nil)),
 			"the primary's own":               failure(pairedns.NewReceiverForQueue(primary, r.Factory(r.Primary), "orders", nil)),
 			"secondary is closed":             failure(pairedns.NewReceiverForQueue(primary, closed, "orders", nil)),
 			"queue: the name is empty":        failure(pairedns.NewReceiverForQueue(primary, secondary, "", nil)),
