@@ -50,6 +50,8 @@ type Dialer struct {
 	// refused is the latest connection that failed to open. It is not nil while holdOff is active.
 	refused *conn
 	holdOff HoldOff
+	// connected is closed when the next dial succeeds. It is nil unless that is awaited.
+	connected chan struct{}
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -149,6 +151,27 @@ func (d *Dialer) noteConnected() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.refused, d.holdOff = nil, HoldOff{}
+	if d.connected != nil {
+		close(d.connected)
+		d.connected = nil
+	}
+}
+
+// AwaitRetry is the pause of one who keeps a link open, and has failed to. If dials are being refused,
+// it lasts until another is allowed, but ends as soon as anybody's succeeds.
+func (d *Dialer) AwaitRetry(ctx context.Context, pause time.Duration) {
+	d.mu.Lock()
+	d.removeEnded()
+	if d.refused != nil && d.connected == nil {
+		d.connected = make(chan struct{})
+	}
+	connected, pause := d.connected, max(pause, time.Until(d.holdOff.until))
+	d.mu.Unlock()
+	select {
+	case <-time.After(pause):
+	case <-connected:
+	case <-ctx.Done():
+	}
 }
 
 // AllowDial lets the next link dial, even if a dial has just been refused.

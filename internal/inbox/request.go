@@ -27,6 +27,7 @@ func (s *side) use(ctx context.Context, operation func(context.Context) error) e
 		return err
 	}
 	defer s.users.Leave()
+	s.Dialer.AllowDial() // the application asks once, and the side may be back since the last refusal
 	switch err := s.unlessStalled(ctx, operation); {
 	case err == nil:
 		return nil

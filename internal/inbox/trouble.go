@@ -58,7 +58,7 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 	if kind == failure.Throttled {
 		pause = pace.AtLeast(failure.Pause(err), nil)
 	}
-	failure.Wait(ctx, pause)
+	s.Dialer.AwaitRetry(ctx, pause)
 }
 
 // troubleOf is called under the lock. Handlers serve entities that have no standby too.

@@ -8,7 +8,7 @@
 //   - turns.go decides when sessions are accepted, and which have the handlers.
 //   - retries.go decides when a message whose handler has failed is tried again, and when it is given up.
 //   - share.go divides free handlers between the sides, for messages and for sessions.
-//   - locks.go decides when a lock is renewed, and backoff.go when a side is tried again.
+//   - backoff.go decides when a side is tried again.
 //
 // Each script in testdata tells one scenario.
 package decide

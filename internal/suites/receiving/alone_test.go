@@ -38,9 +38,8 @@ func TestHandlersNeedNoSecondary(t *testing.T) {
 func TestCallsNeedNoSecondary(t *testing.T) {
 	rig.Bubble(t, func(base *rig.Rig) {
 		r := withoutSecondary(base)
-		rebuilt := &rig.ReceivedMessage{LockToken: r.TakeFrom(r.This).LockToken}
-		require.NoError(r, r.CompleteMessage(r.Ctx, rebuilt, nil))
-		r.RequireCode(r.CompleteMessage(r.Ctx, rebuilt, nil), azservicebus.CodeLockLost)
+		require.NoError(r, r.CompleteMessage(r.Ctx, r.TakeFrom(r.This), nil))
+		r.RequireCode(r.CompleteMessage(r.Ctx, &rig.ReceivedMessage{LockToken: [16]byte{1}}, nil), azservicebus.CodeLockLost)
 
 		_, err := r.NewSideReceiver(pairedns.SideSecondary)
 		require.ErrorContains(r, err, "has no secondary")

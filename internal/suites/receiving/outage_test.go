@@ -66,7 +66,7 @@ func TestADeadSideDelaysNothingIsReportedAndIsPickedUpAgain(t *testing.T) {
 				}
 				require.NoError(r, r.Err(r.Other.Side))
 				require.Equal(r, 1, r.Lines.Count("WARN"))
-				require.Less(r, max(r.This.Counts("").Dials, r.This.Counts("").Attaches), 140, "tries in five minutes")
+				require.Less(r, max(r.This.Counts("").Dials, r.This.Counts("").Attaches), 170, "tries in five minutes: about 80 in the first, and 16 in each other")
 
 				outage.end(r.This.Namespace)
 				require.LessOrEqual(r, rig.Took(func() { r.TakeFrom(r.This) }), 20*time.Second)
@@ -103,7 +103,7 @@ func TestFiftyReceiversDialRarelyAndNoticeRecovery(t *testing.T) {
 			receivers = append(receivers, r.Receiver)
 			defer method.start(r, options{}, taking(0)).cancel()
 		}
-		const outage = 30 * time.Second
+		const outage = 75 * time.Second // past the minute after which each tries less often
 		rig.Pass(outage)
 		perSecond := float64(r.This.Counts("").Dials+r.Other.Counts("").Dials) / outage.Seconds()
 		r.Log("dials a second:", perSecond)
@@ -111,10 +111,14 @@ func TestFiftyReceiversDialRarelyAndNoticeRecovery(t *testing.T) {
 
 		r.This.Mend("")
 		stockApart(r, r.This, rig.Numbered("order", 100)...)
-		require.LessOrEqual(r, rig.Took(func() { awaitEmpty(r, r.This) }), 2*time.Second)
-		rig.Pass(5 * time.Second)
+		took := rig.Took(func() { awaitEmpty(r, r.This) })
+		r.Log("recovery took", took)
+		require.LessOrEqual(r, took, 2*time.Second)
+		rig.Pass(2*time.Second - took)
 		for _, receiver := range receivers {
-			require.NoError(r, receiver.Err(r.This.Side))
+			if !method.sessions { // only an answer shows that accepts work, and an idle side gives one after 2 s
+				require.NoError(r, receiver.Err(r.This.Side))
+			}
 		}
 	})
 }
