@@ -201,13 +201,14 @@ func feedPage[T any](title string, items []T, entry func(T) string, query url.Va
 }
 
 func (ns *Namespace) adminPut(path string, body []byte, update bool) adminReply {
-	kind, given, f := parseEntry(body)
+	kind, given, misplaced, f := parseEntry(body)
 	if f != nil {
 		return adminRefusal(f)
 	}
 	d := ns.defaults(kind)
 	maps.Copy(d, given)
 	s, f := ns.parseSettings(d)
+	s.misplaced = misplaced
 	if f == nil {
 		f = ns.checkSettings(kind, s)
 	}

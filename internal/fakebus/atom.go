@@ -6,6 +6,7 @@ import (
 	"html"
 	"maps"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -21,6 +22,31 @@ const (
 var runtimeElements = []string{
 	"SizeInBytes", "MessageCount", "SubscriptionCount", "CountDetails", "CreatedAt", "UpdatedAt", "AccessedAt",
 }
+
+// elementOrder is the order in which the service reads each description, as the .NET SDK writes it.
+var elementOrder = map[entityKind][]string{
+	queueEntity: strings.Fields(`LockDuration MaxSizeInMegabytes RequiresDuplicateDetection RequiresSession
+		DefaultMessageTimeToLive DeadLetteringOnMessageExpiration DuplicateDetectionHistoryTimeWindow MaxDeliveryCount
+		EnableBatchedOperations IsAnonymousAccessible AuthorizationRules Status ForwardTo UserMetadata SupportOrdering
+		AutoDeleteOnIdle EnablePartitioning ForwardDeadLetteredMessagesTo EnableExpress MaxMessageSizeInKilobytes`),
+	topicEntity: strings.Fields(`DefaultMessageTimeToLive MaxSizeInMegabytes RequiresDuplicateDetection
+		DuplicateDetectionHistoryTimeWindow EnableBatchedOperations FilteringMessagesBeforePublishing IsAnonymousAccessible
+		AuthorizationRules Status UserMetadata SupportOrdering AutoDeleteOnIdle EnablePartitioning
+		EnableSubscriptionPartitioning EnableExpress MaxMessageSizeInKilobytes`),
+	subscriptionEntity: strings.Fields(`LockDuration RequiresSession DefaultMessageTimeToLive DeadLetteringOnMessageExpiration
+		DeadLetteringOnFilterEvaluationExceptions DefaultRuleDescription MaxDeliveryCount EnableBatchedOperations Status
+		ForwardTo UserMetadata ForwardDeadLetteredMessagesTo AutoDeleteOnIdle`),
+}
+
+// placeOf is an element's place in elementOrder. Those that are not known come last.
+func (kind entityKind) placeOf(element string) int {
+	if place := slices.Index(elementOrder[kind], element); place >= 0 {
+		return place
+	}
+	return len(elementOrder[kind])
+}
+
+var accessKey = regexp.MustCompile(`(<(?:Primary|Secondary)Key>)[^<]*`)
 
 // noSuchEntity is the service's answer for a missing entity, with status 200.
 var noSuchEntity = atomFeed("Publicly Listed Services")
@@ -48,8 +74,9 @@ func (e typedElement) encode(name string) string {
 	return fmt.Sprintf(`<%s i:type="%s"%s>%s</%[1]s>`, name, html.EscapeString(e.Type), prefixes.String(), e.Inner)
 }
 
-// parseEntry reads the entity that a client has put.
-func parseEntry(body []byte) (entityKind, description, *failure) {
+// parseEntry reads the entity that a client has put. An element that comes after one that it should
+// precede is no part of the description, and is returned as it was written.
+func parseEntry(body []byte) (_ entityKind, _ description, misplaced string, _ *failure) {
 	var entry struct {
 		Content struct {
 			Description struct {
@@ -59,19 +86,24 @@ func parseEntry(body []byte) (entityKind, description, *failure) {
 		} `xml:"content"`
 	}
 	if err := xml.Unmarshal(body, &entry); err != nil {
-		return "", nil, fail(condArgument, "The entry is malformed: %v.", err)
+		return "", nil, "", fail(condArgument, "The entry is malformed: %v.", err)
 	}
 	kind := entityKind(strings.TrimSuffix(entry.Content.Description.XMLName.Local, "Description"))
 	if kind != queueEntity && kind != topicEntity && kind != subscriptionEntity {
-		return "", nil, fail(condArgument, "The entry describes no queue, topic or subscription.")
+		return "", nil, "", fail(condArgument, "The entry describes no queue, topic or subscription.")
 	}
-	d := description{}
+	d, reached := description{}, 0
 	for _, e := range entry.Content.Description.Elements {
-		if e.Inner != "" && !slices.Contains(runtimeElements, e.XMLName.Local) {
-			d[e.XMLName.Local] = e.Inner
+		name := e.XMLName.Local
+		switch place := kind.placeOf(name); {
+		case e.Inner == "" || slices.Contains(runtimeElements, name):
+		case place < reached:
+			misplaced += element(name, e.Inner)
+		default:
+			d[name], reached = e.Inner, place
 		}
 	}
-	return kind, d, nil
+	return kind, d, misplaced, nil
 }
 
 func element[T string | int | int64](name string, content T) string {
@@ -92,9 +124,16 @@ func atomFeed(title string, entries ...string) string {
 
 func (e *entity) atomEntry() string {
 	var b strings.Builder
-	for _, name := range slices.Sorted(maps.Keys(e.description)) {
-		b.WriteString(element(name, e.description[name]))
+	names := slices.Sorted(maps.Keys(e.description))
+	slices.SortStableFunc(names, func(a, b string) int { return e.kind.placeOf(a) - e.kind.placeOf(b) })
+	for _, name := range names {
+		content := e.description[name]
+		if name == "AuthorizationRules" && e.ns.manners.MaskedKeys {
+			content = accessKey.ReplaceAllString(content, "$1")
+		}
+		b.WriteString(element(name, content))
 	}
+	b.WriteString(e.misplaced)
 	q, dead := e.queue, e.deadLetters.all.len
 	held, ready := q.all.len, q.inState[active]
 	if e.ns.manners.StaleCounts {

@@ -26,6 +26,9 @@ type Manners struct {
 	// runs out, and answers their requests with 401. The entity's token is no help.
 	ManagementOutlivesToken bool
 
+	// MaskedKeys shows an entity's authorization rules with empty keys, as to an identity that may
+	// not list keys. An update stores whatever keys it is given.
+	MaskedKeys bool
 	// StaleCounts makes the admin API count only an entity's dead letters, as
 	// though its other messages had come since the counts were taken.
 	StaleCounts bool

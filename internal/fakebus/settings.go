@@ -22,6 +22,7 @@ type description map[string]string
 // settings are a description and the parts of it that the broker acts on.
 type settings struct {
 	description description
+	misplaced   string // elements that were out of order: they read back, and have no effect
 
 	status             string
 	requiresSession    bool
