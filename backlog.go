@@ -17,7 +17,6 @@ import (
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/order"
-	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // A backlogPlace is a pair's backlog queues, as a place to send to.
@@ -35,11 +34,12 @@ func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOpt
 		Set: backlog.NewSet(backlog.Config{
 			Names:            names.Backlog(primary.name, options.BacklogQueueCount),
 			Namespace:        options.Secondary.name,
-			Provisioner:      provision.New(options.Secondary.admin, options.Logger),
+			Provisioner:      options.Secondary.newProvisioner(options.Logger),
 			SkipProvisioning: options.SkipProvisioning,
 			Timeout:          options.AttemptTimeout,
 			Log:              options.Logger,
 			Bind:             options.Secondary.bind,
+			Endpoint:         options.Secondary.endpoint,
 		}, changed),
 	}
 }
@@ -127,7 +127,11 @@ func (b *backlogPlace) onlyQueue() bool {
 	return b.Rotation.Count(failover.Absent, failover.Unfit) >= len(b.Names)-1
 }
 
+// parkIn is the one way into a backlog queue.
 func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, messages []*message.Message) (int, error) {
+	if err := b.Vet(ctx, index); err != nil {
+		return 0, err
+	}
 	ordered, begun := turn.Entity(), time.Now()
 	own := ordered != nil && ordered.Queue() == index
 	call := b.call(b.Names[index], func(err error) {

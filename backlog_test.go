@@ -105,7 +105,9 @@ func TestSkipProvisioningNeedsNeitherManageNorTheSecondary(t *testing.T) {
 		r.Primary.Mend("")
 		r.Drained()
 		require.Equal(r, []string{"x"}, r.Arrived("orders"))
-		require.Zero(r, r.Secondary.Counts("").AdminGets+r.Secondary.Counts("").AdminPuts)
+		rig.Pass(3 * time.Hour)
+		require.LessOrEqual(r, r.Secondary.Counts("").AdminGets, 4, "it learns once that it may not read the queues")
+		require.Zero(r, r.Secondary.Counts("").AdminPuts)
 	})
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
@@ -17,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/provision"
 )
 
@@ -69,16 +69,10 @@ func (s *Sender) Check(ctx context.Context) error {
 
 // checks is what a pair remembers from one check to the next.
 type checks struct {
-	mu       sync.Mutex
-	status   CheckStatus
-	answer   string // what the findings were about, without their wording
-	settings settings
-}
-
-// settings is what the management API last told, beyond the queues' grades.
-type settings struct {
-	managed bool            // it has let this pair read the backlog queues
-	full    map[string]bool // by queue
+	mu     sync.Mutex
+	status CheckStatus
+	answer string          // what the findings were about, without their wording
+	full   map[string]bool // the queues that were, when their settings were last read
 }
 
 // checkQuietly checks from time to time, until either factory ends.
@@ -87,25 +81,27 @@ func (s *Sender) checkQuietly() {
 	defer cancel()
 	interval := s.options.CheckInterval
 	read := time.Now() // by pairing
-	// The jitter keeps replicas that start together from spending their credits together.
-	for wait := min(interval, firstCheck); failure.Wait(ctx, wait-rand.N(wait/4+1)); {
-		known := s.checks.known()
-		due := time.Since(read)/settingsEvery >= interval || len(known.full) > 0
+	for wait := min(interval, firstCheck); failure.Wait(ctx, about(wait)); {
+		settingsDue := time.Since(read)/settingsEvery >= interval || len(s.checks.fullQueues()) > 0
 		depth := linksOnly
-		if due && (known.managed || !s.options.SkipProvisioning) {
+		if settingsDue && s.backlog.Readable() {
 			read, depth = time.Now(), backlogSettings
 		}
 		wait = interval
-		if errors.Is(s.check(ctx, depth), ErrBacklogUnavailable) && len(s.checks.known().full) == 0 {
+		if errors.Is(s.check(ctx, depth), ErrBacklogUnavailable) && len(s.checks.fullQueues()) == 0 {
 			wait = min(interval, recheck)
 		}
 	}
 }
 
-func (c *checks) known() settings {
+// about is d less up to a quarter, so that replicas which start together do not spend their credits
+// together, and yet an interval is nearly what the user has asked for.
+func about(d time.Duration) time.Duration { return d/2 + pace.AtMost(d/2, nil) }
+
+func (c *checks) fullQueues() map[string]bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.settings
+	return c.full
 }
 
 // A checkDepth is how much a check asks of the management APIs.
@@ -114,7 +110,7 @@ type checkDepth int
 const (
 	linksOnly checkDepth = iota
 	backlogSettings
-	everything // the standbys too, which are otherwise left to compareQuietly
+	everything // the standbys too, which are otherwise left to keepComparing
 )
 
 func (s *Sender) check(ctx context.Context, depth checkDepth) error {
@@ -125,16 +121,16 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 
 	queues, standbys := s.reach(bound, readSettings)
 	peeked := s.order.Check(bound, queues)
-	known := s.checks.known()
+	full := s.checks.fullQueues()
 	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
-		known = s.readSettings(bound, known, depth)
+		full = s.readSettings(bound, full, depth)
 	}
 	if bound.Err() != nil {
 		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
 	}
 	var found findings
 	s.judgePrimary(bound, &found)
-	s.judgeBacklog(&found, queues, known)
+	s.judgeBacklog(&found, queues, full)
 	s.judgeStandbys(&found, standbys)
 	s.judgeOrder(&found, peeked)
 	s.judgeSpool(bound, &found)
@@ -143,7 +139,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.status = (CheckStatus{At: time.Now(), Err: errors.Join(found.errs...)}); readSettings {
-		c.settings = known
+		c.full = full
 	}
 	if answer := found.answer.String(); answer != c.answer {
 		c.answer = answer
@@ -165,6 +161,9 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 	defer pool.Wait()
 	defer end()
 
+	examining, cancel := deadline.Bound(ctx, deadline.Halfway(ctx))
+	defer cancel()
+
 	errs := make([]error, len(entities))
 	attach := func(i int) {
 		call := links.Call{Entity: entities[i]}
@@ -177,7 +176,7 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 			errs[i] = pool.Do(ctx, call)
 		}
 		if errs[i] == nil {
-			b.Rotation.Found(i)
+			errs[i] = b.Examined(examining, i)
 		}
 	}
 	attach(0)
@@ -197,9 +196,9 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 	return errs[:len(b.Names)], errs[len(b.Names):]
 }
 
-// readSettings returns known with what the management APIs tell now. What they do not tell stays
-// as it was, and they cannot use up the caller's time.
-func (s *Sender) readSettings(ctx context.Context, known settings, depth checkDepth) settings {
+// readSettings grades the backlog queues anew, and tells which are full. What the management APIs do
+// not tell stays as it was, and they cannot use up the caller's time.
+func (s *Sender) readSettings(ctx context.Context, wereFull map[string]bool, depth checkDepth) (full map[string]bool) {
 	if half := deadline.Halfway(ctx); !half.IsZero() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, half)
@@ -210,25 +209,25 @@ func (s *Sender) readSettings(ctx context.Context, known settings, depth checkDe
 		var comparing sync.WaitGroup
 		defer comparing.Wait()
 		comparing.Go(func() {
-			s.standbys.comparisons.Update(ctx, provision.New(s.primary.admin, s.reporter.log), b.Provisioner)
+			s.standbys.comparisons.Update(ctx, s.standbys.primaryAdmin, s.standbys.secondaryAdmin)
 			s.standbys.review()
 		})
+	} else {
+		ctx = provision.InBackground(ctx)
 	}
 	results, err := b.Provisioner.InspectAll(ctx, b.Names)
 	if err != nil {
 		s.reporter.log.Debug("the check could not read the backlog queues' settings", "cause", err)
-		return known
+		return wereFull
 	}
-	known.full = map[string]bool{}
+	full = map[string]bool{}
 	for _, result := range results {
 		b.Grade(result)
 		if errors.Is(result.Err, provision.ErrFull) {
-			known.full[result.Queue] = true
+			full[result.Queue] = true
 		}
-		// Anyone is told that a queue is missing.
-		known.managed = known.managed || !errors.Is(result.Err, provision.ErrMissing)
 	}
-	return known
+	return full
 }
 
 // findings are the lines of a check's error.
@@ -244,14 +243,14 @@ func (f *findings) add(err error, about ...any) {
 	fmt.Fprintln(&f.answer, about...)
 }
 
-func (s *Sender) judgeBacklog(found *findings, reached []error, known settings) {
+func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]bool) {
 	name, queues := s.options.Secondary.name, s.backlog.Rotation.Queues()
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {
 		case q.Rank == failover.Unfit:
 			causes[i] = q.Why
-		case reached[i] == nil && known.full[q.Name]:
+		case reached[i] == nil && full[q.Name]:
 			causes[i] = provision.ErrFull
 		}
 	}

@@ -99,7 +99,7 @@ func TestACheckThatIsCutShortIsNoAnswer(t *testing.T) {
 func TestACheckReportsSingleQueuesAndSeesThemMended(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		s := r.Pair(rig.Options{BacklogQueueCount: 3})
-		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Hour})
+		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Hour, DeadLetterExpired: true})
 		r.Secondary.Break(rig.SecondQueue, rig.Disabled)
 		err := s.Check(r.Ctx)
 		require.NotErrorIs(r, err, pairedns.ErrBacklogUnavailable)
@@ -156,7 +156,7 @@ func TestTheQuietCheckSpeaksOnlyWhenItsAnswerChanges(t *testing.T) {
 		require.ErrorIs(r, events.events[0].Cause, pairedns.ErrBacklogUnavailable)
 		require.Equal(r, 2, strings.Count(log.String(), "\n"), log.String())
 
-		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Hour})
+		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Hour, DeadLetterExpired: true})
 		rig.Pass(5 * checkInterval)
 		require.ErrorContains(r, s.Status().Check.Err, "unsound")
 		rig.Pass(3 * time.Hour)
@@ -170,7 +170,7 @@ func TestWhatADayOfQuietChecksCosts(t *testing.T) {
 		dials, adminCalls int
 	}{
 		"default":          {rig.Options{}, 110, 88},
-		"SkipProvisioning": {rig.Options{SkipProvisioning: true}, 110, 0},
+		"SkipProvisioning": {rig.Options{SkipProvisioning: true}, 110, 88},
 		"off":              {rig.Options{CheckInterval: -1}, 0, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -178,6 +178,7 @@ func TestWhatADayOfQuietChecksCosts(t *testing.T) {
 				c.options.BacklogQueueCount = 2
 				r.Pair(rig.Options{CheckInterval: -1, BacklogQueueCount: 2})
 				r.Pair(c.options)
+				rig.Pass(0)
 				before := r.Secondary.Counts("").AdminGets
 				rig.Pass(24 * time.Hour)
 				counts := r.Secondary.Counts("")

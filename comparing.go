@@ -1,64 +1,169 @@
 package pairedns
 
 import (
+	"cmp"
 	"context"
-	"math/rand/v2"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/provision"
 )
 
 const (
-	// compareAgain is the first pause after a comparison that left a standby in doubt. It doubles.
+	// compareAgain is the first pause after a comparison that found a standby unsound or missing:
+	// about as soon as an operator could mend it. It doubles up to CheckInterval.
 	compareAgain = 30 * time.Second
+	// A reading that has failed is repeated after readAgain, which outlasts a spell of throttling. That
+	// doubles only up to readAgainAtMost, since a namespace that is down charges nothing.
+	readAgain       = 5 * time.Second
+	readAgainAtMost = time.Minute
 	// pausePerCall keeps comparing to about one credit a second, on each namespace and
 	// however large the topics: a management call costs ten of Standard's 1,000.
 	pausePerCall = 10 * time.Second
 )
 
-// compareQuietly compares the standbys with the primary's entities, at once and then from time to
-// time, until either factory ends.
-func (s *Sender) compareQuietly() {
-	ctx, cancel := s.options.Secondary.bind(s.primary.life)
-	defer cancel()
-	primary := provision.NewBackground(s.primary.admin, s.reporter.log)
-	secondary := provision.NewBackground(s.options.Secondary.admin, s.reporter.log)
-	compare := func() (inDoubt bool, calls int) {
-		s.standbys.comparisons.Update(ctx, primary, secondary)
-		return ctx.Err() == nil && s.standbys.review(), max(primary.TakeCalls(), secondary.TakeCalls())
+// latest is a standby's comparison, which does not await a primary that has been unreachable since
+// pairing: a process that starts in an outage needs its standbys most.
+func (all *standbys) latest(i int) provision.Comparison {
+	c := all.comparisons.Latest(i)
+	triedEnough := provision.Unanswered(c.AwaitsOriginal) || time.Since(all.paired) >= all.timeout
+	if c.AwaitsOriginal != nil && triedEnough && !all.primaryReached() {
+		if c.Unread == c.AwaitsOriginal { //nolint:errorlint // it asks which side's error this is
+			c.Unread = fmt.Errorf("the primary has been unreachable since pairing: %w", c.Unread)
+		}
+		c.AwaitsOriginal = nil
 	}
+	return c
+}
 
-	interval, periodic := s.options.CheckInterval, s.options.CheckInterval > 0
+func (all *standbys) primaryReached() bool {
+	return all.primaryAdmin.Answers() > 0 || all.primary.endpoint.Connections.Any()
+}
+
+// vet tells why a standby must not be sent to. If it has not been compared, vet does that first, in
+// a part of the caller's time.
+func (all *standbys) vet(ctx context.Context, i int) error {
+	s := all.list[i]
+	awaited := func() error {
+		c := all.latest(i)
+		return cmp.Or(c.AwaitsStandby, c.AwaitsOriginal)
+	}
+	if awaited() != nil {
+		all.hurry(ctx, i, awaited)
+	}
+	err := awaited() // first, so that the verdict below is at least as new
+	if unsound := s.applyComparison().Unsound; unsound != nil || err == nil {
+		return unsound
+	}
+	err = fmt.Errorf("it has not been compared with the primary's entity: %w", err)
+	s.report(err)
+	return err
+}
+
+// hurry has a send read what a standby's comparison awaits.
+func (all *standbys) hurry(ctx context.Context, i int, awaited func() error) {
+	s, until := all.list[i], all.waitUntil(ctx, i)
+	if deadline.Passed(until) {
+		return
+	}
+	ctx, cancel := context.WithDeadline(ctx, until)
+	defer cancel()
+	defer context.AfterFunc(all.primary.life, cancel)()
+	err := s.hurry.Read(ctx, awaited, func(ctx context.Context) {
+		primary := all.primaryAdmin
+		if all.latest(i).AwaitsOriginal == nil { // which spares the send a primary that is unreachable
+			primary = nil
+		}
+		all.comparisons.ReadAwaited(ctx, primary, all.secondaryAdmin, i)
+	})
+	if err != nil && ctx.Err() != nil {
+		s.statusMu.Lock()
+		defer s.statusMu.Unlock()
+		s.nextHurry = time.Now().Add(all.timeout)
+	}
+}
+
+// waitUntil is how long a send may wait for a standby's comparison. It may be past.
+func (all *standbys) waitUntil(ctx context.Context, i int) time.Time {
+	s, from := all.list[i], time.Now()
+	s.statusMu.Lock()
+	defer s.statusMu.Unlock()
+	if from.Before(s.nextHurry) {
+		return from
+	}
+	if all.latest(i).AwaitsOriginal != nil && !all.primaryReached() {
+		from = all.paired // its silence since then is the send's wait too
+	}
+	return deadline.Soonest(from.Add(all.longestWait), deadline.Halfway(ctx))
+}
+
+// keepComparing compares the standbys with the primary's entities, at once and then about every
+// interval, until either factory ends. With a negative interval it stops once they all match.
+func (all *standbys) keepComparing(interval time.Duration) {
+	ctx, cancel := all.secondary.bind(all.primary.life)
+	defer cancel()
+	periodic := interval > 0
 	if !periodic {
 		interval = defaultCheckInterval
 	}
-	inDoubt, calls := compare()
-	close(s.standbys.compared)
-	for backoff := compareAgain; inDoubt || periodic; inDoubt, calls = compare() {
-		pause := interval
-		if inDoubt {
-			pause, backoff = min(backoff, interval), min(2*backoff, interval)
-		} else {
-			backoff = compareAgain
+	var doubts, failures pace.Backoff
+	var nextInFull time.Time // until when only the readings that have failed are repeated
+	for {
+		primaryBack, secondaryBack := all.primary.endpoint.Connections.Next(), all.secondary.endpoint.Connections.Next()
+		inFull := !time.Now().Before(nextInFull)
+		leastPause := all.compare(ctx, inFull)
+		if ctx.Err() != nil {
+			return
 		}
-		pause = max(pause, time.Duration(calls)*pausePerCall)
-		// The jitter keeps replicas that start together from spending their credits together.
-		if !failure.Wait(ctx, pause-rand.N(pause/4+1)) {
+		switch inDoubt := all.review(); {
+		case inDoubt && inFull:
+			nextInFull = time.Now().Add(max(doubts.Next(compareAgain, interval, nil), leastPause))
+		case inDoubt:
+			nextInFull = deadline.Soonest(nextInFull, time.Now().Add(max(doubts.Last(), compareAgain, leastPause)))
+		case !periodic && !all.comparisons.Failed():
+			return
+		case inFull:
+			doubts, nextInFull = pace.Backoff{}, time.Now().Add(max(about(interval), leastPause))
+		}
+
+		next := nextInFull
+		if !all.comparisons.Failed() {
+			failures, primaryBack, secondaryBack = pace.Backoff{}, nil, nil
+		} else if pause := failures.Next(readAgain, readAgainAtMost, nil); inFull {
+			next = deadline.Soonest(next, deadline.In(pause))
+		} else {
+			next = deadline.Soonest(next, deadline.In(max(pause, leastPause)))
+		}
+		select {
+		case <-time.After(time.Until(next)):
+		case <-primaryBack:
+		case <-secondaryBack:
+		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// review brings each standby's status up to date with its latest comparison. It reports whether
-// another comparison soon may well find otherwise.
+// compare reads all the entities, or those whose latest reading has failed. It returns the pause
+// that pays for its calls.
+func (all *standbys) compare(ctx context.Context, inFull bool) time.Duration {
+	primary, secondary := all.primaryAdmin.Answers(), all.secondaryAdmin.Answers()
+	all.comparisons.Refresh(ctx, all.primaryAdmin, all.secondaryAdmin, !inFull)
+	calls := max(all.primaryAdmin.Answers()-primary, all.secondaryAdmin.Answers()-secondary)
+	return about(time.Duration(calls) * pausePerCall)
+}
+
+// review brings each standby's status up to date with its latest comparison. It reports whether one
+// is unsound or missing, so that another comparison soon may well find otherwise.
 func (all *standbys) review() (inDoubt bool) {
 	for _, s := range all.list {
-		status := s.heed()
-		lacksRight := failure.LacksRight(status.NotCompared)
-		inDoubt = inDoubt || status.Unsound != nil || status.NotCompared != nil && !lacksRight
-		if lacksRight {
+		status := s.applyComparison()
+		inDoubt = inDoubt || status.Unsound != nil || errors.Is(status.NotCompared, provision.ErrMissing)
+		if failure.LacksRight(status.NotCompared) {
 			all.warnNoRight.Do(func() {
 				all.log.Warn("standbys are not compared with the primary's entities, so one that differs can drop messages unnoticed: "+
 					`give the Manage right on both namespaces, or run "pairedns check --standby" with it after each change`, "cause", status.NotCompared)
@@ -70,15 +175,4 @@ func (all *standbys) review() (inDoubt bool) {
 		}
 	}
 	return inDoubt
-}
-
-// awaitFirstComparison delays a send that comes right after pairing, for no more than half its time.
-func (all *standbys) awaitFirstComparison(ctx context.Context) {
-	if wait := time.Until(deadline.Soonest(all.awaitUntil, deadline.Halfway(ctx))); wait > 0 {
-		select {
-		case <-all.compared:
-		case <-time.After(wait):
-		case <-ctx.Done():
-		}
-	}
 }

@@ -65,6 +65,7 @@ func TestAProcessThatStartsInAnOutageJudgesTheStandbyAlone(t *testing.T) {
 		r.Primary.Break("", outage)
 		s := pairWithOrdersStandby(r, rig.Options{StandbyEntities: []string{"events"}, ParkAfter: 300 * time.Millisecond})
 		require.LessOrEqual(r, rig.Took(func() { r.Send(s, "events", "no subscriber") }), 300*time.Millisecond)
+		rig.Pass(rig.AttemptTimeout) // until when a silent primary may only be slow
 		r.Send(s, "orders", "nothing speaks against it")
 		require.Equal(r, []string{"no subscriber"}, inBacklogQueues(r))
 		require.Equal(r, []string{"nothing speaks against it"}, onOrdersStandby(r))
@@ -142,9 +143,7 @@ func TestComparingIsCheapHoweverLargeTheTopic(t *testing.T) {
 		r.Pair(rig.Options{StandbyEntities: []string{"events"}, SkipProvisioning: true, CheckInterval: time.Minute})
 		calls := func() int { return r.Primary.Counts("").AdminGets }
 		rig.Pass(0)
-		require.Equal(r, 10, calls(), "a burst")
-		rig.Pass(time.Minute)
-		require.Equal(r, 3+len(subscriptions), calls(), "one for each subscription")
+		require.Equal(r, 3+len(subscriptions), calls(), "the first reading is not paced")
 		rig.Pass(time.Hour)
 		require.Less(r, calls()*10, 3600*3/2, "about a credit a second")
 	})
@@ -154,7 +153,7 @@ func TestABusyNamespaceIsAskedOnceARound(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		r.Primary.InterceptAdmin(func(string, string) int { return http.StatusServiceUnavailable })
 		pairWithOrdersStandby(r, rig.Options{StandbyEntities: []string{"invoices"}})
-		rig.Pass(20 * time.Second)
+		rig.Pass(2 * time.Second)
 		require.Equal(r, 1, r.Primary.Counts("").AdminGets)
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // clientCloseWait is how long Close gives the application's client to take leave of the service.
@@ -80,7 +82,7 @@ func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err 
 	f.receiving = conn.NewDialer(f.life, e, conn.DefaultTimeout)
 	f.receiving.WatchIdle = true
 	if f.client, err = e.NewClient(f.life); err == nil {
-		f.admin, f.closeIdle, err = e.NewAdmin(options.Admin)
+		f.admin, f.closeIdle, err = e.NewAdmin(provision.ClientOptions(options.Admin))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("pairedns: %w", err)
@@ -128,6 +130,10 @@ func (f *Factory) Done() <-chan struct{} { return f.gate.Done() }
 // Err returns nil while the factory is open. After that, its error matches [ErrClosed] or
 // [ErrFaulted].
 func (f *Factory) Err() error { return f.gate.Err() }
+
+func (f *Factory) newProvisioner(log *slog.Logger) *provision.Provisioner {
+	return provision.New(f.admin, log).DrawingOn(f.endpoint.Capacity())
+}
 
 // bind returns a context that also ends with the factory's life.
 func (f *Factory) bind(ctx context.Context) (context.Context, context.CancelFunc) {

@@ -83,12 +83,10 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.order = s.newKeeper()
 	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
 	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
-	if !options.SkipProvisioning {
-		ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
-		if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
-			stopKeeper()
-			return nil, err
-		}
+	ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
+	if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
+		stopKeeper()
+		return nil, err
 	}
 	s.links = links.NewPool(primary.life, primary.endpoint, options.AttemptTimeout, options.MaxOpenLinks)
 	prober := s.newProber()
@@ -108,7 +106,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	})
 	secondary.background.Go(secondaryLinks.Wait)
 	if len(options.StandbyEntities) > 0 {
-		primary.background.Go(s.compareQuietly)
+		primary.background.Go(func() { s.standbys.keepComparing(options.CheckInterval) })
 	}
 	if options.CheckInterval > 0 {
 		primary.background.Go(s.checkQuietly)

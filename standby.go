@@ -30,7 +30,8 @@ type StandbyStatus struct {
 	// instead, and Cause is the same error.
 	Unsound error
 	// NotCompared tells why the latest comparison could not read both the standby and the primary's
-	// entity, such as a lack of the Manage right. The standby is still used, unless Unsound is set.
+	// entity. A standby that has never been compared is used in two cases only: the process lacks the
+	// Manage right, or the primary has been unreachable since pairing.
 	NotCompared error
 }
 
@@ -38,8 +39,12 @@ type StandbyStatus struct {
 type standbys struct {
 	list        []*standby             // in the order of their keys
 	comparisons *provision.Comparisons // in the same order
-	compared    chan struct{}          // closed when the first comparison has ended
-	awaitUntil  time.Time              // how long a send may wait for that
+
+	primary, secondary           *Factory
+	primaryAdmin, secondaryAdmin *provision.Provisioner
+	paired                       time.Time
+	timeout                      time.Duration // AttemptTimeout
+	longestWait                  time.Duration // of a send, for a comparison
 
 	log                     *slog.Logger
 	warnNoRight, warnUnread sync.Once
@@ -51,6 +56,7 @@ type standby struct {
 	name, key string
 	timeout   time.Duration
 	latest    func() provision.Comparison
+	hurry     *provision.Hurry
 	changed   func(StandbyStatus) // called under statusMu
 
 	statusMu        sync.Mutex
@@ -59,6 +65,8 @@ type standby struct {
 	// nextTry is set while the standby is silent. Finding that out takes a send a long time, so
 	// then only one in each timeout tries, and briefly.
 	nextTry time.Time
+	// nextHurry is set when a send has run out of time to compare it. Until then no other waits for that.
+	nextHurry time.Time
 }
 
 func newStandbys(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, reporter *reporter) *standbys {
@@ -66,7 +74,11 @@ func newStandbys(primary *Factory, pool *links.Pool, options *SendAvailabilityOp
 	if options.ParkAfter > 0 {
 		wait = min(wait, options.ParkAfter)
 	}
-	all := &standbys{compared: make(chan struct{}), awaitUntil: time.Now().Add(wait), log: reporter.log}
+	all := &standbys{
+		primary: primary, secondary: options.Secondary,
+		primaryAdmin: primary.newProvisioner(reporter.log), secondaryAdmin: options.Secondary.newProvisioner(reporter.log),
+		paired: time.Now(), timeout: options.AttemptTimeout, longestWait: wait, log: reporter.log,
+	}
 	var paths []string
 	for _, name := range options.StandbyEntities {
 		key := names.Key(name)
@@ -75,13 +87,13 @@ func newStandbys(primary *Factory, pool *links.Pool, options *SendAvailabilityOp
 			all.list = slices.Insert(all.list, i, &standby{
 				place: place{primary: primary, secondary: options.Secondary, links: pool},
 				name:  name, key: key, timeout: options.AttemptTimeout, changed: reporter.standbyChanged, status: StandbyStatus{Name: name},
+				hurry: provision.NewHurry(),
 			})
 		}
 	}
 	all.comparisons = provision.NewComparisons(paths)
 	for i, s := range all.list {
-		s.latest = func() provision.Comparison { return all.comparisons.Latest(i) }
-		s.heed()
+		s.latest = func() provision.Comparison { return all.latest(i) }
 	}
 	return all
 }
@@ -99,9 +111,8 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
 	defer cancel()
 	s := all.list[i]
-	all.awaitFirstComparison(ctx)
-	if drops := s.heed().Unsound; drops != nil {
-		return try{unavailable, drops}
+	if err := all.vet(ctx, i); err != nil {
+		return try{unavailable, err}
 	}
 	until, admitted := s.admit()
 	if !admitted {
@@ -121,8 +132,8 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 
 var errNoStandby = errors.New("the entity has no standby")
 
-// heed takes the latest comparison into the status, and returns that.
-func (s *standby) heed() StandbyStatus {
+// applyComparison takes the latest comparison into the status, and returns that.
+func (s *standby) applyComparison() StandbyStatus {
 	s.statusMu.Lock()
 	defer s.statusMu.Unlock()
 	latest := s.latest()
@@ -189,8 +200,10 @@ func (s *standby) set(cause error) {
 func (all *standbys) status() (statuses []StandbyStatus) {
 	for _, s := range all.list {
 		s.statusMu.Lock()
-		statuses = append(statuses, s.status)
+		status := s.status
 		s.statusMu.Unlock()
+		status.NotCompared = s.latest().Unread
+		statuses = append(statuses, status)
 	}
 	return statuses
 }

@@ -64,6 +64,9 @@ type BacklogQueueStatus struct {
 	// Unsound names the queue's settings that could lose a parked message, or keep the syphon from it.
 	// Depending on the harm, such a queue is used only when no better one works, or never.
 	Unsound error
+	// NotExamined tells why the queue's settings have not been read. If the process lacks the right to,
+	// it uses the queue all the same. Otherwise it parks nothing there until it has read them.
+	NotExamined error
 }
 
 // Status returns a snapshot. It does no I/O, and works after Close.
@@ -83,7 +86,10 @@ func (s *Sender) Status() Status {
 		if q.Rank >= failover.Absent {
 			queue.Cause = q.Why
 		}
-		if q.Rank != failover.Absent {
+		switch q.Rank {
+		case failover.Unexamined, failover.Unreadable:
+			queue.NotExamined = q.Why
+		case failover.Strands, failover.Loses, failover.Unfit:
 			queue.Unsound = q.Why
 		}
 		status.BacklogQueues = append(status.BacklogQueues, queue)

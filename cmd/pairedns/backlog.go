@@ -104,7 +104,7 @@ func (b *backlog) deadLetters(queue string) deadletter.Queue {
 // provisioner returns a namespace's management API, and a function to call when done with it.
 func (b *backlog) provisioner(e *endpoint.Endpoint) (p *provision.Provisioner, done func(), err error) {
 	b.contacted.Store(true)
-	client, closeIdle, err := e.NewAdmin(provision.VerbatimOptions())
+	client, closeIdle, err := e.NewAdmin(provision.ClientOptions(nil))
 	if err != nil {
 		return nil, nil, err
 	}

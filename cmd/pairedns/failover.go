@@ -91,6 +91,9 @@ func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error
 	if err := cmp.Or(board.read(ctx), f.refuseToEndMaintenance(board)); err != nil {
 		return err
 	}
+	if masked := board.paths(func(e *switched) bool { return wasActive(e) && e.keysMasked }); masked != nil {
+		return fmt.Errorf("%s: %w", strings.Join(masked, ", "), provision.ErrKeysMasked)
+	}
 	if err := board.checkRoom(ctx); err != nil {
 		return err
 	}

@@ -86,8 +86,8 @@ func (w *world) service() (send func(n int)) {
 
 func TestFailoverAndFailbackChangeTheStatusAndNothingElse(t *testing.T) {
 	w := newWorld(t)
-	_, err := w.primaryAdmin(replacedBody(`<QueueDescription><EnableExpress>true</EnableExpress><LockDuration>PT45S</LockDuration>`+
-		`<UserMetadata>&lt;Status&gt;Mine&lt;/Status&gt; costs $1</UserMetadata></QueueDescription>`)).CreateQueue(t.Context(), "express", nil)
+	_, err := w.primaryAdmin(replacedBody(`<QueueDescription><LockDuration>PT45S</LockDuration>`+
+		`<UserMetadata>&lt;Status&gt;Mine&lt;/Status&gt; costs $1</UserMetadata><EnableExpress>true</EnableExpress></QueueDescription>`)).CreateQueue(t.Context(), "express", nil)
 	require.NoError(t, err)
 	_, err = w.primaryAdmin(replacedBody(`<TopicDescription><FilteringMessagesBeforePublishing>true</FilteringMessagesBeforePublishing></TopicDescription>`)).
 		CreateTopic(t.Context(), "events", nil)
@@ -103,6 +103,35 @@ func TestFailoverAndFailbackChangeTheStatusAndNothingElse(t *testing.T) {
 	w.secondary.Break("", fakebus.Fault{Refuse: true}) // failback does not depend on it
 	assert.Regexp(t, `express +SendDisabled +Active\norders +Active +Active`, w.run(0, "failback", "express", "events", "orders").stdout.String())
 	assert.Equal(t, before, w.description("express")+w.description("events"))
+}
+
+func TestNeitherFailoverNorFailbackWritesMaskedKeysBack(t *testing.T) {
+	for verb, c := range map[string]struct {
+		status admin.EntityStatus
+		flags  []string
+	}{"failover": {admin.EntityStatusActive, []string{"--yes"}}, "failback": {admin.EntityStatusSendDisabled, nil}} {
+		t.Run(verb, func(t *testing.T) {
+			w := newWorld(t)
+			_, err := w.primaryAdmin().CreateQueue(t.Context(), "keyed", &admin.CreateQueueOptions{Properties: &admin.QueueProperties{
+				Status: &c.status,
+				AuthorizationRules: []admin.AuthorizationRule{{
+					KeyName: new("partner"), AccessRights: []admin.AccessRight{admin.AccessRightSend}, PrimaryKey: new("one"), SecondaryKey: new("two"),
+				}},
+			}})
+			require.NoError(t, err)
+			w.primary.CreateQueue("orders", &fakebus.QueueOptions{Status: c.status})
+			before, args := w.description("keyed"), append([]string{"orders", "keyed"}, c.flags...)
+
+			w.primary.SetManners(fakebus.Manners{MaskedKeys: true})
+			assert.Regexp(t, "keyed.*access keys", w.run(1, verb, args...).stderr.String())
+			w.primary.SetManners(fakebus.Manners{})
+			assert.Equal(t, before, w.description("keyed"))
+			assert.Equal(t, "Active", w.statusOf("orders"), "failover changes nothing, and failback all that it can")
+
+			w.run(0, verb, args...)
+			assert.Contains(t, w.description("keyed"), "<PrimaryKey>one<")
+		})
+	}
 }
 
 func TestMaintenanceParksEverySendAndFailbackWaitsForThem(t *testing.T) {

@@ -90,7 +90,7 @@ func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 	}
 	defer primary.close()
 	if err = primary.attach(ctx, entity); failure.LacksRight(err) { // the management API tells anyone what is missing
-		_, err = primary.admin.Status(ctx, entity)
+		_, _, err = primary.admin.Status(ctx, entity)
 	}
 	switch kind := failure.KindOf(err); {
 	case kind == failure.Missing, errors.Is(err, provision.ErrMissing):

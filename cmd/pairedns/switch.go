@@ -44,7 +44,8 @@ type switched struct {
 	Was    admin.EntityStatus `json:"was"`
 	Status admin.EntityStatus `json:"status"`
 
-	overtaken bool // someone else changed its status while the command ran
+	keysMasked bool
+	overtaken  bool // someone else changed its status while the command ran
 }
 
 func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, error) {
@@ -69,8 +70,8 @@ func (w *switchboard) read(ctx context.Context) error {
 	defer giveUp(nil)
 	var answered atomic.Bool
 	return w.explain(tryEach(w.entities, func(e *switched) error {
-		status, err := w.admin.Status(ctx, e.Entity)
-		e.Was = cmp.Or(status, unknownStatus)
+		status, keysMasked, err := w.admin.Status(ctx, e.Entity)
+		e.Was, e.keysMasked = cmp.Or(status, unknownStatus), keysMasked
 		e.Status = e.Was
 		switch {
 		case err != nil && ctx.Err() != nil:

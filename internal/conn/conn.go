@@ -72,6 +72,7 @@ func (c *conn) run() {
 		return
 	}
 	c.dialer.noteConnected()
+	c.dialer.endpoint.Connections.NoteOpened()
 	close(c.ready)
 	c.node(claimsAddress, "") // every link will need it
 	<-c.amqp.Done()           // the end of life cuts the socket

@@ -27,6 +27,8 @@ import (
 
 // An Endpoint is one namespace's address and credentials. It is safe for concurrent use.
 type Endpoint struct {
+	Connections Connections
+
 	host       string
 	credential azcore.TokenCredential // nil with a connection string
 	secret     *connectionString

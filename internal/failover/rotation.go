@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -16,18 +17,21 @@ type Rank int
 // The ranks, from the best.
 const (
 	Sound      Rank = iota
-	Unexamined      // the management API has not told of it yet
+	Unreadable      // this process cannot read its settings, and takes them on trust
+	Unexamined      // its settings are to be read before it is used
 	Strands         // a setting can keep a message from going home
 	Loses           // a setting can lose a message
-	Absent          // it did not exist, and is tried only when all else has failed
+	Absent          // it did not exist, and is examined again when all else has failed
 	Unfit           // it is never tried
 )
 
 // A Grade is what is known of a backlog queue's settings.
 type Grade struct {
 	Rank Rank
-	Why  error // for Strands and worse
+	Why  error // nil for Sound
 }
+
+var errNotYet = errors.New("the management API has not answered yet")
 
 // A Queue is one backlog queue's standing in the rotation.
 type Queue struct {
@@ -58,19 +62,18 @@ func (q *Queue) standing() int {
 // A Rotation is the health of the backlog queues. All senders of a pair share it, and know a queue
 // by its index.
 type Rotation struct {
-	assumed Rank
 	changed func(Queue)
 
 	mu     sync.Mutex
 	queues []Queue
 }
 
-// NewRotation starts with every queue in, at the assumed rank. changed is told when sends take a
+// NewRotation starts with every queue in, and Unexamined. changed is told when sends take a
 // queue out or put it back. It is called under the rotation's lock, and must not block.
-func NewRotation(names []string, assumed Rank, changed func(Queue)) *Rotation {
-	r := &Rotation{assumed: assumed, changed: changed, queues: make([]Queue, len(names))}
+func NewRotation(names []string, changed func(Queue)) *Rotation {
+	r := &Rotation{changed: changed, queues: make([]Queue, len(names))}
 	for i, name := range names {
-		r.queues[i] = Queue{Name: name, Grade: Grade{Rank: assumed}}
+		r.queues[i] = Queue{Name: name, Grade: Grade{Unexamined, errNotYet}}
 	}
 	return r
 }
@@ -108,24 +111,18 @@ func (r *Rotation) Reserve(index int) {
 func (r *Rotation) Record(index int, cause error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if cause == nil {
-		r.found(index)
-	} else {
+	if cause != nil {
 		r.queues[index].failedAt = time.Now()
 	}
 	r.set(index, cause)
 }
 
-// Found notes that a queue exists.
-func (r *Rotation) Found(index int) {
+// RegradeUnknown is Regrade for news that gives way to a queue's settings, if they have been read.
+func (r *Rotation) RegradeUnknown(index int, grade Grade) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.found(index)
-}
-
-func (r *Rotation) found(index int) {
-	if q := &r.queues[index]; q.Rank == Absent {
-		q.Grade = Grade{Rank: r.assumed}
+	if q := &r.queues[index]; q.Rank == Unexamined || q.Rank == Absent {
+		q.Grade = grade
 	}
 }
 

@@ -47,8 +47,8 @@ type Result struct {
 // EnsureAll creates the queues that are missing, and never updates one. It fails if the
 // credentials are bad, ctx ends, or no queue can be used.
 func (p *Provisioner) EnsureAll(ctx context.Context, queues []string) ([]Result, error) {
-	results := make([]Result, len(queues))
-	if err := p.EnsureEach(ctx, queues, func(i int, result Result) { results[i] = result }); err != nil {
+	results, err := examine(ctx, "provisioning", queues, p.Ensure)
+	if err != nil {
 		return nil, err
 	}
 	for _, result := range results {
@@ -59,23 +59,14 @@ func (p *Provisioner) EnsureAll(ctx context.Context, queues []string) ([]Result,
 	return nil, fmt.Errorf("no backlog queue could be found or created: %s: %w", queues[0], results[0].Err)
 }
 
-// EnsureEach is EnsureAll that tells each result as it comes, from several goroutines. It fails
-// only if the credentials are bad or ctx ends.
-func (p *Provisioner) EnsureEach(ctx context.Context, queues []string, tell func(i int, result Result)) error {
-	return examine(ctx, "provisioning", queues, p.ensure, tell)
-}
-
 // InspectAll judges the queues and sees whether they are full, in two calls for each. It changes
 // nothing, and fails only if the credentials are bad or ctx ends.
 func (p *Provisioner) InspectAll(ctx context.Context, queues []string) ([]Result, error) {
-	results := make([]Result, len(queues))
-	if err := examine(ctx, "inspecting", queues, p.inspect, func(i int, result Result) { results[i] = result }); err != nil {
-		return nil, err
-	}
-	return results, nil
+	return examine(ctx, "inspecting", queues, p.inspect)
 }
 
-func examine(ctx context.Context, doing string, queues []string, one func(context.Context, string) Result, tell func(int, Result)) error {
+func examine(ctx context.Context, doing string, queues []string, one func(context.Context, string) Result) ([]Result, error) {
+	results := make([]Result, len(queues))
 	err := forEach(ctx, queues, func(ctx context.Context, i int, queue string) error {
 		result := one(ctx, queue)
 		switch {
@@ -84,13 +75,13 @@ func examine(ctx context.Context, doing string, queues []string, one func(contex
 		case failure.KindOf(result.Err) == failure.Denied:
 			return result.Err
 		}
-		tell(i, result)
+		results[i] = result
 		return nil
 	})
 	if err != nil {
-		return fmt.Errorf("%s the backlog queues: %w", doing, explainDenial(err))
+		return nil, fmt.Errorf("%s the backlog queues: %w", doing, explainDenial(err))
 	}
-	return nil
+	return results, nil
 }
 
 // explainDenial names the right that every management call needs, if its lack may be the cause.
@@ -101,8 +92,9 @@ func explainDenial(err error) error {
 	return err
 }
 
-func (p *Provisioner) look(ctx context.Context, queue string) Result {
-	found, err := ask(ctx, p, func(ctx context.Context) (*admin.GetQueueResponse, error) { return p.admin.GetQueue(ctx, queue, nil) })
+// Look judges one queue, in one call.
+func (p *Provisioner) Look(ctx context.Context, queue string) Result {
+	found, err := p.describeQueue(ctx, queue)
 	switch {
 	case err != nil:
 		return Result{Queue: queue, Err: err}
@@ -122,7 +114,7 @@ func resultOf(queue string, settings admin.QueueProperties) Result {
 }
 
 func (p *Provisioner) inspect(ctx context.Context, queue string) Result {
-	result := p.look(ctx, queue)
+	result := p.Look(ctx, queue)
 	if result.Err != nil || result.maxBytes == 0 {
 		return result
 	}
@@ -136,10 +128,11 @@ func (p *Provisioner) inspect(ctx context.Context, queue string) Result {
 	return result
 }
 
-func (p *Provisioner) ensure(ctx context.Context, queue string) Result {
+// Ensure is Look that creates the queue if it is missing.
+func (p *Provisioner) Ensure(ctx context.Context, queue string) Result {
 	const tries = 5
 	for try := 1; ; try++ {
-		if result := p.look(ctx, queue); !errors.Is(result.Err, ErrMissing) {
+		if result := p.Look(ctx, queue); !errors.Is(result.Err, ErrMissing) {
 			return result
 		}
 		settings, err := p.create(ctx, queue)
@@ -172,7 +165,7 @@ func (p *Provisioner) Recreate(ctx context.Context, queue string) Result {
 		last.result.Created = false
 		return last.result
 	}
-	result := p.ensure(ctx, queue)
+	result := p.Ensure(ctx, queue)
 	if ctx.Err() == nil {
 		p.recreated[queue] = recreation{time.Now(), result}
 	}

@@ -86,6 +86,7 @@ type behaviour struct {
 	window, ttl, idle, forward        *string
 	status                            *admin.EntityStatus
 	target                            *entity // what forward names
+	forwardIgnored                    bool
 }
 
 func (e *entity) behaviour() behaviour {
@@ -99,7 +100,7 @@ func (e *entity) behaviour() behaviour {
 	return behaviour{
 		duplicates: q.RequiresDuplicateDetection, window: q.DuplicateDetectionHistoryTimeWindow, partitioned: q.EnablePartitioning,
 		sessions: q.RequiresSession, ttl: q.DefaultMessageTimeToLive, keepsExpired: q.DeadLetteringOnMessageExpiration,
-		idle: q.AutoDeleteOnIdle, status: q.Status, forward: q.ForwardTo, target: e.target,
+		idle: q.AutoDeleteOnIdle, status: q.Status, forward: q.ForwardTo, target: e.target, forwardIgnored: forwardsOutOfOrder(e.text),
 	}
 }
 
@@ -152,6 +153,12 @@ func (d differences) forwarding(original, standby behaviour) {
 	switch a, b := forwardPath(original.forward), forwardPath(standby.forward); {
 	case !strings.EqualFold(a, b):
 		d.setting(true, "ForwardTo", fmt.Sprintf("%q", a), fmt.Sprintf("%q", b))
+	case a != "" && original.forwardIgnored != standby.forwardIgnored:
+		side := "secondary"
+		if original.forwardIgnored {
+			side = "primary"
+		}
+		d.add(true, "ForwardTo has no effect on the %s, where it was written out of order: set it again in the portal", side)
 	case original.target == nil:
 	case standby.target == nil:
 		d.add(true, "it forwards to %s, which is missing on the secondary", b)

@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // ErrDrops means that a standby would accept messages and drop some.
@@ -18,6 +21,9 @@ type Comparison struct {
 	// Unread tells why a side could not be read at the latest try. Differences then rest on what
 	// was read before, or on the standby alone. It Is ErrMissing if a side lacks the entity.
 	Unread error
+	// AwaitsStandby and AwaitsOriginal tell why that side's settings are not known, although the
+	// process may have the right to read them. Finding no difference then proves nothing.
+	AwaitsStandby, AwaitsOriginal error
 }
 
 // Drops returns an error that Is ErrDrops and names the differences that drop messages, or nil.
@@ -58,7 +64,8 @@ type Comparisons struct {
 
 // readings are one namespace's, in the order of the names.
 type readings struct {
-	of []reading
+	side string
+	of   []reading
 	// first is where the next round begins: after the entity whose trouble ended the last, so that
 	// one which can never be read does not keep those behind it from being compared.
 	first int
@@ -68,17 +75,32 @@ type reading struct {
 	entity *entity   // nil until it has been read
 	err    error     // of the latest try
 	begun  time.Time // likewise
+	// known is set once there is nothing to wait for: the entity has been read, or may not be, or
+	// is an original that does not exist. A standby that goes missing must be read again.
+	known bool
+}
+
+func (r reading) awaited() error {
+	if r.known {
+		return nil
+	}
+	return r.err
+}
+
+// failed reports whether the latest try got no definite answer.
+func (r reading) failed() bool {
+	return r.err != nil && !errors.Is(r.err, ErrMissing) && !failure.LacksRight(r.err)
 }
 
 var errNotYet = errors.New("the management API has not answered yet")
 
 // NewComparisons does no I/O.
 func NewComparisons(names []string) *Comparisons {
-	c := &Comparisons{names: names}
+	c := &Comparisons{names: names, originals: readings{side: "primary"}, standbys: readings{side: "secondary"}}
 	for range names {
 		c.originals.of = append(c.originals.of, reading{err: errNotYet})
 		c.standbys.of = append(c.standbys.of, reading{err: errNotYet})
-		c.latest = append(c.latest, Comparison{Unread: errNotYet})
+		c.latest = append(c.latest, Comparison{Unread: errNotYet, AwaitsStandby: errNotYet, AwaitsOriginal: errNotYet})
 	}
 	return c
 }
@@ -90,28 +112,72 @@ func (c *Comparisons) Latest(i int) Comparison {
 	return c.latest[i]
 }
 
-// Update reads every standby and its original. Neither namespace waits for the other, and what
-// one has told counts at once.
+// Failed reports whether the latest try at any entity got no definite answer.
+func (c *Comparisons) Failed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.ContainsFunc(c.originals.of, reading.failed) || slices.ContainsFunc(c.standbys.of, reading.failed)
+}
+
+// Update reads every standby and its original, for a caller that waits. primary may be nil.
 func (c *Comparisons) Update(ctx context.Context, primary, secondary *Provisioner) {
+	c.round(ctx, primary, secondary, func(int, reading) context.Context { return ctx })
+}
+
+// Refresh is Update for the background, of every entity or only of those whose latest try failed.
+// An entity's first reading does not wait for the namespace's capacity, unless it has been throttled.
+func (c *Comparisons) Refresh(ctx context.Context, primary, secondary *Provisioner, onlyFailed bool) {
+	c.round(ctx, primary, secondary, func(_ int, last reading) context.Context {
+		switch {
+		case onlyFailed && !last.failed():
+			return nil
+		case last.known || failure.KindOf(last.err) == failure.Throttled:
+			return InBackground(ctx)
+		}
+		return WithoutRetries(ctx)
+	})
+}
+
+// ReadAwaited reads the sides that one standby's comparison awaits. primary may be nil.
+func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *Provisioner, standby int) {
+	c.round(ctx, primary, secondary, func(i int, last reading) context.Context {
+		if i != standby || last.known {
+			return nil
+		}
+		return ctx
+	})
+}
+
+// A plan returns the context in which to read an entity, or nil to leave it out.
+type plan func(i int, last reading) context.Context
+
+// round reads both namespaces. Neither waits for the other, and what one has told counts at once.
+func (c *Comparisons) round(ctx context.Context, primary, secondary *Provisioner, plan plan) {
 	var sides sync.WaitGroup
 	if primary != nil {
-		sides.Go(func() { c.read(ctx, primary, "primary", &c.originals) })
+		sides.Go(func() { c.read(ctx, primary, &c.originals, plan) })
 	}
-	c.read(ctx, secondary, "secondary", &c.standbys)
+	c.read(ctx, secondary, &c.standbys, plan)
 	sides.Wait()
 }
 
-func (c *Comparisons) read(ctx context.Context, p *Provisioner, side string, readings *readings) {
+func (c *Comparisons) read(ctx context.Context, p *Provisioner, readings *readings, plan plan) {
 	c.mu.Lock()
 	first := readings.first
 	c.mu.Unlock()
 	var err error
-	for turn := range c.names {
-		i, begun := (first+turn)%len(c.names), time.Now()
+	for offset := range c.names {
+		i, begun := (first+offset)%len(c.names), time.Now()
+		c.mu.Lock()
+		planned := plan(i, readings.of[i])
+		c.mu.Unlock()
+		if planned == nil {
+			continue
+		}
 		var found *entity
 		asked := !Passing(err) // a namespace that is down or busy is not asked about the rest
 		if asked {
-			found, err = p.describe(ctx, side, c.names[i])
+			found, err = p.describe(planned, readings.side, c.names[i])
 		}
 		if ctx.Err() != nil {
 			return
@@ -120,17 +186,31 @@ func (c *Comparisons) read(ctx context.Context, p *Provisioner, side string, rea
 		if asked && Passing(err) {
 			readings.first = i + 1
 		}
-		if r := &readings.of[i]; !begun.Before(r.begun) { // or else a later Update has overtaken this one
-			*r = reading{entity: cmp.Or(found, r.entity), err: err, begun: begun}
-			c.judge(i)
-		}
+		c.record(readings, i, reading{entity: found, err: err, begun: begun})
 		c.mu.Unlock()
 	}
 }
 
-func (c *Comparisons) judge(i int) {
+// record takes a try's result into the comparison. It is called under the lock.
+func (c *Comparisons) record(readings *readings, i int, try reading) {
+	last := readings.of[i]
+	overtaken, firstNews := try.begun.Before(last.begun), !last.known && last.failed() && !try.failed()
+	if overtaken && !firstNews {
+		return
+	}
+	switch {
+	case errors.Is(try.err, ErrMissing):
+		try.known = readings == &c.originals
+	case try.failed():
+		try.known = last.known
+	default:
+		try.known = true
+	}
+	try.entity = cmp.Or(try.entity, last.entity)
+	readings.of[i] = try
+
 	original, standby := c.originals.of[i], c.standbys.of[i]
-	c.latest[i] = Comparison{Unread: cmp.Or(standby.err, original.err)}
+	c.latest[i] = Comparison{Unread: cmp.Or(standby.err, original.err), AwaitsStandby: standby.awaited(), AwaitsOriginal: original.awaited()}
 	if standby.entity != nil {
 		c.latest[i].Differences = compare(original.entity, standby.entity)
 	}

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"strings"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
@@ -31,8 +29,7 @@ func CopyStandby(ctx context.Context, primary, secondary *Provisioner, name stri
 	if err != nil {
 		return nil, err
 	}
-	var answer *http.Response // the admin client tells its host in no other way
-	standby, err := secondary.describe(policy.WithCaptureResponse(ctx, &answer), "secondary", name)
+	standby, err := secondary.describe(ctx, "secondary", name)
 	switch {
 	case errors.Is(err, ErrMissing):
 		standby = &entity{}
@@ -41,10 +38,7 @@ func CopyStandby(ctx context.Context, primary, secondary *Provisioner, name stri
 	case original.kind() != standby.kind():
 		return nil, fmt.Errorf("%s is a %s on the primary and a %s on the secondary", name, original.kind(), standby.kind())
 	}
-	c := &copier{to: secondary, name: name}
-	if answer != nil && answer.Request != nil {
-		c.host = answer.Request.URL.Host
-	}
+	c := &copier{to: secondary, name: name, host: valueOf(secondary.host.Load())}
 	if c.fromTier, err = primary.Tier(ctx); err != nil {
 		return nil, fmt.Errorf("reading the primary's tier: %w", err)
 	}

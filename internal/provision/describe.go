@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"reflect"
 	"slices"
 	"strings"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
@@ -18,6 +21,7 @@ type entity struct {
 	topic         *admin.TopicProperties
 	subscriptions []subscription
 	target        *entity // what a queue forwards to, if that exists
+	text          []byte  // its description, as the service wrote it
 }
 
 type subscription struct {
@@ -66,14 +70,21 @@ func forwardPath(target *string) string {
 
 // entity reads a queue's or a topic's own settings, or returns ErrMissing.
 func (p *Provisioner) entity(ctx context.Context, name string) (*entity, error) {
-	queue, err := ask(ctx, p, func(ctx context.Context) (*admin.GetQueueResponse, error) { return p.admin.GetQueue(ctx, name, nil) })
-	switch {
-	case err != nil:
+	var answer *http.Response
+	ctx = policy.WithCaptureResponse(ctx, &answer)
+	queue, err := p.describeQueue(ctx, name)
+	if err != nil {
 		return nil, explainDenial(err)
-	case queue == nil:
+	}
+	if answer.Request != nil {
+		p.host.Store(&answer.Request.URL.Host)
+	}
+	if queue == nil {
 		return nil, ErrMissing
-	case isQueue(queue.QueueProperties):
-		return &entity{queue: &queue.QueueProperties}, nil
+	}
+	text, err := runtime.Payload(answer)
+	if err != nil || isQueue(queue.QueueProperties) {
+		return &entity{queue: &queue.QueueProperties, text: text}, err
 	}
 	topic, err := ask(ctx, p, func(ctx context.Context) (*admin.GetTopicResponse, error) { return p.admin.GetTopic(ctx, name, nil) })
 	switch {
@@ -82,7 +93,8 @@ func (p *Provisioner) entity(ctx context.Context, name string) (*entity, error) 
 	case topic == nil:
 		return nil, ErrMissing
 	}
-	return &entity{topic: &topic.TopicProperties}, nil
+	text, err = runtime.Payload(answer)
+	return &entity{topic: &topic.TopicProperties, text: text}, err
 }
 
 // describe is entity with a topic's subscriptions, their rules, and whatever messages are

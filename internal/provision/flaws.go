@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -34,6 +35,8 @@ type Flaw struct {
 	Setting string // as the management API names it
 	Problem string // goes on from Setting to make a sentence
 	Harm    Harm
+	// RulesOut is set if an ordinary outage is enough for the loss, so that a send had better fail.
+	RulesOut bool
 }
 
 func (f Flaw) Error() string { return f.Setting + " " + f.Problem }
@@ -47,6 +50,11 @@ func (flaws Flaws) Harm() (worst Harm) {
 		worst = max(worst, flaw.Harm)
 	}
 	return worst
+}
+
+// RuleOut reports whether nothing must be parked in the queue, even for want of a better one.
+func (flaws Flaws) RuleOut() bool {
+	return slices.ContainsFunc(flaws, func(flaw Flaw) bool { return flaw.RulesOut })
 }
 
 // String gives the flaws on one line.
@@ -71,18 +79,18 @@ func unfit(queue admin.QueueProperties) error {
 	return nil
 }
 
-// flawsOf judges a queue that may be used when there is no better.
+// flawsOf judges a queue that takes parked messages and keeps them, at least for a while.
 func flawsOf(queue admin.QueueProperties) (flaws Flaws) {
 	add := func(harm Harm, setting, problem string, args ...any) {
 		flaws = append(flaws, Flaw{Setting: setting, Problem: fmt.Sprintf(problem, args...), Harm: harm})
 	}
 	if !isQueue(queue) {
-		add(Loses, "the entity", "is a topic, which the syphon cannot read")
-		return flaws
+		return Flaws{{Setting: "the entity", Problem: "is a topic, which the syphon cannot read", Harm: Loses, RulesOut: true}}
 	}
 	switch ttl := queue.DefaultMessageTimeToLive; {
 	case days(ttl) < unlimitedDays && !valueOf(queue.DeadLetteringOnMessageExpiration):
 		add(Loses, "DefaultMessageTimeToLive", "is %s and DeadLetteringOnMessageExpiration is off, so a message parked for longer is dropped", *ttl)
+		flaws[0].RulesOut = days(ttl) < basicDays
 	case days(ttl) < basicDays:
 		add(Strands, "DefaultMessageTimeToLive", "is %s, so a message parked for longer is dead-lettered", *ttl)
 	}

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
@@ -16,19 +17,18 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
 	// parallel is how many queues are worked on at once.
 	parallel = 5
-	// A call costs ten of the 1,000 credits that a Standard namespace has each second. After a
-	// burst, which covers a pairing with default options, calls keep to a quarter of them.
-	callBurst = 25
+	// A call costs ten of the 1,000 credits that a Standard namespace has each second. After a burst
+	// of half of them, which covers what a process usually reads at its start, calls keep to a quarter.
+	callBurst = 50
 	callGap   = 40 * time.Millisecond
-	// In the background they keep to a hundredth, since every replica of a service makes them.
-	backgroundBurst = 10
-	backgroundGap   = time.Second
 	// pageSize is the most that a listing gives. Asking for it saves the call for an empty last page.
 	pageSize = 100
 	// queueTimeout bounds one call, the SDK's retries included.
@@ -53,40 +53,47 @@ var (
 // A Provisioner works on the entities of one namespace.
 type Provisioner struct {
 	admin     *admin.Client
+	capacity  *capacity.Namespace
 	log       *slog.Logger
 	warnBasic sync.Once
+
+	answers atomic.Int64           // how many calls the namespace has answered
+	host    atomic.Pointer[string] // set by the first entity that is read; the client tells it in no other way
 
 	tierTurn turn // guards tier
 	tier     string
 
-	background bool
-	paceMu     sync.Mutex
-	lastCall   time.Time
-	calls      int
+	paceMu sync.Mutex
+	bucket pace.Bucket
 
 	recreateTurn turn // guards recreated
 	recreated    map[string]recreation
 }
 
-// New returns a Provisioner that logs its warnings to log.
+// New returns a Provisioner that logs its warnings to log. The client must have been made with
+// [ClientOptions].
 func New(client *admin.Client, log *slog.Logger) *Provisioner {
-	return &Provisioner{admin: client, log: log, tierTurn: make(turn, 1), recreateTurn: make(turn, 1), recreated: map[string]recreation{}}
+	return &Provisioner{
+		admin: client, capacity: capacity.New(), log: log,
+		tierTurn: make(turn, 1), recreateTurn: make(turn, 1), recreated: map[string]recreation{},
+	}
 }
 
-// NewBackground returns a Provisioner for work that nobody waits for. It calls slowly, and leaves
-// a call that fails to its caller's next round.
-func NewBackground(client *admin.Client, log *slog.Logger) *Provisioner {
-	p := New(client, log)
-	p.background = true
+// DrawingOn has a new Provisioner share the namespace's capacity with the process's other work.
+func (p *Provisioner) DrawingOn(shared *capacity.Namespace) *Provisioner {
+	p.capacity = shared
 	return p
 }
 
-// TakeCalls tells how many management calls were made since it was last asked.
-func (p *Provisioner) TakeCalls() (calls int) {
-	p.paceMu.Lock()
-	defer p.paceMu.Unlock()
-	calls, p.calls = p.calls, 0
-	return calls
+// Answers tells how many calls the namespace has answered, well or badly.
+func (p *Provisioner) Answers() int { return int(p.answers.Load()) }
+
+type inBackground struct{}
+
+// InBackground marks the calls under the context as ones that nobody waits for. Each waits until the
+// namespace has room for it, and one that fails is left to its caller's next round.
+func InBackground(ctx context.Context) context.Context {
+	return context.WithValue(WithoutRetries(ctx), inBackground{}, true)
 }
 
 // A turn is a lock that can be waited for within a context.
@@ -123,11 +130,11 @@ func (p *Provisioner) Tier(ctx context.Context) (string, error) {
 
 // ask makes one management call, paced and bounded, and judges its error.
 func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) (T, error)) (answer T, err error) {
-	if wait := p.pace(); wait > 0 {
+	paid := ctx.Value(inBackground{}) != nil
+	if paid {
+		p.capacity.Wait(ctx, capacity.AdminCost)
+	} else if wait := p.book(); wait > 0 {
 		failure.Wait(ctx, wait)
-	}
-	if p.background {
-		ctx = WithoutRetries(ctx)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 	defer cancel()
@@ -135,6 +142,7 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 		if recover() != nil { // the SDK follows the pointers in an answer without looking
 			err = errMalformed
 		}
+		p.account(err, paid)
 	}()
 	if answer, err = call(ctx); err != nil {
 		return answer, judge(ctx, err)
@@ -147,20 +155,29 @@ func WithoutRetries(ctx context.Context) context.Context {
 	return policy.WithRetryOptions(ctx, policy.RetryOptions{MaxRetries: -1})
 }
 
-// pace books a call, and tells how long it must wait.
-func (p *Provisioner) pace() time.Duration {
+// book takes the next free moment for a call that someone waits for, and tells how far off that is.
+func (p *Provisioner) book() time.Duration {
 	p.paceMu.Lock()
 	defer p.paceMu.Unlock()
-	burst, gap := callBurst*callGap, callGap
-	if p.background {
-		burst, gap = backgroundBurst*backgroundGap, backgroundGap
+	p.bucket.Spend(time.Now(), pace.Rate{PerSecond: float64(time.Second / callGap), Burst: callBurst * callGap}, 1)
+	return time.Until(p.bucket.ReadyAt())
+}
+
+// account tells the namespace's capacity what a call has cost and shown.
+func (p *Provisioner) account(err error, paid bool) {
+	const managementAPI = "$admin" // stands for an entity, and is no entity's name
+	if _, unsent := errors.AsType[failure.NoToken](err); unsent || Unanswered(err) {
+		return
 	}
-	p.calls++
-	if rested := time.Now().Add(-burst); p.lastCall.Before(rested) {
-		p.lastCall = rested
+	p.answers.Add(1)
+	if failure.KindOf(err) == failure.Throttled {
+		p.capacity.NoteThrottled(time.Now(), managementAPI, failure.Pause(err))
+		return
 	}
-	p.lastCall = p.lastCall.Add(gap)
-	return time.Until(p.lastCall)
+	p.capacity.NoteAccepted(managementAPI)
+	if !paid {
+		p.capacity.Charge(time.Now(), capacity.AdminCost)
+	}
 }
 
 // change makes a change that another process may be making too, and reports whether this call
@@ -200,11 +217,11 @@ func forEach(ctx context.Context, queues []string, work func(ctx context.Context
 	return group.Wait()
 }
 
-// judge keeps the end of queueTimeout from passing for the caller's own deadline.
+// judge keeps the end of a timeout, which gives itself as the cause, from passing for the caller's own deadline.
 func judge(ctx context.Context, err error) error {
 	judged := failure.Judge(err)
-	if judged.Kind == failure.Dropped && errors.Is(context.Cause(ctx), errNoAnswer) {
-		return errNoAnswer
+	if cause := context.Cause(ctx); judged.Kind == failure.Dropped && failure.KindOf(cause) == failure.TimedOut {
+		return unansweredError{cause}
 	}
 	return judged
 }

@@ -26,7 +26,7 @@ type side struct {
 func newSide(t *testing.T, name string, tier fakebus.Tier) side {
 	ns := fakebus.New(name, &fakebus.Options{Tier: tier})
 	t.Cleanup(ns.Close)
-	client, err := admin.NewClientFromConnectionString(ns.ConnectionString(), ns.AdminOptions())
+	client, err := admin.NewClientFromConnectionString(ns.ConnectionString(), provision.ClientOptions(ns.AdminOptions()))
 	require.NoError(t, err)
 	return side{ns, client, provision.New(client, slog.New(slog.DiscardHandler))}
 }

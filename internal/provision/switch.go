@@ -2,23 +2,36 @@ package provision
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"regexp"
-	"strings"
+	"slices"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/streaming"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 )
 
-// Status reads the status of a queue or topic, or returns ErrMissing.
-func (p *Provisioner) Status(ctx context.Context, name string) (admin.EntityStatus, error) {
+// ErrKeysMasked means that an entity's status must not be changed by this identity.
+var ErrKeysMasked = errors.New("it has access keys that this identity may not read, and a change would write them back empty: " +
+	"use an identity that may list its keys, or set its status in the Azure portal")
+
+// Status reads the status of a queue or topic, or returns ErrMissing. keysMasked tells that
+// SetStatus would fail with ErrKeysMasked.
+func (p *Provisioner) Status(ctx context.Context, name string) (status admin.EntityStatus, keysMasked bool, err error) {
 	e, err := p.entity(ctx, name)
 	if err != nil {
-		return "", err
+		return "", false, err
 	}
-	return valueOf(e.behaviour().status), nil
+	return valueOf(e.behaviour().status), e.keysMasked(), nil
+}
+
+func (e *entity) keysMasked() bool {
+	rules := valueOf(e.queue).AuthorizationRules
+	if e.topic != nil {
+		rules = e.topic.AuthorizationRules
+	}
+	return slices.ContainsFunc(rules, func(rule admin.AuthorizationRule) bool {
+		return rule.KeyName != nil && valueOf(rule.PrimaryKey) == ""
+	})
 }
 
 var (
@@ -31,14 +44,13 @@ var (
 type StatusChange struct{ Found, Left admin.EntityStatus }
 
 // SetStatus changes the status of a queue or topic from one to another, and nothing else. It leaves
-// any other status alone. The Provisioner's client must have been made with [VerbatimOptions].
+// any other status alone.
 //
 // An update replaces the whole description, and the SDK leaves out the settings that it has no
 // field for, such as EnableExpress. So what goes back is the service's own text. It is sent only
 // once, since sending it later would undo what others had changed meanwhile: call again instead.
 func (p *Provisioner) SetStatus(ctx context.Context, name string, from, to admin.EntityStatus) (StatusChange, error) {
-	var answer *http.Response
-	e, err := p.entity(policy.WithCaptureResponse(ctx, &answer), name)
+	e, err := p.entity(ctx, name)
 	if err != nil {
 		return StatusChange{}, err
 	}
@@ -46,9 +58,11 @@ func (p *Provisioner) SetStatus(ctx context.Context, name string, from, to admin
 	if found != from {
 		return StatusChange{found, found}, nil
 	}
-	entry, err := runtime.Payload(answer)
-	text := string(description.Find(entry))
-	if err != nil || len(statusElement.FindAllString(text, 2)) != 1 {
+	if e.keysMasked() {
+		return StatusChange{found, found}, ErrKeysMasked
+	}
+	text := string(description.Find(e.text))
+	if len(statusElement.FindAllString(text, 2)) != 1 {
 		return StatusChange{found, found}, errMalformed
 	}
 	body := `<entry xmlns="http://www.w3.org/2005/Atom"><content type="application/xml">` +
@@ -71,24 +85,4 @@ func (p *Provisioner) SetStatus(ctx context.Context, name string, from, to admin
 		return StatusChange{Found: found}, err
 	}
 	return StatusChange{found, found}, err
-}
-
-// VerbatimOptions are those of a management client on which [Provisioner.SetStatus] is used.
-func VerbatimOptions() *admin.ClientOptions {
-	options := &admin.ClientOptions{}
-	options.PerCallPolicies = []policy.Policy{verbatim{}}
-	return options
-}
-
-// verbatim is a step of the pipeline that replaces a request's body, and the key of that body in
-// the request's context.
-type verbatim struct{}
-
-func (verbatim) Do(request *policy.Request) (*http.Response, error) {
-	if body, ok := request.Raw().Context().Value(verbatim{}).(string); ok {
-		if err := request.SetBody(streaming.NopCloser(strings.NewReader(body)), request.Raw().Header.Get("Content-Type")); err != nil {
-			return nil, err
-		}
-	}
-	return request.Next()
 }

@@ -69,7 +69,7 @@ func TestAFetchOfATokenOutlivesWhoeverBeganIt(t *testing.T) {
 		rig.Pass(takes)
 		_, err = s.BacklogDepths(r.Within(time.Second))
 		require.NoError(r, err)
-		require.EqualValues(r, 1, credential.begun.Load())
+		require.EqualValues(r, 1+takes/(30*time.Second), credential.begun.Load(), "examining the queue asks again after 30 s")
 	})
 }
 

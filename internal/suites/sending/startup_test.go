@@ -60,12 +60,16 @@ func TestAPairThatStartedWithoutTheSecondaryParksAsSoonAsItIsBack(t *testing.T) 
 	})
 }
 
-func TestQueuesThatExistAreUsedWhileOnlyTheManagementAPIIsDown(t *testing.T) {
+func TestOnlyQueuesThatHaveBeenExaminedAreUsedWhileTheManagementAPIIsDown(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
-		r.Pair(rig.Options{})
+		earlier := r.FailedOver(rig.Options{})
 		r.AnswerAdminWith(http.StatusServiceUnavailable)
-		s := r.FailedOver(rig.Options{})
-		require.Zero(r, rig.Took(func() { r.Send(s, "orders", "x") }))
+		later := r.FailedOver(rig.Options{})
+		rig.Pass(3 * time.Hour)
+		require.Zero(r, rig.Took(func() { r.Send(earlier, "orders", "x") }))
+		require.ErrorIs(r, later.Send(r.Ctx, "orders", rig.Text("y")), pairedns.ErrBacklogUnavailable)
+		require.ErrorContains(r, later.Status().BacklogQueues[0].NotExamined, "503")
+		require.ErrorIs(r, later.Check(r.Within(time.Minute)), pairedns.ErrBacklogUnavailable)
 	})
 }
 

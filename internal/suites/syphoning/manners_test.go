@@ -190,14 +190,14 @@ func TestABatchLendsNoMessageAnothersTimeToLiveOrSchedule(t *testing.T) {
 	})
 }
 
-func TestWithSkipProvisioningTheSyphonMakesNoManagementCall(t *testing.T) {
+func TestWithSkipProvisioningTheSyphonAddsNoManagementCall(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		r.Fill("orders", 3)
 		r.Primary.Break("orders", rig.Disabled)
-		r.Pair(rig.Options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true})
+		r.Pair(rig.Options{BacklogQueueCount: 1, EnableSyphon: true, SkipProvisioning: true, CheckInterval: -1})
 		rig.Pass(time.Hour)
 		counts := r.Secondary.Counts("")
 		require.Equal(r, 3, counts.Deferred)
-		require.Zero(r, counts.AdminGets+counts.AdminPuts)
+		require.Equal(r, 1, counts.AdminGets+counts.AdminPuts, "the pair examines the queue")
 	})
 }

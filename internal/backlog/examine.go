@@ -1,0 +1,275 @@
+package backlog
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/provision"
+)
+
+const (
+	// The pause between rounds doubles from firstPause. It stays under a minute while the secondary
+	// is down or has no queue, as nothing can be parked, and under an hour while it only refuses some.
+	firstPause     = time.Second
+	provisionSoon  = time.Minute
+	provisionLater = time.Hour
+	// parallel is how many queues are examined at once: the default ten take few round trips.
+	parallel = 5
+)
+
+const notReady = "the backlog queues are not ready; sends go on, and provisioning does in the background"
+
+// Vet tells why nothing may be parked in a queue now. If its settings have not been read, it reads
+// them first, within ctx.
+func (s *Set) Vet(ctx context.Context, index int) error {
+	var err error
+	if s.awaited(index) != nil { // so it was chosen before its grade was known
+		err = cmp.Or(s.Examined(ctx, index), s.Unsafe(index))
+	} else if s.Rotation.Grade(index).Rank == failover.Unfit {
+		err = s.Unsafe(index)
+	}
+	if err == nil {
+		return nil
+	}
+	if ctx.Err() != nil {
+		return failure.Abandon(err)
+	}
+	return &failure.Error{Kind: failure.KindOf(err), Opening: true, Err: err} // which is no fault of a message
+}
+
+// Examined examines a queue now if that has not been done, and tells why it still has not.
+func (s *Set) Examined(ctx context.Context, index int) error {
+	awaited := func() error { return s.awaited(index) }
+	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < provision.HurryRest {
+		return err
+	}
+	ctx, unbind := s.Bind(ctx)
+	defer unbind()
+	ctx, cancel := s.withTimeout(ctx)
+	defer cancel()
+	return s.hurries[index].Read(ctx, awaited, func(ctx context.Context) {
+		if err := s.examine(ctx, index); provision.Unanswered(err) {
+			s.unansweredAt.Store(time.Now().UnixNano())
+		}
+	})
+}
+
+func (s *Set) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, s.Timeout, failure.NoAnswer("the management API", s.Timeout))
+}
+
+// awaited tells why a queue's settings are still to be read, if they are.
+func (s *Set) awaited(index int) error {
+	switch grade := s.Rotation.Grade(index); grade.Rank {
+	case failover.Unexamined:
+		return fmt.Errorf("its settings have not been read: %w", grade.Why)
+	case failover.Absent:
+		return &failure.Error{Kind: failure.Missing, Err: grade.Why}
+	}
+	return nil
+}
+
+// examine grades a queue, which it creates if it is missing and the pair provisions.
+func (s *Set) examine(ctx context.Context, index int) error {
+	read := s.Provisioner.Ensure
+	if s.SkipProvisioning {
+		read = s.look
+	}
+	result := read(ctx, s.Names[index])
+	if cutShort := ctx.Err() != nil && failure.KindOf(result.Err) == failure.Dropped; cutShort {
+		return ctx.Err()
+	}
+	s.Grade(result)
+	return result.Err
+}
+
+// look reads a queue's settings for a process that is promised to need no management API, and may
+// have a firewall before it. If the API gives no answer while the namespace takes connections, both
+// before and after, then the process is as good as without the right.
+func (s *Set) look(ctx context.Context, queue string) provision.Result {
+	once := func() provision.Result {
+		ctx, cancel := s.withTimeout(provision.WithoutRetries(ctx))
+		defer cancel()
+		return s.Provisioner.Look(ctx, queue)
+	}
+	barred := func(result provision.Result) bool {
+		neverAnswered := provision.Unanswered(result.Err) && s.Provisioner.Answers() == 0
+		return neverAnswered && s.Rotation.Count(failover.Unexamined) > 0 && s.takesConnections(ctx)
+	}
+	result := once()
+	if !barred(result) {
+		return result
+	}
+	if result = once(); barred(result) {
+		why := fmt.Errorf("the management API is out of this process's reach: %w", result.Err)
+		for i := range s.Names {
+			s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: why})
+		}
+	}
+	return result
+}
+
+func (s *Set) takesConnections(ctx context.Context) bool {
+	dialer := conn.NewDialer(ctx, s.Endpoint, s.Timeout)
+	defer dialer.Close()
+	return dialer.Connect(ctx, "") == nil
+}
+
+// Open examines the queues, in the background for as long as life lasts. If the pair provisions, it
+// waits for that until startBy at most. It fails only for what waiting would not mend: bad credentials,
+// settings that rule out every queue, or an error from ended. After an error, nothing goes on.
+func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *sync.WaitGroup, ended func() error) (err error) {
+	life, stop := s.Bind(life)
+	first, opened, stopped := make(chan error, 1), make(chan struct{}), make(chan struct{})
+	background.Go(func() {
+		defer close(stopped)
+		defer stop()
+		trouble := s.round(life, 0, provision.Unanswered)
+		first <- trouble
+		select {
+		case <-opened:
+			s.keepExamining(life, trouble)
+		case <-life.Done():
+		}
+	})
+	if s.SkipProvisioning {
+		close(opened)
+		return nil
+	}
+
+	select {
+	case trouble := <-first:
+		if err = s.fatal(trouble); err == nil && trouble != nil && s.Ready() == 0 {
+			s.Log.Warn(notReady, "cause", trouble)
+		}
+	case <-time.After(time.Until(startBy)):
+		s.Log.Warn(notReady, "cause", "no answer yet")
+	case <-ctx.Done():
+	}
+	if err = cmp.Or(ended(), ctx.Err(), err); err != nil {
+		stop()
+		<-stopped
+		return err
+	}
+	close(opened)
+	return nil
+}
+
+// fatal leaves out queues that are ruled out only for what they would drop in time: what has been
+// parked there needs a syphon all the more.
+func (s *Set) fatal(trouble error) error {
+	someFit := slices.ContainsFunc(s.Rotation.Queues(), func(q failover.Queue) bool { return !errors.Is(q.Why, provision.ErrUnfit) })
+	switch {
+	case failure.LacksRight(trouble):
+		return fmt.Errorf("provisioning the backlog queues: this needs the Manage right: %w "+
+			`(or create the queues with "pairedns provision", and set SkipProvisioning)`, trouble)
+	case failure.KindOf(trouble) == failure.Denied:
+		return fmt.Errorf("provisioning the backlog queues: %w", trouble)
+	case !someFit:
+		return fmt.Errorf("no backlog queue on %s can be used: %s: %w", s.Namespace, s.Names[0], s.Rotation.Grade(0).Why)
+	}
+	return nil
+}
+
+// round examines the queues that are wanting, and tells why one still is. Each call costs credits or
+// time, so it asks about one queue, and stops there if enough says so of the error.
+func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (trouble error) {
+	wanting := s.wanting()
+	if len(wanting) == 0 {
+		return nil
+	}
+	var mu sync.Mutex
+	examine := func(index int) error {
+		if err := s.examine(ctx, index); err != nil && !errors.Is(err, provision.ErrUnfit) {
+			mu.Lock()
+			defer mu.Unlock()
+			if trouble == nil || weight(err) > weight(trouble) {
+				trouble = fmt.Errorf("%s: %w", s.Names[index], err)
+			}
+		}
+		return nil
+	}
+	first := wanting[number%len(wanting)]
+	if _ = examine(first); enough(trouble) {
+		return trouble
+	}
+	var others errgroup.Group
+	others.SetLimit(parallel)
+	for _, index := range wanting {
+		if index != first {
+			others.Go(func() error { return examine(index) })
+		}
+	}
+	_ = others.Wait() // the errors are in trouble
+	return trouble
+}
+
+// weight orders a round's errors by what they decide: a denial ends the pairing, and one that may
+// pass brings the next round sooner.
+func weight(err error) int {
+	switch {
+	case failure.KindOf(err) == failure.Denied:
+		return 2
+	case provision.Passing(err):
+		return 1
+	}
+	return 0
+}
+
+// keepExamining goes on until no queue is wanting.
+func (s *Set) keepExamining(ctx context.Context, trouble error) {
+	if len(s.wanting()) == 0 || ctx.Err() != nil {
+		return
+	}
+	if s.Rotation.Count(failover.Unexamined) > 0 {
+		s.Log.Warn("the backlog queues could not be examined, and will be tried again", "cause", trouble)
+	}
+	var backoff pace.Backoff
+	for number := 1; ; number++ {
+		longest := provisionLater
+		if s.Ready() == 0 || provision.Passing(trouble) && s.Readable() {
+			longest = provisionSoon
+		}
+		var returned <-chan struct{}
+		if provision.Unanswered(trouble) {
+			returned = s.Endpoint.Connections.Next()
+		}
+		select {
+		case <-time.After(backoff.Next(firstPause, longest, nil)):
+		case <-returned:
+		case <-ctx.Done():
+			return
+		}
+		if !failure.Wait(ctx, time.Until(s.Endpoint.Capacity().BusyUntil())) {
+			return
+		}
+		trouble = s.round(ctx, number, func(err error) bool { return err != nil })
+		if len(s.wanting()) == 0 {
+			s.Log.Info("the backlog queues are ready", "count", s.Ready())
+			return
+		}
+	}
+}
+
+// wanting returns the queues of which another round may learn more.
+func (s *Set) wanting() (indexes []int) {
+	for i, q := range s.Rotation.Queues() {
+		toCreate := q.Rank == failover.Absent && !s.SkipProvisioning
+		outOfReach := q.Rank == failover.Unreadable && provision.Unanswered(q.Why)
+		if q.Rank == failover.Unexamined || toCreate || outOfReach {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
+}
