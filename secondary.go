@@ -10,6 +10,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
@@ -48,11 +49,12 @@ func (p *place) send(ctx context.Context, messages []*message.Message, wait *thr
 		defer cancel()
 	}
 	waitUntil := deadline.Soonest(deadline.Of(ctx), deadline.In(longestThrottle))
-	for round, most := 1, len(messages); taken < len(messages); {
+	var split pace.Split
+	for round := 1; taken < len(messages); {
 		if err := p.waitOutThrottle(ctx, *wait, waitUntil); err != nil {
 			return taken, err
 		}
-		n, err := some(ctx, messages[taken:min(taken+most, len(messages))])
+		n, err := some(ctx, messages[taken:][:split.Most(len(messages)-taken)])
 		p.note(err)
 		kind := failure.KindOf(err)
 		if kind == failure.Throttled {
@@ -61,8 +63,9 @@ func (p *place) send(ctx context.Context, messages []*message.Message, wait *thr
 		switch {
 		case err == nil:
 			taken += n
-		case failure.BadMessage(err) && n > 1: // a partitioned entity wants them one by one
-			most = 1
+			split.Accepted(n)
+		case failure.BadMessage(err) && n > 1:
+			split.Refused(n)
 		case kind == failure.Throttled && round < throttledRounds:
 			round++
 		case kind == failure.Abandoned:

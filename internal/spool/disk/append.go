@@ -134,7 +134,7 @@ func (s *Store) commit(records []spool.Record) error {
 	} else if s.closed {
 		return errClosed
 	}
-	if err := s.hold(); err != nil {
+	if err := s.secure(); err != nil {
 		return err
 	}
 	if s.growing == nil {

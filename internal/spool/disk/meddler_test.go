@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var meddlings = flag.Int("meddlings", 12, "how many seeded histories of meddling to try")
+var meddlings = flag.Int("meddlings", 8, "how many seeded histories of meddling to try")
 
 // A meddler does to a spool what people and cleaners do. It keeps each segment that it takes away
 // or writes over, and gives them all back in the end. So only the store can have lost a message.

@@ -41,7 +41,7 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 		return nil, true, nil
 	}
 	open := s.open
-	if s.hold() != nil { // reading changes nothing, so it goes on wherever the folder now is
+	if s.secure() != nil { // reading changes nothing, so it goes on wherever the folder now is
 		open = s.lock.open
 	}
 	seg := s.segmentFrom(lane.First)
@@ -150,7 +150,7 @@ func (s *Store) SetAside(r spool.Record) (file string) {
 	s.files.Lock()
 	defer s.files.Unlock()
 	file = s.unusedName(r.Number, refusedSuffix)
-	written := !s.closed && s.hold() == nil && s.replace(file, encodeRecord(r)) == nil
+	written := !s.closed && s.secure() == nil && s.replace(file, encodeRecord(r)) == nil
 	if written {
 		s.change(func() { s.setAside++ })
 	} else if seg := s.segmentFrom(r.Number); seg != nil {

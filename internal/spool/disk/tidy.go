@@ -46,7 +46,7 @@ func (s *Store) tidyAfter(delay time.Duration) {
 // tidy gets rid of the segments that no lane needs, takes in those that the index does not list,
 // and saves the index.
 func (s *Store) tidy() {
-	if err := s.hold(); err != nil {
+	if err := s.secure(); err != nil {
 		s.reportOnce(s.dir, err)
 		s.tidyAfter(tidyRetry)
 		return
