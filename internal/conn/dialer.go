@@ -25,8 +25,8 @@ const (
 	maxUsers = 4000
 	// maxOpening is how many links may be opening at once.
 	maxOpening = 128
-	// refusalRedial is how old a connection must be for a refused link to retire it.
-	refusalRedial = 10 * time.Minute
+	// RefusalRedial is how old a connection must be for a refused link to retire it.
+	RefusalRedial = 10 * time.Minute
 )
 
 // A Dialer opens links to one namespace, and shares connections among them. Work that must not wait
@@ -131,6 +131,23 @@ func (d *Dialer) use(entity string) *conn {
 	return c
 }
 
+// useBeside is use, but returns c if that has room, even if it is retired.
+func (c *conn) useBeside(entity string) *conn {
+	d, key := c.dialer, names.Key(entity)
+	d.mu.Lock()
+	_, known := c.entities[key]
+	fits := c.users < maxUsers && (known || len(c.entities) < MaxEntities)
+	if fits {
+		c.entities[key] = struct{}{}
+		c.users++
+	}
+	d.mu.Unlock()
+	if fits {
+		return c
+	}
+	return d.use(entity)
+}
+
 // removeEnded is called under the lock. It notes the refusals among the connections that it removes.
 func (d *Dialer) removeEnded() {
 	open := d.conns[:0]
@@ -218,7 +235,7 @@ func (c *conn) reconsider(failed *failure.Error) *failure.Error {
 	case kind == failure.Failed, kind == failure.TimedOut, kind == failure.Dropped && failed.Opening:
 		age = c.dialer.timeout
 	case failed.Opening && (kind == failure.Missing || kind == failure.Denied || kind == failure.Blocked):
-		age = refusalRedial
+		age = RefusalRedial
 	default:
 		return failed
 	}

@@ -43,9 +43,8 @@ func (c *conn) newLink(entity string) *link {
 	return l
 }
 
-// newLink returns a link that keeps its connection open, and ends with life.
-func (d *Dialer) newLink(life context.Context, entity string) *link {
-	c := d.use(entity)
+// newLink returns a link that ends with life, and then releases c, which the caller has got from use.
+func (d *Dialer) newLink(life context.Context, c *conn, entity string) *link {
 	l := c.newLink(entity)
 	stop := context.AfterFunc(life, func() { l.end(failure.Abandon(context.Cause(life))) })
 	d.spawn(func() {

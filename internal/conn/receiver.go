@@ -31,7 +31,7 @@ type Delivery struct {
 
 // OpenReceiver opens a link with no credit, that lasts until life ends, at most.
 func (d *Dialer) OpenReceiver(life context.Context, path string, o ReceiverOptions) (*Receiver, error) {
-	r := &Receiver{link: d.newLink(life, path)}
+	r := &Receiver{link: d.newLink(life, d.use(path), path)}
 	options := &amqp.ReceiverOptions{SettlementMode: amqp.ReceiverSettleModeSecond.Ptr(), Credit: -1, Filters: o.Filters}
 	if o.Wait > 0 {
 		options.Properties = map[string]any{"com.microsoft:timeout": uint32(o.Wait.Milliseconds())}

@@ -44,7 +44,25 @@ type Transfer struct {
 
 // OpenSender opens a link that lasts until life ends, at most.
 func (d *Dialer) OpenSender(life context.Context, entity string) (*Sender, error) {
-	s := &Sender{link: d.newLink(life, entity)}
+	c := d.use(entity)
+	s, failed := d.openSender(life, c, entity)
+	if failed != nil {
+		return nil, c.reconsider(failed)
+	}
+	return s, nil
+}
+
+// OpenBeside is OpenSender on this link's connection, if that has room. A refusal does not retire it.
+func (s *Sender) OpenBeside(life context.Context, entity string) (*Sender, error) {
+	beside, failed := s.conn.dialer.openSender(life, s.conn.useBeside(entity), entity)
+	if failed != nil {
+		return nil, failed
+	}
+	return beside, nil
+}
+
+func (d *Dialer) openSender(life context.Context, c *conn, entity string) (*Sender, *failure.Error) {
+	s := &Sender{link: d.newLink(life, c, entity)}
 	failed := s.open(opening{audience: entity, attach: func(session *amqp.Session) (func(context.Context) error, error) {
 		if err := s.attach(session, entity, &amqp.SenderOptions{
 			SettlementMode: amqp.SenderSettleModeMixed.Ptr(), RequestedReceiverSettleMode: amqp.ReceiverSettleModeFirst.Ptr(),
@@ -54,7 +72,7 @@ func (d *Dialer) OpenSender(life context.Context, entity string) (*Sender, error
 		return s.amqp.Close, nil
 	}})
 	if failed != nil {
-		return nil, s.conn.reconsider(failed)
+		return nil, failed
 	}
 	d.endpoint.Capacity().NoteSizeLimit(s.amqp.MaxMessageSize())
 	return s, nil

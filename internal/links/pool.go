@@ -45,6 +45,8 @@ type Pool struct {
 	standard bool              // the namespace has shown the one limit of Basic and Standard
 	limits   map[string]Limits // Premium's, which are set for each entity
 	refusals map[string]refusal
+	served   *Link // the last on which an entity served a call, while it is handed out
+	servedAt time.Time
 }
 
 // A Link is an entity's sending link, from when it begins to open.
@@ -245,6 +247,7 @@ func (p *Pool) release(l *Link, failed *failure.Error) {
 	l.users--
 	if failed == nil {
 		delete(p.refusals, l.key)
+		p.served, p.servedAt = l, l.used
 	} else {
 		p.noteRefusal(l, failed, time.Now())
 	}
@@ -262,9 +265,22 @@ func (p *Pool) discard(l *Link) {
 		delete(p.links, l.key)
 		l.place = nil
 	}
+	if p.served == l {
+		p.served = nil
+	}
 	if l.users == 0 {
 		l.close()
 	}
+}
+
+// ServedSince returns an open link on which an entity has served a call since t, or nil.
+func (p *Pool) ServedSince(t time.Time) *conn.Sender {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.served == nil || p.servedAt.Before(t) {
+		return nil
+	}
+	return p.served.sender
 }
 
 // Redial makes the entity's next call open a new link, on a connection dialled after since. It is

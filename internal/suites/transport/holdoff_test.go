@@ -139,3 +139,35 @@ func TestEveryUserOfADialerSharesItsHoldOff(t *testing.T) {
 		require.NoError(r, dialer.Connect(r.Ctx, "orders"), "a connection has ended the earlier outage")
 	})
 }
+
+func TestPingsThatAnEntityRefusesGoByAConnectionThatWorks(t *testing.T) {
+	rig.Cases(t, map[string]rig.Fault{"disabled": rig.Disabled, "full": rig.Full, "deleted": {Error: "amqp:not-found"}}, func(r *rig.Rig, f rig.Fault) {
+		s := r.Pair(rig.Options{})
+		r.Send(s, "orders", "warm-up")
+		r.Primary.Break("orders", f)
+		r.Send(s, "orders", "parked")
+		before := r.Primary.Counts("").Dials
+		for range 60 {
+			r.Send(s, "invoices", "direct")
+			rig.Pass(rig.PingInterval / 2)
+		}
+		dials := r.Primary.Counts("").Dials - before
+		require.LessOrEqual(r, dials, 7)
+		require.GreaterOrEqual(r, dials, 3, "the namespace's name may have moved")
+		r.RequireState(s, "orders", pairedns.StateFailedOver)
+	})
+}
+
+func TestAPingThatFindsTheSendersConnectionHalfDeadIsSentAgainOnANewOne(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{})
+		r.Primary.Break("orders", rig.Disabled)
+		r.Send(s, "orders", "parked")
+		rig.Pass(rig.PingInterval * 3 / 2)
+		r.Send(s, "invoices", "direct")
+		r.Primary.FreezeConnections()
+		r.Primary.Mend("orders")
+		rig.Pass(rig.PingInterval/2 + 2*rig.AttemptTimeout)
+		r.RequireState(s, "orders", pairedns.StateHealthy)
+	})
+}
