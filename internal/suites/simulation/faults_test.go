@@ -30,14 +30,26 @@ func (w *world) strikeInTurn(ctx context.Context, r *rand.Rand) {
 }
 
 // changeManners has the namespaces take up one reading of the service's behaviour after another.
-func (w *world) changeManners(ctx context.Context, r *rand.Rand) {
+func (w *world) changeManners(ctx context.Context, r *rand.Rand) { w.keepChanging(ctx, r, false) }
+
+// changeMannersAndPeeks also has peeks lag, come back empty, or say that nothing was found.
+func (w *world) changeMannersAndPeeks(ctx context.Context, r *rand.Rand) {
+	w.keepChanging(ctx, r, true)
+}
+
+func (w *world) keepChanging(ctx context.Context, r *rand.Rand, peeks bool) {
 	defer w.secondary.SetManners(fakebus.Manners{})
 	w.primary.SetManners(fakebus.Manners{EnvelopeApplies: r.IntN(2) == 0})
 	for sometimes := func() bool { return r.IntN(6) == 0 }; sleep(ctx, upTo(r, 30*time.Second)); {
-		w.secondary.SetManners(fakebus.Manners{
+		manners := fakebus.Manners{
 			IgnoreDrains: sometimes(), StallReceivers: sometimes(), ThrottleSettlements: sometimes(), BadTokenFailsAll: sometimes(),
 			StuckPeeks: sometimes(), RecallWithoutToken: sometimes(), RecallGives500: sometimes(), StampEverything: sometimes(),
-		})
+		}
+		if peeks {
+			manners.PeekLag, manners.EmptyPeekRate = pick(r, 0, 0, upTo(r, 5*time.Second)), pick(r, 0, 0, 0.3)
+			manners.EmptyPeekGives404, manners.PeekSeed = r.IntN(2) == 0, r.Uint64()
+		}
+		w.secondary.SetManners(manners)
 	}
 }
 

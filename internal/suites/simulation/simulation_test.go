@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
@@ -66,6 +67,7 @@ type world struct {
 	// spareSecondary keeps the syphons to a pace at which the secondary does not throttle.
 	spareSecondary bool
 	ordered        []string // the option OrderedEntities
+	unsound        []string // backlog queues past backlogCount, which would lose what was parked in them
 	ledger         ledger
 
 	seed, streams uint64
@@ -94,6 +96,19 @@ func (w *world) createLease() {
 	w.secondary.CreateQueue(names.Lease("primary"), &fakebus.QueueOptions{LockDuration: 10 * time.Second, RequiresSession: true})
 }
 
+// addUnsoundQueues gives the processes two more backlog queues, which they must never park in.
+func (w *world) addUnsoundQueues() {
+	w.unsound = names.Backlog("primary", backlogCount+2)[backlogCount:]
+	w.secondary.CreateQueue(w.unsound[0], &fakebus.QueueOptions{DuplicateDetection: true})
+	w.secondary.CreateQueue(w.unsound[1], &fakebus.QueueOptions{DefaultTTL: time.Second})
+}
+
+func (w *world) requireUnsoundQueuesUnused() {
+	for _, queue := range w.unsound {
+		require.Zero(w.t, w.secondary.Counts(queue).Sent, "messages were parked in %s", queue)
+	}
+}
+
 func (w *world) dice() *rand.Rand {
 	w.streams++
 	return rand.New(rand.NewPCG(w.seed, w.streams))
@@ -108,6 +123,7 @@ func simulate(t *testing.T, seed uint64) tally {
 	w := newWorld(t, seed)
 	defer w.close()
 	w.oneAtATime = seed%3 == 0
+	w.addUnsoundQueues()
 	if seed%5 != 0 {
 		w.createLease()
 	}
@@ -120,18 +136,35 @@ func simulate(t *testing.T, seed uint64) tally {
 		w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.primary, entityNames()) })
 		w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
 	}
-	for range 3 {
-		s := w.start(w.dice(), false)
-		defer func() { require.NoError(t, s.Close(t.Context())) }()
-		w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
-		w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepSending(ctx, r, s) })
+	w.act(ctx, w.serve)
+	for range 2 {
+		w.act(ctx, func(ctx context.Context, r *rand.Rand) {
+			for ctx.Err() == nil {
+				life, end := context.WithTimeout(ctx, upTo(r, 40*time.Second))
+				w.serve(life, r)
+				end()
+			}
+		})
 	}
-	w.act(ctx, w.changeManners)
+	w.act(ctx, w.changeMannersAndPeeks)
 	w.act(ctx, w.keepSyphoning)
 	w.act(ctx, w.keepSyphoning)
 	w.actors.Wait()
 	w.drain()
+	w.requireUnsoundQueuesUnused()
 	return w.audit()
+}
+
+// serve runs one sending process until ctx ends.
+func (w *world) serve(ctx context.Context, r *rand.Rand) {
+	s := w.start(r, false)
+	var sending sync.WaitGroup
+	for range 2 {
+		r := rand.New(rand.NewPCG(r.Uint64(), 0))
+		sending.Go(func() { w.keepSending(ctx, r, s) })
+	}
+	sending.Wait()
+	assert.NoError(w.t, s.Close(w.t.Context()))
 }
 
 // drain has a last syphon empty the backlog, after a calm.
@@ -158,7 +191,8 @@ func (w *world) startWith(r *rand.Rand, syphon bool, spool pairedns.Spool) *pair
 		return f
 	}
 	options := pairedns.SendAvailabilityOptions{
-		Secondary: factory(w.secondary), BacklogQueueCount: backlogCount, SkipProvisioning: true,
+		Secondary: factory(w.secondary), BacklogQueueCount: backlogCount + len(w.unsound),
+		SkipProvisioning:    syphon || r.IntN(2) == 0, // a syphon would create the lease
 		FailoverInterval:    pick(r, 0, time.Second, 10*time.Second),
 		PingPrimaryInterval: pick(r, time.Second, 5*time.Second, 20*time.Second),
 		AttemptTimeout:      attemptTimeout,

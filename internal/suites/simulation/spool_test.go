@@ -40,6 +40,7 @@ func simulateSpool(t *testing.T, seed uint64, total *spoolTally) {
 	defer w.close()
 	w.ordered = orderedEntities
 	w.createLease()
+	w.addUnsoundQueues()
 	services := []*spoolingService{
 		{world: w, dir: t.TempDir(), history: &history{entity: "plain", key: new("x")}},
 		{world: w, dir: t.TempDir(), history: &history{entity: "sessions", key: new("y")}},
@@ -61,6 +62,7 @@ func simulateSpool(t *testing.T, seed uint64, total *spoolTally) {
 	w.drain()
 
 	require.NoError(t, w.ledger.failure)
+	w.requireUnsoundQueuesUnused()
 	total.Acknowledged += w.audit().Acknowledged
 	for _, service := range services {
 		total.Forwarded += service.forwarded

@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -15,12 +18,16 @@ import (
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
 const standbyLock = 20 * time.Second
 
 // standbys are the entities that both namespaces have, each with the path that is read.
 var standbys = []standbyEntity{{"orders", ""}, {"events", "audit"}}
+
+// unsoundStandby is a topic whose standby lacks the subscription. Nobody receives from it.
+var unsoundStandby = standbyEntity{"news", "audit"}
 
 type standbyEntity struct{ name, subscription string }
 
@@ -32,7 +39,7 @@ func (e standbyEntity) path() string {
 }
 
 func TestEveryAcknowledgedMessageIsReceivedAndNoneStranded(t *testing.T) {
-	eachSchedule(t, []string{"primary", "secondary", "parked", "crashes", "given back", "redelivered", "pings"}, simulateStandbys)
+	eachSchedule(t, []string{"primary", "secondary", "parked", "crashes", "given back", "redelivered", "pings", "to a topic with an unsound standby"}, simulateStandbys)
 }
 
 // A standbyWorld is one schedule's namespaces, and what was sent to them and received.
@@ -70,6 +77,8 @@ func simulateStandbys(t *testing.T, seed uint64, total map[string]int) {
 	defer w.secondary.Close()
 	backlog := names.Backlog("primary", 1)[0]
 	w.secondary.CreateQueue(backlog, &fakebus.QueueOptions{LockDuration: standbyLock, MaxDeliveryCount: 1 << 30})
+	w.primary.CreateSubscription(unsoundStandby.name, unsoundStandby.subscription, nil)
+	w.secondary.CreateSubscription(unsoundStandby.name, "other", nil)
 
 	ctx, cancel := context.WithTimeout(t.Context(), storm)
 	defer cancel()
@@ -79,13 +88,16 @@ func simulateStandbys(t *testing.T, seed uint64, total map[string]int) {
 		actors.Go(func() { actor(r) })
 	}
 	for _, ns := range []*fakebus.Namespace{w.primary, w.secondary} {
-		act(func(r *rand.Rand) { strike(ctx, r, ns, []string{"orders", "events", "events/Subscriptions/audit"}) })
+		act(func(r *rand.Rand) {
+			strike(ctx, r, ns, []string{"orders", "events", "events/Subscriptions/audit", "news"})
+		})
 		act(func(r *rand.Rand) { misbehave(ctx, r, ns) })
 	}
 	for _, entity := range standbys {
 		act(func(r *rand.Rand) { w.keepSending(ctx, r, entity) })
 		act(func(r *rand.Rand) { w.keepReceiving(ctx, r, entity) })
 	}
+	act(func(r *rand.Rand) { w.keepSending(ctx, r, unsoundStandby) })
 	// These two last, so that they have to recover from whatever the storm did to their connections.
 	calmed, stop := context.WithCancel(t.Context())
 	var survivors sync.WaitGroup
@@ -98,7 +110,7 @@ func simulateStandbys(t *testing.T, seed uint64, total map[string]int) {
 	actors.Wait()
 
 	time.Sleep(calm)
-	syphon := w.pair(dice(), true)
+	syphon := w.pair(dice(), newFactory(t, w.primary), true)
 	defer func() { assert.NoError(t, syphon.Close(t.Context())) }()
 	patience, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
 	defer cancel()
@@ -112,6 +124,12 @@ func simulateStandbys(t *testing.T, seed uint64, total map[string]int) {
 	}
 	stop()
 	survivors.Wait()
+	for _, m := range w.primary.Messages(unsoundStandby.path()) {
+		if m.Properties.Subject != nil { // or else it is a ping
+			w.handled[*m.Properties.Subject] = true
+			total["to a topic with an unsound standby"]++
+		}
+	}
 	for _, subject := range w.acknowledged {
 		require.True(t, w.handled[subject], "%s for %s was acknowledged and never handled", subject, w.sent[subject].entity.name)
 	}
@@ -137,9 +155,9 @@ func misbehave(ctx context.Context, r *rand.Rand, ns *fakebus.Namespace) {
 	}
 }
 
-func (w *standbyWorld) pair(r *rand.Rand, syphon bool) *pairedns.Sender {
-	s, err := pairedns.PairNamespace(w.t.Context(), newFactory(w.t, w.primary), pairedns.SendAvailabilityOptions{
-		Secondary: newFactory(w.t, w.secondary), StandbyEntities: []string{"orders", "events"},
+func (w *standbyWorld) pair(r *rand.Rand, primary *pairedns.Factory, syphon bool) *pairedns.Sender {
+	s, err := pairedns.PairNamespace(w.t.Context(), primary, pairedns.SendAvailabilityOptions{
+		Secondary: newFactory(w.t, w.secondary), StandbyEntities: []string{"orders", "events", unsoundStandby.name},
 		BacklogQueueCount: 1, SkipProvisioning: true, EnableSyphon: syphon, AttemptTimeout: attemptTimeout,
 		PingPrimaryInterval: pick(r, time.Second, 5*time.Second), ParkAfter: pick(r, 0, 300*time.Millisecond),
 	})
@@ -147,15 +165,45 @@ func (w *standbyWorld) pair(r *rand.Rand, syphon bool) *pairedns.Sender {
 	return s
 }
 
+// keepSending starts one sending process after another, whatever state the namespaces are in.
 func (w *standbyWorld) keepSending(ctx context.Context, r *rand.Rand, entity standbyEntity) {
-	s := w.pair(r, false)
+	for ctx.Err() == nil {
+		life, end := context.WithTimeout(ctx, upTo(r, time.Minute))
+		w.send(life, r, entity)
+		end()
+	}
+}
+
+// A witness is a management client's transport, and sees whether any call has been answered.
+type witness struct {
+	policy.Transporter
+	answered atomic.Bool
+}
+
+func (w *witness) Do(request *http.Request) (*http.Response, error) {
+	response, err := w.Transporter.Do(request)
+	if err == nil {
+		w.answered.Store(true)
+	}
+	return response, err
+}
+
+// send runs one process until ctx ends.
+func (w *standbyWorld) send(ctx context.Context, r *rand.Rand, entity standbyEntity) {
+	options := rig.FactoryOptions(w.primary)
+	witness := &witness{Transporter: options.Admin.Transport}
+	options.Admin.Transport = witness
+	primary, err := pairedns.NewFactoryFromConnectionString(w.primary.ConnectionString(), options)
+	require.NoError(w.t, err)
+	s := w.pair(r, primary, false)
 	defer func() { assert.NoError(w.t, s.Close(w.t.Context())) }()
 	for sleep(ctx, upTo(r, 3*time.Second)) {
 		for range pick(r, 1, 1, 1, 10) {
 			m := invent(r, entity.name)
 			w.locked(func() { w.sent[*m.Subject] = standbyEntry{entity, m} })
 			deadline, cancel := context.WithTimeout(w.t.Context(), pick(r, 100*time.Millisecond, 5*time.Second, 20*time.Second))
-			if s.Send(deadline, entity.name, m) == nil {
+			promised := entity != unsoundStandby || witness.answered.Load() // the exception of an unreachable primary
+			if s.Send(deadline, entity.name, m) == nil && promised {
 				w.locked(func() { w.acknowledged = append(w.acknowledged, *m.Subject) })
 			}
 			cancel()
