@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/deadline"
@@ -106,46 +107,62 @@ func (all *standbys) waitUntil(ctx context.Context, i int) time.Time {
 func (all *standbys) keepComparing(interval time.Duration) {
 	ctx, cancel := all.secondary.bind(all.primary.life)
 	defer cancel()
-	periodic := interval > 0
-	if !periodic {
-		interval = defaultCheckInterval
+	schedule := comparisonSchedule{interval: interval}
+	if interval < 0 {
+		schedule.interval = defaultCheckInterval
 	}
-	var doubts, failures pace.Backoff
-	var nextInFull time.Time // until when only the readings that have failed are repeated
 	for {
 		primaryBack, secondaryBack := all.primary.endpoint.Connections.Next(), all.secondary.endpoint.Connections.Next()
-		inFull := !time.Now().Before(nextInFull)
-		leastPause := all.compare(ctx, inFull)
+		inFull := !time.Now().Before(schedule.nextInFull)
+		cost := all.compare(ctx, inFull)
 		if ctx.Err() != nil {
 			return
 		}
-		switch inDoubt := all.review(); {
-		case inDoubt && inFull:
-			nextInFull = time.Now().Add(max(doubts.Next(compareAgain, interval, nil), leastPause))
-		case inDoubt:
-			nextInFull = deadline.Soonest(nextInFull, time.Now().Add(max(doubts.Last(), compareAgain, leastPause)))
-		case !periodic && !all.comparisons.Failed():
+		inDoubt, failures := all.review(), all.comparisons.Failures()
+		if allMatch := !inDoubt && failures == nil; allMatch && interval < 0 {
 			return
-		case inFull:
-			doubts, nextInFull = pace.Backoff{}, time.Now().Add(max(about(interval), leastPause))
 		}
-
-		next := nextInFull
-		if !all.comparisons.Failed() {
-			failures, primaryBack, secondaryBack = pace.Backoff{}, nil, nil
-		} else if pause := failures.Next(readAgain, readAgainAtMost, nil); inFull {
-			next = deadline.Soonest(next, deadline.In(pause))
-		} else {
-			next = deadline.Soonest(next, deadline.In(max(pause, leastPause)))
+		if !slices.ContainsFunc(failures, provision.Unanswered) {
+			primaryBack, secondaryBack = nil, nil
 		}
 		select {
-		case <-time.After(time.Until(next)):
+		case <-time.After(time.Until(schedule.after(inFull, inDoubt, failures != nil, cost))):
 		case <-primaryBack:
 		case <-secondaryBack:
 		case <-ctx.Done():
 			return
 		}
 	}
+}
+
+// A comparisonSchedule tells when to read again. A round before nextInFull repeats only the readings
+// that have failed.
+type comparisonSchedule struct {
+	interval         time.Duration
+	nextInFull       time.Time
+	doubts, failures pace.Backoff
+}
+
+// after takes in how a round went, and tells when the next is due.
+func (s *comparisonSchedule) after(inFull, inDoubt, failed bool, cost time.Duration) time.Time {
+	in := func(pause time.Duration) time.Time { return time.Now().Add(max(pause, cost)) }
+	switch {
+	case inFull && inDoubt:
+		s.nextInFull = in(s.doubts.Next(compareAgain, s.interval, nil))
+	case inFull:
+		s.doubts, s.nextInFull = pace.Backoff{}, in(about(s.interval))
+	case inDoubt:
+		s.nextInFull = deadline.Soonest(s.nextInFull, in(max(s.doubts.Last(), compareAgain)))
+	}
+	if !failed {
+		s.failures = pace.Backoff{}
+		return s.nextInFull
+	}
+	pause := s.failures.Next(readAgain, readAgainAtMost, nil)
+	if !inFull { // a full round's cost has put off nextInFull already
+		pause = max(pause, cost)
+	}
+	return deadline.Soonest(s.nextInFull, deadline.In(pause))
 }
 
 // compare reads all the entities, or those whose latest reading has failed. It returns the pause

@@ -49,9 +49,10 @@ type SendAvailabilityOptions struct {
 	// unchanged, and is parked only if that fails too. The syphon never moves a standby's messages, so
 	// consumers must read both namespaces, as a [Receiver] does.
 	//
-	// The pair compares each standby with the primary's entity after pairing and about every
-	// CheckInterval, and does not use one that would drop a message. It needs the Manage right on both
-	// namespaces for that. Without it, keeping the two alike is up to you. Defaults to none.
+	// The pair compares each standby with the primary's entity before it uses it, and again about every
+	// CheckInterval. It does not use one that would drop a message. Without the Manage right on both
+	// namespaces, or while the primary has been unreachable since pairing, it cannot compare, and keeping
+	// the two alike is up to you. Defaults to none.
 	StandbyEntities []string
 
 	// OrderedEntities are the queues and topics that keep their order through an outage. Name them as
@@ -109,7 +110,8 @@ type SendAvailabilityOptions struct {
 	ProbeWithoutPings bool
 
 	// SkipProvisioning assumes that the backlog queues and the lease queue exist, so that the process
-	// does not need the Manage right. Pairing then does no I/O, except for OrderedEntities. The
+	// does not need the Manage right. Pairing then waits for no I/O, except for OrderedEntities. A
+	// process that does have the right still reads a queue's settings before it parks there. The
 	// command pairedns provision creates the queues. Defaults to false.
 	SkipProvisioning bool
 
@@ -117,8 +119,7 @@ type SendAvailabilityOptions struct {
 	// compared with their entities. The first check comes within two minutes of pairing. While the
 	// backlog cannot be reached, there is one every minute.
 	//
-	// These checks read the backlog queues' settings only every fourth interval. With SkipProvisioning
-	// they do so only after your own call of Check has shown that they may.
+	// These checks read the backlog queues' settings only every fourth interval.
 	//
 	// A negative value turns them off, and each standby is then compared only until it matches.
 	// Defaults to 15 minutes.

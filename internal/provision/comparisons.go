@@ -112,11 +112,16 @@ func (c *Comparisons) Latest(i int) Comparison {
 	return c.latest[i]
 }
 
-// Failed reports whether the latest try at any entity got no definite answer.
-func (c *Comparisons) Failed() bool {
+// Failures are the errors of the entities whose latest try got no definite answer.
+func (c *Comparisons) Failures() (errs []error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.ContainsFunc(c.originals.of, reading.failed) || slices.ContainsFunc(c.standbys.of, reading.failed)
+	for _, r := range slices.Concat(c.originals.of, c.standbys.of) {
+		if r.failed() {
+			errs = append(errs, r.err)
+		}
+	}
+	return errs
 }
 
 // Update reads every standby and its original, for a caller that waits. primary may be nil.
