@@ -173,7 +173,8 @@ func (s namespaces) park(ctx context.Context, e *failover.Entity, path string, p
 			return b.parkIn(ctx, parkedIn, turn, messages)
 		})
 		kind := failure.KindOf(result.err)
-		if result.outcome == taken || len(l.batch) < count || kind == failure.Throttled || kind == failure.Refused {
+		tookSome := result.outcome == taken || len(l.batch) < count
+		if queueWorks := tookSome || kind == failure.Throttled || kind == failure.Refused; queueWorks {
 			return parkedIn, result
 		}
 	}

@@ -114,7 +114,7 @@ func (s *Sender) spoolAtOnce(ctx context.Context, e *failover.Entity, path strin
 // nearly gone.
 func (s *Sender) holdForSpool(ctx context.Context, path string, l *load) bool {
 	begun := time.Now()
-	holds := s.spool.Holds(ctx, path, begun.Add(s.longestHold(ctx)-l.held))
+	holds := !s.spool.AwaitEmpty(ctx, path, begun.Add(s.longestHold(ctx)-l.held))
 	l.held += time.Since(begun)
 	return holds
 }
@@ -122,7 +122,10 @@ func (s *Sender) holdForSpool(ctx context.Context, path string, l *load) bool {
 // spoolBehind spools a load that could not be parked behind earlier messages, and reports success.
 // On disk it keeps its order, which it would lose anywhere else.
 func (s *Sender) spoolBehind(ctx context.Context, path string, l load) bool {
-	if s.spool == nil || !l.turn.Behind() || failure.BadMessage(l.turn.Cause) || errors.Is(l.turn.Cause, ErrMessageTooLarge) {
+	if s.spool == nil || !l.turn.Behind() {
+		return false
+	}
+	if neverParks := failure.BadMessage(l.turn.Cause) || errors.Is(l.turn.Cause, ErrMessageTooLarge); neverParks {
 		return false
 	}
 	cause := fmt.Errorf("it could not be parked behind earlier messages: %w", l.turn.Cause)

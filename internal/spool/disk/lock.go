@@ -97,17 +97,11 @@ func (s *Store) secure() error {
 	return nil
 }
 
-// renewLock takes the locks again if they have been lost.
+// renewLock takes the locks again if they have been lost. It never makes the folder: one that is
+// missing may be a volume that is missing, and what was written there would not outlive the process.
 func (s *Store) renewLock() error {
 	switch {
 	case !isAt(s.dir, s.lock.dirInfo):
-		// A folder that was removed is made again. One that still has files was moved, or is on a volume
-		// that was detached: a new one would strand their messages, and might not outlive the process.
-		if left, _ := fs.ReadDir(s.lock.root.FS(), "."); len(left) == 0 && !exists(s.dir) {
-			if err := s.create(); err != nil {
-				return err
-			}
-		}
 		return s.lockNewFolder()
 	case !isAt(s.path(markerName), s.lock.markerInfo):
 		return s.lock.lockMarker()

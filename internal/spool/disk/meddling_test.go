@@ -3,6 +3,8 @@
 package disk
 
 import (
+	"bytes"
+	"cmp"
 	"os"
 	"path/filepath"
 	"slices"
@@ -57,12 +59,14 @@ func segmentOf(t testing.TB, primary string, bodies ...string) string {
 
 func TestAFolderStaysLockedWhenItsMarkerIsRemoved(t *testing.T) {
 	f := openAt(t, t.TempDir(), small)
-	bodies := f.fill("orders", 0, 10)
-	require.NoError(t, os.Remove(f.path(markerName)))
-	_, err := Open(f.dir, small)
-	require.ErrorContains(t, err, "in use")
-	bodies = append(bodies, f.fill("orders", 10, 20)...)
-	require.FileExists(t, f.path(markerName))
+	var bodies []string
+	for range 2 { // while it is empty, and while a segment grows
+		require.NoError(t, os.Remove(f.path(markerName)))
+		_, err := Open(f.dir, small)
+		require.ErrorContains(t, err, "in use")
+		bodies = append(bodies, f.fill("orders", len(bodies), len(bodies)+10)...)
+		require.FileExists(t, f.path(markerName))
+	}
 	require.Equal(t, bodies, f.takeAll("orders"))
 }
 
@@ -103,7 +107,7 @@ func TestTheGrowingSegmentIsWrittenAgainWhenItIsRemovedOrReplaced(t *testing.T) 
 	for name, meddle := range map[string]func(f *fixture, path, earlier string) error{
 		"removed":                     func(_ *fixture, path, _ string) error { return os.Remove(path) },
 		"replaced by an earlier copy": func(_ *fixture, path, earlier string) error { return os.Rename(earlier, path) },
-		"removed with its folder":     func(f *fixture, _, _ string) error { return os.RemoveAll(f.dir) },
+		"removed with its folder":     func(f *fixture, _, _ string) error { return cmp.Or(os.RemoveAll(f.dir), os.Mkdir(f.dir, folderMode)) },
 	} {
 		for _, appends := range []int{0, 1} {
 			t.Run(name, func(t *testing.T) {
@@ -114,7 +118,7 @@ func TestTheGrowingSegmentIsWrittenAgainWhenItIsRemovedOrReplaced(t *testing.T) 
 				require.NoError(t, meddle(f, files(t, f.dir, "*.segment")[0], earlier))
 				bodies = append(bodies, f.fill("orders", 10, 10+appends)...)
 				require.NoError(t, f.Close())
-				require.Equal(t, bodies, openAt(t, f.dir, small).take("orders", len(bodies))[:len(bodies)])
+				require.Equal(t, bodies, openAt(t, f.dir, small).take("orders", len(bodies)))
 			})
 		}
 	}
@@ -203,5 +207,15 @@ func TestAFileThatCannotBeSpooledAgainStaysUntilItCan(t *testing.T) {
 		require.Equal(t, 1, strings.Count(f.reported(), "cannot be sent yet"))
 		setFailing(false)
 		require.Equal(t, []string{"brought"}, f.drain())
+	})
+}
+
+func TestADamagedFileThatIsBroughtInGivesWhatItCanAndIsKept(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, brought := openAt(t, t.TempDir(), small), segmentOf(t, "primary", "sound", "victim")
+		edit(t, brought, func(b []byte) []byte { return bytes.ReplaceAll(b, []byte("victim"), []byte("wictim")) })
+		require.NoError(t, os.Rename(brought, f.numbered(7, segmentSuffix)))
+		require.Equal(t, []string{"sound"}, f.drain())
+		require.Len(t, files(t, f.dir, "*.damaged"), 1)
 	})
 }

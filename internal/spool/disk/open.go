@@ -12,7 +12,8 @@ import (
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
-// DefaultMaxBytes is how much a store holds unless it is told.
+// DefaultMaxBytes is how much a store holds unless it is told. It fits the smallest volumes that
+// clouds offer.
 const DefaultMaxBytes = 1 << 30
 
 // Open opens the spool in a folder, and makes both if need be. It reads the index and, after a
@@ -70,7 +71,8 @@ type Contents struct {
 func Inspect(dir string) (Contents, error) {
 	s := &Store{folder: folder{dir, os.OpenFile}}
 	found, x, err := s.examine()
-	if err != nil || !found.marked && len(found.segments) == 0 && x.Version == 0 {
+	isSpool := found.marked || len(found.segments) > 0 || x.Version > 0
+	if err != nil || !isSpool {
 		return Contents{}, cmp.Or(err, errors.New("it holds no spool"))
 	}
 	if err := s.load(); err != nil {
@@ -139,6 +141,8 @@ func (f folder) examine() (contents, index, error) {
 	return found, x, nil
 }
 
+func (s *Store) inspecting() bool { return s.lock == nil }
+
 // load brings the index up to date with the segments.
 func (s *Store) load() error {
 	found, x, err := s.examine()
@@ -191,7 +195,7 @@ func (s *Store) listNewer(first uint64, indexed bool) error {
 	path := s.numbered(first, segmentSuffix)
 	found, err := s.readUnlisted(path)
 	switch {
-	case s.lock == nil && (locked(err) || errors.Is(err, fs.ErrNotExist)): // its process is at work
+	case s.inspecting() && (locked(err) || errors.Is(err, fs.ErrNotExist)): // its process is at work
 		return nil
 	case locked(err):
 		return errInUse
@@ -204,13 +208,14 @@ func (s *Store) listNewer(first uint64, indexed bool) error {
 	}
 	// A segment is listed before it gets a record. So this one's making was cut short, and it never had any.
 	unfinished := indexed && first == s.next && info.Size() == 0
+	empty := !found.damaged && len(found.records) == 0
 	switch {
-	case unfinished && s.lock == nil:
+	case unfinished && s.inspecting():
 		s.segments = append(s.segments, &segment{First: first, End: first})
 		return nil
 	case unfinished:
 		return os.Remove(path)
-	case !found.mayBeginAt(first), !s.serves(found.Primary), !found.damaged && len(found.records) == 0:
+	case !found.mayBeginAt(first), !s.serves(found.Primary), empty:
 		s.primary = cmp.Or(s.primary, found.Primary)
 		return nil
 	}
@@ -246,7 +251,7 @@ func (s *Store) replay(seg *segment) error {
 	switch {
 	case transient(err):
 		return err
-	case locked(err) && s.lock == nil: // its process is still writing it
+	case locked(err) && s.inspecting(): // its process is still writing it
 		return nil
 	case locked(err): // by a process of an older release, whose marker has been removed
 		return errInUse

@@ -62,7 +62,8 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 	if err == nil {
 		_, err = d.scan(seg, key(id, lane.First), func(r spool.Record) bool {
 			room -= int64(len(r.Message))
-			if laneOf(r) != id || r.Number >= seg.End || room < 0 && len(records) > 0 {
+			pastLane := laneOf(r) != id || r.Number >= seg.End
+			if outOfRoom := room < 0 && len(records) > 0; pastLane || outOfRoom {
 				return false
 			}
 			r.Message = bytes.Clone(r.Message)
@@ -124,7 +125,7 @@ func (s *Store) leave(records []spool.Record, safe bool) {
 			lane.Messages--
 			lane.Bytes -= int64(len(r.Message))
 		}
-		if safe && seg != nil && seg.First <= last.Number {
+		if listed := seg != nil && seg.First <= last.Number; safe && listed {
 			seg.Unsent -= int64(len(records))
 		}
 		lane.Oldest = last.Spooled // until the next Read tells better

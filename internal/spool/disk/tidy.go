@@ -11,9 +11,10 @@ import (
 )
 
 const (
-	// tidyDelay is how long progress may go unsaved. What was sent in that time is sent again after a crash.
+	// tidyDelay is how long progress may go unsaved. What was sent in that time is sent again after a
+	// crash, and each save costs two syncs.
 	tidyDelay = 500 * time.Millisecond
-	// tidyRetry is how soon a tidy that failed is tried again.
+	// tidyRetry is how soon a tidy that failed is tried again. A full disk gains nothing from haste.
 	tidyRetry = 5 * time.Second
 	// tidyIdle is how often a store with nothing to save looks for what others have done to its
 	// folder. Somebody who has put a file there will wait that long, and a look writes nothing.

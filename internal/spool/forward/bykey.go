@@ -11,8 +11,8 @@ import (
 	"github.com/pairedns/pairedns/internal/spool/decide"
 )
 
-// A chain is the messages of one key that have yet to be accepted, in their order.
-type chain struct {
+// A keyQueue is the messages of one key that have yet to be accepted, in their order.
+type keyQueue struct {
 	records  []spool.Record
 	messages []*message.Message
 	last     Delivery
@@ -22,14 +22,14 @@ type chain struct {
 // new messages join its lane, so if that sent one message a round trip it might never empty.
 func (f *Forwarder) deliverByKey(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) (d Delivery) {
 	records = records[:len(messages)]
-	chains := f.chainsOf(records, messages)
+	queues := f.splitByKey(records, messages)
 	var sending sync.WaitGroup
-	for _, c := range chains {
-		sending.Go(func() { f.deliverChain(ctx, t, c) })
+	for _, c := range queues {
+		sending.Go(func() { f.deliverKey(ctx, t, c) })
 	}
 	sending.Wait()
 
-	for _, c := range chains {
+	for _, c := range queues {
 		if len(c.records) > 0 && c.records[0].Number == records[0].Number {
 			return c.last
 		}
@@ -46,11 +46,11 @@ func (f *Forwarder) deliverByKey(ctx context.Context, t *decide.Transfer, record
 	return d
 }
 
-// chainsOf gives each scheduled message a chain of its own, as it has no place in any order.
-func (f *Forwarder) chainsOf(records []spool.Record, messages []*message.Message) (chains []*chain) {
+// splitByKey gives each scheduled message a queue of its own, as it has no place in any order.
+func (f *Forwarder) splitByKey(records []spool.Record, messages []*message.Message) (queues []*keyQueue) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	byKey := map[string]*chain{}
+	byKey := map[string]*keyQueue{}
 	for i, m := range messages {
 		if f.ahead[records[i].Number] {
 			continue
@@ -59,19 +59,19 @@ func (f *Forwarder) chainsOf(records []spool.Record, messages []*message.Message
 		_, scheduled := m.MessageAnnotations[message.ScheduledTime]
 		c := byKey[key]
 		if c == nil || scheduled {
-			c = &chain{}
-			chains = append(chains, c)
+			c = &keyQueue{}
+			queues = append(queues, c)
 		}
 		if !scheduled {
 			byKey[key] = c
 		}
 		c.records, c.messages = append(c.records, records[i]), append(c.messages, m)
 	}
-	return chains
+	return queues
 }
 
-// deliverChain stops at the first failure, and leaves the rest in c.
-func (f *Forwarder) deliverChain(ctx context.Context, t *decide.Transfer, c *chain) {
+// deliverKey stops at the first failure, and leaves the rest in c.
+func (f *Forwarder) deliverKey(ctx context.Context, t *decide.Transfer, c *keyQueue) {
 	for len(c.records) > 0 {
 		c.last = f.namespaces.Deliver(ctx, t, c.records, c.messages)
 		if c.last.Err != nil {

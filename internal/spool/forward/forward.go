@@ -35,6 +35,10 @@ type Reporter interface {
 }
 
 // A Forwarder puts messages in a store, and takes them out when a namespace will have them.
+//
+// spooling is true whenever the store holds a message whose Put has returned, and offline and
+// backlogDown are true only while it is. plan is replaced only when the store is empty and no
+// transfer is under way, so every result reaches the plan that asked for it.
 type Forwarder struct {
 	store      spool.Store
 	namespaces Namespaces
@@ -188,10 +192,10 @@ func (f *Forwarder) done(t *decide.Transfer, result decide.Result, err error) {
 	}
 	close(f.progress)
 	f.progress = make(chan struct{})
-	f.rouse()
+	f.wakeRun()
 }
 
-func (f *Forwarder) rouse() {
+func (f *Forwarder) wakeRun() {
 	select {
 	case f.wake <- struct{}{}:
 	default:
@@ -202,6 +206,6 @@ func (f *Forwarder) rouse() {
 func (f *Forwarder) noteSpooling(entity string) {
 	if !f.spooling.Swap(true) {
 		f.report.Spooling(entity, f.cause)
-		f.rouse()
+		f.wakeRun()
 	}
 }

@@ -63,15 +63,15 @@ func (f *Forwarder) NoteFollowed(entity string, count int) {
 	defer f.mu.Unlock()
 	f.plan.Followed(laneOf(entity), count)
 	if !f.offline.Load() {
-		f.rouse()
+		f.wakeRun()
 	}
 }
 
 func laneOf(entity string) spool.LaneID { return spool.LaneID{Entity: names.Key(entity)} }
 
-// Holds reports whether the spool has messages of the entity. If they are nearly gone it waits for
-// that, though not past until: under steady traffic, the lane could not empty otherwise.
-func (f *Forwarder) Holds(ctx context.Context, entity string, until time.Time) bool {
+// AwaitEmpty waits for an entity's spooled messages to leave if they are nearly gone, though not past
+// until, and reports whether none is left. Under steady traffic, the lane could not empty otherwise.
+func (f *Forwarder) AwaitEmpty(ctx context.Context, entity string, until time.Time) (empty bool) {
 	var late <-chan time.Time
 	for id := laneOf(entity); ; {
 		f.mu.Lock()
@@ -79,7 +79,7 @@ func (f *Forwarder) Holds(ctx context.Context, entity string, until time.Time) b
 		_, holds := f.store.Lane(id)
 		f.mu.Unlock()
 		if !holds || !caughtUp {
-			return holds
+			return !holds
 		}
 		if late == nil {
 			late = time.After(time.Until(until))
@@ -87,9 +87,9 @@ func (f *Forwarder) Holds(ctx context.Context, entity string, until time.Time) b
 		select {
 		case <-progress:
 		case <-late:
-			return true
+			return false
 		case <-ctx.Done():
-			return true
+			return false
 		}
 	}
 }

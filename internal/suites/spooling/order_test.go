@@ -282,9 +282,12 @@ func TestASendThatCanGoBehindParkedMessagesNeitherThereNorOnDiskGoesToThePrimary
 }
 
 func TestSpooledMessagesAreNotParkedInAnOrderedEntitysQueueIfThatWouldLoseThem(t *testing.T) {
-	rig.Bubble(t, func(r *rig.Rig) {
+	rig.Cases(t, map[string]func(*fakebus.QueueOptions){
+		"it is ruled out":  func(o *fakebus.QueueOptions) { o.DuplicateDetection = true },
+		"another is safer": func(o *fakebus.QueueOptions) { o.DefaultTTL, o.DeadLetterExpired = 30*24*time.Hour, false },
+	}, func(r *rig.Rig, flaw func(*fakebus.QueueOptions)) {
 		own := names.Backlog("primary", ordered.BacklogQueueCount)[decide.QueueOf("orders", ordered.BacklogQueueCount)]
-		r.Secondary.CreateQueue(own, rig.SoundQueue(func(o *fakebus.QueueOptions) { o.DuplicateDetection = true }))
+		r.Secondary.CreateQueue(own, rig.SoundQueue(flaw))
 		s := outage(r, ordered)
 		for _, body := range []string{"first", "second"} {
 			require.NoError(r, s.Send(r.Ctx, "orders", &rig.Message{MessageID: new("shared"), Body: []byte(body)}))
