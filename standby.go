@@ -51,6 +51,9 @@ type standbys struct {
 }
 
 // A standby is the entity on the secondary that has the name of one on the primary.
+//
+// While status.Unsound is set, status.Cause is the same error, whatever sends report. changed is told
+// when Cause is set or cleared, and when Unsound is.
 type standby struct {
 	place
 	name, key string
@@ -114,7 +117,7 @@ func (all *standbys) try(ctx context.Context, path string, l *load) try {
 	if err := all.vet(ctx, i); err != nil {
 		return try{unavailable, err}
 	}
-	until, admitted := s.admit()
+	until, admitted := s.beginTry()
 	if !admitted {
 		return try{unavailable, errNoAnswerYet}
 	}
@@ -139,20 +142,22 @@ func (s *standby) applyComparison() StandbyStatus {
 	latest := s.latest()
 	was, drops := s.status.Unsound, latest.Drops()
 	s.status.Unsound, s.status.NotCompared = drops, latest.Unread
-	if was == nil && drops == nil {
+	if stillSound := was == nil && drops == nil; stillSound {
 		return s.status
 	}
 	if (s.status.Cause == nil) != (drops == nil) {
 		s.status.Since = time.Now()
 	}
-	if s.status.Cause = drops; was == nil || drops == nil {
+	s.status.Cause = drops
+	if stillUnsound := was != nil && drops != nil; !stillUnsound {
 		s.changed(s.status)
 	}
 	return s.status
 }
 
-// admit tells whether a send may try the standby and, if that is silent, for how long.
-func (s *standby) admit() (until time.Time, admitted bool) {
+// beginTry lets a send try the standby, or not. If that is silent, the try has a tenth of the
+// timeout, which is many round trips to a standby that is back.
+func (s *standby) beginTry() (until time.Time, admitted bool) {
 	s.statusMu.Lock()
 	defer s.statusMu.Unlock()
 	now := time.Now()
@@ -170,10 +175,13 @@ func (s *standby) admit() (until time.Time, admitted bool) {
 func (s *standby) record(err error) {
 	s.statusMu.Lock()
 	defer s.statusMu.Unlock()
-	switch kind := failure.KindOf(err); {
-	case kind != failure.TimedOut && kind != failure.Unreachable:
+	kind := failure.KindOf(err)
+	answered := kind != failure.TimedOut && kind != failure.Unreachable
+	waitedLong := !s.unansweredSince.IsZero() && time.Since(s.unansweredSince) >= s.timeout/2
+	switch {
+	case answered:
 		s.nextTry = time.Time{}
-	case s.nextTry.IsZero() && !s.unansweredSince.IsZero() && time.Since(s.unansweredSince) >= s.timeout/2:
+	case waitedLong && s.nextTry.IsZero():
 		s.nextTry = time.Now() // it may only have been a half-dead connection
 		s.set(err)
 	}

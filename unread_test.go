@@ -209,6 +209,18 @@ func TestAQueueThatWouldDropMessagesIsRefusedThoughThereIsNoOther(t *testing.T) 
 	})
 }
 
+func TestAQueueThatSomeoneElseCreatesAgainIsExaminedFirst(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.FailedOver(rig.Options{BacklogQueueCount: 1})
+		r.Secondary.Delete(rig.FirstQueue)
+		r.Secondary.InterceptAdmin(func(string, string) int {
+			r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Minute})
+			return 0
+		})
+		require.ErrorIs(r, s.Send(r.Ctx, "orders", rig.Text("x")), pairedns.ErrBacklogUnavailable)
+	})
+}
+
 func TestAProcessThatCannotReadAQueueUsesItAndSaysSo(t *testing.T) {
 	rig.Cases(t, map[string]func(*rig.Rig) *pairedns.Factory{
 		"Manage right":                func(r *rig.Rig) *pairedns.Factory { return r.FactoryWithRights(r.Secondary, fakebus.Send) },
@@ -218,6 +230,7 @@ func TestAProcessThatCannotReadAQueueUsesItAndSaysSo(t *testing.T) {
 		s := r.FailedOver(rig.Options{Secondary: secondary(r), SkipProvisioning: true})
 		r.Send(s, "orders", "at once")
 		require.Equal(r, []string{"at once"}, inBacklogQueues(r))
+		r.Pair(rig.Options{EnableSyphon: true})
 		rig.Pass(time.Hour)
 		require.NoError(r, s.Check(r.Ctx))
 		_, cause, _ := strings.Cut(r.Name(), "/")

@@ -85,7 +85,10 @@ func (s *Set) Restored(ctx context.Context, queue string, err error) bool {
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	return s.Recreate(ctx, queue) == nil
+	if s.Recreate(ctx, queue) != nil {
+		return false
+	}
+	return s.Unsafe(slices.Index(s.Names, queue)) == nil // someone else may have created it first
 }
 
 // Recreate creates a queue that has been deleted.

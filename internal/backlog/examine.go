@@ -103,15 +103,15 @@ func (s *Set) look(ctx context.Context, queue string) provision.Result {
 		defer cancel()
 		return s.Provisioner.Look(ctx, queue)
 	}
-	barred := func(result provision.Result) bool {
+	confirmCutOff := func(result provision.Result) bool {
 		neverAnswered := provision.Unanswered(result.Err) && s.Provisioner.Answers() == 0
-		return neverAnswered && s.Rotation.Count(failover.Unexamined) > 0 && s.takesConnections(ctx)
+		return neverAnswered && s.Rotation.Count(failover.Unexamined) > 0 && s.connect(ctx) == nil
 	}
 	result := once()
-	if !barred(result) {
+	if !confirmCutOff(result) {
 		return result
 	}
-	if result = once(); barred(result) {
+	if result = once(); confirmCutOff(result) {
 		why := fmt.Errorf("the management API is out of this process's reach: %w", result.Err)
 		for i := range s.Names {
 			s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: why})
@@ -120,10 +120,10 @@ func (s *Set) look(ctx context.Context, queue string) provision.Result {
 	return result
 }
 
-func (s *Set) takesConnections(ctx context.Context) bool {
+func (s *Set) connect(ctx context.Context) error {
 	dialer := conn.NewDialer(ctx, s.Endpoint, s.Timeout)
 	defer dialer.Close()
-	return dialer.Connect(ctx, "") == nil
+	return dialer.Connect(ctx, "")
 }
 
 // Open examines the queues, in the background for as long as life lasts. If the pair provisions, it
@@ -189,29 +189,23 @@ func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (t
 	if len(wanting) == 0 {
 		return nil
 	}
-	var mu sync.Mutex
-	examine := func(index int) error {
-		if err := s.examine(ctx, index); err != nil && !errors.Is(err, provision.ErrUnfit) {
-			mu.Lock()
-			defer mu.Unlock()
-			if trouble == nil || weight(err) > weight(trouble) {
-				trouble = fmt.Errorf("%s: %w", s.Names[index], err)
-			}
+	errs, first := make([]error, len(s.Names)), wanting[number%len(wanting)]
+	if errs[first] = s.examine(ctx, first); weight(errs[first]) == 0 || !enough(errs[first]) {
+		var others errgroup.Group
+		others.SetLimit(parallel)
+		for _, index := range slices.DeleteFunc(wanting, func(index int) bool { return index == first }) {
+			others.Go(func() error {
+				errs[index] = s.examine(ctx, index)
+				return nil
+			})
 		}
-		return nil
+		_ = others.Wait() // the errors are in errs
 	}
-	first := wanting[number%len(wanting)]
-	if _ = examine(first); enough(trouble) {
-		return trouble
-	}
-	var others errgroup.Group
-	others.SetLimit(parallel)
-	for _, index := range wanting {
-		if index != first {
-			others.Go(func() error { return examine(index) })
+	for index, err := range errs {
+		if weight(err) > weight(trouble) {
+			trouble = fmt.Errorf("%s: %w", s.Names[index], err)
 		}
 	}
-	_ = others.Wait() // the errors are in trouble
 	return trouble
 }
 
@@ -219,12 +213,14 @@ func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (t
 // pass brings the next round sooner.
 func weight(err error) int {
 	switch {
+	case err == nil, errors.Is(err, provision.ErrUnfit): // which is an answer, and in the queue's grade
+		return 0
 	case failure.KindOf(err) == failure.Denied:
-		return 2
+		return 3
 	case provision.Passing(err):
-		return 1
+		return 2
 	}
-	return 0
+	return 1
 }
 
 // keepExamining goes on until no queue is wanting.

@@ -157,10 +157,10 @@ type recreation struct {
 // Recreate makes sure of a queue that was not found, which many callers learn at once. They take
 // turns, and share a result that is less than a second old. Only one is told that it was Created.
 func (p *Provisioner) Recreate(ctx context.Context, queue string) Result {
-	if err := p.recreateTurn.take(ctx); err != nil {
+	if err := p.recreateMu.lock(ctx); err != nil {
 		return Result{Queue: queue, Err: err}
 	}
-	defer p.recreateTurn.end()
+	defer p.recreateMu.unlock()
 	if last := p.recreated[queue]; time.Since(last.at) < time.Second {
 		last.result.Created = false
 		return last.result

@@ -12,20 +12,20 @@ const HurryRest = time.Second
 // A Hurry lets the sends that wait for some settings read them now, instead of waiting for the
 // background's next round. They take turns, so one reading serves them all.
 type Hurry struct {
-	turn     turn // guards the rest
+	mu       ctxMutex // guards the rest
 	failedAt time.Time
 }
 
 // NewHurry returns a Hurry for the settings of one entity.
-func NewHurry() *Hurry { return &Hurry{turn: make(turn, 1)} }
+func NewHurry() *Hurry { return &Hurry{mu: make(ctxMutex, 1)} }
 
 // Read calls read unless missing, which tells why the settings are not known, returns nil. It returns
 // why they are still not known.
 func (h *Hurry) Read(ctx context.Context, missing func() error, read func(context.Context)) error {
-	if missing() == nil || h.turn.take(ctx) != nil {
+	if missing() == nil || h.mu.lock(ctx) != nil {
 		return missing()
 	}
-	defer h.turn.end()
+	defer h.mu.unlock()
 	if err := missing(); err == nil || time.Since(h.failedAt) < HurryRest {
 		return err
 	}

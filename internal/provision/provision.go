@@ -23,7 +23,7 @@ import (
 )
 
 const (
-	// parallel is how many queues are worked on at once.
+	// parallel is how many queues are worked on at once: the default ten take two round trips.
 	parallel = 5
 	// A call costs ten of the 1,000 credits that a Standard namespace has each second. After a burst
 	// of half of them, which covers what a process usually reads at its start, calls keep to a quarter.
@@ -31,7 +31,7 @@ const (
 	callGap   = 40 * time.Millisecond
 	// pageSize is the most that a listing gives. Asking for it saves the call for an empty last page.
 	pageSize = 100
-	// queueTimeout bounds one call, the SDK's retries included.
+	// queueTimeout bounds one call, and leaves room for the SDK's three retries.
 	queueTimeout = 30 * time.Second
 )
 
@@ -60,14 +60,14 @@ type Provisioner struct {
 	answers atomic.Int64           // how many calls the namespace has answered
 	host    atomic.Pointer[string] // set by the first entity that is read; the client tells it in no other way
 
-	tierTurn turn // guards tier
-	tier     string
+	tierMu ctxMutex // guards tier
+	tier   string
 
 	paceMu sync.Mutex
 	bucket pace.Bucket
 
-	recreateTurn turn // guards recreated
-	recreated    map[string]recreation
+	recreateMu ctxMutex // guards recreated
+	recreated  map[string]recreation
 }
 
 // New returns a Provisioner that logs its warnings to log. The client must have been made with
@@ -75,7 +75,7 @@ type Provisioner struct {
 func New(client *admin.Client, log *slog.Logger) *Provisioner {
 	return &Provisioner{
 		admin: client, capacity: capacity.New(), log: log,
-		tierTurn: make(turn, 1), recreateTurn: make(turn, 1), recreated: map[string]recreation{},
+		tierMu: make(ctxMutex, 1), recreateMu: make(ctxMutex, 1), recreated: map[string]recreation{},
 	}
 }
 
@@ -96,10 +96,10 @@ func InBackground(ctx context.Context) context.Context {
 	return context.WithValue(WithoutRetries(ctx), inBackground{}, true)
 }
 
-// A turn is a lock that can be waited for within a context.
-type turn chan struct{}
+// A ctxMutex is a lock that can be waited for within a context.
+type ctxMutex chan struct{}
 
-func (t turn) take(ctx context.Context) error {
+func (t ctxMutex) lock(ctx context.Context) error {
 	select {
 	case t <- struct{}{}:
 		return nil
@@ -108,14 +108,14 @@ func (t turn) take(ctx context.Context) error {
 	}
 }
 
-func (t turn) end() { <-t }
+func (t ctxMutex) unlock() { <-t }
 
 // Tier tells the namespace's tier. It is asked for once.
 func (p *Provisioner) Tier(ctx context.Context) (string, error) {
-	if err := p.tierTurn.take(ctx); err != nil {
+	if err := p.tierMu.lock(ctx); err != nil {
 		return "", err
 	}
-	defer p.tierTurn.end()
+	defer p.tierMu.unlock()
 	if p.tier == "" {
 		found, err := ask(ctx, p, func(ctx context.Context) (admin.GetNamespacePropertiesResponse, error) {
 			return p.admin.GetNamespaceProperties(ctx, nil)
