@@ -33,11 +33,12 @@ var (
 )
 
 // A conn is one AMQP connection. It is dialled once, and its life ends with the reason for that.
+// Once it is full or retired, it ends with its last user.
 type conn struct {
-	dialer *Dialer
-	born   time.Time
-	life   context.Context
-	end    context.CancelCauseFunc
+	dialer  *Dialer
+	dialled time.Time
+	life    context.Context
+	end     context.CancelCauseFunc
 
 	ready chan struct{} // closed once amqp is set
 	amqp  *amqp.Conn
@@ -56,11 +57,11 @@ type conn struct {
 
 func newConn(d *Dialer) *conn {
 	c := &conn{
-		dialer: d, born: time.Now(), ready: make(chan struct{}),
+		dialer: d, dialled: time.Now(), ready: make(chan struct{}),
 		nodes: map[string]*node{}, entities: map[string]struct{}{},
 	}
 	c.life, c.end = context.WithCancelCause(d.life)
-	c.traffic.born, c.waits = c.born, map[*wait]struct{}{}
+	c.traffic.dialled, c.waits = c.dialled, map[*wait]struct{}{}
 	d.spawn(c.run)
 	return c
 }
@@ -85,18 +86,18 @@ func (c *conn) open() error {
 	if _, err := e.Claim(c.life, ""); err != nil {
 		return err
 	}
-	c.beginEcho(time.Now().Add(e.DialTime())) // the handshake is the first
+	c.beginTest(time.Now().Add(e.DialTime())) // the handshake is the first
 	socket, err := e.Dial(c.life, c.life)
 	if err != nil {
 		return err
 	}
-	c.beginEcho(time.Now())
-	c.amqp, err = amqp.NewConn(context.Background(), newSealer(newCoalescer(socket, &c.traffic), &c.traffic), &amqp.ConnOptions{
+	c.beginTest(time.Now())
+	c.amqp, err = amqp.NewConn(context.Background(), newPayloadWrapper(newCoalescer(socket, &c.traffic), &c.traffic), &amqp.ConnOptions{
 		SASLType: amqp.SASLTypeAnonymous(), HostName: e.Host(), MaxFrameSize: maxFrameSize, MaxSessions: 65535,
 		Properties: e.Properties(),
 	})
 	if err == nil {
-		c.endEcho(c.born)
+		c.endTest(c.dialled)
 	}
 	return err
 }

@@ -16,16 +16,19 @@ import (
 )
 
 const (
-	// DefaultTimeout is how much silence ends a wait, unless the application says otherwise.
+	// DefaultTimeout is how much silence ends a wait, unless the application says otherwise. It is
+	// many round trips, and leaves most of a minute for the other namespace.
 	DefaultTimeout = 10 * time.Second
 	// MaxEntities keeps a connection under the service's 1,000 tokens, which it may never free. An
 	// entity takes one, and its management node another.
 	MaxEntities = 450
 	// maxUsers keeps it under the service's 4,999 links, with room for each management node's two.
 	maxUsers = 4000
-	// maxOpening is how many links may be opening at once.
+	// maxOpening is how many links may be opening at once. It spares the service a burst of
+	// thousands of tokens, and still opens 1,000 links in 16 round trips.
 	maxOpening = 128
-	// RefusalRedial is how old a connection must be for a refused link to retire it.
+	// RefusalRedial is how old a connection must be for a refused link to retire it. The cause is
+	// nearly always the entity, so a new connection is seldom worth its dial.
 	RefusalRedial = 10 * time.Minute
 )
 
@@ -36,13 +39,13 @@ type Dialer struct {
 	// ends within the timeout of its going half dead. Set it before the first use.
 	WatchIdle bool
 
-	endpoint *endpoint.Endpoint
-	timeout  time.Duration
-	life     context.Context
-	cut      context.CancelFunc
-	running  *gate.Gate // counts goroutines
-	opening  chan struct{}
-	buffered atomic.Pointer[buffered]
+	endpoint    *endpoint.Endpoint
+	timeout     time.Duration
+	life        context.Context
+	cut         context.CancelFunc
+	running     *gate.Gate // counts goroutines
+	opening     chan struct{}
+	uploadGrace atomic.Pointer[uploadGrace]
 
 	mu     sync.Mutex
 	conns  []*conn
@@ -157,7 +160,7 @@ func (d *Dialer) removeEnded() {
 			open = append(open, c)
 		case c.refused():
 			d.refused = c
-			d.holdOff.Refused(c.born)
+			d.holdOff.Refused(c.dialled)
 		}
 	}
 	clear(d.conns[len(open):])
@@ -213,10 +216,10 @@ func (c *conn) release() {
 	c.dialer.mu.Lock()
 	defer c.dialer.mu.Unlock()
 	c.users--
-	c.closeIfSpent()
+	c.closeIfUnused()
 }
 
-func (c *conn) closeIfSpent() {
+func (c *conn) closeIfUnused() {
 	if c.users == 0 && !c.hasRoom() {
 		c.end(errClosed)
 	}
@@ -229,17 +232,21 @@ func (c *conn) closeIfSpent() {
 // name has left, and only its errors show that. So those retire it: its links go on, and new ones go
 // to a new connection. Its age bounds the dials.
 func (c *conn) reconsider(failed *failure.Error) *failure.Error {
+	kind := failed.Kind
+	hostClosing := kind == failure.Dropped && failure.Condition(failed) == amqp.ErrCondNotAllowed
+	hostInTrouble := kind == failure.Failed || kind == failure.TimedOut || kind == failure.Dropped && failed.Opening
+	linkRefused := failed.Opening && (kind == failure.Missing || kind == failure.Denied || kind == failure.Blocked)
 	var age time.Duration
-	switch kind := failed.Kind; {
-	case kind == failure.Dropped && failure.Condition(failed) == amqp.ErrCondNotAllowed: // it is closing
-	case kind == failure.Failed, kind == failure.TimedOut, kind == failure.Dropped && failed.Opening:
+	switch {
+	case hostClosing:
+	case hostInTrouble:
 		age = c.dialer.timeout
-	case failed.Opening && (kind == failure.Missing || kind == failure.Denied || kind == failure.Blocked):
+	case linkRefused:
 		age = RefusalRedial
 	default:
 		return failed
 	}
-	if time.Since(c.born) >= age {
+	if time.Since(c.dialled) >= age {
 		c.dialer.retire(func(other *conn) bool { return other == c })
 	}
 	return failed
@@ -247,7 +254,7 @@ func (c *conn) reconsider(failed *failure.Error) *failure.Error {
 
 // Redial sends new links to connections that are dialled after since.
 func (d *Dialer) Redial(since time.Time) {
-	d.retire(func(c *conn) bool { return !c.born.After(since) })
+	d.retire(func(c *conn) bool { return !c.dialled.After(since) })
 }
 
 // Share notes one of several owners, who must call leave. The last to leave cuts the connections,
@@ -273,7 +280,7 @@ func (d *Dialer) retire(chosen func(*conn) bool) {
 	for _, c := range d.conns {
 		if chosen(c) {
 			c.retired = true
-			c.closeIfSpent()
+			c.closeIfUnused()
 		}
 	}
 }

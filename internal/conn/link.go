@@ -10,8 +10,14 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// minRefresh is the shortest pause between tries to renew a token.
-const minRefresh = 30 * time.Second
+const (
+	// minRefresh is the shortest pause between tries to renew a token. Halving what is left of its life
+	// would otherwise end in a burst of tries.
+	minRefresh = 30 * time.Second
+	// slowOpenShare divides the timeout to give the time after which an open is slow: by default 250 ms,
+	// which is two round trips to a distant region.
+	slowOpenShare = 40
+)
 
 // A link is what senders, receivers and nodes have in common. Each has an AMQP session to itself:
 // ending that is the only way to take back an attach that gets no answer, and go-amqp ends a session
@@ -85,7 +91,7 @@ func (l *link) own(o opening, opened chan<- error) {
 	c := l.conn
 	markClosed := sync.OnceFunc(func() { close(l.closed) })
 	defer markClosed()
-	done, err := l.awaitTurn(o)
+	done, err := l.awaitSlot(o)
 	if err != nil {
 		opened <- err
 		return
@@ -143,9 +149,9 @@ func (l *link) own(o opening, opened chan<- error) {
 	}
 }
 
-// awaitTurn waits for the connection, and for a place among the links that are opening. A link that
+// awaitSlot waits for the connection, and for a place among the links that are opening. A link that
 // is slow to open gives its place up, so that stuck entities do not hold up the others.
-func (l *link) awaitTurn(o opening) (done func(), err error) {
+func (l *link) awaitSlot(o opening) (done func(), err error) {
 	d := l.conn.dialer
 	if err := l.conn.awaitReady(l.life); err != nil || o.audience == "" { // the others wait for $cbs
 		return func() {}, err
@@ -156,7 +162,7 @@ func (l *link) awaitTurn(o opening) (done func(), err error) {
 		return nil, causeOf(l.life)
 	}
 	leave := func() { <-d.opening }
-	slow := time.AfterFunc(min(d.timeout, DefaultTimeout)/40, leave)
+	slow := time.AfterFunc(min(d.timeout, DefaultTimeout)/slowOpenShare, leave)
 	return func() {
 		if slow.Stop() {
 			leave()
@@ -247,7 +253,7 @@ func (l *link) Retired() bool {
 }
 
 // Dialled is when the link's connection was.
-func (l *link) Dialled() time.Time { return l.conn.born }
+func (l *link) Dialled() time.Time { return l.conn.dialled }
 
 // RoundTrip is how long the peer took to answer when the link was opened, before any wait for its entity.
 func (l *link) RoundTrip() time.Duration { return l.roundTrip }

@@ -70,16 +70,16 @@ func (c *conn) noteAccepted(entity string) { c.dialer.endpoint.Capacity().NoteAc
 func (c *conn) request(ctx context.Context, address, entity string, request amqp.Message, size uint64) (*amqp.Message, error) {
 	n := c.node(address, entity)
 	reply, err := n.request(ctx, request, size)
-	if !n.spentBy(err) || ctx.Err() != nil || c.life.Err() != nil {
+	if !n.needsNewLinks(err) || ctx.Err() != nil || c.life.Err() != nil {
 		return reply, err
 	}
 	n.end(err)
 	return c.node(address, entity).request(ctx, request, size)
 }
 
-// spentBy reports whether new links may do better. The service ends idle links and their sessions.
+// needsNewLinks reports whether new links may do better. The service ends idle links and their sessions.
 // It can also keep those whose token has run out, and deny every request on them.
-func (n *node) spentBy(err error) bool {
+func (n *node) needsNewLinks(err error) bool {
 	lapsed := n.entity != "" && failure.KindOf(err) == failure.Denied && !failure.Opening(err)
 	return lapsed || failure.Detached(err) || errors.Is(err, errStuck)
 }
@@ -90,7 +90,7 @@ type node struct {
 	Sender
 	replyTo string
 	opened  chan struct{}
-	replies line
+	replies pipeline
 	waiting sync.Map // message ID to chan *amqp.Message
 }
 
@@ -150,13 +150,13 @@ func (n *node) attach(session *amqp.Session, address string) error {
 // route hands replies to their requests until the link ends.
 func (n *node) route(receiver *amqp.Receiver) {
 	for {
-		sealed, err := receiver.Receive(n.life, nil)
+		wrapped, err := receiver.Receive(n.life, nil)
 		if err != nil {
 			n.end(n.explain(err))
 			return
 		}
 		reply := &amqp.Message{}
-		if message.Unmarshal(reply, unseal(sealed)) != nil || reply.Properties == nil {
+		if message.Unmarshal(reply, unwrapPayload(wrapped)) != nil || reply.Properties == nil {
 			continue // its request times out
 		}
 		id, _ := reply.Properties.CorrelationID.(string)
@@ -210,7 +210,7 @@ func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (
 }
 
 func (n *node) awaitReply(replied chan *amqp.Message, begun time.Time) (reply *amqp.Message, err error) {
-	w := &wait{line: &n.replies, expire: func() { replied <- nil }}
+	w := &wait{pipeline: &n.replies, expire: func() { replied <- nil }}
 	n.conn.watch(w)
 	defer func() { n.conn.unwatch(w, reply != nil) }()
 	select {

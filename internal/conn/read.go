@@ -13,10 +13,10 @@ import (
 	"github.com/pairedns/pairedns/internal/wire"
 )
 
-// A sealer wraps the payload of every incoming transfer frame in a data section, so that
+// A payloadWrapper wraps the payload of every incoming transfer frame in a data section, so that
 // go-amqp hands messages over as bytes. Left to decode them, it would close the link on the first
 // that it cannot read (one with a decimal, say), without the lock token needed to move it aside.
-type sealer struct {
+type payloadWrapper struct {
 	net.Conn
 	traffic *traffic
 	in      *bufio.Reader
@@ -25,16 +25,16 @@ type sealer struct {
 }
 
 const (
-	frameHeaderSize = 8
-	maxFrameSize    = 64 << 10
-	sealSize        = 8
+	frameHeaderSize   = 8
+	maxFrameSize      = 64 << 10 // go-amqp's default
+	sectionHeaderSize = 8        // a descriptor, and a binary's constructor and length
 )
 
-func newSealer(conn net.Conn, t *traffic) *sealer {
-	return &sealer{Conn: conn, traffic: t, in: bufio.NewReaderSize(conn, maxFrameSize), frame: make([]byte, maxFrameSize+sealSize)}
+func newPayloadWrapper(conn net.Conn, t *traffic) *payloadWrapper {
+	return &payloadWrapper{Conn: conn, traffic: t, in: bufio.NewReaderSize(conn, maxFrameSize), frame: make([]byte, maxFrameSize+sectionHeaderSize)}
 }
 
-func (c *sealer) Read(p []byte) (n int, err error) {
+func (c *payloadWrapper) Read(p []byte) (n int, err error) {
 	if len(c.pending) == 0 {
 		if c.pending, err = c.next(); err != nil {
 			return 0, err
@@ -46,7 +46,7 @@ func (c *sealer) Read(p []byte) (n int, err error) {
 }
 
 // next reads a protocol header or a frame.
-func (c *sealer) next() ([]byte, error) {
+func (c *payloadWrapper) next() ([]byte, error) {
 	header := c.frame[:frameHeaderSize]
 	if _, err := io.ReadFull(c.in, header); err != nil {
 		return nil, err
@@ -74,16 +74,16 @@ func (c *sealer) next() ([]byte, error) {
 		return frame, nil
 	}
 	at := len(frame) - len(payload)
-	frame = c.frame[:size+sealSize]
-	copy(frame[at+sealSize:], payload)
+	frame = c.frame[:size+sectionHeaderSize]
+	copy(frame[at+sectionHeaderSize:], payload)
 	copy(frame[at:], []byte{0x00, 0x53, wire.Data, 0xb0})
 	binary.BigEndian.PutUint32(frame[at+4:], uint32(len(payload)))
-	binary.BigEndian.PutUint32(frame, size+sealSize)
+	binary.BigEndian.PutUint32(frame, size+sectionHeaderSize)
 	return frame, nil
 }
 
-// unseal takes from m the message as the service encoded it, which came in a section a frame.
-func unseal(m *amqp.Message) []byte {
+// unwrapPayload takes from m the message as the service encoded it, which came in a section a frame.
+func unwrapPayload(m *amqp.Message) []byte {
 	sections := m.Data
 	m.Data = nil
 	if len(sections) == 1 {

@@ -74,7 +74,7 @@ func (r *Receiver) Receive(ctx context.Context) (deliveries []Delivery, err erro
 		}
 	}
 	for ; m != nil; m = r.amqp.Prefetched() {
-		deliveries = append(deliveries, Delivery{unseal(m), m})
+		deliveries = append(deliveries, Delivery{unwrapPayload(m), m})
 	}
 	switch {
 	case len(deliveries) > 0:

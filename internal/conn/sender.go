@@ -20,10 +20,10 @@ var (
 // A Sender is a sending link. It writes transfers in the order started, and ends if one gets no answer.
 type Sender struct {
 	*link
-	amqp    *amqp.Sender
-	line    line
-	toNode  bool          // it carries requests, and not messages
-	started chan struct{} // tells the writer of more in queue
+	amqp     *amqp.Sender
+	pipeline pipeline
+	toNode   bool          // it carries requests, and not messages
+	started  chan struct{} // tells the writer of more in queue
 
 	mu    sync.Mutex
 	queue []*Transfer // the first is being written
@@ -155,10 +155,10 @@ func (s *Sender) write() {
 	timeOut := s.timeOut
 	for t := s.next(); t != nil; t = s.next() {
 		t.conn, t.begun = s.conn, time.Now()
-		t.expire, t.size, t.line = timeOut, t.Size, &s.line
+		t.expire, t.size, t.pipeline = timeOut, t.Size, &s.pipeline
 		s.conn.watch(&t.wait)
 		var err error
-		t.receipt, err = s.amqp.SendWithReceipt((*framing)(t), t.Message, nil)
+		t.receipt, err = s.amqp.SendWithReceipt((*progressContext)(t), t.Message, nil)
 		switch {
 		case !s.dequeue():
 			s.conn.unwatch(&t.wait, false)
@@ -250,15 +250,15 @@ func outcome(state amqp.DeliveryState) error {
 	return errHandedBack
 }
 
-// framing is the context that go-amqp writes a transfer with. It never ends. go-amqp asks for its
+// progressContext is the context that go-amqp writes a transfer with. It never ends. go-amqp asks for its
 // deadline before each frame, which is the only sign that it gives of a large message moving.
-type framing Transfer
+type progressContext Transfer
 
-func (f *framing) Deadline() (deadline time.Time, set bool) {
+func (f *progressContext) Deadline() (deadline time.Time, set bool) {
 	f.conn.mark(&f.moved)
 	return deadline, false
 }
 
-func (*framing) Done() <-chan struct{} { return nil }
-func (*framing) Err() error            { return nil }
-func (*framing) Value(any) any         { return nil }
+func (*progressContext) Done() <-chan struct{} { return nil }
+func (*progressContext) Err() error            { return nil }
+func (*progressContext) Value(any) any         { return nil }

@@ -6,80 +6,84 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
 // This file is the rule for silence. A timeout never measures how long something takes.
 //
 // An answer can be late because its entity is stuck, because the connection is dead, or because the
-// connection is slow and the request or its answer is behind other bytes. An echo tells these apart:
+// connection is slow and the request or its answer is behind other bytes. A test tells these apart:
 // a session is begun and ended, which is no operation on any entity. Bytes keep their order, so once
-// the echo is back the peer has read all that came before it, and so have we.
+// the test is back the peer has read all that came before it, and so have we.
 //
-//   - While an echo is out, a connection on which no byte moves for the timeout is cut.
-//   - A wait that has not moved for the timeout fails alone, once echoes have shown that its request
+//   - While a test is out, a connection on which no byte moves for the timeout is cut.
+//   - A wait that has not moved for the timeout fails alone, once tests have shown that its request
 //     has arrived and that no answer is on its way.
 
 const (
-	// slowest is the least rate, in bytes a second, that counts as a working connection.
+	// slowest is the least rate, in bytes a second, that counts as a working connection: a
+	// message of 256 KB in about a minute.
 	slowest = 4 << 10
-	// maxGrace bounds what [buffered] adds to a timeout.
+	// maxGrace bounds what [uploadGrace] adds to a timeout, and so how late a dead connection is found.
+	// It lets 1 MB cross at the slowest rate.
 	maxGrace = 5 * time.Minute
 )
 
 // traffic is when bytes last moved on a connection.
 type traffic struct {
-	born time.Time
+	dialled time.Time
 	// heard leaves out heartbeats, which come even when nothing gets through to the peer.
 	heard moment
 	// unblocked is when a write got through after waiting for room. Any other may lie in a buffer.
 	unblocked moment
 }
 
-// A moment is a time in nanoseconds since a connection was born, plus one. Zero means never.
+// A moment is a time in nanoseconds since a connection was dialled, plus one. Zero means never.
 type moment struct{ atomic.Int64 }
 
-func (t *traffic) mark(m *moment) { m.Store(int64(time.Since(t.born)) + 1) }
+func (t *traffic) mark(m *moment) { m.Store(int64(time.Since(t.dialled)) + 1) }
 
-func (t *traffic) when(m *moment) time.Time { return t.born.Add(time.Duration(m.Load() - 1)) }
+func (t *traffic) when(m *moment) time.Time { return t.dialled.Add(time.Duration(m.Load() - 1)) }
 
-// silence is what the peer owes on a connection.
+// silence is what the peer owes on a connection. At most one test is under way. While anything is
+// owed on a live connection, the timer is armed for half of the timeout at most.
 type silence struct {
 	mu     sync.Mutex
 	waits  map[*wait]struct{}
 	timer  *time.Timer
 	armed  bool
-	echoed struct{ sent, answered time.Time } // the latest that came back
-	// owedSince is when the silence began that the echo under way is to explain. It is zero if none is.
+	tested struct{ sent, answered time.Time } // the latest that came back
+	// owedSince is when the silence began that the test under way is to explain. It is zero if none is.
 	owedSince time.Time
 }
 
 // A wait is one answer that the peer owes.
 type wait struct {
-	expire func()        // called at most once, under no lock
-	extra  time.Duration // how long the peer has been asked to take
-	size   uint64        // of the request
-	line   *line         // nil unless answers come in turn
+	expire   func()        // called at most once, under no lock
+	extra    time.Duration // how long the peer has been asked to take
+	size     uint64        // of the request
+	pipeline *pipeline     // nil unless answers come in order
 
-	turn    uint64
-	moved   moment
-	arrived time.Time // when an echo showed that the peer has the request
+	position uint64 // in its pipeline
+	moved    moment
+	arrived  time.Time // when a test showed that the peer has the request
 }
 
-// A line is the requests of one link, under the connection's lock. A request is moving while those
+// A pipeline is the requests of one link, under the connection's lock. A request is moving while those
 // before it are being answered.
-type line struct {
-	turns, answered uint64
-	answeredAt      moment
+type pipeline struct {
+	issued, answered uint64 // the highest positions
+	answeredAt       moment
 }
 
 func (c *conn) watch(w *wait) {
 	c.mark(&w.moved)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if w.line != nil {
-		w.line.turns++
-		w.turn = w.line.turns
+	if w.pipeline != nil {
+		w.pipeline.issued++
+		w.position = w.pipeline.issued
 	}
 	w.arrived, c.waits[w] = time.Time{}, struct{}{}
 	if !c.armed { // or else the next review comes before this is due one
@@ -91,9 +95,9 @@ func (c *conn) unwatch(w *wait, answered bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.waits, w)
-	if w.line != nil && answered {
-		w.line.answered = max(w.line.answered, w.turn)
-		c.mark(&w.line.answeredAt)
+	if w.pipeline != nil && answered {
+		w.pipeline.answered = max(w.pipeline.answered, w.position)
+		c.mark(&w.pipeline.answeredAt)
 	}
 }
 
@@ -124,7 +128,7 @@ func (c *conn) timedOut() *failure.Error {
 func (c *conn) idle() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.waits) == 0 && c.owedSince.IsZero()
+	return len(c.waits) == 0 && !c.testing()
 }
 
 // review applies the rule.
@@ -141,94 +145,95 @@ func (c *conn) review() {
 	}
 }
 
-// examine finds what has run out, sends an echo if one is needed, and sets the next review.
+// examine finds what has run out, starts a test if one is needed, and sets the next review.
 func (c *conn) examine(now time.Time) (expired []func(), dead bool) {
 	timeout, heard := c.dialer.timeout, c.when(&c.heard)
 	next := now.Add(timeout / 2)
-	var unexplained time.Time // the start of the longest silence that needs an echo
+	var unexplained time.Time // the start of the longest silence that needs a test
 	var load uint64
-	needEcho := func(since time.Time) {
-		if unexplained.IsZero() || since.Before(unexplained) {
-			unexplained = since
-		}
-	}
-	// reached reports whether it is time for something, and otherwise has a review come then.
-	reached := func(t time.Time) bool {
-		if now.Before(t) && t.Before(next) {
-			next = t
-		}
-		return !now.Before(t)
-	}
-
 	for w := range c.waits {
 		if c.dialer.large(w.size) {
 			load += w.size
 		}
 		moved := c.lastMoved(w)
-		if w.arrived.Before(moved) && c.echoed.sent.After(moved) {
-			w.arrived = c.echoed.answered
+		if w.arrived.Before(moved) && c.tested.sent.After(moved) {
+			w.arrived = c.tested.answered
 		}
-		due := latest(moved.Add(timeout), w.arrived.Add(timeout/4))
+		suspectAt, due := moved.Add(timeout/2), latest(moved.Add(timeout), w.arrived.Add(timeout/4))
+		mayNotHaveArrived := w.arrived.Before(moved)
+		answerMayBeComing := c.tested.sent.Before(due) && now.Sub(heard) < timeout/4
 		switch {
-		case !reached(moved.Add(timeout / 2)):
-		case w.arrived.Before(moved):
-			needEcho(moved)
-		case !reached(due):
-		case c.echoed.sent.Before(due) && now.Sub(heard) < timeout/4: // what is coming in may be the answer
-			needEcho(due)
+		case now.Before(suspectAt):
+			next = deadline.Soonest(next, suspectAt)
+		case mayNotHaveArrived:
+			unexplained = deadline.Soonest(unexplained, moved)
+		case now.Before(due):
+			next = deadline.Soonest(next, due)
+		case answerMayBeComing:
+			unexplained = deadline.Soonest(unexplained, due)
 		default:
 			delete(c.waits, w)
 			expired = append(expired, w.expire)
 		}
 	}
-	if c.dialer.WatchIdle && reached(heard.Add(timeout/2)) {
-		needEcho(now.Add(-timeout / 2)) // not heard, as this process may have been asleep
+	switch idleAt := heard.Add(timeout / 2); {
+	case !c.dialer.WatchIdle:
+	case now.Before(idleAt):
+		next = deadline.Soonest(next, idleAt)
+	default: // not since heard, as this process may have been asleep
+		unexplained = deadline.Soonest(unexplained, now.Add(-timeout/2))
 	}
 
-	if c.owedSince.IsZero() && !unexplained.IsZero() {
+	if !c.testing() && !unexplained.IsZero() {
 		c.owedSince = latest(unexplained, now.Add(-timeout/2))
-		c.dialer.spawn(c.echo)
-	}
-	if !c.owedSince.IsZero() {
-		quietSince := latest(c.owedSince, latest(heard, c.when(&c.unblocked)))
-		if dead = reached(quietSince.Add(timeout + c.dialer.graceFor(load))); dead {
-			c.dialer.noteLost(load)
-		}
+		c.dialer.spawn(c.test)
 	}
 	c.armed = false
-	if !dead && (len(c.waits) > 0 || !c.owedSince.IsZero() || c.dialer.WatchIdle) {
+	if c.testing() {
+		quietSince := latest(c.owedSince, latest(heard, c.when(&c.unblocked)))
+		deadAt := quietSince.Add(timeout + c.dialer.graceFor(load))
+		if !now.Before(deadAt) {
+			c.dialer.noteLost(load)
+			return expired, true
+		}
+		next = deadline.Soonest(next, deadAt)
+	}
+	if len(c.waits) > 0 || c.testing() || c.dialer.WatchIdle {
 		c.reviewIn(next.Sub(now))
 	}
-	return expired, dead
+	return expired, false
 }
+
+// testing reports whether a test is under way. It is called under the lock.
+func (c *conn) testing() bool { return !c.owedSince.IsZero() }
 
 func (c *conn) lastMoved(w *wait) time.Time {
 	moved := c.when(&w.moved).Add(w.extra)
-	if w.line != nil && w.line.answered < w.turn {
-		return latest(moved, c.when(&w.line.answeredAt))
+	if w.pipeline != nil && w.pipeline.answered < w.position {
+		return latest(moved, c.when(&w.pipeline.answeredAt))
 	}
 	return moved
 }
 
-func (c *conn) echo() {
+func (c *conn) test() {
 	sent := time.Now()
 	session, err := c.amqp.NewSession(context.Background(), nil)
 	if err == nil { // or else the connection has ended
-		c.endEcho(sent)
+		c.endTest(sent)
 		_ = session.Close(context.Background()) // all that counts is that something came back
 	}
 }
 
-func (c *conn) beginEcho(since time.Time) {
+func (c *conn) beginTest(since time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.owedSince = since
 	c.reviewIn(c.dialer.timeout / 2)
 }
 
-func (c *conn) endEcho(sent time.Time) {
+func (c *conn) endTest(sent time.Time) {
 	c.mu.Lock()
-	c.owedSince, c.echoed.sent, c.echoed.answered = time.Time{}, sent, time.Now()
+	c.owedSince, c.tested.sent, c.tested.answered = time.Time{}, sent, time.Now()
 	c.mu.Unlock()
 	c.review()
 }
@@ -260,10 +265,10 @@ func latest(a, b time.Time) time.Time {
 	return b
 }
 
-// buffered allows for what cannot be seen. The system or a proxy may take a large message at once and
-// pass it on slowly, with the echo behind it, which looks like a dead connection. So each time one is
+// uploadGrace allows for what cannot be seen. The system or a proxy may take a large message at once and
+// pass it on slowly, with the test behind it, which looks like a dead connection. So each time one is
 // cut with a large load the next gets twice as long, until a send shows that the way is quick enough.
-type buffered struct {
+type uploadGrace struct {
 	load  uint64        // the bytes of the large requests that were unanswered at the last cut
 	grace time.Duration // what such a load may take beyond the timeout
 }
@@ -276,7 +281,7 @@ func crossing(bytes uint64) time.Duration { return time.Duration(bytes) * (time.
 func (d *Dialer) large(size uint64) bool { return crossing(size) > min(d.timeout, DefaultTimeout)/2 }
 
 func (d *Dialer) graceFor(load uint64) time.Duration {
-	if b := d.buffered.Load(); b != nil {
+	if b := d.uploadGrace.Load(); b != nil {
 		return min(b.grace, crossing(load))
 	}
 	return 0
@@ -284,14 +289,14 @@ func (d *Dialer) graceFor(load uint64) time.Duration {
 
 func (d *Dialer) noteLost(load uint64) {
 	if crossing(load) > d.timeout {
-		d.buffered.Store(&buffered{load, min(d.timeout+2*d.graceFor(load), maxGrace)})
+		d.uploadGrace.Store(&uploadGrace{load, min(d.timeout+2*d.graceFor(load), maxGrace)})
 	}
 }
 
 // noteAnswered ends the grace if, at the rate of this transfer, the load that was lost would have
 // crossed within the timeout.
 func (d *Dialer) noteAnswered(size uint64, begun time.Time) {
-	if b := d.buffered.Load(); b != nil && float64(size)*d.timeout.Seconds() >= float64(b.load)*time.Since(begun).Seconds() {
-		d.buffered.Store(nil)
+	if b := d.uploadGrace.Load(); b != nil && float64(size)*d.timeout.Seconds() >= float64(b.load)*time.Since(begun).Seconds() {
+		d.uploadGrace.Store(nil)
 	}
 }

@@ -9,14 +9,15 @@ import (
 )
 
 const (
-	// sparse is the gap after which a frame is written at once, as it is unlikely to have company.
-	sparse = 200 * time.Microsecond
-	// maxPending is how much may wait for the socket before Write blocks.
+	// maxFrameGap is the gap after which a frame is written at once, as it is unlikely to have company.
+	maxFrameGap = 200 * time.Microsecond
+	// maxPending is how much may wait for the socket before Write blocks: one Standard message.
 	maxPending = 256 << 10
 	// maxWrite, the size of a TLS record, keeps each write short enough to show a slow connection moving.
 	maxWrite = 16 << 10
-	// blocked is how long a write takes, at least, that has had to wait for room.
-	blocked = 50 * time.Millisecond
+	// blockedWrite is how long a write takes, at least, that has had to wait for room. The scheduler
+	// alone rarely delays one so long.
+	blockedWrite = 50 * time.Millisecond
 	// writeTimeout is go-amqp's own.
 	writeTimeout = 30 * time.Second
 )
@@ -46,7 +47,7 @@ func newCoalescer(socket net.Conn, t *traffic) *coalescer {
 
 func (c *coalescer) Write(p []byte) (int, error) {
 	now := time.Now()
-	alone := now.Sub(c.lastWrite) > sparse
+	alone := now.Sub(c.lastWrite) > maxFrameGap
 	c.lastWrite = now
 	c.mu.Lock()
 	if alone && !c.flushing {
@@ -73,7 +74,7 @@ func (c *coalescer) write(p []byte) (written int, err error) {
 		if written += n; err != nil {
 			return written, err
 		}
-		if time.Since(begun) >= blocked {
+		if time.Since(begun) >= blockedWrite {
 			c.traffic.mark(&c.traffic.unblocked)
 		}
 	}
@@ -113,10 +114,10 @@ func (c *coalescer) flush() {
 	}
 }
 
-// gather lets senders that are ready to run add their frames, until two turns in a row bring none.
-// In a busy process a turn is long, and then one is enough. It is called under the lock.
+// gather lets senders that are ready to run add their frames, until two yields in a row bring none.
+// In a busy process a yield is long, and then one is enough. It is called under the lock.
 func (c *coalescer) gather() {
-	for begun, idle := time.Now(), 0; idle < 2 && len(c.pending) < maxWrite && time.Since(begun) < sparse; {
+	for begun, idle := time.Now(), 0; idle < 2 && len(c.pending) < maxWrite && time.Since(begun) < maxFrameGap; {
 		before := len(c.pending)
 		c.mu.Unlock()
 		runtime.Gosched()

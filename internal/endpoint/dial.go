@@ -17,7 +17,8 @@ const (
 	tlsPort       = "5671"
 	plainPort     = "5672"
 	webSocketPath = "/$servicebus/websocket"
-	// lateDial is how long a dial goes on once nobody waits for it.
+	// lateDial is how long a dial goes on once nobody waits for it: time for a resolver to
+	// give up on several name servers.
 	lateDial = time.Minute
 )
 

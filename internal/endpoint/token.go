@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	// tokenTimeout is how long a fetch may take.
+	// tokenTimeout is how long a fetch may take: ample for a chain of credentials that each time out.
 	tokenTimeout = 2 * time.Minute
 	// askAgain is when a call to the credential may be stuck, so that another is made. It divides tokenTimeout.
 	askAgain = 30 * time.Second
@@ -29,11 +29,12 @@ const (
 var errTokenLate = fmt.Errorf("it did not answer within %s", tokenTimeout)
 
 // fetches are an endpoint's calls to the application's credential. Everyone who needs a token
-// shares one, and nobody who gives up cancels it.
+// shares one, and nobody who gives up cancels it. Only the running fetch can finish, and only once.
 type fetches struct {
 	given atomic.Bool // a token, ever
-	// vouchers are the endpoints whose tokens show that the credential works. See ForgiveLapses.
-	vouchers atomic.Pointer[[]*Endpoint]
+	// sameCredential are this endpoint and any other whose tokens show that its credential works.
+	// See ForgiveLapses.
+	sameCredential atomic.Pointer[[]*Endpoint]
 
 	mu        sync.Mutex
 	running   *fetch
@@ -53,11 +54,11 @@ type fetch struct {
 // given one: to this endpoint or, if the two have the same credential, to other. So it is when the
 // credential does not answer at all, which no wrong setting explains as well as a lost network does.
 func (e *Endpoint) ForgiveLapses(other *Endpoint) {
-	vouchers := []*Endpoint{e}
+	sameCredential := []*Endpoint{e}
 	if reflect.ValueOf(e.credential).Comparable() && e.credential == other.credential {
-		vouchers = append(vouchers, other)
+		sameCredential = append(sameCredential, other)
 	}
-	e.fetches.vouchers.Store(&vouchers)
+	e.fetches.sameCredential.Store(&sameCredential)
 }
 
 // token waits for a token within ctx. Every error is a [failure.NoToken].
@@ -66,10 +67,12 @@ func (e *Endpoint) token(ctx context.Context) (azcore.AccessToken, error) {
 	if err == nil {
 		return token, nil
 	}
-	vouchers := e.fetches.vouchers.Load()
+	sameCredential := e.fetches.sameCredential.Load()
 	hasGiven := func(v *Endpoint) bool { return v.fetches.given.Load() }
-	lapsed := vouchers != nil && (errors.Is(err, errTokenLate) || slices.ContainsFunc(*vouchers, hasGiven))
-	return token, failure.NoToken{Cause: err, Outage: lapsed}
+	forgiving := sameCredential != nil
+	hasWorked := forgiving && slices.ContainsFunc(*sameCredential, hasGiven)
+	silent := forgiving && errors.Is(err, errTokenLate)
+	return token, failure.NoToken{Cause: err, Outage: hasWorked || silent}
 }
 
 func (e *Endpoint) awaitToken(ctx context.Context) (azcore.AccessToken, error) {

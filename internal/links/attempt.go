@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 )
@@ -31,14 +32,14 @@ type Call struct {
 	MayLand func()
 	// GiveUp, when closed, ends the wait as the context does.
 	GiveUp <-chan struct{}
-	// Until, if set, ends the wait as a deadline of the context would, and allocates nothing.
+	// Until, if set, ends the wait as a deadline of the context would.
 	Until time.Time
 	// RetryTimeout makes the call once more after a timeout, on a fresh connection, as the first
 	// may only have been half dead. Record is not told of the first.
 	RetryTimeout bool
 	Pacing       Pacing
 
-	some bool // as many of Batch as fit will do
+	partial bool // as many of Batch as fit will do
 }
 
 // Do makes the call, and once more on a new link if the first had gone stale. Its error is a
@@ -51,7 +52,7 @@ func (p *Pool) Do(ctx context.Context, call Call) error {
 // SendSome makes a call that sends as many of the first messages as fit in one transfer, and tells
 // how many it tried.
 func (p *Pool) SendSome(ctx context.Context, call Call, messages []*message.Message) (tried int, err error) {
-	call.Batch, call.some = messages, true
+	call.Batch, call.partial = messages, true
 	return p.do(ctx, call)
 }
 
@@ -59,27 +60,26 @@ func (p *Pool) do(ctx context.Context, call Call) (tried int, err error) {
 	if call.Record == nil {
 		call.Record = func(error) {}
 	}
-	for renew, redial := true, call.RetryTimeout; ; {
-		a := p.newAttempt(call)
+	mayRenewLink, mayRedial := true, call.RetryTimeout
+	for {
+		a := &attempt{pool: p, call: call, tried: len(call.Batch), done: make(chan *failure.Error, 1)}
 		failed := a.try(ctx)
-		a.until.Stop()
 		if call.MayLand != nil && a.started && !turnedAway(failed) {
 			call.MayLand()
 		}
-		switch tried := a.tried; {
-		case a.state.Load() == orphaned:
-			return tried, failed
+		switch {
+		case a.state.Load() == callerLeft:
+			return a.tried, failed
 		case failed == nil:
 			call.Record(nil)
-			p.recycle(a)
-			return tried, nil
-		case redial && failed.Kind == failure.TimedOut:
-			redial = false
-		case renew && a.stale(failed):
-			renew = false
+			return a.tried, nil
+		case mayRedial && failed.Kind == failure.TimedOut:
+			mayRedial = false
+		case mayRenewLink && a.stale(failed):
+			mayRenewLink = false
 		default:
 			call.Record(failed)
-			return tried, failed
+			return a.tried, failed
 		}
 	}
 }
@@ -88,51 +88,35 @@ func (p *Pool) do(ctx context.Context, call Call) (tried int, err error) {
 const (
 	awaited int32 = iota
 	finished
-	orphaned // the caller left, and the attempt records
+	callerLeft // so the attempt records
 )
 
+// An attempt is one use of a link, which it releases exactly once. Its state leaves awaited at most
+// once. Unless that is for callerLeft, the caller records the result.
 type attempt struct {
 	pool     *Pool
 	call     Call
 	link     *Link
-	warm     bool // the link was open already
+	wasOpen  bool // the link was open already
 	started  bool // its transfer has been handed to the link, and not withdrawn
 	tried    int  // how many of the batch
 	transfer conn.Transfer
 	state    atomic.Int32
 	done     chan *failure.Error
-	until    *time.Timer
-}
-
-func (p *Pool) newAttempt(call Call) *attempt {
-	a, ok := p.spare.Get().(*attempt)
-	if !ok {
-		a = &attempt{pool: p, done: make(chan *failure.Error, 1), until: time.NewTimer(time.Hour)}
-		a.transfer.OnResult = a.finish
-		a.until.Stop()
-	}
-	a.call, a.tried, a.started = call, len(call.Batch), false
-	if !call.Until.IsZero() {
-		a.until.Reset(time.Until(call.Until))
-	}
-	return a
-}
-
-// recycle keeps an attempt that has succeeded for another call, which saves six allocations a send.
-func (p *Pool) recycle(a *attempt) {
-	a.call, a.link, a.transfer.Message = Call{}, nil, nil
-	a.state.Store(awaited)
-	p.spare.Put(a)
+	until    <-chan time.Time // nil unless the call has Until
 }
 
 func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
-	if ctx.Err() != nil || !a.call.Until.IsZero() && time.Until(a.call.Until) <= 0 {
+	if ctx.Err() != nil || deadline.Passed(a.call.Until) {
 		return errLeft
 	}
-	if a.link, a.warm, failed = a.pool.acquire(a.call.Entity, a.call.Pacing); failed != nil {
+	if !a.call.Until.IsZero() {
+		a.until = time.After(time.Until(a.call.Until))
+	}
+	if a.link, a.wasOpen, failed = a.pool.acquire(a.call.Entity, a.call.Pacing); failed != nil {
 		return failed
 	}
-	if !a.warm {
+	if !a.wasOpen {
 		failed = a.awaitLink(ctx)
 	}
 	if failed != nil || !a.start() {
@@ -144,14 +128,14 @@ func (a *attempt) try(ctx context.Context) (failed *failure.Error) {
 		return failed
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
-	case <-a.until.C:
+	case <-a.until:
 	}
 	if a.link.sender.Withdraw(&a.transfer) {
 		a.started = false
 		a.pool.release(a.link, errLeft)
 		return errLeft
 	}
-	if a.state.CompareAndSwap(awaited, orphaned) {
+	if a.state.CompareAndSwap(awaited, callerLeft) {
 		return errLeft
 	}
 	return <-a.done
@@ -165,7 +149,7 @@ func (a *attempt) awaitLink(ctx context.Context) *failure.Error {
 		return l.failed
 	case <-ctx.Done():
 	case <-a.call.GiveUp:
-	case <-a.until.C:
+	case <-a.until:
 	}
 	a.pool.mu.Lock()
 	defer a.pool.mu.Unlock()
@@ -173,8 +157,8 @@ func (a *attempt) awaitLink(ctx context.Context) *failure.Error {
 		return l.failed
 	}
 	if l.sender == nil {
-		a.state.Store(orphaned)
-		l.setOrphan(a.recordLate, errLeft)
+		a.state.Store(callerLeft)
+		l.replaceLateCaller(a.recordLate, errLeft)
 	}
 	return errLeft
 }
@@ -182,11 +166,12 @@ func (a *attempt) awaitLink(ctx context.Context) *failure.Error {
 // start begins the call's work, which ends in finish. It reports false if there is none.
 func (a *attempt) start() bool {
 	l, t := a.link, &a.transfer
+	t.OnResult = a.finish
 	var err error
 	switch call := &a.call; {
 	case call.Message != nil:
 		packOne(t, call.Message)
-	case call.some:
+	case call.partial:
 		a.tried, err = l.packSome(t, call.Batch)
 	case len(call.Batch) > 0:
 		err = l.packAll(t, call.Batch)
@@ -210,7 +195,7 @@ func (a *attempt) run() error {
 	if err := a.link.sender.AwaitManagement(a.pool.life); err != nil {
 		return err
 	}
-	if a.state.Load() == orphaned {
+	if a.state.Load() == callerLeft {
 		return errLeft
 	}
 	return a.call.Run(a.pool.life, a.link)
@@ -236,7 +221,7 @@ func (a *attempt) finish(err error) {
 // measure puts the size and the limit into the error for a single message that was too large.
 func (a *attempt) measure(err error) error {
 	m := a.call.Message
-	if a.call.some && a.tried == 1 {
+	if a.call.partial && a.tried == 1 {
 		m = a.call.Batch[0]
 	}
 	if m != nil && failure.KindOf(err) == failure.TooLarge {
@@ -263,8 +248,10 @@ func (a *attempt) stale(failed *failure.Error) bool {
 	case failure.Abandoned, failure.Throttled, failure.TimedOut:
 		return false
 	}
-	// A dead link goes on giving the error that ended it, and its token may have run out.
-	return failure.Detached(failed) || a.warm && (failed.Kind == failure.Denied || a.link.sender.Lost())
+	linkEnded := failure.Detached(failed) // it goes on giving the error that ended it
+	tokenMayHaveExpired := a.wasOpen && failed.Kind == failure.Denied
+	connectionLost := a.wasOpen && a.link.sender.Lost()
+	return linkEnded || tokenMayHaveExpired || connectionLost
 }
 
 // turnedAway reports whether a transfer's result shows that the entity has not stored it.

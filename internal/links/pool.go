@@ -23,7 +23,8 @@ const (
 	DefaultTimeout = conn.DefaultTimeout
 	// maxIdle is when the service detaches a link that has carried nothing.
 	maxIdle = 10 * time.Minute
-	// maxRetired is how many retired connections may stay open for a few links each.
+	// maxRetired is how many retired connections may stay open for a few links each. With two, one
+	// outage and the fail-back after it move no link.
 	maxRetired = 2
 	// maxRemembered bounds the entities whose limits or refusals are kept. It is over the 10,000 that a
 	// Standard namespace can have, so that only a stream of made-up names reaches it.
@@ -36,7 +37,6 @@ type Pool struct {
 	capacity int
 	life     context.Context
 	tasks    sync.WaitGroup
-	spare    sync.Pool // of *attempt
 
 	mu       sync.Mutex
 	links    map[string]*Link
@@ -49,21 +49,22 @@ type Pool struct {
 	servedAt time.Time
 }
 
-// A Link is an entity's sending link, from when it begins to open.
+// A Link is an entity's sending link, from when it begins to open. It is in the pool's links and recent
+// exactly while element is set, and the pool closes it only when it is in neither and has no users.
 type Link struct {
 	key    string
 	close  context.CancelFunc
 	opened chan struct{} // closed once sender and limits, or else failed, are set
 
 	// Under the pool's lock.
-	sender *conn.Sender
-	limits Limits
-	failed *failure.Error
-	place  *list.Element // nil once it is no longer handed out
-	users  int
-	used   time.Time
-	moving bool        // it is to close as soon as it has no users
-	orphan func(error) // takes the result of the open for the last caller that left before it
+	sender     *conn.Sender
+	limits     Limits
+	failed     *failure.Error
+	element    *list.Element // nil once it is no longer handed out
+	users      int
+	used       time.Time
+	moving     bool        // it is to close as soon as it has no users
+	lateCaller func(error) // takes the result of the open for the last caller that left before it
 }
 
 // NewPool returns a pool that works until life ends, and gives each attempt timeout.
@@ -112,14 +113,14 @@ func (p *Pool) remember(key string, limits Limits) {
 }
 
 // acquire returns the entity's link, which may still be opening, for one use.
-func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, warm bool, failed *failure.Error) {
+func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, wasOpen bool, failed *failure.Error) {
 	key := names.Key(entity)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.life.Err() != nil {
 		return nil, false, failure.Abandon(context.Cause(p.life))
 	}
-	if l = p.links[key]; l != nil && l.sender != nil && l.spent() {
+	if l = p.links[key]; l != nil && l.sender != nil && l.expired() {
 		p.discard(l)
 		l = nil
 	}
@@ -135,7 +136,7 @@ func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, warm bool, failed
 	}
 	l.users++
 	l.used = time.Now()
-	p.recent.MoveToFront(l.place)
+	p.recent.MoveToFront(l.element)
 	return l, l.sender != nil, nil
 }
 
@@ -143,13 +144,13 @@ func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, warm bool, failed
 func (p *Pool) open(entity, key string) *Link {
 	life, cancel := context.WithCancel(p.life)
 	l := &Link{key: key, close: cancel, opened: make(chan struct{})}
-	p.links[key], l.place = l, p.recent.PushFront(l)
+	p.links[key], l.element = l, p.recent.PushFront(l)
 	p.tasks.Go(func() {
 		begun := time.Now()
 		sender, err := p.dialer.OpenSender(life, entity)
 		p.noteOpened(l, sender, err, begun)
 		if err == nil {
-			p.discardWhenSpent(l)
+			p.discardWhenExpired(l)
 		}
 	})
 	return l
@@ -161,13 +162,13 @@ func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error, begun time.Ti
 	defer close(l.opened)
 	if err != nil {
 		l.failed = failure.Judge(err)
-		l.setOrphan(nil, l.failed)
+		l.replaceLateCaller(nil, l.failed)
 		p.noteRefusal(l, l.failed, begun)
 		p.discard(l)
 		return
 	}
 	l.sender, l.limits = sender, limitsOf(sender)
-	l.setOrphan(nil, errLeft)
+	l.replaceLateCaller(nil, errLeft)
 	p.remember(l.key, l.limits)
 	if sender.Dialled().After(p.dialled) {
 		p.dialled = sender.Dialled()
@@ -175,22 +176,23 @@ func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error, begun time.Ti
 	}
 }
 
-// spent reports whether an open link has ended, or has been idle for so long that the service has
+// expired reports whether an open link has ended, or has been idle for so long that the service has
 // detached it. Its limits may then be out of date too.
-func (l *Link) spent() bool {
-	return l.sender.Ended() || l.users == 0 && time.Since(l.used) >= maxIdle
+func (l *Link) expired() bool {
+	longIdle := l.users == 0 && time.Since(l.used) >= maxIdle
+	return l.sender.Ended() || longIdle
 }
 
-// discardWhenSpent does not leave that to the entity's next call, which may never come: until then
+// discardWhenExpired does not leave that to the entity's next call, which may never come: until then
 // the link would renew its token, and hold its whole connection open or in memory.
-func (p *Pool) discardWhenSpent(l *Link) {
-	for spent := false; !spent; {
+func (p *Pool) discardWhenExpired(l *Link) {
+	for expired := false; !expired; {
 		select {
 		case <-l.sender.Done():
 		case <-time.After(maxIdle):
 		}
 		p.mu.Lock()
-		if spent = l.spent(); spent {
+		if expired = l.expired(); expired {
 			p.discard(l)
 		}
 		p.mu.Unlock()
@@ -222,18 +224,18 @@ func (p *Pool) consolidate() {
 	}
 }
 
-// setOrphan gives the present orphan its result. It is called under the pool's lock.
-func (l *Link) setOrphan(next func(error), result error) {
-	if l.orphan != nil {
-		l.orphan(result)
+// replaceLateCaller gives the present late caller its result. It is called under the pool's lock.
+func (l *Link) replaceLateCaller(next func(error), result error) {
+	if l.lateCaller != nil {
+		l.lateCaller(result)
 	}
-	l.orphan = next
+	l.lateCaller = next
 }
 
 func (p *Pool) evict() {
-	for place := p.recent.Back(); place != nil && len(p.links) >= p.capacity; {
-		l := place.Value.(*Link)
-		place = place.Prev()
+	for element := p.recent.Back(); element != nil && len(p.links) >= p.capacity; {
+		l := element.Value.(*Link)
+		element = element.Prev()
 		if l.users == 0 {
 			p.discard(l)
 		}
@@ -253,17 +255,17 @@ func (p *Pool) release(l *Link, failed *failure.Error) {
 	}
 	broken := failed != nil && !leavesLinkUsable(failed)
 	freeToMove := l.moving && l.users == 0
-	if broken || freeToMove || l.place == nil {
+	if broken || freeToMove || l.element == nil {
 		p.discard(l)
 	}
 }
 
 // discard stops handing l out, and closes it once its users have finished.
 func (p *Pool) discard(l *Link) {
-	if l.place != nil {
-		p.recent.Remove(l.place)
+	if l.element != nil {
+		p.recent.Remove(l.element)
 		delete(p.links, l.key)
-		l.place = nil
+		l.element = nil
 	}
 	if p.served == l {
 		p.served = nil

@@ -40,7 +40,7 @@ func refusesAll(failed *failure.Error) bool {
 // noteRefusal is called under the pool's lock, before l is discarded. A link counts once, however
 // many transfers fail on it.
 func (p *Pool) noteRefusal(l *Link, failed *failure.Error, begun time.Time) {
-	if l.place == nil || !refusesAll(failed) {
+	if l.element == nil || !refusesAll(failed) {
 		return
 	}
 	if len(p.refusals) >= maxRemembered {

@@ -20,7 +20,7 @@ func (b Bound) admit(m *Message) error {
 
 // Weigh is the least that m takes on the wire. Unlike [Size] it copies nothing.
 func Weigh(m *Message) uint64 {
-	var s scale
+	var s sizeCounter
 	for _, data := range m.Body.Data {
 		s.bytes += uint64(len(data))
 	}
@@ -39,7 +39,7 @@ func Weigh(m *Message) uint64 {
 
 // systemSize is the least that the system properties of m take.
 func systemSize(m *Message) uint64 {
-	var s scale
+	var s sizeCounter
 	s.addAnnotations(m.MessageAnnotations)
 	if p := m.Properties; p != nil {
 		s.add(p.MessageID)
@@ -54,22 +54,22 @@ func systemSize(m *Message) uint64 {
 	return s.bytes
 }
 
-// A scale adds up the least room that values take, without copying them.
-type scale struct {
+// A sizeCounter adds up the least room that values take, without copying them.
+type sizeCounter struct {
 	bytes   uint64
 	tooDeep bool // it has stopped at a value that the copier will refuse
 }
 
-func (s *scale) addAnnotations(annotations map[any]any) {
+func (s *sizeCounter) addAnnotations(annotations map[any]any) {
 	for key, v := range annotations {
 		s.add(key)
 		s.add(v)
 	}
 }
 
-func (s *scale) add(v any) { s.walk(reflect.ValueOf(v), 0) }
+func (s *sizeCounter) add(v any) { s.walk(reflect.ValueOf(v), 0) }
 
-func (s *scale) walk(v reflect.Value, depth int) {
+func (s *sizeCounter) walk(v reflect.Value, depth int) {
 	if s.tooDeep = s.tooDeep || depth > maxDepth; s.tooDeep {
 		return
 	}

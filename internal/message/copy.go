@@ -22,10 +22,7 @@ var (
 
 // A copier makes deep copies and remembers the first part that cannot be encoded. Left to the
 // SDK, such a part looks like a lost connection.
-type copier struct {
-	err  error
-	room []string // for copies of text fields, while it lasts
-}
+type copier struct{ err error }
 
 func (c *copier) fail(part string, err error) {
 	if c.err == nil {
@@ -45,12 +42,7 @@ func (c *copier) text(part string, s *string) *string {
 	if s != nil && !utf8.ValidString(*s) {
 		c.fail(part, errNotUTF8)
 	}
-	if s == nil || len(c.room) == 0 {
-		return copyOf(s)
-	}
-	copied := &c.room[0]
-	*copied, c.room = *s, c.room[1:]
-	return copied
+	return copyOf(s)
 }
 
 func (c *copier) fields(p *azservicebus.AMQPAnnotatedMessageProperties) {
@@ -114,7 +106,8 @@ func (c *copier) annotations(part string, in map[any]any) map[any]any {
 }
 
 func (c *copier) body(in azservicebus.AMQPAnnotatedMessageBody) (out azservicebus.AMQPAnnotatedMessageBody) {
-	if len(in.Data) > 0 && len(in.Sequence) > 0 || in.Value != nil && len(in.Data)+len(in.Sequence) > 0 {
+	hasData, hasSequence, hasValue := len(in.Data) > 0, len(in.Sequence) > 0, in.Value != nil
+	if hasData && hasSequence || hasValue && (hasData || hasSequence) {
 		c.fail("the body", errors.New("only one of Data, Sequence and Value may be set"))
 	}
 	for _, data := range in.Data {

@@ -45,7 +45,7 @@ func check(m *Message, system uint64) error {
 	if err := checkAnnotations(m.MessageAnnotations); err != nil {
 		return err
 	}
-	const sectionOverhead = 12
+	const sectionOverhead = descriptorSize + 9 // a large map's constructor, size and count
 	total := sectionOverhead + system
 	for key, v := range m.ApplicationProperties {
 		size := variableSize(len(key)) + ValueSize(v)

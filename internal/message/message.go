@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+	"github.com/google/uuid"
 )
 
 // Message is the one form that messages take inside the library.
@@ -44,7 +45,6 @@ func (b Bound) FromPlain(m *azservicebus.Message) (*Message, error) {
 		message    Message
 		properties azservicebus.AMQPAnnotatedMessageProperties
 		data       [1][]byte
-		texts      [4]string
 	}{}
 	parts.data[0] = m.Body
 	parts.properties = azservicebus.AMQPAnnotatedMessageProperties{
@@ -75,7 +75,7 @@ func (b Bound) FromPlain(m *azservicebus.Message) (*Message, error) {
 		return nil, err
 	}
 	parts.data[0] = bytes.Clone(m.Body)
-	return finish(out, &copier{room: parts.texts[:]})
+	return finish(out, &copier{})
 }
 
 // FromAnnotated returns a checked copy of m with a MessageID. It leaves out the delivery tag,
@@ -114,7 +114,7 @@ func finish(m *Message, c *copier) (*Message, error) {
 		return nil, c.err
 	}
 	if id := m.Properties.MessageID; id == nil || id == "" {
-		m.Properties.MessageID = newID()
+		m.Properties.MessageID = uuid.NewString()
 	}
 	if m.Header != nil {
 		if m.Header.TTL < 0 {
