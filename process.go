@@ -64,9 +64,9 @@ type ProcessOptions struct {
 // after ShutdownTimeout. Process then still waits for the handlers, and returns an error that Is
 // [context.DeadlineExceeded].
 //
-// It returns early only for what cannot mend: bad options, an entity that requires sessions, a
-// closed Receiver, or two closed factories. While it runs, nothing else can receive with this
-// Receiver. options may be nil.
+// It returns early only for bad options, an entity that requires sessions, a closed Receiver, or
+// when all its factories are closed. While it runs, nothing else can receive with this Receiver.
+// options may be nil.
 func (r *Receiver) Process(ctx context.Context, handler func(context.Context, *azservicebus.ReceivedMessage) error, options *ProcessOptions) error {
 	o, err := options.resolve(handler != nil)
 	if err != nil {

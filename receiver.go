@@ -157,7 +157,7 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 // ReceiveMessages waits until either side has a message, and returns up to maxMessages of those
 // that come within options.TimeAfterFirstMessage, which defaults to 20 ms. If ctx ends first it
 // returns those that it has, or else an error that Is the context's. It never returns a ping, nor
-// an empty batch without an error. Concurrent calls are served in turn.
+// an empty batch without an error. Concurrent calls are served one after another.
 //
 // It fails only when both sides have failed during the call, and may be called again at once.
 //

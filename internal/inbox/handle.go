@@ -29,7 +29,7 @@ const (
 
 // A job is a message that has been handed to the handlers.
 type job struct {
-	delivery
+	lockedMessage
 	session *Session // nil for Process
 	// begun is when its latest try began, or before the first, when it was handed over.
 	begun atomic.Pointer[time.Time]
@@ -37,8 +37,8 @@ type job struct {
 	lendHandler func()
 }
 
-func newJob(d delivery, session *Session, lendHandler func()) *job {
-	j := &job{delivery: d, session: session, lendHandler: lendHandler}
+func newJob(d lockedMessage, session *Session, lendHandler func()) *job {
+	j := &job{lockedMessage: d, session: session, lendHandler: lendHandler}
 	j.begun.Store(new(time.Now()))
 	return j
 }
@@ -56,13 +56,13 @@ func (p *processor) start(a arrival) {
 			in.tell(func() { in.flow.Settled(s.index) })
 		})
 		defer leaveFlow()
-		defer d.receipt.forgo()
+		defer d.receipt.skipLink()
 
 		switch j := newJob(d, nil, leaveFlow); {
 		case p.stopping():
 			p.release(a)
 		case in.options.Delete:
-			deleted := p.delete(d, d.receipt.term.Ends)
+			deleted := p.deleteForHandler(d, d.receipt.term.Ends)
 			p.handle(p.handling[s.index], j)
 			free()
 			<-deleted
@@ -87,22 +87,22 @@ func (p *processor) release(a arrival) {
 // handleLocked runs the handler and settles the message, and renews its lock through both.
 // It leaves a release to its caller.
 func (p *processor) handleLocked(j *job, free func()) nextStep {
-	d, r := j.delivery, j.receipt
+	d, r := j.lockedMessage, j.receipt
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
-	k := &keeper{side: r.side, term: r.term, renew: r.renew}
-	k.wanted = func() bool { return p.renewable(j) && !r.claimed() }
-	k.lost = func(cause error) {
-		if !r.claimed() && !k.settling.Load() { // or else the settlement tells how it ended
+	renewals := &renewer{side: r.side, term: r.term, renew: r.renew}
+	renewals.wanted = func() bool { return p.renewable(j) && !r.claimed() }
+	renewals.lost = func(cause error) {
+		if !r.claimed() && !renewals.settling.Load() { // or else the settlement tells how it ended
 			cancel(cause)
-			p.report(r.side, "lost the lock on "+nameOf(d.message), cause)
+			p.report(r.side, "lost the lock on "+d.receipt.name(), cause)
 		}
 	}
-	k.start()
-	defer k.stop()
+	renewals.start()
+	defer renewals.stop()
 	outcome, next := p.handle(ctx, j)
-	k.settling.Store(true)
+	renewals.settling.Store(true)
 	cancel(nil)
-	if k.refused.Load() {
+	if renewals.refused.Load() {
 		return leaveIt
 	}
 	if next != settleIt {
@@ -114,7 +114,7 @@ func (p *processor) handleLocked(j *job, free func()) nextStep {
 	} else {
 		free()
 	}
-	p.settle(d, outcome, func() bool { return !k.ended.Load() })
+	p.settle(d, outcome, func() bool { return !renewals.ended.Load() })
 	return leaveIt
 }
 
@@ -148,11 +148,10 @@ func (p *processor) handle(ctx context.Context, j *job) (outcome reader.Outcome,
 func (p *processor) try(ctx context.Context, j *job) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	name := nameOf(j.message) // before the handler can change it
 	j.begun.Store(new(time.Now()))
 	err := p.call(ctx, j)
 	if p.isFailure(err) {
-		p.report(j.receipt.side, "the handler failed on "+name, err)
+		p.report(j.receipt.side, "the handler failed on "+j.receipt.name(), err)
 	}
 	return err
 }
@@ -187,7 +186,7 @@ func (p *processor) call(ctx context.Context, j *job) error {
 
 // settle reports whether the message got its outcome. Its work has been done, so it sits out an
 // outage for as long as the lock lasts, unless the processor is stopping.
-func (p *processor) settle(d delivery, outcome reader.Outcome, locked func() bool) bool {
+func (p *processor) settle(d lockedMessage, outcome reader.Outcome, locked func() bool) bool {
 	s := d.receipt.side
 	err := s.users.Enter()
 	if err == nil {
@@ -199,34 +198,16 @@ func (p *processor) settle(d delivery, outcome reader.Outcome, locked func() boo
 			failure.Wait(ctx, answerWait)
 			cancel()
 		})()
-		decision := d.receipt.decide(outcome)
+		pending := d.receipt.settlement(outcome)
 		err = persist(ctx, p.taking.Done(), locked, func() error {
 			if err := s.stopped(); err != nil {
 				return failure.Abandon(err)
 			}
-			return decision.settle(ctx)
+			return pending.settle(ctx)
 		})
 	}
 	if err != nil {
-		p.report(s, "could not settle "+nameOf(d.message)+", which may come again", s.describe(err))
+		p.report(s, "could not settle "+d.receipt.name()+", which may come again", s.describe(err))
 	}
 	return err == nil
 }
-
-// delete completes a message before its handler runs. If the answer is slow it returns first, so that
-// a side in trouble keeps no handler from the other. The channel gives the result.
-func (p *processor) delete(d delivery, lockEnds time.Time) <-chan bool {
-	hideLock(d.message)
-	deleted, answered := make(chan bool, 1), make(chan struct{})
-	p.running.Go(func() {
-		defer close(answered)
-		deleted <- p.settle(d, reader.Complete, before(lockEnds))
-	})
-	select {
-	case <-answered:
-	case <-time.After(stall):
-	}
-	return deleted
-}
-
-func nameOf(m *Message) string { return fmt.Sprint("message ", orZero(m.SequenceNumber)) }

@@ -4,8 +4,8 @@
 //   - side.go keeps a link to each namespace, trouble.go records its failures, and link.go reads a
 //     link and releases its messages.
 //   - receive.go serves calls. settle.go settles what they return, request.go tries that again,
-//     and stall.go ends the wait for it.
-//   - process.go starts and stops handlers, handle.go runs one, and keeper.go renews its lock.
+//     and stall.go ends the wait for it. delete.go is ReceiveModeReceiveAndDelete.
+//   - process.go starts and stops handlers, handle.go runs one, and renewer.go renews its lock.
 //     retrier.go runs it again while it fails.
 //   - sessions.go accepts sessions for handlers, and session.go works through one.
 //
@@ -26,14 +26,14 @@ import (
 // A Message is what the application is handed.
 type Message = azservicebus.ReceivedMessage
 
-// A delivery is a message, and where it came from.
-type delivery struct {
+// A lockedMessage is a message, and where it came from.
+type lockedMessage struct {
 	message *Message
 	receipt *receipt
 }
 
-// An arrival is a delivery that has not been handed over.
-type arrival = decide.Message[delivery]
+// An arrival is a lockedMessage that has not been handed over.
+type arrival = decide.Message[lockedMessage]
 
 // Options are what both sides share.
 type Options struct {
@@ -48,6 +48,8 @@ type Options struct {
 }
 
 // An Inbox starts work at its first use. It is safe for concurrent use.
+//
+// At most one of call and processor is set. Every change to flow is followed by a step, under the same lock.
 type Inbox struct {
 	options  Options
 	sides    [decide.Sides]*side
@@ -59,7 +61,7 @@ type Inbox struct {
 
 	mu        sync.Mutex // guards the sides' state too
 	started   bool
-	flow      decide.Flow[delivery]
+	flow      decide.Flow[lockedMessage]
 	timer     timer
 	call      *call
 	processor *processor
@@ -103,7 +105,7 @@ func (in *Inbox) step() {
 		in.processor.start(a)
 	}
 	for i, s := range in.sides {
-		s.obey(plan.Sides[i])
+		s.carryOut(plan.Sides[i])
 	}
 	if c := in.call; c != nil {
 		c.noteReady(in.flow.Ready())
@@ -127,7 +129,7 @@ func (in *Inbox) Err(source int) error {
 	return in.sides[source].state()
 }
 
-// Close turns calls away with cause, releases what has not been handed over, and lets settlements
+// Close refuses calls with cause, releases what has not been handed over, and lets settlements
 // in flight finish. If ctx ends first it cuts the connections.
 func (in *Inbox) Close(ctx context.Context, cause error) error {
 	in.running.Shut(cause)
@@ -154,7 +156,8 @@ type timer struct {
 
 // set leaves an earlier time as it is: a step too many costs less than moving the timer at each.
 func (t *timer) set(at time.Time) {
-	if at.IsZero() || !t.at.IsZero() && !at.Before(t.at) {
+	ringsInTime := !t.at.IsZero() && !at.Before(t.at)
+	if at.IsZero() || ringsInTime {
 		return
 	}
 	t.at = at

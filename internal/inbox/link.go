@@ -12,9 +12,9 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// A link is its side's until it fails or is drained. It stays open for as long as a message may still
+// A sideLink is its side's until it fails or is drained. It stays open for as long as a message may still
 // come by it, or be settled on it.
-type link struct {
+type sideLink struct {
 	*reader.Link
 	side      *side
 	unsettled *gate.Gate // counts the deliveries that are still to be settled on it
@@ -23,14 +23,14 @@ type link struct {
 	detached  chan error         // why it is no longer the side's; nil if it was drained
 }
 
-func (s *side) newLink(attached *reader.Link) *link {
-	l := &link{Link: attached, side: s, unsettled: gate.New(), detached: make(chan error, 1)}
+func (s *side) newLink(attached *reader.Link) *sideLink {
+	l := &sideLink{Link: attached, side: s, unsettled: gate.New(), detached: make(chan error, 1)}
 	l.reading, l.drained = context.WithCancel(context.Background())
 	return l
 }
 
 // read is the link's whole life.
-func (l *link) read() {
+func (l *sideLink) read() {
 	defer l.drained()
 	for {
 		deliveries, err := l.Receive(l.reading)
@@ -53,7 +53,7 @@ func (l *link) read() {
 }
 
 // detach is called under the lock.
-func (l *link) detach(err error) {
+func (l *sideLink) detach(err error) {
 	if s := l.side; s.link == l {
 		s.link = nil
 		s.in.flow.Detached(s.index)
@@ -61,7 +61,7 @@ func (l *link) detach(err error) {
 	}
 }
 
-func (l *link) deliver(deliveries []reader.Delivery) {
+func (l *sideLink) deliver(deliveries []reader.Delivery) {
 	s, now := l.side, time.Now()
 	arrivals := make([]arrival, 0, len(deliveries))
 	for _, d := range deliveries {
@@ -72,13 +72,14 @@ func (l *link) deliver(deliveries []reader.Delivery) {
 			r.dispose(disposal)
 			continue
 		}
+		r.stamps = stampsOf(m)
 		arrivals = append(arrivals, arrival{
-			Item: delivery{m, r}, Side: s.index, Sequence: orZero(m.SequenceNumber), Size: len(d.Encoded), LockedUntil: orZero(m.LockedUntil),
+			Item: lockedMessage{m, r}, Side: s.index, Sequence: r.sequence, Size: len(d.Encoded), LockedUntil: r.lockedUntil,
 		})
 	}
 	s.in.tell(func() {
 		for _, a := range arrivals {
-			s.locks.Observe(orZero(a.Item.message.EnqueuedTime), a.LockedUntil)
+			s.locks.Observe(a.Item.receipt.enqueued, a.LockedUntil)
 			a.Item.receipt.term = s.locks.Term(now, a.LockedUntil)
 		}
 		s.delivered = now
@@ -105,8 +106,8 @@ func (s *side) decode(d reader.Delivery) (*Message, reader.Outcome) {
 	return m, reader.Outcome{}
 }
 
-// obey carries out a side's part of a plan. It is called under the lock.
-func (s *side) obey(orders decide.Orders[delivery]) {
+// carryOut does a side's part of a plan. It is called under the lock.
+func (s *side) carryOut(plan decide.SidePlan[lockedMessage]) {
 	if s.life == nil || s.life.Err() != nil {
 		return
 	}
@@ -116,18 +117,18 @@ func (s *side) obey(orders decide.Orders[delivery]) {
 		if s.wanted {
 			signal(s.wake)
 		}
-	case orders.Grant > 0:
-		_ = l.Grant(orders.Grant) // a dead link shows in its Receive
-	case orders.Drain:
+	case plan.Grant > 0:
+		_ = l.Grant(plan.Grant) // a dead link shows in its Receive
+	case plan.Drain:
 		s.work.Go(l.drain)
-	case orders.Replace:
+	case plan.Replace:
 		l.detach(nil)
 	}
-	for _, a := range orders.Release {
+	for _, a := range plan.Release {
 		s.work.Go(func() { s.release(a) })
 	}
-	if len(orders.Renew) > 0 {
-		s.work.Go(func() { s.renewStranded(orders.Renew) })
+	if len(plan.Renew) > 0 {
+		s.work.Go(func() { s.renewUnreleased(plan.Renew) })
 	}
 	if s.released != nil && !s.in.flow.Releasing(s.index) {
 		close(s.released)
@@ -135,7 +136,7 @@ func (s *side) obey(orders decide.Orders[delivery]) {
 	}
 }
 
-func (l *link) drain() {
+func (l *sideLink) drain() {
 	ctx, cancel := context.WithTimeout(l.side.life, lockterm.Longest)
 	defer cancel()
 	_ = l.Revoke(ctx) // whatever the answer, nothing more is awaited from the link
@@ -143,8 +144,8 @@ func (l *link) drain() {
 }
 
 func (s *side) release(a arrival) {
-	r, answer := a.Item.receipt, s.in.flow.Stranded
-	if r.useLink() {
+	r, answer := a.Item.receipt, s.in.flow.ReleaseFailed
+	if r.takeLink() {
 		if r.lock.Release(s.life) == nil {
 			answer = s.in.flow.Released
 		}
@@ -153,13 +154,13 @@ func (s *side) release(a arrival) {
 	s.in.tell(func() { answer(a) })
 }
 
-// renewStranded finds out which messages are still ours. It sits out an outage for as long as their
+// renewUnreleased finds out which messages are still ours. It sits out an outage for as long as their
 // locks last, since later messages would overtake any that it gave up.
-func (s *side) renewStranded(stranded []arrival) {
-	until := make([]time.Time, len(stranded))
+func (s *side) renewUnreleased(unreleased []arrival) {
+	until := make([]time.Time, len(unreleased))
 	begun := time.Now()
 	var renewals sync.WaitGroup
-	for i, a := range stranded {
+	for i, a := range unreleased {
 		r := a.Item.receipt
 		renewals.Go(func() {
 			_ = persist(s.life, s.users.Done(), before(r.term.Ends), func() (err error) { // a failure leaves until zero
@@ -171,7 +172,7 @@ func (s *side) renewStranded(stranded []arrival) {
 	renewals.Wait()
 	s.in.tell(func() {
 		var ours, lost []arrival
-		for i, a := range stranded {
+		for i, a := range unreleased {
 			if until[i].IsZero() {
 				lost = append(lost, a)
 				continue
@@ -204,11 +205,4 @@ func (s *side) awaitReleases() {
 		case <-time.After(wait):
 		}
 	}
-}
-
-func orZero[T any](p *T) (value T) {
-	if p != nil {
-		value = *p
-	}
-	return value
 }

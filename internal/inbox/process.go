@@ -40,7 +40,7 @@ type processor struct {
 	running  sync.WaitGroup
 }
 
-// Process hands messages to handlers until ctx ends, or something happens that cannot mend.
+// Process hands messages to handlers until ctx ends, or there will never be another.
 func (in *Inbox) Process(ctx context.Context, handler func(context.Context, *Message) error, options ProcessOptions) error {
 	p := &processor{ProcessOptions: options, in: in}
 	p.handler = func(ctx context.Context, _ *Session, m *Message) error { return handler(ctx, m) }
@@ -133,10 +133,10 @@ func (s *side) bind(parent context.Context) context.Context {
 	return ctx
 }
 
-// awaitEnd returns nil when ctx ends, or else what cannot mend.
+// awaitEnd returns nil when ctx ends, or else the fatal error.
 func (p *processor) awaitEnd(ctx context.Context) error {
 	for {
-		if err := p.in.beyondMending(); err != nil {
+		if err := p.in.fatalError(); err != nil {
 			return err
 		}
 		select {
@@ -148,21 +148,22 @@ func (p *processor) awaitEnd(ctx context.Context) error {
 	}
 }
 
-// beyondMending tells why there will never be a message. The primary says what kind the entity is: a
+// fatalError tells why there will never be a message. The primary says what kind the entity is: a
 // standby of the wrong kind is a failure of its side, and must not stop the primary's consumers.
-func (in *Inbox) beyondMending() error {
+func (in *Inbox) fatalError() error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	primary, secondary := in.sides[0], in.sides[standby]
 	_, primaryWrong := errors.AsType[wrongMethod](primary.err)
 	_, secondaryWrong := errors.AsType[wrongMethod](secondary.err)
 	primaryGone := primary.stopped() != nil || failure.KindOf(primary.err) == failure.Missing
+	bothStopped := primary.stopped() != nil && secondary.stopped() != nil
 	switch {
 	case in.running.Err() != nil:
 		return in.running.Err()
 	case primaryWrong:
 		return fmt.Errorf("pairedns: %s: %w", in.options.Path, primary.err)
-	case secondaryWrong && primaryGone, primary.stopped() != nil && secondary.stopped() != nil:
+	case secondaryWrong && primaryGone, bothStopped:
 		return in.bothDown()
 	}
 	return nil

@@ -1,9 +1,11 @@
 package inbox
 
 import (
+	"fmt"
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/Azure/go-amqp"
 
@@ -13,8 +15,9 @@ import (
 
 // A receipt is where a message came from. It must not refer to the message.
 type receipt struct {
+	stamps
 	side   *side
-	link   *link // nil for a message of a session, or one that this inbox did not receive
+	link   *sideLink // nil for a message of a session, or one that this inbox did not receive
 	lock   reader.Lock
 	term   lockterm.Term // when it was handed over
 	tried  atomic.Bool   // the link has had its one chance to settle it
@@ -25,19 +28,41 @@ type receipt struct {
 	settled  bool
 }
 
-func newReceipt(s *side, l *link, lock reader.Lock) *receipt {
+// stamps are what the service wrote on a message as it delivered it. Each is zero if it is absent.
+type stamps struct {
+	sequence              int64
+	enqueued, lockedUntil time.Time
+}
+
+func stampsOf(m *Message) (s stamps) {
+	if m.SequenceNumber != nil {
+		s.sequence = *m.SequenceNumber
+	}
+	if m.EnqueuedTime != nil {
+		s.enqueued = *m.EnqueuedTime
+	}
+	if m.LockedUntil != nil {
+		s.lockedUntil = *m.LockedUntil
+	}
+	return s
+}
+
+// name is how a report speaks of the message.
+func (s stamps) name() string { return fmt.Sprint("message ", s.sequence) }
+
+func newReceipt(s *side, l *sideLink, lock reader.Lock) *receipt {
 	return &receipt{side: s, link: l, lock: lock, settling: make(chan struct{}, 1)}
 }
 
 // claimed reports whether the application is settling the message itself, or has.
 func (r *receipt) claimed() bool { return r.claims.Load() > 0 }
 
-// useLink reports whether this is the one try on the message's link. If it is, call leaveLink after it.
-func (r *receipt) useLink() bool { return !r.tried.Swap(true) }
+// takeLink takes the one try on the message's link, unless that has gone. If it succeeds, call leaveLink after the try.
+func (r *receipt) takeLink() bool { return !r.tried.Swap(true) }
 
-// forgo tells the link that the message will not be settled on it.
-func (r *receipt) forgo() {
-	if r.useLink() {
+// skipLink tells the link that the message will not be settled on it.
+func (r *receipt) skipLink() {
+	if r.takeLink() {
 		r.leaveLink()
 	}
 }

@@ -21,7 +21,8 @@ type call struct {
 
 // noteReady wakes the call when it has its first message, and when it has all.
 func (c *call) noteReady(ready int) {
-	if c.ready == 0 && ready > 0 || ready >= c.want {
+	hasFirst, hasAll := c.ready == 0 && ready > 0, ready >= c.want
+	if hasFirst || hasAll {
 		signal(c.wake)
 	}
 	c.ready = ready
@@ -49,12 +50,12 @@ func (in *Inbox) Receive(ctx context.Context, want int, linger time.Duration) ([
 		in.receipts.file(d.message, d.receipt)
 	}
 	if in.options.Delete {
-		deleteAll(ctx, batch)
+		deleteForCall(ctx, batch)
 	}
 	return messages, nil
 }
 
-func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]delivery, error) {
+func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]lockedMessage, error) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if in.processor != nil {
@@ -67,11 +68,11 @@ func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]d
 
 	count, err := in.await(ctx, in.call, linger)
 	in.call = nil
-	batch := make([]delivery, count)
+	batch := make([]lockedMessage, count)
 	for i, a := range in.flow.EndCall(time.Now(), count) {
 		batch[i] = a.Item
 		if in.options.Delete {
-			_ = in.sides[a.Side].users.Enter() // a side that has stopped has nothing ready; deleteAll leaves
+			_ = in.sides[a.Side].users.Enter() // a side that has stopped has nothing ready; deleteForCall leaves
 		}
 	}
 	in.step()
@@ -82,10 +83,11 @@ func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]d
 func (in *Inbox) await(ctx context.Context, c *call, linger time.Duration) (int, error) {
 	var lingered <-chan time.Time
 	for due := false; ; {
-		switch count := in.flow.Ready(); {
+		count, waitOver := in.flow.Ready(), due || ctx.Err() != nil
+		switch {
 		case in.running.Err() != nil:
 			return 0, in.running.Err()
-		case count >= c.want, count > 0 && (due || ctx.Err() != nil):
+		case count >= c.want, count > 0 && waitOver:
 			return min(count, c.want), nil
 		case count > 0 && lingered == nil:
 			lingered = time.After(linger)
@@ -109,15 +111,15 @@ func (in *Inbox) await(ctx context.Context, c *call, linger time.Duration) (int,
 // failure tells why a call that has no messages must end, if it must. A side that failed before
 // the call began is tried again first, which also paces a caller that loops on errors.
 func (in *Inbox) failure(ctx context.Context, c *call) error {
-	fresh := true
+	allFailedNow := true
 	for i, s := range in.sides {
 		if s.state() == nil {
 			return ctx.Err()
 		}
-		fresh = fresh && (c.failed[i] || s.stopped() != nil)
+		allFailedNow = allFailedNow && (c.failed[i] || s.stopped() != nil)
 	}
 	switch {
-	case fresh:
+	case allFailedNow:
 		return in.bothDown()
 	case ctx.Err() != nil:
 		return fmt.Errorf("pairedns: %w, with every side of %s down: %w", ctx.Err(), in.options.Path, in.causes())

@@ -11,10 +11,14 @@ import (
 )
 
 const (
-	// tries bounds the requests of one settlement or renewal, and tryPause is the first pause between them.
+	// tries bounds the requests of one settlement or renewal, and tryPause is the first pause between
+	// them. That is enough to replace a link and then its connection, and takes under a second.
 	tries    = 4
 	tryPause = 100 * time.Millisecond
-	// answerWait is how long an answer is awaited from a side that seems to be down.
+	// lockRetry is the pause before a settlement or renewal is tried anew. Ten fit in the shortest lock.
+	lockRetry = 500 * time.Millisecond
+	// answerWait is how long an answer is awaited from a side that seems to be down. A side that works
+	// answers in that time from anywhere, even on a new connection.
 	answerWait = 2 * time.Second
 )
 
@@ -55,11 +59,11 @@ func (s *side) request(ctx context.Context, err error, request func(context.Cont
 		if !failure.Wait(ctx, pause) {
 			return ctx.Err()
 		}
-		if err = s.reach(ctx, err); err != nil {
+		if err = s.connect(ctx, err); err != nil {
 			return err
 		}
 		err = request(ctx)
-		if !passing(err) {
+		if !transient(err) {
 			break
 		}
 		pause = backoff.Next(tryPause, answerWait, nil)
@@ -67,10 +71,10 @@ func (s *side) request(ctx context.Context, err error, request func(context.Cont
 	return err
 }
 
-// reach waits for a connection. A side that is known to be down, or that has just timed out, is not
+// connect waits for a connection. A side that is known to be down, or that has just timed out, is not
 // awaited for long, nor again while the same dial may be going on: the caller has the other side's
 // messages to get to.
-func (s *side) reach(ctx context.Context, last error) error {
+func (s *side) connect(ctx context.Context, last error) error {
 	s.in.mu.Lock()
 	trouble := s.err
 	if failure.KindOf(last) == failure.TimedOut {
@@ -95,21 +99,22 @@ func (s *side) reach(ctx context.Context, last error) error {
 	return err
 }
 
-// passing reports whether err is one that another try may not meet.
-func passing(err error) bool {
+// transient reports whether err is one that another try may not meet.
+func transient(err error) bool {
 	kind := failure.KindOf(err)
-	return kind == failure.Throttled || kind.Outage() && kind != failure.Blocked
+	endsByItself := kind.Outage() && kind != failure.Blocked
+	return endsByItself || kind == failure.Throttled
 }
 
 // persist repeats an operation on a lock through an outage, while the lock lasts and stop is open.
 func persist(ctx context.Context, stop <-chan struct{}, locked func() bool, operation func() error) error {
 	for {
 		err := operation()
-		if !passing(err) || !locked() {
+		if !transient(err) || !locked() {
 			return err
 		}
 		select {
-		case <-time.After(stall):
+		case <-time.After(lockRetry):
 		case <-stop:
 			return err
 		case <-ctx.Done():

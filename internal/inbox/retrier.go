@@ -55,7 +55,7 @@ func (r *retrier) tell(event func()) {
 func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
 	s, signals := j.receipt.side, &retried{j, make(chan struct{}, 1), make(chan struct{}, 1)}
 	entry := &decide.Job[*retried]{
-		Item: signals, Side: s.index, Sequence: orZero(j.message.SequenceNumber), GiveUpAt: time.Now().Add(r.MaxLockRenewal),
+		Item: signals, Side: s.index, Sequence: j.receipt.sequence, GiveUpAt: time.Now().Add(r.MaxLockRenewal),
 	}
 	r.tell(func() { r.rules.Add(entry) })
 	defer r.tell(func() { r.rules.Remove(entry) })

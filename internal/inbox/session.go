@@ -26,12 +26,17 @@ const (
 //
 // It asks for one message at a time, and hands that over only once the one before it has been
 // settled. If that fails the session is closed, which puts its messages back in order.
+//
+// Invariants:
+//   - The turns are told once how the accept went, before anything else of the session.
+//   - A handler runs only while hasHandler is set, and once the message before has been settled.
+//   - staying ends no later than locked.
 type Session struct {
 	scheduler *scheduler
 	side      *side
 	link      *reader.Session
-	turn      *decide.Session[*Session]
-	started   chan struct{} // it has been given a handler
+	entry     *decide.Session[*Session] // as the turns know it
+	started   chan struct{}             // it has been given a handler
 
 	locked  context.Context // the handler's
 	lose    context.CancelCauseFunc
@@ -57,7 +62,7 @@ func (sc *scheduler) newSession(side *side, link *reader.Session) *Session {
 		scheduler: sc, side: side, link: link, accepted: time.Now(),
 		started: make(chan struct{}, 1), incoming: make(chan reader.Delivery, 1),
 	}
-	s.turn = &decide.Session[*Session]{Item: s, Side: side.index, ID: names.SessionKey(link.ID)}
+	s.entry = &decide.Session[*Session]{Item: s, Side: side.index, ID: names.SessionKey(link.ID)}
 	s.locked, s.lose = context.WithCancelCause(sc.handling[side.index])
 	s.staying, s.leave = context.WithCancel(s.locked)
 	return s
@@ -70,8 +75,8 @@ func (s *Session) run() {
 	in.mu.Lock()
 	term := s.side.locks.Term(s.accepted, s.link.LockedUntil)
 	in.mu.Unlock()
-	k := &keeper{side: s.side, term: term, renew: s.renew, wanted: s.renewalWanted, lost: s.lost}
-	k.start()
+	renewals := &renewer{side: s.side, term: term, renew: s.renew, wanted: s.renewalWanted, lost: s.lost}
+	renewals.start()
 	s.work.Go(s.read)
 	_ = s.link.Grant(1) // a dead link shows in read
 
@@ -84,11 +89,11 @@ func (s *Session) run() {
 	}
 
 	s.answer(false)
-	sc.tell(func() { sc.turns.Closed(s.turn) })
+	sc.tell(func() { sc.turns.Closed(s.entry) })
 	if s.settled != nil {
 		<-s.settled
 	}
-	k.stop()
+	renewals.stop()
 	s.lose(context.Canceled)
 	s.close()
 	s.work.Wait()
@@ -156,34 +161,35 @@ func (s *Session) answer(work bool) {
 			return
 		}
 		sc.turns.Accepted(time.Now(), s.side.index)
-		sc.turns.Ready(time.Now(), s.turn)
+		sc.turns.Ready(time.Now(), s.entry)
 	})
 }
 
 // next returns the next message once the session has a handler for it, or false if the session is to be closed.
-func (s *Session) next() (delivery, bool) {
+func (s *Session) next() (lockedMessage, bool) {
 	for {
 		raw, ok := s.awaitDelivery()
 		if !ok {
-			return delivery{}, false
+			return lockedMessage{}, false
 		}
 		m, disposal := s.side.decode(raw)
-		d := delivery{m, newReceipt(s.side, nil, raw.Lock)}
+		d := lockedMessage{m, newReceipt(s.side, nil, raw.Lock)}
 		if m != nil {
-			s.observe(m)
+			d.receipt.stamps = stampsOf(m)
+			s.observe(d.receipt.enqueued)
 			return d, s.awaitHandler()
 		}
 		s.answer(false)
-		s.settle(delivery{&Message{}, d.receipt}, disposal)
+		s.settle(d, disposal)
 	}
 }
 
 // observe learns the length of the lock from the first message, which is the one that was there before it.
-func (s *Session) observe(m *Message) {
+func (s *Session) observe(enqueued time.Time) {
 	if !s.answered {
 		s.side.in.mu.Lock()
 		defer s.side.in.mu.Unlock()
-		s.side.locks.Observe(orZero(m.EnqueuedTime).Add(-time.Since(s.accepted)), s.link.LockedUntil)
+		s.side.locks.Observe(enqueued.Add(-time.Since(s.accepted)), s.link.LockedUntil)
 	}
 }
 
@@ -222,7 +228,7 @@ func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
 			s.answer(false)
 			if s.hasHandler {
 				s.hasHandler = false
-				sc.tell(func() { sc.turns.Empty(s.turn) })
+				sc.tell(func() { sc.turns.Empty(s.entry) })
 			}
 		case <-empty:
 			return d, false
@@ -238,10 +244,10 @@ func (s *Session) awaitHandler() bool {
 	switch {
 	case !s.answered:
 		s.answer(true)
-	case !s.hasHandler || s.turn.TurnOver(now):
+	case !s.hasHandler || s.entry.TurnOver(now):
 		sc.tell(func() {
 			if s.staying.Err() == nil {
-				sc.turns.Ready(now, s.turn)
+				sc.turns.Ready(now, s.entry)
 			}
 		})
 	default:
@@ -257,9 +263,9 @@ func (s *Session) awaitHandler() bool {
 
 func (s *Session) mayGoOn() bool { return s.staying.Err() == nil && !s.scheduler.stopping() }
 
-func (s *Session) handle(d delivery) {
+func (s *Session) handle(d lockedMessage) {
 	if s.side.in.options.Delete {
-		s.settled, s.askedFirst = s.scheduler.delete(d, time.Now().Add(lockterm.Longest)), false
+		s.settled, s.askedFirst = s.scheduler.deleteForHandler(d, time.Now().Add(lockterm.Longest)), false
 	}
 	sc, lent := s.scheduler, false
 	j := newJob(d, s, func() {
@@ -284,7 +290,7 @@ func (s *Session) handle(d delivery) {
 }
 
 // settle begins a settlement. The next message is asked for with it, unless this one is to come again.
-func (s *Session) settle(d delivery, outcome reader.Outcome) {
+func (s *Session) settle(d lockedMessage, outcome reader.Outcome) {
 	settled := make(chan bool, 1)
 	s.settled, s.askedFirst = settled, outcome != reader.Abandon
 	if s.askedFirst {

@@ -10,10 +10,11 @@ import (
 )
 
 // acceptWait is how long the service is asked to wait for a free session. A side that has been down
-// is given answerWait instead, as only the answer shows that it is back.
+// is given answerWait instead, as only the answer shows that it is back. This is half the service's
+// default, and well within the time after which it closes an idle connection.
 const acceptWait = 30 * time.Second
 
-// A scheduler accepts sessions, and gives them their turns.
+// A scheduler accepts sessions, and gives them their turns. Once the processor is stopping it begins nothing.
 type scheduler struct {
 	*processor
 
@@ -74,7 +75,7 @@ func (sc *scheduler) accept(s *side) {
 
 	noneFree := failure.Condition(err) == failure.ConditionTimeout && time.Since(begun) >= wait/2
 	if err == nil || noneFree {
-		s.mend()
+		s.markWorking()
 		sc.in.mu.Lock()
 		s.backoff = decide.Backoff{}
 		sc.in.mu.Unlock()

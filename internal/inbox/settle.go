@@ -17,12 +17,13 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp ends the connection.
+// frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp ends the
+// connection. This is a quarter of a frame, which leaves room for the encoding.
 const frameRoom = 16 << 10
 
 // Settle gives a message its outcome, on the side that it came from, and sets properties on it.
 func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome, properties map[string]any) error {
-	carried := decision{Verdict: reader.Verdict{Outcome: outcome}, size: uint64(outcome.Size())}
+	carried := settlement{Disposition: reader.Disposition{Outcome: outcome}, size: uint64(outcome.Size())}
 	if len(properties) > 0 {
 		if err := carried.carry(properties); err != nil {
 			return fmt.Errorf("pairedns: invalid PropertiesToModify: %w", err)
@@ -42,20 +43,20 @@ func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome,
 	})
 }
 
-// A decision is what is to become of one message.
-type decision struct {
-	reader.Verdict
+// A settlement is what is to become of one message.
+type settlement struct {
+	reader.Disposition
 	*receipt
-	size uint64 // of what the verdict carries
+	size uint64 // of what the disposition carries
 }
 
-func (r *receipt) decide(outcome reader.Outcome) *decision {
-	return &decision{Verdict: reader.Verdict{Outcome: outcome}, receipt: r, size: uint64(outcome.Size())}
+func (r *receipt) settlement(outcome reader.Outcome) *settlement {
+	return &settlement{Disposition: reader.Disposition{Outcome: outcome}, receipt: r, size: uint64(outcome.Size())}
 }
 
 // carry copies the properties, as the request may outlast the call, and checks that go-amqp can
 // encode them, as it would otherwise end the connection.
-func (d *decision) carry(properties map[string]any) error {
+func (d *settlement) carry(properties map[string]any) error {
 	carrier, err := message.FromPlain(&azservicebus.Message{ApplicationProperties: properties})
 	if err != nil {
 		return err
@@ -116,11 +117,11 @@ func (in *Inbox) onEitherSide(ctx context.Context, lock reader.Lock, operation f
 		})
 	}
 	attempts.Wait()
-	return slices.MaxFunc(errs[:], func(a, b error) int { return weight(a) - weight(b) })
+	return slices.MaxFunc(errs[:], func(a, b error) int { return rank(a) - rank(b) })
 }
 
-// weight ranks the sides' answers about a token. A side that could not say may be the one with the lock.
-func weight(err error) int {
+// rank orders the sides' answers about a token. A side that could not say may be the one with the lock.
+func rank(err error) int {
 	switch kind := failure.KindOf(err); {
 	case err == nil:
 		return 3
@@ -133,7 +134,7 @@ func weight(err error) int {
 }
 
 // settle succeeds and does nothing if the message has been settled, in whatever way, as the SDK does.
-func (d *decision) settle(ctx context.Context) error {
+func (d *settlement) settle(ctx context.Context) error {
 	select {
 	case d.settling <- struct{}{}:
 		defer func() { <-d.settling }()
@@ -149,17 +150,17 @@ func (d *decision) settle(ctx context.Context) error {
 }
 
 // send tries the link that brought the message, and then its lock token.
-func (d *decision) send(ctx context.Context) (err error) {
-	if d.useLink() {
+func (d *settlement) send(ctx context.Context) (err error) {
+	if d.takeLink() {
 		defer d.leaveLink()
 		if d.size <= frameRoom {
-			err = d.lock.Decide(ctx, d.Verdict)
+			err = d.lock.Settle(ctx, d.Disposition)
 			if err == nil || ctx.Err() != nil || failure.KindOf(err) == failure.LockLost {
 				return err
 			}
 		}
 	}
-	return d.side.request(ctx, err, func(ctx context.Context) error { return d.side.reader.DecideByToken(ctx, d.lock, d.Verdict) })
+	return d.side.request(ctx, err, func(ctx context.Context) error { return d.side.reader.SettleByToken(ctx, d.lock, d.Disposition) })
 }
 
 func (r *receipt) renew(ctx context.Context) (until time.Time, err error) {
@@ -173,51 +174,24 @@ func (r *receipt) renew(ctx context.Context) (until time.Time, err error) {
 // dispose settles a message that the application will not see.
 func (r *receipt) dispose(outcome reader.Outcome) {
 	if r.side.in.options.DeadLetters && outcome != reader.Complete { // a dead letter cannot be dead-lettered
-		r.forgo()
+		r.skipLink()
 		return
 	}
-	r.decide(outcome).settleLater()
+	r.settlement(outcome).settleLater()
 }
 
 // settleLater settles in the background. If that fails, the message comes again.
-func (d *decision) settleLater() {
+func (d *settlement) settleLater() {
 	if s := d.side; s.users.Enter() == nil {
 		s.work.Go(func() { _ = d.settleAndLeave() })
 	}
 }
 
 // settleAndLeave settles for a user of the side that has no context of its own.
-func (d *decision) settleAndLeave() error {
+func (d *settlement) settleAndLeave() error {
 	defer d.side.users.Leave()
-	defer d.forgo() // if it ended before it could try the link
+	defer d.skipLink() // if it ended before it could try the link
 	ctx, cancel := context.WithTimeout(d.side.life, longestWait)
 	defer cancel()
 	return d.settle(ctx)
-}
-
-// hideLock makes a message look as one does that the service deleted as it sent it.
-func hideLock(m *Message) { m.LockToken, m.LockedUntil = [16]byte{}, nil }
-
-// deleteAll completes a batch whose sides have been entered, once for each message. The batch is
-// handed over however that ends, as a message whose completion went unanswered may be gone.
-func deleteAll(ctx context.Context, batch []delivery) {
-	var finished atomic.Int32
-	done := make(chan struct{})
-	for _, a := range batch {
-		hideLock(a.message)
-		d, s := a.receipt.decide(reader.Complete), a.receipt.side
-		s.work.Go(func() {
-			if err := d.settleAndLeave(); err != nil {
-				s.Log.Warn("pairedns: a received message may not have been deleted, and may come again", "cause", err)
-			}
-			if int(finished.Add(1)) == len(batch) {
-				close(done)
-			}
-		})
-	}
-	select {
-	case <-done:
-	case <-time.After(stall):
-	case <-ctx.Done():
-	}
 }

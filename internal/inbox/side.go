@@ -37,6 +37,11 @@ func NoSecondary() Source {
 }
 
 // A side keeps a link to one namespace for as long as its messages are wanted.
+//
+// Invariants:
+//   - link is set exactly while the flow takes the side for attached.
+//   - No step adds to work once life has ended.
+//   - A side that had stopped before the inbox's first use has no life and no reader, and may have no Dialer.
 type side struct {
 	Source
 	in       *Inbox
@@ -50,7 +55,7 @@ type side struct {
 	dropped  atomic.Bool               // the latest attempt lost its link or its connection
 
 	// Under the inbox's lock.
-	link     *link         // nil unless it may be given credit
+	link     *sideLink     // nil unless it may be given credit
 	wanted   bool          // a link is, since the last try began
 	released chan struct{} // closed when the side stops releasing; nil unless that is awaited
 	locks    lockterm.Estimate
@@ -157,7 +162,7 @@ func (s *side) awaitDemand() bool {
 }
 
 // attach makes a new link the side's.
-func (s *side) attach() (*link, error) {
+func (s *side) attach() (*sideLink, error) {
 	if err := s.Dialer.Connect(s.life, ""); err != nil { // so that the attach alone is timed
 		return nil, err
 	}
@@ -167,7 +172,7 @@ func (s *side) attach() (*link, error) {
 		return nil, err
 	}
 	took, l := time.Since(begun), s.newLink(attached)
-	s.mend()
+	s.markWorking()
 	s.in.tell(func() {
 		s.link, s.wanted, s.attachTime = l, false, took
 		s.in.flow.Attached(s.index, took/2)

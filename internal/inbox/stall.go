@@ -10,9 +10,11 @@ import (
 )
 
 const (
-	// stall is the least silence for which a caller stops waiting for a side.
+	// stall is the least silence for which a caller stops waiting for a side. The other side's
+	// messages then still reach a consumer within a second.
 	stall = 500 * time.Millisecond
 	// longestWait bounds an operation, as a connection can be alive and yet leave one unanswered.
+	// The usual lock has run out by then.
 	longestWait = time.Minute
 )
 
@@ -34,7 +36,7 @@ type stalls struct {
 	watching   bool
 	attachTime time.Duration // of the latest link: two round trips
 	delivered  time.Time     // when a message last came
-	stalledAt  time.Time     // when a waiter was last sent away; zero once the side has been heard since
+	stalledAt  time.Time     // when a waiter was last sent away
 }
 
 // unlessStalled runs an operation, and stops it if it would keep the caller from the other side's
@@ -57,10 +59,12 @@ func (s *side) unlessStalled(ctx context.Context, operation func(context.Context
 	return err
 }
 
+// admit begins to watch w, unless the side has stalled already.
 func (s *side) admit(w *waiter) bool {
 	s.in.mu.Lock()
 	defer s.in.mu.Unlock()
-	if !s.stalledAt.IsZero() && s.stalled(w) {
+	if s.silentSinceStall() && s.stalled(w) {
+		s.stalledAt = time.Now()
 		return false
 	}
 	s.waiters[w] = struct{}{}
@@ -76,6 +80,7 @@ func (s *side) watchWaiters() {
 	defer s.in.mu.Unlock()
 	for w := range s.waiters {
 		if s.stalled(w) {
+			s.stalledAt = time.Now()
 			w.cancel(errStalled)
 		} else if time.Since(w.begun) >= longestWait {
 			w.cancel(errUnanswered)
@@ -93,17 +98,12 @@ func (s *side) stalled(w *waiter) bool {
 	if p := s.in.processor; p != nil && p.sessions { // what follows in a session depends on the answer
 		return false
 	}
-	heard := s.reader.Heard()
-	if heard.After(s.stalledAt) {
-		s.stalledAt = time.Time{}
-	}
-	if s.stalledAt.IsZero() && min(time.Since(w.begun), time.Since(heard)) < max(stall, 2*s.attachTime) {
-		return false
-	}
+	silence := min(time.Since(w.begun), time.Since(s.reader.Heard()))
+	tooLong := silence >= max(stall, 2*s.attachTime) || s.silentSinceStall()
 	delivering := func(other *side) bool { return other != s && time.Since(other.delivered) < s.Dialer.Timeout() }
-	if !slices.ContainsFunc(s.in.sides[:], delivering) {
-		return false
-	}
-	s.stalledAt = time.Now()
-	return true
+	return tooLong && slices.ContainsFunc(s.in.sides[:], delivering)
+}
+
+func (s *side) silentSinceStall() bool {
+	return !s.stalledAt.IsZero() && !s.reader.Heard().After(s.stalledAt)
 }

@@ -16,8 +16,8 @@ type attempt struct {
 	afterDrop bool // the one before it was dropped
 }
 
-// mend records that the side works.
-func (s *side) mend() {
+// markWorking records that the side works.
+func (s *side) markWorking() {
 	s.dropped.Store(false)
 	s.in.mu.Lock()
 	wasReported := s.reported

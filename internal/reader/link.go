@@ -99,7 +99,7 @@ func (l *Link) Receive(ctx context.Context) ([]Delivery, error) {
 }
 
 // drainWait is how long a drain's answer is waited for. The service has been seen to give it
-// minutes late, or never.
+// minutes late, or never. One that works answers within a round trip.
 const drainWait = time.Second
 
 // Drain takes back the link's credit. Once it returns, whatever was on its way has come. If the

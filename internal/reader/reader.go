@@ -20,7 +20,7 @@ import (
 // A Reader is one entity on a dialer's connections. It outlives any of them: only its links end
 // with theirs. It is safe for concurrent use.
 type Reader struct {
-	// ThrottleRetries is how many spells of throttling a request sits out. Set it before the first.
+	// ThrottleRetries is how many times a request that is throttled is made again. Set it before the first.
 	ThrottleRetries int
 
 	dialer *conn.Dialer
@@ -72,13 +72,13 @@ func (r *Reader) Heard() (at time.Time) {
 // manage makes a request of the entity's management node, in the name of the latest link if that is sound.
 func (r *Reader) manage(ctx context.Context, operation string, arguments map[string]any) (result map[string]any, err error) {
 	request := conn.Request{Operation: operation, Arguments: arguments}
-	for spells := 0; ; spells++ {
+	for retries := 0; ; retries++ {
 		if l := r.latest.Load(); l != nil && !l.Ended() && !l.Retired() {
 			result, err = l.Manage(ctx, request)
 		} else {
 			result, err = r.dialer.Manage(ctx, r.path, request)
 		}
-		if failure.KindOf(err) != failure.Throttled || spells >= r.ThrottleRetries {
+		if failure.KindOf(err) != failure.Throttled || retries >= r.ThrottleRetries {
 			return result, err
 		}
 		failure.Wait(ctx, pace.AtLeast(failure.Pause(err), nil))

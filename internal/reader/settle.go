@@ -49,7 +49,7 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	var settling sync.WaitGroup
 	for i, lock := range locks {
 		if lock.link != nil {
-			settling.Go(func() { results[i] = lock.Decide(r.life, Verdict{Outcome: outcome}) })
+			settling.Go(func() { results[i] = lock.Settle(r.life, Disposition{Outcome: outcome}) })
 		}
 	}
 	settling.Wait()
@@ -67,7 +67,7 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	if pause > 0 {
 		failure.Wait(r.life, pace.AtLeast(pause, nil))
 	}
-	request := tokenRequest{"update-disposition", Verdict{Outcome: outcome}.arguments(), locks, results}
+	request := tokenRequest{"update-disposition", Disposition{Outcome: outcome}.arguments(), locks, results}
 	most := PageSize
 	if outcome.status == deadLettered {
 		most = 1
@@ -76,45 +76,45 @@ func (r *Reader) SettleEach(locks []Lock, outcome Outcome) []error {
 	return results
 }
 
-// A Verdict is an outcome, with the properties to set on the message.
-type Verdict struct {
+// A Disposition is an outcome, with the properties to set on the message.
+type Disposition struct {
 	Outcome    Outcome
 	Properties map[string]any
 }
 
-// Decide settles a message on the link that brought it. Call it once at most: after any answer,
+// Settle settles a message on the link that brought it. Call it once at most: after any answer,
 // even a refusal, go-amqp takes the delivery for settled and reports success.
-func (l Lock) Decide(ctx context.Context, v Verdict) error {
-	return l.link.Settle(ctx, func(ctx context.Context, link *amqp.Receiver) error { return v.apply(ctx, link, l.delivery) })
+func (l Lock) Settle(ctx context.Context, d Disposition) error {
+	return l.link.Settle(ctx, func(ctx context.Context, link *amqp.Receiver) error { return d.apply(ctx, link, l.delivery) })
 }
 
-func (v Verdict) apply(ctx context.Context, link *amqp.Receiver, delivery *amqp.Message) error {
-	switch v.Outcome {
+func (d Disposition) apply(ctx context.Context, link *amqp.Receiver, delivery *amqp.Message) error {
+	switch d.Outcome {
 	case Complete:
 		return link.AcceptMessage(ctx, delivery)
 	case Abandon, Defer:
-		options := &amqp.ModifyMessageOptions{UndeliverableHere: v.Outcome == Defer}
-		if len(v.Properties) > 0 {
+		options := &amqp.ModifyMessageOptions{UndeliverableHere: d.Outcome == Defer}
+		if len(d.Properties) > 0 {
 			options.Annotations = amqp.Annotations{}
 		}
-		for name, value := range v.Properties {
+		for name, value := range d.Properties {
 			options.Annotations[name] = value
 		}
 		return link.ModifyMessage(ctx, delivery, options)
 	}
-	info := map[string]any{"DeadLetterReason": v.Outcome.reason, "DeadLetterErrorDescription": v.Outcome.description}
-	maps.Copy(info, v.Properties)
+	info := map[string]any{"DeadLetterReason": d.Outcome.reason, "DeadLetterErrorDescription": d.Outcome.description}
+	maps.Copy(info, d.Properties)
 	return link.RejectMessage(ctx, delivery, &amqp.Error{Condition: "com.microsoft:dead-letter", Info: info})
 }
 
 // arguments are those of the request that settles by token, but for the tokens.
-func (v Verdict) arguments() map[string]any {
-	arguments := map[string]any{"disposition-status": v.Outcome.status}
-	if v.Outcome.status == deadLettered {
-		arguments["deadletter-reason"], arguments["deadletter-description"] = v.Outcome.reason, v.Outcome.description
+func (d Disposition) arguments() map[string]any {
+	arguments := map[string]any{"disposition-status": d.Outcome.status}
+	if d.Outcome.status == deadLettered {
+		arguments["deadletter-reason"], arguments["deadletter-description"] = d.Outcome.reason, d.Outcome.description
 	}
-	if len(v.Properties) > 0 {
-		arguments["properties-to-modify"] = v.Properties
+	if len(d.Properties) > 0 {
+		arguments["properties-to-modify"] = d.Properties
 	}
 	return arguments
 }
@@ -171,7 +171,8 @@ func (r *Reader) inChunks(request tokenRequest, chosen []int, size int) {
 // worst prefers any other error to a lost lock.
 func worst(results []error) (err error) {
 	for _, result := range results {
-		if err == nil || result != nil && failure.KindOf(err) == failure.LockLost {
+		mayBeWorse := result != nil && failure.KindOf(err) == failure.LockLost
+		if err == nil || mayBeWorse {
 			err = result
 		}
 	}

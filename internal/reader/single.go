@@ -31,11 +31,11 @@ func (l Lock) Release(ctx context.Context) error {
 	return l.link.Settle(ctx, func(ctx context.Context, link *amqp.Receiver) error { return link.ReleaseMessage(ctx, l.delivery) })
 }
 
-// DecideByToken settles a message that any link of any connection brought. One of a session needs
+// SettleByToken settles a message that any link of any connection brought. One of a session needs
 // that session's link to be up.
-func (r *Reader) DecideByToken(ctx context.Context, l Lock, v Verdict) (err error) {
+func (r *Reader) SettleByToken(ctx context.Context, l Lock, d Disposition) (err error) {
 	const operation = "update-disposition"
-	arguments := v.arguments()
+	arguments := d.arguments()
 	arguments["lock-tokens"] = []amqp.UUID{l.token}
 	if l.session != nil {
 		_, err = l.session.manage(ctx, conn.Request{Operation: operation, Arguments: arguments})

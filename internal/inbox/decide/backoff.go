@@ -6,16 +6,18 @@ import (
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
-// The pause between tries doubles from firstPause to blipPause, as senders may be back at any
-// moment, and to outagePause once the trouble has lasted blip. Where the service has said no, and it
-// takes an operator to change that, it goes on to refusalPause. A standby that has never been there
-// may never be, and each look for it costs a connection, so that goes on to absencePause.
+// The pause between tries doubles from firstPause up to one of the others.
 const (
-	firstPause   = 100 * time.Millisecond
-	blipPause    = time.Second
-	blip         = time.Minute
-	outagePause  = 5 * time.Second
+	// firstPause is about what a new connection takes.
+	firstPause = 100 * time.Millisecond
+	// Most outages end within shortOutage, and senders are then back within shortOutagePause.
+	shortOutage      = time.Minute
+	shortOutagePause = time.Second
+	// outagePause adds little to an outage that has lasted longer.
+	outagePause = 5 * time.Second
+	// refusalPause is for when the service has said no, and it takes an operator to change that.
 	refusalPause = 20 * time.Second
+	// absencePause is for a standby that has never been there, as each look for it costs a connection.
 	absencePause = time.Minute
 )
 
@@ -50,12 +52,12 @@ func (b *Backoff) Failed(now time.Time, trouble Trouble, random pace.Random) tim
 	}
 	longest := outagePause
 	switch {
-	case trouble == NoStandby && now.Sub(b.troubled) >= blip:
+	case trouble == NoStandby && now.Sub(b.troubled) >= shortOutage:
 		longest = absencePause
 	case trouble != Outage:
 		longest = refusalPause
-	case now.Sub(b.troubled) < blip:
-		longest = blipPause
+	case now.Sub(b.troubled) < shortOutage:
+		longest = shortOutagePause
 	}
 	return b.pause.Next(firstPause, longest, random)
 }

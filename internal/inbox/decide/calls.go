@@ -7,9 +7,9 @@ import "time"
 // A call gives credit to both sides and returns with whatever comes first, so a slow consumer would
 // only ever get the nearer side's messages, and the other's would be sent again and again. So a side
 // that loses that race is favoured: it has the start of the next call to itself. From then on the
-// sides are favoured in turn, until one has nothing.
+// sides are favoured alternately, until one has nothing.
 type calls struct {
-	want int // by the call that is waiting
+	want int // by the call that is waiting; zero between calls
 	// span is for how long after its first message the call, or one that follows it closely, takes more.
 	span      time.Duration
 	ended     time.Time
@@ -29,7 +29,7 @@ func (f *Flow[T]) BeginCall(now time.Time, want int, linger time.Duration, deadl
 	if now.Sub(c.ended) < keepFor/2 {
 		c.span = max(linger, keepFor)
 	}
-	wait := 3 * f.sides[c.favoured].promptly() // it may have a release to finish, and a link to open
+	wait := 3 * f.sides[c.favoured].deliveryTime() // it may have a release to finish, and a link to open
 	if !deadline.IsZero() {
 		wait = min(wait, deadline.Sub(now)/2)
 	}
@@ -75,13 +75,15 @@ func (f *Flow[T]) grantToCall(now time.Time, next *alarm) (grants [Sides]int) {
 	if c.want == 0 {
 		return grants
 	}
-	if c.favouring && next.reached(now, c.headStart) {
-		c.favouring = false
+	if c.favouring {
+		next.wakeAt(now, c.headStart)
+		c.favouring = now.Before(c.headStart)
 	}
 	for i := range f.sides {
 		s := &f.sides[i]
-		more := min(c.want, s.brings(c.span)) - s.ready - s.asked
-		if more > 0 && s.room > 0 && (!c.favouring || c.favoured == i) {
+		more := min(c.want, s.deliversWithin(c.span)) - s.ready - s.asked
+		yields := c.favouring && c.favoured != i
+		if more > 0 && s.room > 0 && !yields {
 			s.ask(now, more)
 			grants[i] = more
 		}

@@ -1,7 +1,7 @@
 // Package decide has the rules of receiving from two sides. It has no I/O, goroutines or clock:
 // internal/inbox tells it what has happened, and does what its plans say.
 //
-//   - flow.go decides which messages are kept and which are released, and stranded.go what becomes
+//   - flow.go decides which messages are kept and which are released, and unreleased.go what becomes
 //     of those that could not be released.
 //   - calls.go gives credit for ReceiveMessages, and handlers.go for Process. speed.go tells both
 //     how fast a link is.
@@ -9,6 +9,8 @@
 //   - retries.go decides when a message whose handler has failed is tried again, and when it is given up.
 //   - share.go divides free handlers between the sides, for messages and for sessions.
 //   - backoff.go decides when a side is tried again.
+//
+// A rule that time alone can change sets the plan's alarm, with wakeAt, beside its test.
 //
 // Each script in testdata tells one scenario.
 package decide
@@ -28,10 +30,4 @@ func (a *alarm) wakeAt(now, t time.Time) {
 	if now.Before(t) && (a.at.IsZero() || t.Before(a.at)) {
 		a.at = t
 	}
-}
-
-// reached reports whether t has come, and otherwise has the alarm ring no later.
-func (a *alarm) reached(now, t time.Time) bool {
-	a.wakeAt(now, t)
-	return !now.Before(t)
 }

@@ -10,7 +10,8 @@ const (
 	// lock, and keeps it from other consumers. It outlasts the half second for which a settlement waits
 	// on a silent side, or a message would be released to that side while the consumer is finding out.
 	keepFor = 750 * time.Millisecond
-	// keepAtMost bounds the wait of a message while the rest of its burst is still coming.
+	// keepAtMost bounds the wait of a message while the rest of its burst is still coming. It is less
+	// than the shortest lock.
 	keepAtMost = 4 * time.Second
 	// slack is what the service or the application may take over something that it does at once.
 	slack = 10 * time.Millisecond
@@ -37,6 +38,12 @@ type Message[T any] struct {
 //
 // Two rules keep a side's order. A side releases all that it has, or nothing. And it gets no credit
 // until its drain and its releases have been answered; what comes meanwhile is released too.
+//
+// Invariants:
+//   - A message that has not been handed over is in one place: ready, or its side's unwanted or
+//     unreleased, or with a release or renewal that is unanswered.
+//   - A side's ready is how many of the flow's ready messages are that side's.
+//   - Calls and handlers are never served at once.
 type Flow[T any] struct {
 	sides    [Sides]stream[T]
 	ready    []Message[T] // in the order that they came, which keeps the sides even
@@ -56,22 +63,22 @@ type stream[T any] struct {
 	drainBegun time.Time
 	unwanted   []Message[T] // to be released
 	unanswered int          // releases and renewals
-	strands[T]
+	failedReleases[T]
 }
 
 // A Plan is what to do, and when to ask again if nothing happens first.
 type Plan[T any] struct {
 	Handle []Message[T] // answer each with HandlerFree and with Settled
-	Sides  [Sides]Orders[T]
+	Sides  [Sides]SidePlan[T]
 	Next   time.Time
 }
 
-// Orders are for one side.
-type Orders[T any] struct {
+// A SidePlan is one side's part of a plan.
+type SidePlan[T any] struct {
 	Grant   int
 	Drain   bool         // answer with Detached, after all that came before the drain's answer
 	Replace bool         // the drain has had its time: answer with Detached now
-	Release []Message[T] // answer each with Released or Stranded
+	Release []Message[T] // answer each with Released or ReleaseFailed
 	Renew   []Message[T] // answer with Renewed
 }
 
@@ -94,6 +101,9 @@ func (f *Flow[T]) Releasing(side int) bool { return f.sides[side].releasing() }
 
 func (s *stream[T]) releasing() bool { return s.draining || s.unanswered > 0 || len(s.unwanted) > 0 }
 
+// silentAt is when a side that has delivered nothing more is no longer waited for.
+func (s *stream[T]) silentAt() time.Time { return s.progress.Add(drainWait + s.within) }
+
 // Wanted reports whether anybody waits for a message.
 func (f *Flow[T]) Wanted() bool { return f.calls.want > 0 || f.handlers.free > 0 }
 
@@ -106,7 +116,8 @@ func (f *Flow[T]) Arrived(now time.Time, side, spent int, messages []Message[T])
 	for _, m := range messages {
 		m.arrived = now
 		m.burst = s.observe(now, s.progress, !s.progress.After(s.granted), m.Sequence, m.Size, m.LockedUntil)
-		if s.releasing() || len(s.stranded) > 0 && !s.stillOurs(now) {
+		mayOvertake := len(s.unreleased) > 0 && !s.stillOurs(now)
+		if s.releasing() || mayOvertake {
 			s.unwanted = append(s.unwanted, m)
 			continue
 		}
@@ -129,7 +140,7 @@ func (f *Flow[T]) setKeep(now time.Time, s *stream[T], b *burst) {
 		b.keepUntil = now.Add(slack)
 		return
 	}
-	answersCall := f.calls.want > 0 || now.Before(s.granted.Add(s.promptly()))
+	answersCall := f.calls.want > 0 || now.Before(s.granted.Add(s.deliveryTime()))
 	b.askedFor = b.askedFor || answersCall
 	b.keepUntil = f.calls.nextExpectedBy()
 	if b.askedFor {
@@ -153,17 +164,14 @@ func (f *Flow[T]) Plan(now time.Time) (plan Plan[T]) {
 	var next alarm
 	for i := range f.sides {
 		s := &f.sides[i]
-		s.within, s.room = s.promptly(), 0
-		if s.stopped || len(s.unwanted) > 0 || f.handlers.stopping {
+		s.within, s.room = s.deliveryTime(), 0
+		if f.takesNoMore(i) {
 			f.giveUp(i)
 		}
 	}
 	plan.Handle = f.startHandlers()
 	for i := range f.sides {
-		if f.overdue(now, &next, i) {
-			f.calls.noteWaste(i)
-			f.giveUp(i)
-		}
+		f.giveUpOverdue(now, &next, i)
 		plan.Sides[i] = f.release(now, &next, i)
 		f.resume(now, &next, i, &plan.Sides[i])
 	}
@@ -183,13 +191,26 @@ func (f *Flow[T]) Plan(now time.Time) (plan Plan[T]) {
 	return plan
 }
 
-// overdue reports whether a side's ready messages have waited long enough.
-func (f *Flow[T]) overdue(now time.Time, next *alarm, side int) bool {
+// takesNoMore reports whether a side is to give back its credit, and all that it has.
+func (f *Flow[T]) takesNoMore(side int) bool {
+	return f.sides[side].stopped || f.handlers.stopping || len(f.sides[side].unwanted) > 0
+}
+
+// giveUpOverdue gives up a side's ready messages once the first has waited long enough.
+func (f *Flow[T]) giveUpOverdue(now time.Time, next *alarm, side int) {
 	if f.sides[side].ready == 0 || f.Wanted() {
-		return false
+		return
 	}
 	first := f.ready[slices.IndexFunc(f.ready, func(m Message[T]) bool { return m.Side == side })]
-	return next.reached(now, first.burst.keepUntil) || next.reached(now, first.arrived.Add(keepAtMost))
+	until := first.burst.keepUntil
+	if limit := first.arrived.Add(keepAtMost); limit.Before(until) {
+		until = limit
+	}
+	next.wakeAt(now, until)
+	if !now.Before(until) {
+		f.calls.noteWaste(side)
+		f.giveUp(side)
+	}
 }
 
 // giveUp makes all of a side's ready messages unwanted.
@@ -205,35 +226,41 @@ func (f *Flow[T]) giveUp(side int) {
 }
 
 // release takes back a side's credit before it releases anything, or that would only come again.
-func (f *Flow[T]) release(now time.Time, next *alarm, side int) (orders Orders[T]) {
+func (f *Flow[T]) release(now time.Time, next *alarm, side int) (plan SidePlan[T]) {
 	s := &f.sides[side]
-	takesNoMore := s.stopped || f.handlers.stopping || len(s.unwanted) > 0
-	if takesNoMore && s.asked > 0 && !s.draining {
-		orders.Drain, s.draining, s.drainBegun, s.progress = true, true, now, now
+	if f.takesNoMore(side) && s.asked > 0 && !s.draining {
+		plan.Drain, s.draining, s.drainBegun, s.progress = true, true, now, now
 	}
-	orders.Replace = s.draining && next.reached(now, s.progress.Add(drainWait+s.within))
-	if len(s.unwanted) == 0 || s.draining && !next.reached(now, s.drainBegun.Add(slack)) {
-		return orders
+	if s.draining {
+		next.wakeAt(now, s.silentAt())
+		plan.Replace = !now.Before(s.silentAt())
 	}
-	if s.unanswered == 0 && len(s.stranded) == 0 {
+	if len(s.unwanted) == 0 {
+		return plan
+	}
+	if drainSent := s.drainBegun.Add(slack); s.draining && now.Before(drainSent) {
+		next.wakeAt(now, drainSent)
+		return plan
+	}
+	if s.unanswered == 0 && len(s.unreleased) == 0 {
 		s.firstReturned, s.comesAgain = none, s.unwanted[0].Sequence
 	}
-	orders.Release, s.unwanted = s.unwanted, nil
-	s.unanswered += len(orders.Release)
-	return orders
+	plan.Release, s.unwanted = s.unwanted, nil
+	s.unanswered += len(plan.Release)
+	return plan
 }
 
-// resume lets a side that has had its answers take messages again, the stranded ones first.
-func (f *Flow[T]) resume(now time.Time, next *alarm, side int, orders *Orders[T]) {
+// resume lets a side that has had its answers take messages again, the unreleased ones first.
+func (f *Flow[T]) resume(now time.Time, next *alarm, side int, plan *SidePlan[T]) {
 	switch s := &f.sides[side]; {
 	case s.stopped || !s.attached || s.releasing():
-	case len(s.stranded) == 0:
+	case len(s.unreleased) == 0:
 		s.room = unlimited
 	case !f.Wanted():
 	case s.stillOurs(now):
-		orders.Grant = f.mergeStranded(now, next, s)
+		plan.Grant = f.mergeUnreleased(now, next, s)
 	default:
-		orders.Renew, s.stranded = s.stranded, nil
+		plan.Renew, s.unreleased = s.unreleased, nil
 		s.unanswered++
 	}
 }

@@ -4,13 +4,14 @@ import "time"
 
 const (
 	// longestDownload bounds how much is on its way to handlers. Its locks are running, and the
-	// answers to settlements and renewals come behind it.
+	// answers to settlements and renewals come behind it. A second is a small part of the shortest lock.
 	longestDownload = time.Second
-	// firstDownload is that bound in bytes, until the link has been measured.
+	// firstDownload is that bound in bytes, until the link has been measured: a second at 2 Mbit/s.
 	firstDownload = 256 << 10
 )
 
-// handlers are those of Process. There are none while calls are served.
+// handlers are those of Process. There are none while calls are served. free is from zero to
+// count, and is zero while stopping.
 type handlers struct {
 	count, free int
 	stopping    bool
@@ -54,7 +55,7 @@ func (f *Flow[T]) grantToHandlers(now time.Time, next *alarm) [Sides]int {
 		s := &f.sides[i]
 		onTheWay := max(2, firstDownload/max(s.size, 1))
 		if s.measured {
-			onTheWay = max(2, s.brings(longestDownload+s.roundTrip))
+			onTheWay = max(2, s.deliversWithin(longestDownload+s.roundTrip))
 		}
 		s.room = min(s.room, onTheWay-s.asked, 2*h.count-h.unsettled[i]-s.asked)
 	}

@@ -20,7 +20,7 @@ var (
 // TestScripts plays each file in testdata. After a change, go test -rewrite puts the new output in the files.
 //
 // The command "messages" starts a Flow whose sides are attached and 10 ms away, and "sessions
-// handlers=N" starts Turns. A command's lines are events, and its output has the orders that follow
+// handlers=N" starts Turns. A command's lines are events, and its output has what is planned after
 // each. Besides "wait DURATION", the events are those of playMessages and playSessions.
 func TestScripts(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
@@ -120,9 +120,9 @@ func (s *script) playMessages(event string, args []string) {
 		for _, m := range s.named(args) {
 			f.Released(m)
 		}
-	case "stranded":
+	case "unreleased":
 		for _, m := range s.named(args) {
-			f.Stranded(m)
+			f.ReleaseFailed(m)
 		}
 	case "renewed":
 		f.Renewed(s.now, s.side(args[0]), s.named(args), nil)
@@ -144,19 +144,19 @@ func (s *script) list(verb string, messages []Message[string]) {
 func (s *script) planMessages() time.Time {
 	plan := s.flow.Plan(s.now)
 	s.list("handle", plan.Handle)
-	for side, orders := range plan.Sides {
-		if orders.Grant > 0 {
-			s.print("  -> grant the %s %d", sideNames[side], orders.Grant)
+	for side, sidePlan := range plan.Sides {
+		if sidePlan.Grant > 0 {
+			s.print("  -> grant the %s %d", sideNames[side], sidePlan.Grant)
 		}
-		if orders.Drain {
+		if sidePlan.Drain {
 			s.print("  -> drain the %s", sideNames[side])
 		}
-		if orders.Replace {
+		if sidePlan.Replace {
 			s.print("  -> replace the %s's link", sideNames[side])
 			s.flow.Detached(side)
 		}
-		s.list("release", orders.Release)
-		s.list("renew", orders.Renew)
+		s.list("release", sidePlan.Release)
+		s.list("renew", sidePlan.Renew)
 	}
 	return plan.Next
 }

@@ -23,15 +23,21 @@ func (s *supply) deliver(now time.Time, count int) {
 }
 
 // empty reports whether the side would have delivered by now if it could. A dead side is empty too.
-// If only time will tell, next is made to ring then.
-func (s *supply) empty(now time.Time, next *alarm) bool {
-	return s.asked > 0 && next.reached(now, s.progress.Add(s.within))
+func (s *supply) empty(now time.Time) bool {
+	return s.asked > 0 && !now.Before(s.progress.Add(s.within))
+}
+
+// wakeWhenEmpty has the alarm ring when the side would become empty.
+func (s *supply) wakeWhenEmpty(now time.Time, next *alarm) {
+	if s.asked > 0 {
+		next.wakeAt(now, s.progress.Add(s.within))
+	}
 }
 
 // A sharer divides free handlers between the sides.
 //
 // What busy sides are asked for adds up to the free handlers, so that nothing comes that must go
-// back, and they are asked in turn. A side that is not busy is asked for one, which reserves no
+// back, and they are asked alternately. A side that is not busy is asked for one, which reserves no
 // handler: should it come when none is free, it goes back, and that side is busy.
 type sharer struct{ last int }
 
@@ -40,7 +46,7 @@ func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supp
 		return more
 	}
 	for i, s := range sides {
-		s.busy = s.busy && !s.empty(now, next)
+		s.busy = s.busy && !s.empty(now)
 		if s.busy {
 			free -= s.asked
 		} else if s.asked == 0 && s.room > 0 {
@@ -49,19 +55,31 @@ func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supp
 		}
 	}
 	for ; free > 0; free-- {
-		chosen := -1
-		for _, i := range [Sides]int{other(sh.last), sh.last} {
-			if s := sides[i]; s.busy && s.room > 0 && (chosen < 0 || s.asked < sides[chosen].asked) {
-				chosen = i
-			}
-		}
+		chosen := sh.leastAsked(sides)
 		if chosen < 0 {
 			break
 		}
 		sh.last = chosen
 		sides[chosen].ask(now, 1)
-		sides[chosen].empty(now, next) // sets the alarm
 		more[chosen]++
 	}
+	for _, s := range sides {
+		if s.busy {
+			s.wakeWhenEmpty(now, next)
+		}
+	}
 	return more
+}
+
+// leastAsked returns the busy side with room that owes least, or -1. Of two that are even, it is the
+// one that was not asked last.
+func (sh *sharer) leastAsked(sides [Sides]*supply) int {
+	chosen := -1
+	for _, i := range [Sides]int{other(sh.last), sh.last} {
+		mayAsk := sides[i].busy && sides[i].room > 0
+		if mayAsk && (chosen < 0 || sides[i].asked < sides[chosen].asked) {
+			chosen = i
+		}
+	}
+	return chosen
 }

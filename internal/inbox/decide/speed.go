@@ -2,9 +2,9 @@ package decide
 
 import "time"
 
-// longestCrossing bounds how much of a delay is put down to a message's size.
-func longestCrossing(size int) time.Duration {
-	const slowest = 10 << 10 // bytes a second
+// longestTransfer bounds how much of a delay is put down to a message's size.
+func longestTransfer(size int) time.Duration {
+	const slowest = 10 << 10 // bytes a second, which is below any link that a service would run on
 	return time.Duration(size) * time.Second / slowest
 }
 
@@ -46,17 +46,17 @@ func (s *speed) observe(now, since time.Time, sinceGrant bool, sequence int64, s
 	}
 	s.download = min(s.download, took)
 	if sequence == s.comesAgain {
-		s.download, s.comesAgain = min(took, time.Second+longestCrossing(size)), none
+		s.download, s.comesAgain = min(took, time.Second+longestTransfer(size)), none
 	}
 	s.latest = &burst{lockedUntil: lockedUntil, began: now, count: 1}
 	return s.latest
 }
 
-// promptly is how soon after getting credit the side delivers, if it has a message.
-func (s *speed) promptly() time.Duration { return slack + 2*(s.roundTrip+s.download) }
+// deliveryTime is how soon after getting credit the side delivers, if it has a message.
+func (s *speed) deliveryTime() time.Duration { return slack + 2*(s.roundTrip+s.download) }
 
-// brings is how many messages come within d of the first.
-func (s *speed) brings(d time.Duration) int {
+// deliversWithin is how many messages come within d of the first.
+func (s *speed) deliversWithin(d time.Duration) int {
 	if s.download == 0 {
 		return unlimited
 	}

@@ -7,13 +7,16 @@ import (
 )
 
 const (
-	// shortestTurn is how long a session keeps its handler before others are looked for.
+	// shortestTurn is how long a session keeps its handler before others are looked for. On a near
+	// side that search then takes a small share of the time.
 	shortestTurn = time.Second
-	// The bounds of a search for a session that has not had a turn.
+	// The bounds of a search for a session that has not had a turn. Each that is passed over is kept
+	// from other replicas meanwhile, and the handler is idle.
 	maxPassedOver = 32
 	longestSearch = 2 * time.Second
-	// maxAccepts is how many sessions a side is asked for at once. It starts at two, and grows while
-	// their first messages come soon after a round trip: a lock runs while its answer is behind those.
+	// The bounds of how many sessions a side is asked for at once. That grows while their first
+	// messages come soon after a round trip: a lock runs while its answer is behind those.
+	minAccepts = 2
 	maxAccepts = 16
 	// acceptSlack is what the service may take to give a session, beyond the round trips.
 	acceptSlack = 50 * time.Millisecond
@@ -47,24 +50,29 @@ func (s *Session[T]) TurnOver(now time.Time) bool { return !now.Before(s.turnEnd
 // has had a turn, until one comes that has not, or there are no more. Then the one that has waited
 // longest for a turn gets the handler, and those that are left without one are closed. While there
 // have been handlers to spare, no session can be waiting for one, and there is no such search.
+//
+// Invariants:
+//   - A session is in at most one of running, waiting and empty.
+//   - No two sessions of one ID are running.
+//   - No more than handlers are running, but for those whose loan has ended.
 type Turns[T any] struct {
 	handlers int
 	running  map[string]*Session[T] // by ID, whatever their side
 	waiting  []*Session[T]          // for a handler
 	empty    []*Session[T]          // for a message
 	sides    [Sides]supply
-	windows  [Sides]window
+	limits   [Sides]acceptLimit
 	resumeAt [Sides]time.Time // when a side's acceptPause ends
 	sharer   sharer
 	full     bool       // every handler is taken
 	lastFull time.Time  // when that was last so
-	turns    int        // how many have begun
+	begun    int        // how many turns have
 	past     []pastTurn // of sessions that still had messages, oldest first
 }
 
-// A window is how many sessions a side may be asked for at once.
-type window struct {
-	extra     int           // beyond two
+// An acceptLimit is how many sessions a side may be asked for at once.
+type acceptLimit struct {
+	extra     int           // beyond minAccepts
 	roundTrip time.Duration // the shortest
 }
 
@@ -91,17 +99,17 @@ func NewTurns[T any](handlers int) *Turns[T] {
 // FetchTime is how much of the wait for a message is put down to the network. The rest was spent
 // on the service, as when it throttles or the session was empty, and says nothing of the next message.
 func FetchTime(waited, roundTrip time.Duration, size int) time.Duration {
-	return min(waited, roundTrip+acceptSlack+longestCrossing(size))
+	return min(waited, roundTrip+acceptSlack+longestTransfer(size))
 }
 
 // Fetched tells the FetchTime of a session's first message.
 func (t *Turns[T]) Fetched(side int, roundTrip, fetch time.Duration) {
-	w := &t.windows[side]
-	w.roundTrip = min(roundTrip, cmp.Or(w.roundTrip, roundTrip))
-	if fetch-w.roundTrip < longestDownload/2 {
-		w.extra = min(w.extra+1, maxAccepts-2)
+	limit := &t.limits[side]
+	limit.roundTrip = min(roundTrip, cmp.Or(limit.roundTrip, roundTrip))
+	if fetch-limit.roundTrip < longestDownload/2 {
+		limit.extra = min(limit.extra+1, maxAccepts-minAccepts)
 	} else {
-		w.extra /= 2
+		limit.extra /= 2
 	}
 	t.sides[side].within = acceptTime(fetch)
 }
@@ -118,14 +126,14 @@ func (t *Turns[T]) Accepted(now time.Time, side int) { t.sides[side].deliver(now
 // NotAccepted tells that a side gave no session, or one that is slow to show a message.
 func (t *Turns[T]) NotAccepted(side int) {
 	s := &t.sides[side]
-	s.asked, s.busy, s.within = s.asked-1, false, acceptTime(t.windows[side].roundTrip)
+	s.asked, s.busy, s.within = s.asked-1, false, acceptTime(t.limits[side].roundTrip)
 }
 
 // Ready tells that a session has a message, and either no handler or a turn that is over.
 func (t *Turns[T]) Ready(now time.Time, s *Session[T]) {
 	t.Closed(s)
 	if !s.turnEnds.IsZero() && s.TurnOver(now) {
-		t.past = append(t.past, pastTurn{s.Side, s.ID, t.turns})
+		t.past = append(t.past, pastTurn{s.Side, s.ID, t.begun})
 	}
 	s.readySince, t.waiting = now, append(t.waiting, s)
 }
@@ -176,13 +184,15 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 	plan.Close = append(plan.Close, t.dropBlocked(now, &next)...)
 	for i := range t.sides {
 		t.sides[i].room = 0
-		if next.reached(now, t.resumeAt[i]) {
-			t.sides[i].room = 2 + t.windows[i].extra - t.sides[i].asked
+		next.wakeAt(now, t.resumeAt[i])
+		if !now.Before(t.resumeAt[i]) {
+			t.sides[i].room = minAccepts + t.limits[i].extra - t.sides[i].asked
 		}
 	}
 	plan.Accept = t.sharer.share(now, &next, free, [Sides]*supply{&t.sides[0], &t.sides[1]})
-	if len(t.waiting) > 0 {
-		t.noMore(now, &next) // for the accepts that begin now
+	if len(t.waiting) > 0 { // the search ends when both sides are empty
+		t.sides[0].wakeWhenEmpty(now, &next)
+		t.sides[1].wakeWhenEmpty(now, &next)
 	}
 	plan.Next = next.at
 	return plan
@@ -192,7 +202,12 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 // pauses their sides. One that an earlier accept brings during the pause is given up at once.
 func (t *Turns[T]) dropBlocked(now time.Time, next *alarm) (dropped []*Session[T]) {
 	for _, s := range t.waiting {
-		if t.running[s.ID] != nil && next.reached(now, s.readySince.Add(longestBlocked)) {
+		if t.running[s.ID] == nil {
+			continue
+		}
+		blockedUntil := s.readySince.Add(longestBlocked)
+		next.wakeAt(now, blockedUntil)
+		if !now.Before(blockedUntil) {
 			t.resumeAt[s.Side] = now.Add(acceptPause + t.sides[s.Side].within)
 		}
 	}
@@ -226,15 +241,13 @@ func (t *Turns[T]) choose(now time.Time, next *alarm) (chosen *Session[T], passe
 		return nil, 0
 	}
 	giveUp := t.lastFull.Add(longestSearch + t.sides[0].within + t.sides[1].within)
-	if passedOver > maxPassedOver || t.noMore(now, next) || next.reached(now, giveUp) {
+	noMore := t.sides[0].empty(now) && t.sides[1].empty(now)
+	searchedEnough := passedOver > maxPassedOver || !now.Before(giveUp)
+	if noMore || searchedEnough {
 		return chosen, passedOver - 1
 	}
+	next.wakeAt(now, giveUp)
 	return nil, 0
-}
-
-func (t *Turns[T]) noMore(now time.Time, next *alarm) bool {
-	primary, secondary := t.sides[0].empty(now, next), t.sides[1].empty(now, next)
-	return primary && secondary
 }
 
 func (t *Turns[T]) pastTurn(s *Session[T]) int {
@@ -256,8 +269,8 @@ func (t *Turns[T]) start(now time.Time, s *Session[T], passedOver int) {
 		t.past = slices.Delete(t.past, i, i+1)
 	}
 	// A turn is forgotten once all have had time for two, or endless new sessions would always come first.
-	t.turns++
-	for len(t.past) > 0 && t.turns-t.past[0].number > 2*len(t.past)+t.handlers {
+	t.begun++
+	for len(t.past) > 0 && t.begun-t.past[0].number > 2*len(t.past)+t.handlers {
 		t.past = t.past[1:]
 	}
 }

@@ -172,6 +172,31 @@ func TestADependencyThatComesBackForAMomentCostsNoDelivery(t *testing.T) {
 	})
 }
 
+func TestSuccessesOfWorkBegunBeforeAnOutageProveNothing(t *testing.T) {
+	withBackoff(t, func(r *rig.ReceiverRig, method method) {
+		db := &database{}
+		stockApart(r, r.This, "1s", "3s", "5s", "7s")
+		w := method.start(r, options{MaxConcurrent: 8, MaxBackoff: time.Second}, func(ctx context.Context, s *pairedns.Session, m *rig.ReceivedMessage) error {
+			err := db.write(ctx, s, m)
+			if afterwards, notSlow := time.ParseDuration(string(m.Body)); notSlow == nil {
+				time.Sleep(afterwards)
+			}
+			return err
+		})
+		rig.Pass(500 * time.Millisecond)
+		db.set(true, 0)
+		stockApart(r, r.This, "order")
+		rig.Pass(30 * time.Second)
+		require.Equal(r, 1, w.reports("slows down"))
+		require.Zero(r, r.Lines.Count("full speed"))
+		db.set(false, 0)
+		awaitEmpty(r, r.This)
+		require.NoError(r, w.stop())
+		require.Len(r, db.written, 5)
+		require.EqualValues(r, 1, db.deliveries)
+	})
+}
+
 func TestADependencyThatKeepsFlappingDeadLettersNothing(t *testing.T) {
 	withBackoff(t, func(r *rig.ReceiverRig, method method) {
 		db := &database{down: true}
@@ -267,7 +292,7 @@ func TestAStopWaitsForNoPauseAndCostsNoDelivery(t *testing.T) {
 	})
 }
 
-func TestAHandlersOwnVerdictIsNotTriedAgain(t *testing.T) {
+func TestAHandlersOwnSettlementIsNotTriedAgain(t *testing.T) {
 	withBackoff(t, func(r *rig.ReceiverRig, method method) {
 		stockIn(r, r.This, "cart", "dead letter", "settled")
 		w := method.start(r, options{MaxBackoff: time.Second}, func(ctx context.Context, _ *pairedns.Session, m *rig.ReceivedMessage) error {

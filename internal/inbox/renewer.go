@@ -14,7 +14,8 @@ import (
 	"github.com/pairedns/pairedns/internal/lockterm"
 )
 
-// maxUnanswered bounds the renewals of one lock that are under way.
+// maxUnanswered bounds the renewals of one lock that are under way. At the shortest lock's pace
+// that is 40 s of them.
 const maxUnanswered = 16
 
 var (
@@ -22,14 +23,14 @@ var (
 	errNotRenewed  = errors.New("it could not be renewed in time")
 )
 
-// A keeper renews the lock on a message or a session.
-type keeper struct {
+// A renewer renews the lock on a message or a session.
+type renewer struct {
 	side   *side
 	renew  func(context.Context) (lockedUntil time.Time, err error)
 	wanted func() bool       // whether it is still to be renewed
 	lost   func(cause error) // called at most once
 
-	term lockterm.Term // the keeper's own after start
+	term lockterm.Term // the renewer's own after start
 
 	settling atomic.Bool // set by the owner: from then on, a lock that has gone may have been settled
 	ended    atomic.Bool // the lock is lost
@@ -39,19 +40,19 @@ type keeper struct {
 }
 
 // start costs no goroutine until the first renewal, which most messages never need.
-func (k *keeper) start() {
-	k.side.prepareRenewals()
+func (rn *renewer) start() {
+	rn.side.prepareRenewals()
 	ctx, cancel := context.WithCancel(context.Background()) // renew ends with the side
 	done := make(chan struct{})
-	first := time.AfterFunc(time.Until(k.term.Given.Add(k.term.RenewEvery)), func() {
+	first := time.AfterFunc(time.Until(rn.term.Given.Add(rn.term.RenewEvery)), func() {
 		defer close(done)
-		cause := k.run(ctx)
-		k.ended.Store(true)
-		if ctx.Err() == nil && k.side.life.Err() == nil {
-			k.lost(k.side.describe(lockLost(cause)))
+		cause := rn.run(ctx)
+		rn.ended.Store(true)
+		if ctx.Err() == nil && rn.side.life.Err() == nil {
+			rn.lost(rn.side.describe(lockLost(cause)))
 		}
 	})
-	k.stop = func() {
+	rn.stop = func() {
 		cancel()
 		if !first.Stop() {
 			<-done
@@ -59,7 +60,7 @@ func (k *keeper) start() {
 	}
 }
 
-// prepareRenewals opens the management links ahead of need, now and then. On a distant or slow side
+// prepareRenewals opens the management links ahead of need, once a minute. On a distant or slow side
 // that would otherwise make the first renewal late.
 func (s *side) prepareRenewals() {
 	if last := s.prepared.Load(); last == nil || time.Since(*last) > time.Minute {
@@ -76,7 +77,7 @@ type renewal struct {
 
 // run returns what ended the lock, unless ctx ends first. It renews on time even while earlier
 // renewals are unanswered: on a slow link their answers are behind messages, but they have worked.
-func (k *keeper) run(ctx context.Context) error {
+func (rn *renewer) run(ctx context.Context) error {
 	var requests sync.WaitGroup
 	defer requests.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -87,36 +88,36 @@ func (k *keeper) run(ctx context.Context) error {
 	why := errNotRenewed
 	for {
 		if now := time.Now(); !now.Before(due) {
-			due = now.Add(k.term.RenewEvery)
-			if !k.wanted() {
+			due = now.Add(rn.term.RenewEvery)
+			if !rn.wanted() {
 				why = errRenewalOver
 			} else if len(unanswered) < maxUnanswered {
 				r := &renewal{asked: now}
 				unanswered = append(unanswered, r)
 				requests.Go(func() {
-					r.until, r.err = k.renew(ctx)
+					r.until, r.err = rn.renew(ctx)
 					answers <- r
 				})
 			}
 		}
-		left := time.Until(k.term.Ends)
+		left := time.Until(rn.term.Ends)
 		if left <= 0 {
-			if len(unanswered) == 0 || !k.mayHaveWorked(unanswered[0]) {
+			if len(unanswered) == 0 || !rn.mayHaveWorked(unanswered[0]) {
 				return why
 			}
-			left = stall
+			left = lockRetry
 		}
 		select {
 		case r := <-answers:
 			unanswered = slices.DeleteFunc(unanswered, func(other *renewal) bool { return other == r })
-			k.learn(r)
+			rn.learn(r)
 			switch {
-			case k.refused.Load():
+			case rn.refused.Load():
 				return r.err
 			case r.err != nil:
-				why, due = fmt.Errorf("%w: %w", errNotRenewed, r.err), deadline.Soonest(due, time.Now().Add(stall))
+				why, due = fmt.Errorf("%w: %w", errNotRenewed, r.err), deadline.Soonest(due, time.Now().Add(lockRetry))
 			default:
-				due = deadline.Soonest(due, time.Now().Add(k.term.RenewEvery))
+				due = deadline.Soonest(due, time.Now().Add(rn.term.RenewEvery))
 			}
 		case <-time.After(min(time.Until(due), left)):
 		case <-ctx.Done():
@@ -126,20 +127,21 @@ func (k *keeper) run(ctx context.Context) error {
 }
 
 // mayHaveWorked reports whether an unanswered renewal left in time, on a connection that is not silent.
-func (k *keeper) mayHaveWorked(r *renewal) bool {
-	silence := min(time.Since(r.asked), time.Since(k.side.reader.Heard()))
-	return r.asked.Before(k.term.Ends.Add(answerWait)) && silence < answerWait
+func (rn *renewer) mayHaveWorked(r *renewal) bool {
+	silence := min(time.Since(r.asked), time.Since(rn.side.reader.Heard()))
+	return r.asked.Before(rn.term.Ends.Add(answerWait)) && silence < answerWait
 }
 
-func (k *keeper) learn(r *renewal) {
-	k.refused.Store(failure.KindOf(r.err) == failure.LockLost)
-	lostEarly := k.refused.Load() && k.wanted() && !k.settling.Load() && r.asked.Before(k.term.Ends)
-	k.side.in.mu.Lock()
-	defer k.side.in.mu.Unlock()
+func (rn *renewer) learn(r *renewal) {
+	rn.refused.Store(failure.KindOf(r.err) == failure.LockLost)
+	shouldBeOurs := rn.wanted() && !rn.settling.Load() && r.asked.Before(rn.term.Ends)
+	lostEarly := rn.refused.Load() && shouldBeOurs
+	rn.side.in.mu.Lock()
+	defer rn.side.in.mu.Unlock()
 	if lostEarly {
-		k.side.locks.LostEarly()
+		rn.side.locks.LostEarly()
 	}
-	if r.err == nil && r.asked.After(k.term.Given) {
-		k.term = k.side.locks.Term(r.asked, r.until)
+	if r.err == nil && r.asked.After(rn.term.Given) {
+		rn.term = rn.side.locks.Term(r.asked, r.until)
 	}
 }
