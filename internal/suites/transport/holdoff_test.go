@@ -171,3 +171,13 @@ func TestAPingThatFindsTheSendersConnectionHalfDeadIsSentAgainOnANewOne(t *testi
 		r.RequireState(s, "orders", pairedns.StateHealthy)
 	})
 }
+
+func TestABacklogQueueThatIsMadeAgainIsNotHeldOffForHavingBeenMissing(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.FailedOver(rig.Options{BacklogQueueCount: 1})
+		r.Secondary.Break(rig.FirstQueue, rig.Fault{Error: "amqp:not-found"})
+		require.Error(r, s.Send(r.Ctx, "orders", rig.Text("refused")))
+		r.Secondary.Mend(rig.FirstQueue)
+		r.Send(s, "orders", "parked")
+	})
+}
