@@ -33,7 +33,7 @@ type typedValue struct{ pflag.Value }
 var leadingZeros = regexp.MustCompile(`^([+-]?)0[0_]*(\d)`)
 
 func (v typedValue) Set(text string) (err error) {
-	text = strings.TrimSpace(text)
+	text = strings.TrimSpace(strings.TrimPrefix(text, "\ufeff")) // a file saved on Windows may start with a byte-order mark
 	switch kind := v.Type(); {
 	case strings.HasPrefix(kind, "int"), strings.HasPrefix(kind, "uint"):
 		text = leadingZeros.ReplaceAllString(text, "$1$2")

@@ -32,7 +32,7 @@ func TestAListMayHaveSpacesAndLineBreaks(t *testing.T) {
 		w.primary.CreateQueue(entity, nil)
 		w.park(queue0, entity, 1)
 	}
-	w.run(0, "syphon", "--until-empty", unpaced, "--allow-entity", " a , b\r\nc\n", "--allow-entity", `"d", "e"`)
+	w.run(0, "syphon", "--until-empty", unpaced, "--allow-entity", "\ufeff a , b\r\nc\n", "--allow-entity", `"d", "e"`)
 	for _, entity := range entities {
 		assert.Len(t, w.primary.Messages(entity), 1, entity)
 	}
