@@ -52,22 +52,22 @@ func (s *Sender) BacklogQueueCount() int { return s.backlog.Ready() }
 func (b *backlogPlace) try(ctx context.Context, path string, choice *failover.Choice, l *load, share bool) try {
 	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
 	defer cancel()
-	if l.turn.Entity() != nil {
+	if l.admission.Entity() != nil {
 		own, final := b.tryInOrder(ctx, path, l, share)
 		if final || own.outcome == unavailable && b.spoolWorks() {
 			return own
 		}
 	}
-	turn := l.turn
+	admission := l.admission
 	return b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-		return b.parkSome(ctx, choice, turn, messages)
+		return b.parkSome(ctx, choice, admission, messages)
 	})
 }
 
 // park has some send the load in the backlog's format.
 func (b *backlogPlace) park(ctx context.Context, path string, l *load, share bool, some sendSome) try {
 	format := alias.Park
-	if l.turn.Entity() != nil {
+	if l.admission.Entity() != nil {
 		format = alias.ParkInOrder
 	}
 	parked := slices.Clone(l.messages())
@@ -81,7 +81,7 @@ func (b *backlogPlace) park(ctx context.Context, path string, l *load, share boo
 }
 
 // parkSome is a sendSome that tries each queue in turn.
-func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, turn order.Turn, messages []*message.Message) (int, error) {
+func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, admission order.Admission, messages []*message.Message) (int, error) {
 	begun := time.Now()
 	var tried []int
 	var last error
@@ -94,7 +94,7 @@ func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, tu
 		if index != chosen && !choice.Swap(chosen, index) {
 			continue // another send has chosen for this sender
 		}
-		n, err := b.parkIn(ctx, index, turn, messages)
+		n, err := b.parkIn(ctx, index, admission, messages)
 		switch kind := failure.KindOf(err); {
 		case kind == failure.TooLarge && n == 1 && b.premium(index): // each queue has its own limit
 		case err == nil, failure.BadMessage(err):
@@ -128,11 +128,11 @@ func (b *backlogPlace) onlyQueue() bool {
 }
 
 // parkIn is the one way into a backlog queue.
-func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, messages []*message.Message) (int, error) {
+func (b *backlogPlace) parkIn(ctx context.Context, index int, admission order.Admission, messages []*message.Message) (int, error) {
 	if err := b.Vet(ctx, index); err != nil {
 		return 0, err
 	}
-	ordered, begun := turn.Entity(), time.Now()
+	ordered, begun := admission.Entity(), time.Now()
 	own := ordered != nil && ordered.Queue() == index
 	call := b.call(b.Names[index], func(err error) {
 		if own {
@@ -142,7 +142,7 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, m
 			b.Rotation.Record(index, err)
 		}
 	})
-	call.RetryTimeout = b.onlyQueue()
+	call.RetryTimeout, call.MayLand = b.onlyQueue(), admission.Parking(index)
 	send := func() (int, error) {
 		n, err := b.links.SendSome(ctx, call, messages)
 		if b.Restored(ctx, call.Entity, err) {
@@ -152,10 +152,7 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, turn order.Turn, m
 		return n, err
 	}
 	if own {
-		return ordered.Park(messages, send)
-	}
-	if ordered != nil {
-		call.MayLand = turn.Straying()
+		return ordered.Park(ctx, messages, send)
 	}
 	return send()
 }

@@ -101,30 +101,29 @@ func (s namespaces) toPrimary(ctx context.Context, e *failover.Entity, t *decide
 	if !admitted {
 		return forward.Delivery{Err: errManual}
 	}
-	turn := s.turnOf(ctx, t.Lane, messages, order.MaxHold)
-	turn.Cause = cmp.Or(turn.Cause, errStillParked)
-	overtaking := turn.Overtaking()
+	admission := s.admit(ctx, t.Lane, messages, order.MaxHold)
+	admission.Cause = cmp.Or(admission.Cause, errStillParked)
+	overtaking := admission.Overtaking()
 	if overtaking != nil && !t.Overtake {
 		return forward.Delivery{Err: forward.ErrBehind}
 	}
 
 	n, err := s.links.SendSome(ctx, links.Call{Entity: e.Name, MayLand: overtaking}, messages)
-	turn.Ended(err)
 	if err == nil {
 		e.Record(ticket, nil)
-	} else if failure.BadMessage(err) && n == 1 && turn.Entity() != nil {
-		turn.Entity().Lose(fmt.Errorf("the primary has refused a spooled message, and later ones pass it: %w", err))
+	} else if failure.BadMessage(err) && n == 1 && admission.Entity() != nil {
+		admission.Entity().Lose(fmt.Errorf("the primary has refused a spooled message, and later ones pass it: %w", err))
 	}
 	limits, _ := s.links.Limits(e.Name)
 	return forward.Delivery{Count: n, Err: err, Premium: limits.Message > message.StandardSize}
 }
 
-// turnOf is the zero Turn for messages that have no place in any order, or have lost it.
-func (s namespaces) turnOf(ctx context.Context, lane spool.Lane, messages []*message.Message, longestHold time.Duration) order.Turn {
+// admit is the zero Admission for messages that have no place in any order, or have lost it.
+func (s namespaces) admit(ctx context.Context, lane spool.Lane, messages []*message.Message, longestHold time.Duration) order.Admission {
 	if ordered := s.order.Entity(lane.Name); ordered != nil && !lane.Refused {
 		return ordered.Admit(ctx, messages, longestHold)
 	}
-	return order.Turn{}
+	return order.Admission{}
 }
 
 // toSecondary sends messages to the standby or the backlog. What the primary has refused is for the
@@ -150,7 +149,7 @@ func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane sp
 			return d, RouteStandby
 		}
 	}
-	l := load{batch: messages, turn: s.turnOf(ctx, lane, messages, 0)}
+	l := load{batch: messages, admission: s.admit(ctx, lane, messages, 0)}
 	queue, result := s.park(ctx, e, lane.Name, parkedIn, &l)
 	return delivery(&s.backlog.place, s.backlog.Names[queue], len(messages), l, result), RouteBacklog
 }
@@ -158,19 +157,19 @@ func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane sp
 // park parks a load in one queue, and tells which. That is the entity's own if it is ordered, or else
 // the one that has the lane's earlier messages, for as long as that works or is only busy.
 func (s namespaces) park(ctx context.Context, e *failover.Entity, path string, parkedIn int, l *load) (queue int, result try) {
-	b, turn, count := s.backlog, l.turn, len(l.batch)
-	if ordered := turn.Entity(); ordered != nil {
+	b, admission, count := s.backlog, l.admission, len(l.batch)
+	if ordered := admission.Entity(); ordered != nil {
 		if err := b.Unsafe(ordered.Queue()); err != nil {
 			return ordered.Queue(), try{unavailable, err}
 		}
 		return ordered.Queue(), b.park(ctx, path, l, false, func(ctx context.Context, messages []*message.Message) (int, error) {
-			return b.parkInOwn(ctx, turn, messages)
+			return b.parkInOwn(ctx, admission, messages)
 		})
 	}
 	e.Backlog.Swap(-1, parkedIn) // which an earlier process may have chosen
 	if parkedIn >= 0 && b.Unsafe(parkedIn) == nil {
 		result = b.park(ctx, path, l, false, func(ctx context.Context, messages []*message.Message) (int, error) {
-			return b.parkIn(ctx, parkedIn, turn, messages)
+			return b.parkIn(ctx, parkedIn, admission, messages)
 		})
 		kind := failure.KindOf(result.err)
 		tookSome := result.outcome == taken || len(l.batch) < count

@@ -55,13 +55,14 @@ func (o *SendAvailabilityOptions) validateOrder() error {
 
 func (s *Sender) newKeeper() *order.Keeper {
 	keeper := order.New(order.Config{
-		Entities:    s.options.OrderedEntities,
-		Queues:      s.backlog.Names,
-		Secondary:   s.options.Secondary.endpoint,
-		Timeout:     s.options.AttemptTimeout,
-		Premium:     s.backlog.premium,
-		Partitioned: s.backlog.Partitioned,
-		Lost:        s.reporter.orderLost,
+		Entities:        s.options.OrderedEntities,
+		Queues:          s.backlog.Names,
+		Secondary:       s.options.Secondary.endpoint,
+		Timeout:         s.options.AttemptTimeout,
+		AcrossProcesses: s.options.OrderAcrossProcesses,
+		QueuePrefix:     names.BacklogPrefix(s.primary.name),
+		Partitioned:     s.backlog.Partitioned,
+		Lost:            s.reporter.orderLost,
 	})
 	// Each message of another entity costs a credit to peek past, so those keep to other queues if
 	// that leaves them half.
@@ -101,39 +102,46 @@ func (s *Sender) longestHold(ctx context.Context) time.Duration {
 	return time.Until(deadline.Soonest(halfway, deadline.In(order.MaxHold)))
 }
 
-// takeTurn finds a load's place in its entity's order. If the primary would be tried, it may hold the
-// send for a hand-over.
-func (s *Sender) takeTurn(ctx context.Context, e *failover.Entity, path string, l load) order.Turn {
+// keepOrder comes before the places of a route. It finds a load's place in its entity's order, and
+// puts it behind earlier messages if there are any: in the backlog or, failing that, in the spool.
+// If the primary would be tried, it may first hold the send.
+func (s *Sender) keepOrder(ctx context.Context, e *failover.Entity, path string, l *load) (route Route, placed bool) {
 	ordered := s.order.Entity(path)
 	if ordered == nil {
-		return order.Turn{}
+		return RoutePrimary, false
 	}
 	var longestHold time.Duration
 	if view := e.View(); view.Phase != failover.FailedOver || view.TrialOpen() {
 		longestHold = s.longestHold(ctx) - l.held
 	}
-	return ordered.Admit(ctx, l.messages(), longestHold)
+	l.admission = ordered.Admit(ctx, l.messages(), longestHold)
+	l.admission.PassesSpool = l.passesSpool
+	l.held += l.admission.Held
+	if s.parkBehind(ctx, path, l) {
+		return RouteBacklog, true
+	}
+	return RouteSpool, s.spoolBehind(ctx, path, *l)
 }
 
-// endTurn takes the result of a send.
-func (s *Sender) endTurn(path string, l *load, route Route, err error) {
-	switch {
-	case err != nil || route == RouteSpool:
-	case l.passesSpool != nil:
-		s.order.Entity(path).Lose(l.passesSpool)
+// noteOrder comes after the places of a route, and takes the result of a send.
+func (s *Sender) noteOrder(path string, l *load, route Route, err error) {
+	switch ordered := s.order.Entity(path); {
+	case ordered == nil || err != nil:
+	case route == RouteSpool:
+		ordered.Spooled(l.messages())
 	case route == RoutePrimary:
-		l.turn.Ended(nil)
+		l.admission.Arrived()
 	}
 }
 
 // parkBehind parks a load that has earlier messages of its keys in the backlog, and reports success.
-// After a failure the load goes on as any other does, and its turn reports it if that breaks order.
+// After a failure the load goes on as any other does, and its admission reports it if that breaks order.
 func (s *Sender) parkBehind(ctx context.Context, path string, l *load) bool {
-	if !l.turn.Behind() {
+	if !l.admission.Behind() {
 		return false
 	}
-	l.turn.Cause = s.fitsPrimary(path, *l)
-	if l.turn.Cause != nil {
+	l.admission.Cause = s.fitsPrimary(path, *l)
+	if l.admission.Cause != nil {
 		return false
 	}
 	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
@@ -144,7 +152,7 @@ func (s *Sender) parkBehind(ctx context.Context, path string, l *load) bool {
 // tryInOrder is tryOwnQueue, and also reports whether the other queues are to be left untried. They
 // are at a send's first throttle, since that most likely holds for the whole namespace.
 func (b *backlogPlace) tryInOrder(ctx context.Context, path string, l *load, share bool) (own try, final bool) {
-	throttledBefore := failure.KindOf(l.turn.Cause) == failure.Throttled
+	throttledBefore := failure.KindOf(l.admission.Cause) == failure.Throttled
 	own = b.tryOwnQueue(ctx, path, l, share)
 	switch failure.KindOf(own.err) {
 	case failure.Throttled:
@@ -158,21 +166,21 @@ func (b *backlogPlace) tryInOrder(ctx context.Context, path string, l *load, sha
 // tryOwnQueue parks an ordered load in its entity's queue. Any other place would cost it its order,
 // so it waits out more throttling than other sends do.
 func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, share bool) try {
-	ordered := l.turn.Entity()
-	l.turn.Cause = cmp.Or(b.Unsafe(ordered.Queue()), ordered.Avoided())
-	if l.turn.Cause != nil {
-		return try{unavailable, l.turn.Cause}
+	ordered := l.admission.Entity()
+	l.admission.Cause = cmp.Or(b.Unsafe(ordered.Queue()), ordered.Avoided())
+	if l.admission.Cause != nil {
+		return try{unavailable, l.admission.Cause}
 	}
-	turn, waitUntil := l.turn, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
+	admission, waitUntil := l.admission, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
 	for {
 		own := b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-			n, err := b.parkInOwn(ctx, turn, messages)
+			n, err := b.parkInOwn(ctx, admission, messages)
 			if err == nil {
-				l.turn.ParkedPart()
+				l.admission.ParkedPart()
 			}
 			return n, err
 		})
-		l.turn.Cause = own.err
+		l.admission.Cause = own.err
 		mayWait := failure.KindOf(own.err) == failure.Throttled && failure.Pause(own.err) < time.Until(waitUntil)
 		if !mayWait || cmp.Or(ctx.Err(), b.primary.Err()) != nil {
 			return own
@@ -182,16 +190,16 @@ func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, sh
 
 // parkInOwn is a sendSome. It makes one brief attempt more after an error that may be a passing one,
 // and after a timeout, as only the connection may have been dead, or the answer lost.
-func (b *backlogPlace) parkInOwn(ctx context.Context, turn order.Turn, messages []*message.Message) (int, error) {
-	index := turn.Entity().Queue()
-	n, err := b.parkIn(ctx, index, turn, messages)
+func (b *backlogPlace) parkInOwn(ctx context.Context, admission order.Admission, messages []*message.Message) (int, error) {
+	index := admission.Entity().Queue()
+	n, err := b.parkIn(ctx, index, admission, messages)
 	kind := failure.KindOf(err)
 	if kind != failure.Failed && (kind != failure.TimedOut || b.onlyQueue()) { // parkIn repeats on the only queue
 		return n, err
 	}
 	brief, cancel := context.WithTimeout(ctx, b.Timeout/4)
 	defer cancel()
-	n, again := b.parkIn(brief, index, turn, messages)
+	n, again := b.parkIn(brief, index, admission, messages)
 	if failure.KindOf(again) == failure.Abandoned {
 		return n, err
 	}

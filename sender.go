@@ -141,19 +141,15 @@ type try struct {
 // A place that takes part of a batch leaves the rest in l for the next.
 func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, choice *failover.Choice, l load) (route Route, err error) {
 	l.spoolAt = s.spoolAt(ctx, l.held)
+	defer func() { s.noteOrder(path, &l, route, err) }()
 	if s.spoolAtOnce(ctx, e, path, &l) {
 		return RouteSpool, nil
 	}
-	l.turn = s.takeTurn(ctx, e, path, l)
-	defer func() { s.endTurn(path, &l, route, err) }()
-	if s.parkBehind(ctx, path, &l) {
-		return RouteBacklog, nil
-	}
-	if s.spoolBehind(ctx, path, l) {
-		return RouteSpool, nil
+	if behind, placed := s.keepOrder(ctx, e, path, &l); placed {
+		return behind, nil
 	}
 	tries := primaryTries{pair: s, entity: e, record: (*failover.Entity).Record}
-	primary := tries.first(ctx, l.call(), l.held+l.turn.Held)
+	primary := tries.first(ctx, l.call(), l.held)
 	var backlog try
 	for primary.outcome == unavailable {
 		if err := s.fitsPrimary(path, l); err != nil {
@@ -227,12 +223,12 @@ type load struct {
 	batch               []*message.Message
 	batchSize, maxBytes uint64
 	invalid             error
-	turn                order.Turn
+	admission           order.Admission
 
 	standbyThrottle, backlogThrottle throttle
 
 	spoolAt     time.Time     // when it must leave the namespaces for the spool
-	held        time.Duration // for which it has waited: to learn its entity's limit, or for its spooled messages to leave
+	held        time.Duration // for which it has waited: to learn its entity's limit, or for earlier messages to leave
 	passesSpool error         // why it could not be spooled behind them
 }
 
@@ -264,7 +260,7 @@ func copyFor[M any](ctx context.Context, s *Sender, path string, m *M, copyOf fu
 
 // call sends the load to the primary.
 func (l load) call() links.Call {
-	return links.Call{Message: l.single, Batch: l.batch, MayLand: l.turn.Overtaking()}
+	return links.Call{Message: l.single, Batch: l.batch, MayLand: l.admission.Overtaking()}
 }
 
 func (l load) messages() []*message.Message {

@@ -99,7 +99,7 @@ func (s *Sender) spoolAtOnce(ctx context.Context, e *failover.Entity, path strin
 	if s.order.Entity(path) != nil && s.holdForSpool(ctx, path, l) {
 		err := s.spool.Put(ctx, path, l.messages(), errBehindSpooled)
 		if err != nil {
-			l.passesSpool = fmt.Errorf("a message was sent ahead of spooled ones: %w", err)
+			l.passesSpool = err
 			return false
 		}
 		s.spool.NoteFollowed(path, len(l.messages()))
@@ -122,13 +122,13 @@ func (s *Sender) holdForSpool(ctx context.Context, path string, l *load) bool {
 // spoolBehind spools a load that could not be parked behind earlier messages, and reports success.
 // On disk it keeps its order, which it would lose anywhere else.
 func (s *Sender) spoolBehind(ctx context.Context, path string, l load) bool {
-	if s.spool == nil || !l.turn.Behind() {
+	if s.spool == nil || !l.admission.Behind() {
 		return false
 	}
-	if neverParks := failure.BadMessage(l.turn.Cause) || errors.Is(l.turn.Cause, ErrMessageTooLarge); neverParks {
+	if neverParks := failure.BadMessage(l.admission.Cause) || errors.Is(l.admission.Cause, ErrMessageTooLarge); neverParks {
 		return false
 	}
-	cause := fmt.Errorf("it could not be parked behind earlier messages: %w", l.turn.Cause)
+	cause := fmt.Errorf("it could not be parked behind earlier messages: %w", l.admission.Cause)
 	return s.spool.Put(ctx, path, l.messages(), cause) == nil
 }
 

@@ -4,11 +4,13 @@ package order
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/order/decide"
@@ -20,8 +22,10 @@ type Config struct {
 	Queues    []string // all of the pair's backlog queues
 	Secondary *endpoint.Endpoint
 	Timeout   time.Duration
-	// Premium tells whether a queue is known to be in a namespace that does not count credits.
-	Premium func(queue int) bool
+	// AcrossProcesses has each send ask what other processes have parked.
+	AcrossProcesses bool
+	// QueuePrefix and an index name a backlog queue, also one past the count.
+	QueuePrefix string
 	// Partitioned tells whether a queue is known to be partitioned, which its messages may not show.
 	Partitioned func(queue int) bool
 	// Lost is told when an episode of lost order begins. It must not block.
@@ -36,19 +40,21 @@ type Keeper struct {
 	watchers []*watcher
 	ended    chan struct{} // closed when Run returns
 
-	mu sync.Mutex // over the whole book, as its queues share their credits
+	mu sync.Mutex // over the whole tracker, as its queues share their credits
 }
 
 // New does no I/O.
 func New(config Config) *Keeper {
 	k := &Keeper{config: config, byName: map[string]*Entity{}, ended: make(chan struct{})}
-	book := decide.New(time.Now(), config.Entities, len(config.Queues))
+	tracker := decide.New(time.Now(), decide.Config{
+		Entities: config.Entities, QueueCount: len(config.Queues), AcrossProcesses: config.AcrossProcesses, Capacity: config.Secondary.Capacity(),
+	})
 	watchers := map[*decide.Queue]*watcher{}
-	for _, q := range book.Queues {
+	for _, q := range tracker.Queues {
 		watchers[q] = newWatcher(k, q)
 		k.watchers = append(k.watchers, watchers[q])
 	}
-	for _, state := range book.Entities {
+	for _, state := range tracker.Entities {
 		e := &Entity{keeper: k, watcher: watchers[state.Queue], state: state}
 		k.entities, k.byName[names.Key(state.Name)] = append(k.entities, e), e
 	}
@@ -61,6 +67,9 @@ func (k *Keeper) Run(life context.Context) {
 	var watching sync.WaitGroup
 	for _, w := range k.watchers {
 		watching.Go(func() { w.run(life) })
+	}
+	if len(k.entities) > 0 {
+		k.findMisplaced(life)
 	}
 	watching.Wait()
 }
@@ -118,25 +127,30 @@ func (e *Entity) Name() string { return e.state.Name }
 // Queue is the index of the backlog queue that it parks in.
 func (e *Entity) Queue() int { return e.state.Queue.Index }
 
+var errParkedUnseen = errors.New("a send had to return before other processes could be sure to see its parked message")
+
 // Park has send put the first n of the messages, which are in the backlog's format, in the entity's
-// queue, and follows their keys.
-func (e *Entity) Park(messages []*message.Message, send func() (n int, err error)) (n int, err error) {
+// queue, and follows their keys. Across processes it returns only when a peek would show them.
+func (e *Entity) Park(ctx context.Context, messages []*message.Message, send func() (n int, err error)) (n int, err error) {
 	k := e.keeper
 	k.mu.Lock()
 	parking := e.state.BeginParking(parkedKeys(messages))
 	k.mu.Unlock()
 
 	n, err = send()
-	premium := k.config.Premium(e.Queue())
+	keys := parkedKeys(messages[:n])
 
 	k.mu.Lock()
-	defer k.mu.Unlock()
-	e.state.Queue.SetPremium(premium)
-	e.state.EndParking(time.Now(), parking, parkedKeys(messages[:n]), err)
+	e.state.EndParking(time.Now(), parking, keys, err)
 	if err == nil && k.config.Partitioned(e.Queue()) || e.state.Scattered() {
 		e.lose(decide.ErrPartitioned)
 	}
+	k.mu.Unlock()
 	e.watcher.wake()
+
+	if othersMustSee := k.config.AcrossProcesses && err == nil && len(keys) > 0; othersMustSee && !failure.Wait(ctx, decide.PeekLag) {
+		e.Lose(errParkedUnseen)
+	}
 	return n, err
 }
 

@@ -68,7 +68,7 @@ type Status struct {
 // Status returns a snapshot.
 func (e *Entity) Status(now time.Time) Status {
 	status := Status{Name: e.Name, Lost: e.episode.causeAt(now), Losses: e.episode.count}
-	if q := e.Queue; !q.blind() && (len(e.keys) > 0 || e.others != nil && q.answered) {
+	if q := e.Queue; !q.blind() && (e.following() || e.others != nil && q.answered > 0) {
 		status.Following, status.Since, status.Keys = true, e.since, len(e.keys)
 	}
 	return status

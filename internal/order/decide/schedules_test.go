@@ -22,6 +22,7 @@ func runSchedule(w *world, r *rand.Rand) {
 	keys := oneOf(r, 1, 3, 30)
 	key := func() string { return fmt.Sprint("key", r.IntN(keys)) }
 	w.stuck["dead"], w.shortPages = true, r.IntN(3) == 0
+	w.peekLag = oneOf(r, 0, PeekLag)
 	for range oneOf(r, 0, 5, 600) {
 		w.acknowledge(w.store(oneOf(r, entity, "dead", "dead", "other"), key()))
 	}
@@ -65,9 +66,9 @@ func runSchedule(w *world, r *rand.Rand) {
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
 
 func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
-	e := New(epoch, []string{entity}, 1).Entities[0]
-	peek, _ := e.Queue.Next(epoch)
-	require.Equal(t, Peek{0, 1}, peek)
+	e := newEntity(epoch)
+	peek, _ := e.Queue.Next(epoch.Add(PeekLag))
+	require.Equal(t, Peek{Count: 1}, peek)
 	e.Queue.Peeked(epoch, nil, nil)
 	batch := make([]string, 1000)
 	for i := range 1000 {
@@ -79,7 +80,7 @@ func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
 	require.Len(t, e.keys, maxKeys)
 	require.Empty(t, e.cleared)
 	for _, key := range []string{"0 0", "999 999"} {
-		require.Equal(t, Behind, e.Admit(epoch, []string{key}, false).Way)
+		require.Equal(t, Behind, wayOf(e, key))
 	}
 }
 

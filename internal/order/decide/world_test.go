@@ -10,7 +10,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -31,6 +33,7 @@ type world struct {
 	agenda []appointment
 
 	roundTrip, parkTime time.Duration // parkTime is added to a park that fails
+	peekLag             time.Duration
 	shortPages          bool
 	primaryDown         bool
 	parkFault           error
@@ -96,8 +99,15 @@ func (w *world) every(perSecond int, do func() bool) {
 	})
 }
 
+func newEntity(now time.Time) *Entity {
+	return New(now, Config{Entities: []string{entity}, QueueCount: 1, Capacity: capacity.New(), Random: pace.NoJitter}).Entities[0]
+}
+
+// wayOf is the way of a send that may not be held.
+func wayOf(e *Entity, keys ...string) Way { return e.Admit(epoch, new(e.NewSend(keys)), false).Way }
+
 func (w *world) start() {
-	w.orders = New(w.now, []string{entity}, 1).Entities[0]
+	w.orders = newEntity(w.now)
 	w.watch()
 }
 
@@ -193,9 +203,11 @@ func (w *world) page(peek Peek) (page []Message, err error) {
 	}
 	first, _ := slices.BinarySearchFunc(w.queue, peek.From, func(m *stored, from int64) int { return int(m.Sequence - from) })
 	for _, m := range w.queue[first:min(first+peek.Count, len(w.queue))] {
-		page = append(page, m.Message)
+		if w.now.Sub(m.Enqueued) >= w.peekLag {
+			page = append(page, m.Message)
+		}
 	}
-	w.credits += max(len(page), 1)
+	w.credits += costOf(page)
 	return page, nil
 }
 
@@ -213,13 +225,13 @@ func describe(page []Message, err error) string {
 
 // send does with a batch of messages what a Sender does.
 func (w *world) send(keys ...string) {
-	begun, over := w.now, false
+	begun, over, send := w.now, false, w.orders.NewSend(keys)
 	var ask func()
 	ask = func() {
 		if over {
 			return
 		}
-		verdict := w.orders.Admit(w.now, keys, !w.primaryDown && w.now.Sub(begun) < MaxHold)
+		verdict := w.orders.Admit(w.now, &send, !w.primaryDown && w.now.Sub(begun) < MaxHold)
 		if verdict.Way == Hold {
 			if w.now.Equal(begun) {
 				w.after(verdict.Until.Sub(w.now), ask)
@@ -245,6 +257,8 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 		}
 	}
 	switch {
+	case verdict.Way == Behind && !w.primaryDown && w.orders.Queue.Avoided(w.now) != nil:
+		overtake(w.orders.Queue.Avoided(w.now))
 	case verdict.Way == Behind || w.primaryDown:
 		w.park(keys, func(err error) {
 			switch {

@@ -76,19 +76,20 @@ func TestASessionIsParkedInOneQueueWhicheverSenderCarriesIt(t *testing.T) {
 
 func TestOnlyAKeyWithMessagesParkedFollowsTheBacklog(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
-		p := start(r, rig.Options{})
+		p := start(r, rig.Options{CheckInterval: -1})
 		require.Equal(r, pairedns.OrderStatus{Name: "orders", BacklogQueue: rig.FirstQueue}, p.status())
 		rig.Pass(time.Minute)
 		since := time.Now()
 		p.parkDuringDrill("a", "-")
-		rig.Pass(time.Hour)
+		rig.Pass(5 * time.Minute)
 		require.Zero(r, p.send("a", "b", "-"), "with no syphon, no send is held")
 		require.Equal(r, []string{"b 000004"}, r.Arrived("orders"))
 		require.Equal(r, pairedns.OrderStatus{Name: "orders", BacklogQueue: rig.FirstQueue, Following: true, Since: since, Keys: 2}, p.status())
 
-		syphon(r, 1)
+		carrier := syphon(r, 1)
 		rig.Pass(10 * time.Second)
 		require.False(r, p.status().Following)
+		require.NoError(r, carrier.Close(r.Ctx)) // which has peeks of its own
 		before := r.Secondary.Counts(rig.FirstQueue)
 		p.send("a", "-")
 		rig.Pass(time.Minute)

@@ -8,6 +8,10 @@ import (
 
 const forever = math.MaxInt64
 
+// PeekLag is how long the service may take to show a message to peeks, once it has accepted it. That
+// is not documented. This is long for a write to reach a reader, and short beside a hold.
+const PeekLag = 100 * time.Millisecond
+
 // A Message is what a peek shows of one.
 type Message struct {
 	Sequence int64
@@ -20,24 +24,28 @@ type Message struct {
 	Unordered bool
 }
 
-// A span is the sequence numbers in which a key's last message lies, if it is still parked: from
+// A seqRange is the sequence numbers in which a key's last message lies, if it is still parked: from
 // one up to, but not including, another. When none is left, the key is home.
-type span struct {
+type seqRange struct {
 	from, until int64
 
-	parking int // transfers under way
-	// These hold the number of a peek: the last to begin before a transfer ended, the last to show
-	// a message, and the last to be made for the span's sake.
-	parkedAt, seenAt, soughtAt uint64
-	heldIn                     int // the latest hand-over in which a send waited for it
+	parking  int       // transfers under way
+	parkedAt time.Time // when the latest ended
+	// These hold the number of a peek: the last to show a message, and the last to be made for the
+	// range's sake.
+	seenAt, soughtAt uint64
+	heldIn           int // the latest hand-over in which a send waited for it
 }
 
-func (s *span) has(sequence int64) bool { return s.from <= sequence && sequence < s.until }
-func (s *span) empty() bool             { return s.from >= s.until }
+func (s *seqRange) has(sequence int64) bool { return s.from <= sequence && sequence < s.until }
+func (s *seqRange) empty() bool             { return s.from >= s.until }
 
-// spans yields all of the queue's, in no order.
-func (q *Queue) spans() iter.Seq[*span] {
-	return func(yield func(*span) bool) {
+// wouldShow reports whether the latest peek began late enough to show a message that was parked at t.
+func (q *Queue) wouldShow(t time.Time) bool { return !q.peekBegun.Before(t.Add(PeekLag)) }
+
+// ranges yields all of the queue's, in no order.
+func (q *Queue) ranges() iter.Seq[*seqRange] {
+	return func(yield func(*seqRange) bool) {
 		for _, e := range q.entities {
 			if e.others != nil && !yield(e.others) {
 				return
@@ -51,8 +59,9 @@ func (q *Queue) spans() iter.Seq[*span] {
 	}
 }
 
-// learn narrows the spans by the answer to the latest peek, and lets go of the keys that are home.
-// A page holds every message between from and its last, and an empty page shows that none is later.
+// learn narrows the ranges by the answer to the latest peek, and lets go of the keys that are home.
+// A page holds every message between from and its last, and an empty page shows that none is later,
+// but for those that were parked within PeekLag of the peek.
 func (q *Queue) learn(from int64, page []Message) {
 	if len(page) > 0 && page[0].Sequence <= q.tail.Sequence && page[0].Enqueued.After(q.tail.Enqueued) {
 		q.renumber()
@@ -67,10 +76,10 @@ func (q *Queue) learn(from int64, page []Message) {
 			}
 		}
 	}
-	for s := range q.spans() {
+	for s := range q.ranges() {
 		switch {
 		case len(page) == 0:
-			if s.parking == 0 && s.parkedAt < q.peeks { // or its message may have come after the peek
+			if s.parking == 0 && q.wouldShow(s.parkedAt) {
 				s.until = min(s.until, from)
 			}
 		case s.seenAt < q.peeks && from <= s.from:
@@ -87,12 +96,12 @@ func (q *Queue) learn(from int64, page []Message) {
 
 // see notes a message of the entity, on a page that starts at from.
 func (e *Entity) see(m Message, from int64) {
-	q, s := e.Queue, e.spanOf(m.Key)
+	q, s := e.Queue, e.rangeOf(m.Key)
 	if s == nil || !s.has(m.Sequence) {
 		return
 	}
 	if s == e.others && q.keyCount() < q.maxKeys {
-		s = &span{from: s.from, until: s.until, parkedAt: s.parkedAt}
+		s = &seqRange{from: s.from, until: s.until, parkedAt: s.parkedAt}
 		e.keys[m.Key] = s
 	}
 	oldest := s.seenAt < q.peeks && from <= s.from
@@ -123,7 +132,10 @@ func (e *Entity) release() {
 func (q *Queue) renumber() {
 	q.tail = Message{}
 	q.numbering++
-	for s := range q.spans() {
+	for s := range q.ranges() {
 		s.from, s.until = 0, forever
+	}
+	for _, e := range q.entities {
+		e.view.renumber()
 	}
 }

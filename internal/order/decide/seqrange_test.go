@@ -13,7 +13,7 @@ var keyA = []string{"a"}
 
 // following returns an entity that has parked one message of key a, in a queue that was empty.
 func following(t *testing.T) *Entity {
-	e := New(epoch, []string{entity}, 1).Entities[0]
+	e := newEntity(epoch)
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, nil, nil)
 	e.EndParking(epoch, e.BeginParking(keyA), keyA, nil)
@@ -22,15 +22,15 @@ func following(t *testing.T) *Entity {
 
 func beginPeek(t *testing.T, e *Entity) {
 	peek, _ := e.Queue.Next(epoch.Add(time.Hour))
-	require.Equal(t, Peek{0, 1}, peek)
+	require.Equal(t, Peek{Count: 1}, peek)
 }
 
 func TestAnEmptyPageSaysNothingOfAMessageThatWasParkedAfterItWasAskedFor(t *testing.T) {
 	e := following(t)
 	beginPeek(t, e)
-	e.EndParking(epoch, e.BeginParking(keyA), keyA, nil)
+	e.EndParking(e.Queue.peekBegun, e.BeginParking(keyA), keyA, nil)
 	e.Queue.Peeked(epoch, nil, nil)
-	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
+	require.Equal(t, Behind, wayOf(e, "a"))
 }
 
 func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
@@ -38,7 +38,7 @@ func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
 	e.BeginParking(keyA)
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, nil, nil)
-	require.Equal(t, Behind, e.Admit(epoch, keyA, false).Way)
+	require.Equal(t, Behind, wayOf(e, "a"))
 }
 
 func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing.T) {
@@ -49,14 +49,14 @@ func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing
 	parking := e.BeginParking(keyB)
 	e.Queue.renumber()
 	e.EndParking(epoch, parking, keyB, nil)
-	require.True(t, e.spanOf("b").has(1))
+	require.True(t, e.rangeOf("b").has(1))
 }
 
-func TestAPageFromFurtherOnSaysNothingOfTheSharedSpansStart(t *testing.T) {
+func TestAPageFromFurtherOnSaysNothingOfTheSharedRangesStart(t *testing.T) {
 	e := following(t)
 	e.Queue.maxKeys = 1
 	e.EndParking(epoch, e.BeginParking(nil), []string{"b", "c"}, nil) // which lie at 2 and 3
 	e.Queue.peeks++
 	e.Queue.learn(3, []Message{{Sequence: 3, Entity: entity, Key: "c"}})
-	require.True(t, e.spanOf("b").has(2))
+	require.True(t, e.rangeOf("b").has(2))
 }

@@ -1,0 +1,65 @@
+package order
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strconv"
+	"sync"
+
+	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// Check peeks, on one new connection, at each of the entities' queues that could be reached. Both
+// lists hold an error, or nil, for each of the pair's queues.
+func (k *Keeper) Check(ctx context.Context, reached []error) []error {
+	errs := make([]error, len(k.config.Queues))
+	dialer := conn.NewDialer(ctx, k.config.Secondary, k.config.Timeout)
+	defer dialer.Close()
+	var peeks sync.WaitGroup
+	for _, w := range k.watchers {
+		switch index := w.queue.Index; {
+		case reached[index] != nil:
+		case k.config.Partitioned(index):
+			errs[index] = decide.ErrPartitioned
+		default:
+			peeks.Go(func() {
+				encoded, err := reader.New(ctx, dialer, w.name).Peek(0, 1)
+				_, partitioned := readPage(encoded)
+				errs[index] = cmp.Or(err, partitioned)
+			})
+		}
+	}
+	peeks.Wait()
+	return errs
+}
+
+// misplacedPage is how far findMisplaced looks into a queue. Twenty replicas that start together on
+// ten full queues then spend under a second's credits.
+const misplacedPage = 4
+
+// findMisplaced reports each ordered entity that has messages at the head of another backlog queue
+// than its own, as it has after a change of their count. It goes on past the count, for as long as
+// there are queues. Nothing rests on it, so it gives up at an error.
+func (k *Keeper) findMisplaced(life context.Context) {
+	p := peeker{config: &k.config}
+	defer p.close()
+	for index := 0; k.config.Secondary.Capacity().Wait(life, misplacedPage); index++ {
+		if len(k.watchers) == 1 && k.watchers[0].queue.Index == index {
+			continue
+		}
+		p.queue = k.config.QueuePrefix + strconv.Itoa(index)
+		page, err := p.peek(life, decide.Peek{Count: misplacedPage})
+		if notCreatedYet := failure.KindOf(err) == failure.Missing && index < len(k.config.Queues); err != nil && !notCreatedYet {
+			return
+		}
+		for _, m := range page {
+			if e := k.byName[m.Entity]; e != nil && e.Queue() != index {
+				e.Lose(fmt.Errorf("some of its messages are parked in %s, where new ones do not follow them: has BacklogQueueCount changed?", p.queue))
+			}
+		}
+	}
+}

@@ -1,0 +1,93 @@
+package order
+
+import (
+	"context"
+	"sync"
+
+	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/reader"
+)
+
+// partitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
+const partitionSize = 1 << 48
+
+// A peeker makes a [decide.Peek] at a backlog queue. It dials when it must, and has a connection of
+// its own, so that a question never waits behind messages.
+type peeker struct {
+	config *Config
+	queue  string
+	dialer *conn.Dialer
+}
+
+func (p *peeker) peek(life context.Context, peek decide.Peek) ([]decide.Message, error) {
+	wasOpen := p.dialer != nil
+	encoded, err := p.confirmed(life, peek)
+	kind := failure.KindOf(err)
+	// The fault may only have been the connection's or its token's, and a not-found may be a passing one.
+	if mayBeStale := wasOpen && err != nil && kind != failure.Throttled && kind != failure.TimedOut; mayBeStale || kind == failure.Missing {
+		encoded, err = p.confirmed(life, peek)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return readPage(encoded)
+}
+
+// readPage fails if the messages' sequence numbers show that their queue is partitioned.
+func readPage(encoded [][]byte) (page []decide.Message, err error) {
+	for _, m := range encoded {
+		label := alias.ReadLabel(m)
+		if label.Sequence >= partitionSize {
+			return nil, decide.ErrPartitioned
+		}
+		unordered := label.Key == ""
+		if label.Key == alias.SharedKey {
+			label.Key = ""
+		}
+		page = append(page, decide.Message{
+			Sequence: label.Sequence, Enqueued: label.Enqueued, Entity: names.Key(label.Path), Key: label.Key,
+			Bytes: len(m), Deferred: label.Deferred, Unordered: unordered,
+		})
+	}
+	return page, nil
+}
+
+// confirmed returns an empty page only if two requests have had one.
+func (p *peeker) confirmed(life context.Context, peek decide.Peek) (page [][]byte, err error) {
+	if p.dialer == nil {
+		p.dialer = conn.NewDialer(life, p.config.Secondary, p.config.Timeout)
+	}
+	r := reader.New(life, p.dialer, p.queue)
+	defer r.Close()
+	var again [][]byte
+	var againErr error
+	askAgain := func() { again, againErr = r.Peek(peek.From, peek.Count) }
+
+	var early sync.WaitGroup
+	if peek.Urgent {
+		early.Go(askAgain)
+	}
+	page, err = r.Peek(peek.From, peek.Count)
+	early.Wait()
+	if err == nil && len(page) == 0 {
+		if !peek.Urgent {
+			askAgain()
+		}
+		page, err = again, againErr
+	}
+	if kind := failure.KindOf(err); err != nil && kind != failure.Throttled && kind != failure.Missing {
+		p.close()
+	}
+	return page, err
+}
+
+func (p *peeker) close() {
+	if p.dialer != nil {
+		p.dialer.Close()
+		p.dialer = nil
+	}
+}
