@@ -70,8 +70,9 @@ type SendAvailabilityOptions struct {
 	// by several processes, as behind a load balancer. Every sender must set it.
 	//
 	// Each healthy send to an ordered entity then first asks the secondary whether anything is parked.
-	// That takes a round trip and one of its credits. A send that is parked takes 100 ms longer. If the
-	// secondary does not answer within a second, sends go on without it, and raise [EventOrderLost].
+	// That takes a round trip and two of its credits, which concurrent sends share. A send that is
+	// parked takes 100 ms longer. If the secondary does not answer within a second, sends go on without
+	// it, and raise [EventOrderLost]. So does a message that is spooled. It needs OrderedEntities.
 	// Defaults to false, which keeps the order of each process's own sends.
 	OrderAcrossProcesses bool
 
