@@ -25,12 +25,14 @@ type backlogPlace struct {
 	*backlog.Set
 	// spoolWorks keeps an ordered load out of the other queues, as on disk it keeps its order.
 	spoolWorks func() bool
+	watch      parkedWatch
 }
 
 func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(failover.Queue), spoolWorks func() bool) *backlogPlace {
 	return &backlogPlace{
 		place:      place{primary: primary, secondary: options.Secondary, links: pool},
 		spoolWorks: spoolWorks,
+		watch:      parkedWatch{news: make(chan struct{}, 1)},
 		Set: backlog.NewSet(backlog.Config{
 			Names:            names.Backlog(primary.name, options.BacklogQueueCount),
 			Namespace:        options.Secondary.name,
@@ -140,6 +142,9 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, admission order.Ad
 		}
 		if !failure.BadMessage(err) {
 			b.Rotation.Record(index, err)
+		}
+		if err == nil {
+			b.watch.note()
 		}
 	})
 	call.RetryTimeout, call.MayLand = b.onlyQueue(), admission.Parking(index)

@@ -49,6 +49,9 @@ type CheckStatus struct {
 // there, and reports a spool that is full. If the primary has refused the credentials of a send, Check
 // fails until the primary accepts them.
 //
+// With the Listen right on the secondary, a process that has parked messages and runs no syphon also
+// reports that no syphon holds the lease, for as long as messages are parked.
+//
 // With the Manage right on the secondary, it also reports backlog queues that are full or have
 // settings that put messages at risk. That takes two management calls for each queue.
 //
@@ -134,6 +137,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	s.judgeStandbys(&found, standbys)
 	s.judgeOrder(&found, peeked)
 	s.judgeSpool(bound, &found)
+	s.judgeSyphon(bound, &found, queues)
 
 	c := &s.checks
 	c.mu.Lock()

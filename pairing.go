@@ -110,6 +110,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	}
 	if options.CheckInterval > 0 {
 		primary.background.Go(s.checkQuietly)
+		primary.background.Go(s.watchForSyphon)
 	}
 	primary.background.Go(func() {
 		s.links.Wait()

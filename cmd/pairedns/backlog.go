@@ -90,7 +90,7 @@ func (b *backlog) first(ctx context.Context, path string) ([]byte, error) {
 func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string) ([]byte, error) {
 	r := b.open(ctx, e, path)
 	defer r.Close()
-	page, err := r.Peek(0, 1)
+	page, err := r.PeekInsisting(0, 1)
 	if len(page) == 0 {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/lockterm"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
@@ -27,6 +28,7 @@ type lease struct {
 	*Syphon
 	life                 context.Context
 	cut                  context.CancelFunc
+	queue                string
 	workingID, waitingID string
 	dialer               *conn.Dialer // of its own, so that a renewal never waits behind a download
 	reader               *reader.Reader
@@ -38,11 +40,16 @@ type lease struct {
 	waiting *reader.Session
 }
 
+func sessionIDs(queues int) (working, waiting string) {
+	return fmt.Sprint("working-", queues), fmt.Sprint("waiting-", queues)
+}
+
 func newLease(life context.Context, s *Syphon) *lease {
-	l := &lease{Syphon: s, workingID: fmt.Sprint("working-", len(s.Queues)), waitingID: fmt.Sprint("waiting-", len(s.Queues))}
+	l := &lease{Syphon: s, queue: names.Lease(s.Backlog.Primary)}
+	l.workingID, l.waitingID = sessionIDs(len(s.Queues))
 	l.life, l.cut = context.WithCancel(life)
-	l.dialer = conn.NewDialer(l.life, s.Secondary, s.Timeout)
-	l.reader = reader.New(l.life, l.dialer, s.Lease)
+	l.dialer = conn.NewDialer(l.life, s.Backlog.Secondary, s.Timeout)
+	l.reader = reader.New(l.life, l.dialer, l.queue)
 	return l
 }
 
@@ -58,7 +65,7 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	}
 	session, err := l.reader.AcceptSession(l.workingID)
 	if failure.KindOf(err) == failure.Missing && l.Provisioner != nil {
-		_, err = l.Provisioner.EnsureLease(l.life, l.Lease)
+		_, err = l.Provisioner.EnsureLease(l.life, l.queue)
 		if err == nil {
 			session, err = l.reader.AcceptSession(l.workingID)
 		}

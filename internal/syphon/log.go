@@ -37,7 +37,7 @@ func (s *Syphon) log(a decide.Log) {
 	}
 	subject := slog.String(line.subject, a.Subject)
 	if line.subject == "" {
-		subject = slog.String("queue", s.Lease)
+		subject = slog.String("queue", s.lease.queue)
 	}
 	attributes := []slog.Attr{subject}
 	if a.Cause != nil {

@@ -7,6 +7,7 @@ package syphon
 import (
 	"context"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
@@ -31,12 +33,12 @@ const (
 // Config is what a Syphon works with. Its functions must be quick.
 type Config struct {
 	decide.Config
-	Allowed map[string]bool // by names.Key; nil allows all
-	Lease   string          // the queue
-
+	Allowed   map[string]bool // by names.Key; nil allows all
+	Lease     string          // the queue
 	Secondary *endpoint.Endpoint
-	Primary   *links.Pool
-	Entities  *failover.Table
+
+	Primary  *links.Pool
+	Entities *failover.Table
 
 	// Provisioner is the secondary's, and Recreate makes a backlog queue that has gone. Both are nil
 	// where the syphon is to make no management call.
@@ -66,9 +68,11 @@ type DeadLetter struct {
 // A Syphon runs a [decide.Machine].
 type Syphon struct {
 	Config
+	Backlog Backlog
 
 	mu      sync.Mutex
 	machine *decide.Machine
+	summary Summary
 	ended   bool
 
 	askedTier atomic.Bool
@@ -85,6 +89,7 @@ type Syphon struct {
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
 	s := &Syphon{Config: config, events: make(chan decide.Event, 64), entities: map[string]*failover.Entity{}}
+	s.Backlog = Backlog{s.Secondary, strings.TrimSuffix(s.Lease, names.Lease("")), len(s.Queues), s.Timeout}
 	s.Health = func(entity string) decide.Health { return healthOf(s.entity(entity)) }
 	s.machine = decide.New(s.Config.Config)
 	return s
@@ -98,12 +103,13 @@ func (s *Syphon) Run(life, stop context.Context) {
 	s.lease = newLease(life, s)
 	dialers := make([]*conn.Dialer, maxDialers)
 	for i := range dialers {
-		dialers[i] = conn.NewDialer(s.ctx, s.Secondary, s.Timeout)
+		dialers[i] = conn.NewDialer(s.ctx, s.Backlog.Secondary, s.Timeout)
 		defer dialers[i].Close()
 	}
 	for i, queue := range s.Queues {
 		s.sources = append(s.sources, source{reader: reader.New(s.ctx, dialers[i%maxDialers], queue)})
 	}
+	s.tasks.Go(s.keepMeasuring)
 	s.loop(stop)
 	cancel()
 	s.lease.close()
@@ -212,15 +218,4 @@ func (s *Syphon) post(event decide.Event) {
 	case s.events <- event:
 	case <-s.ctx.Done():
 	}
-}
-
-// Status returns a snapshot.
-func (s *Syphon) Status() decide.Status {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	status := s.machine.Status(time.Now())
-	if s.ended {
-		status.Held, status.HeldBytes = 0, 0
-	}
-	return status
 }

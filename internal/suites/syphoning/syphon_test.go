@@ -44,7 +44,9 @@ func TestTenIdleQueuesCostFortyReceiveCallsAnHour(t *testing.T) {
 		require.Equal(r, 40+40, r.Secondary.Counts("").Peeks, "four more of each queue confirm the first")
 		require.InDelta(r, 180, r.Secondary.Counts(rig.LeaseQueue).Renewals, 1)
 		require.Zero(r, r.Primary.Counts(""))
-		require.Equal(r, pairedns.SyphonStatus{Rate: 330}, *s.Status().Syphon)
+		status := *s.Status().Syphon
+		require.WithinDuration(r, time.Now(), status.Backlog.MeasuredAt, 15*time.Minute)
+		require.Equal(r, pairedns.SyphonStatus{Rate: 330, Backlog: pairedns.BacklogSummary{MeasuredAt: status.Backlog.MeasuredAt}}, status)
 
 		r.Fill("orders", 1)
 		require.Zero(r, rig.Took(r.Drained), "a long poll answers at once")

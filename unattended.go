@@ -1,0 +1,86 @@
+package pairedns
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/syphon"
+)
+
+// syphonGrace is how long after parking a process first looks for a syphon. One that is being
+// replaced has usually been by then.
+const syphonGrace = 30 * time.Second
+
+// A parkedWatch is what a process knows of whether anyone will deliver what it has parked.
+type parkedWatch struct {
+	parked     atomic.Uint64 // sends to the backlog
+	gone       atomic.Uint64 // how many of those came before it was last found empty
+	unattended atomic.Bool   // at the last look
+	news       chan struct{} // holds one value once something has been parked
+}
+
+func (w *parkedWatch) note() {
+	w.parked.Add(1)
+	select {
+	case w.news <- struct{}{}:
+	default:
+	}
+}
+
+func (s *Sender) backlogFromOutside() syphon.Backlog {
+	o := &s.options
+	return syphon.Backlog{Secondary: o.Secondary.endpoint, Primary: s.primary.name, Count: o.BacklogQueueCount, Timeout: o.AttemptTimeout}
+}
+
+// lookForSyphon reports whether this process has parked messages, and no syphon is there to deliver them.
+func (s *Sender) lookForSyphon(ctx context.Context) (unattended bool) {
+	w := &s.backlog.watch
+	parked := w.parked.Load()
+	if s.options.EnableSyphon || parked == w.gone.Load() {
+		return false
+	}
+	found := s.backlogFromOutside().Attendance(ctx)
+	if found == syphon.Empty {
+		w.gone.Store(parked)
+	}
+	return found == syphon.Unattended
+}
+
+// judgeSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.
+func (s *Sender) judgeSyphon(ctx context.Context, found *findings, reached []error) {
+	unattended := slices.Contains(reached, nil) && s.lookForSyphon(ctx)
+	if s.backlog.watch.unattended.Store(unattended); unattended {
+		found.add(fmt.Errorf("pairedns: messages are parked on %s, and no syphon holds the lease: "+
+			"set EnableSyphon, or run `pairedns syphon`", s.options.Secondary.name), "no syphon")
+	}
+}
+
+// watchForSyphon looks for a syphon soon after something is parked, and has a check report any
+// change. While there is none it keeps looking; otherwise the quiet checks do.
+func (s *Sender) watchForSyphon() {
+	ctx, cancel := s.options.Secondary.bind(s.primary.life)
+	defer cancel()
+	w := &s.backlog.watch
+	for {
+		select {
+		case <-w.news:
+		case <-ctx.Done():
+			return
+		}
+		// The jitter keeps replicas from asking together, and taking each other for a syphon.
+		for wait := syphonGrace; failure.Wait(ctx, pace.AtMost(wait, nil)); wait = recheck {
+			if s.lookForSyphon(ctx) != w.unattended.Load() {
+				_ = s.check(ctx, linksOnly) // it logs its answer, and keeps it for Status
+			}
+			if !w.unattended.Load() {
+				break
+			}
+		}
+		failure.Wait(ctx, s.options.CheckInterval)
+	}
+}
