@@ -14,11 +14,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
 )
 
 var orderedEntities = []string{"plain", "sessions"}
 
-// TestOrderIsKeptOrItsLossIsReported has the secondary healthy throughout for an even seed.
+// TestOrderIsKeptOrItsLossIsReported has the secondary healthy throughout for an even seed. Of every four
+// seeds, two set OrderAcrossProcesses and send each message through any of three replicas.
 func TestOrderIsKeptOrItsLossIsReported(t *testing.T) {
 	var healthy, struck orderTally
 	for seed := *firstSeed; seed < *firstSeed+uint64(*schedules); seed++ {
@@ -56,7 +58,7 @@ func simulateOrder(t *testing.T, seed uint64, total *orderTally) {
 	w := newWorld(t, seed)
 	defer w.close()
 	healthy := seed%2 == 0
-	w.ordered, w.spareSecondary = orderedEntities, healthy
+	w.ordered, w.spareSecondary, w.orderAcross = orderedEntities, healthy, seed%4 >= 2
 	if healthy || seed%5 != 0 {
 		w.createLease()
 	}
@@ -68,12 +70,22 @@ func simulateOrder(t *testing.T, seed uint64, total *orderTally) {
 		w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
 		w.act(ctx, w.changeManners)
 	}
+	w.act(ctx, w.misleadPeeks)
 	services := [][]*history{
 		{{entity: "plain"}, {entity: "plain", key: new("a")}, {entity: "sessions", key: new("a")}},
 		{{entity: "sessions", key: new("b")}, {entity: "sessions", key: new("c")}},
 	}
 	for _, histories := range services {
-		w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepRestarting(ctx, r, histories) })
+		replicas := make([]replica, 1)
+		if w.orderAcross {
+			replicas = make([]replica, 3)
+		}
+		for i := range replicas {
+			w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepRestarting(ctx, r, &replicas[i]) })
+		}
+		for _, h := range histories {
+			w.act(ctx, func(ctx context.Context, r *rand.Rand) { w.keepBalancing(ctx, r, replicas, h) })
+		}
 		w.act(ctx, w.keepSyphoning)
 	}
 	w.actors.Wait()
@@ -97,16 +109,50 @@ func simulateOrder(t *testing.T, seed uint64, total *orderTally) {
 	total.SyphonCrashes += counts.Crashes
 }
 
-// keepRestarting runs one process of a service after another, and crashes each in mid-send.
-func (w *world) keepRestarting(ctx context.Context, r *rand.Rand, histories []*history) {
-	for ctx.Err() == nil {
+// misleadPeeks has the secondary's peeks err in each way that order allows for.
+func (w *world) misleadPeeks(ctx context.Context, r *rand.Rand) {
+	defer w.secondary.SetManners(fakebus.Manners{})
+	lag := pick(r, 0, 50*time.Millisecond, 100*time.Millisecond)
+	for more := true; more; more = sleep(ctx, time.Second+upTo(r, 5*time.Second)) {
+		manners := fakebus.Manners{PeekLag: lag, EmptyPeekGives404: r.IntN(2) == 0}
+		*pick(r, &manners.EmptyPeeks, &manners.NotFoundPeeks) = 1
+		w.secondary.SetManners(manners)
+	}
+}
+
+// A replica is one process of a service after another.
+type replica struct {
+	mu      sync.Mutex
+	process *pairedns.Sender // nil between two
+	sending sync.WaitGroup
+}
+
+func (p *replica) set(s *pairedns.Sender) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.process = s
+}
+
+// use calls send with the replica's process, if one runs.
+func (p *replica) use(send func(*pairedns.Sender)) {
+	p.mu.Lock()
+	s := p.process
+	if s == nil {
+		p.mu.Unlock()
+		return
+	}
+	p.sending.Add(1)
+	p.mu.Unlock()
+	defer p.sending.Done()
+	send(s)
+}
+
+// keepRestarting starts each of a replica's processes at any moment of any fault, and crashes it in mid-send.
+func (w *world) keepRestarting(ctx context.Context, r *rand.Rand, p *replica) {
+	for pause := upTo(r, 10*time.Second); sleep(ctx, pause); pause = pick(r, 0, upTo(r, 5*time.Second)) {
 		s, begun := w.start(r, false), time.Now()
+		p.set(s)
 		life, end := context.WithTimeout(ctx, upTo(r, 40*time.Second))
-		var sending sync.WaitGroup
-		for _, h := range histories {
-			r := rand.New(rand.NewPCG(r.Uint64(), 0))
-			sending.Go(func() { w.keepSendingInOrder(life, r, s, h) })
-		}
 		for sleep(life, upTo(r, 30*time.Second)) {
 			entity := pick(r, orderedEntities...)
 			require.NoError(w.t, s.FailOver(entity))
@@ -114,27 +160,47 @@ func (w *world) keepRestarting(ctx context.Context, r *rand.Rand, histories []*h
 			require.NoError(w.t, s.FailBack(entity))
 		}
 		end()
+		p.set(nil)
 		_ = s.Close(life) // a crash reports that it ran out of time
-		sending.Wait()
+		p.sending.Wait()
 		w.ledger.recordLosses(s, begun)
 	}
 }
 
+func pauseBetweenSends(r *rand.Rand) time.Duration {
+	return upTo(r, pick(r, 20*time.Millisecond, 4*time.Second))
+}
+
+// keepBalancing sends each of a key's messages through any of the replicas.
+func (w *world) keepBalancing(ctx context.Context, r *rand.Rand, replicas []replica, h *history) {
+	for sleep(ctx, pauseBetweenSends(r)) {
+		replicas[r.IntN(len(replicas))].use(func(s *pairedns.Sender) { w.sendInOrder(r, s, h) })
+	}
+}
+
 func (w *world) keepSendingInOrder(ctx context.Context, r *rand.Rand, s *pairedns.Sender, h *history) {
+	for sleep(ctx, pauseBetweenSends(r)) {
+		w.sendInOrder(r, s, h)
+	}
+}
+
+func (w *world) sendInOrder(r *rand.Rand, s *pairedns.Sender, h *history) {
 	status := func() pairedns.OrderStatus { return s.Status().Ordered[slices.Index(orderedEntities, h.entity)] }
-	for sleep(ctx, upTo(r, pick(r, 20*time.Millisecond, 4*time.Second))) {
-		messages := make([]*azservicebus.Message, pick(r, 1, 1, 1, 3))
-		for i := range messages {
-			messages[i] = invent(r, h.entity)
-			messages[i].SessionID, messages[i].Body = h.key, []byte(*messages[i].Subject)
-		}
-		begun, before := time.Now(), status()
-		err := w.send(s, h.entity, messages, pick(r, 100*time.Millisecond, 5*time.Second, time.Minute))
-		inEpisode := before.Lost != nil || status().Losses > before.Losses
-		w.ledger.record(h.entity, messages, err)
-		for _, m := range messages {
-			h.sends = append(h.sends, orderedSend{*m.Subject, begun, err == nil, inEpisode})
-		}
+	messages := make([]*azservicebus.Message, pick(r, 1, 1, 1, 3))
+	for i := range messages {
+		messages[i] = invent(r, h.entity)
+		messages[i].SessionID, messages[i].Body = h.key, []byte(*messages[i].Subject)
+	}
+	deadline := pick(r, 100*time.Millisecond, 5*time.Second, time.Minute)
+	if w.orderAcross && w.spareSecondary { // a send that parks just before its deadline reports a possible loss
+		deadline = time.Minute
+	}
+	begun, before := time.Now(), status()
+	err := w.send(s, h.entity, messages, deadline)
+	inEpisode := before.Lost != nil || status().Losses > before.Losses
+	w.ledger.record(h.entity, messages, err)
+	for _, m := range messages {
+		h.sends = append(h.sends, orderedSend{*m.Subject, begun, err == nil, inEpisode})
 	}
 }
 

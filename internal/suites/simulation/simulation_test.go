@@ -67,6 +67,7 @@ type world struct {
 	// spareSecondary keeps the syphons to a pace at which the secondary does not throttle.
 	spareSecondary bool
 	ordered        []string // the option OrderedEntities
+	orderAcross    bool     // the option OrderAcrossProcesses
 	unsound        []string // backlog queues past backlogCount, which would lose what was parked in them
 	ledger         ledger
 
@@ -192,17 +193,18 @@ func (w *world) startWith(r *rand.Rand, syphon bool, spool pairedns.Spool) *pair
 	}
 	options := pairedns.SendAvailabilityOptions{
 		Secondary: factory(w.secondary), BacklogQueueCount: backlogCount + len(w.unsound),
-		SkipProvisioning:    syphon || r.IntN(2) == 0, // a syphon would create the lease
-		FailoverInterval:    pick(r, 0, time.Second, 10*time.Second),
-		PingPrimaryInterval: pick(r, time.Second, 5*time.Second, 20*time.Second),
-		AttemptTimeout:      attemptTimeout,
-		ParkAfter:           pick(r, 0, 300*time.Millisecond),
-		ProbeWithoutPings:   r.IntN(3) == 0,
-		OrderedEntities:     w.ordered,
-		EnableSyphon:        syphon,
-		Spool:               spool,
-		Syphon:              pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
-		Logger:              slog.New(slog.DiscardHandler),
+		SkipProvisioning:     syphon || r.IntN(2) == 0, // a syphon would create the lease
+		FailoverInterval:     pick(r, 0, time.Second, 10*time.Second),
+		PingPrimaryInterval:  pick(r, time.Second, 5*time.Second, 20*time.Second),
+		AttemptTimeout:       attemptTimeout,
+		ParkAfter:            pick(r, 0, 300*time.Millisecond),
+		ProbeWithoutPings:    r.IntN(3) == 0,
+		OrderedEntities:      w.ordered,
+		OrderAcrossProcesses: w.orderAcross,
+		EnableSyphon:         syphon,
+		Spool:                spool,
+		Syphon:               pairedns.SyphonOptions{MaxBytes: pick[int64](r, 0, 100<<10), MaxRate: pick(r, 0, 0, 20, 5000)},
+		Logger:               slog.New(slog.DiscardHandler),
 	}
 	if w.spareSecondary {
 		options.Syphon.MaxRate = min(options.Syphon.MaxRate, 330)
