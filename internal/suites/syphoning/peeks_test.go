@@ -26,7 +26,7 @@ func TestAPeekPastTheEndThatGets404IsAnEmptyPage(t *testing.T) {
 
 func TestEmptyPeeksAmidDeferredMessagesStrandNone(t *testing.T) {
 	// So many in a row can be no chance. The messages must be found again all the same.
-	const tooManyToDoubt = 10
+	const tooManyToDoubt = 14 // of which measuring the backlog meets four
 	type spell struct {
 		peeks  int
 		within time.Duration
