@@ -150,7 +150,7 @@ func (b *backlogPlace) parkIn(ctx context.Context, index int, admission order.Ad
 	call.RetryTimeout, call.MayLand = b.onlyQueue(), admission.Parking(index)
 	send := func() (int, error) {
 		n, err := b.links.SendSome(ctx, call, messages)
-		if b.Restored(ctx, call.Entity, err) {
+		if b.Restore(ctx, call.Entity, err) {
 			call.Pacing = links.PaceDials // that the queue was missing no longer holds
 			return b.links.SendSome(ctx, call, messages)
 		}

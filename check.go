@@ -122,8 +122,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	defer cancel()
 	defer context.AfterFunc(s.primary.life, cancel)()
 
-	queues, standbys := s.reach(bound, readSettings)
-	peeked := s.order.Check(bound, queues)
+	queues, standbys, peeked := s.reach(bound, readSettings)
 	full := s.checks.fullQueues()
 	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
 		full = s.readSettings(bound, full, depth)
@@ -152,9 +151,10 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	return c.status.Err
 }
 
-// reach attaches to each backlog queue and standby, and returns their errors. It has a connection
-// of its own, since one that is open already shows nothing of the port, the name or the token.
-func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []error) {
+// reach attaches to each backlog queue and standby, peeks at the ordered entities' queues, and returns
+// the errors. It has a connection of its own, since one that is open already shows nothing of the
+// port, the name or the token.
+func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, peeked []error) {
 	b := s.backlog
 	entities := slices.Clone(b.Names)
 	for _, standby := range s.standbys.list {
@@ -174,13 +174,14 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 		if errs[i] = pool.Do(ctx, call); i >= len(b.Names) {
 			return
 		}
-		// A queue that is already known to be wanting is not worth management calls each time.
 		rank := b.Rotation.Grade(i).Rank
-		if (thorough || rank != failover.Unexamined && rank != failover.Absent) && b.Restored(ctx, call.Entity, errs[i]) {
+		knownWanting := rank == failover.Unexamined || rank == failover.Absent // so not worth management calls each time
+		if (thorough || !knownWanting) && b.Restore(ctx, call.Entity, errs[i]) {
 			errs[i] = pool.Do(ctx, call)
 		}
-		if errs[i] == nil {
-			errs[i] = b.Examined(examining, i)
+		noneKnownToWork := i == 0 || errs[0] != nil // or else the others are left to the background
+		if errs[i] == nil && (noneKnownToWork || rank == failover.Absent) {
+			errs[i] = b.ExamineNow(examining, i)
 		}
 	}
 	attach(0)
@@ -197,7 +198,8 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys []e
 		})
 	}
 	_ = others.Wait() // the errors are in errs
-	return errs[:len(b.Names)], errs[len(b.Names):]
+	queues, standbys = errs[:len(b.Names)], errs[len(b.Names):]
+	return queues, standbys, s.order.Check(life, pool.Dialer(), queues)
 }
 
 // readSettings grades the backlog queues anew, and tells which are full. What the management APIs do

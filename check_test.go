@@ -2,6 +2,7 @@ package pairedns_test
 
 import (
 	"context"
+	"flag"
 	"net/http"
 	"strings"
 	"testing"
@@ -15,6 +16,8 @@ import (
 )
 
 const checkInterval = 15 * time.Minute // the default
+
+var idleReplicas = flag.Int("idle-replicas", 2, "how many idle replicas have their dials counted")
 
 func TestACheckThatPassesLeavesNothingBehindAndSparesThePrimary(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
@@ -189,6 +192,23 @@ func TestWhatADayOfQuietChecksCosts(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnIdleReplicaDialsOnlyForItsChecks(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		replicas, hours := *idleReplicas, 4
+		r.Secondary.CreateQueue("invoices", nil)
+		for range replicas {
+			r.Pair(rig.Options{StandbyEntities: []string{"invoices"}, OrderedEntities: []string{"orders"}})
+			rig.Pass(time.Second)
+		}
+		dials := func() int { return r.Primary.Counts("").Dials + r.Secondary.Counts("").Dials }
+		rig.Pass(checkInterval)
+		before := dials()
+		rig.Pass(time.Duration(hours) * time.Hour)
+		r.Logf("%d replicas made %d dials an hour", replicas, (dials()-before)/hours)
+		require.InEpsilon(r, 110.0/24, float64(dials()-before)/float64(hours*replicas), 0.15)
+	})
 }
 
 func TestCloseDoesNotWaitForAQuietCheckOrForProvisioning(t *testing.T) {

@@ -78,8 +78,8 @@ func (s *Set) Unsafe(index int) error {
 	return nil
 }
 
-// Restored creates a queue that err says is missing, if the pair provisions, and reports success.
-func (s *Set) Restored(ctx context.Context, queue string, err error) bool {
+// Restore creates a queue that err says is missing, if the pair provisions, and reports success.
+func (s *Set) Restore(ctx context.Context, queue string, err error) bool {
 	if failure.KindOf(err) != failure.Missing || s.SkipProvisioning {
 		return false
 	}

@@ -35,7 +35,7 @@ const notReady = "the backlog queues are not ready; sends go on, and provisionin
 func (s *Set) Vet(ctx context.Context, index int) error {
 	var err error
 	if s.awaited(index) != nil { // so it was chosen before its grade was known
-		err = cmp.Or(s.Examined(ctx, index), s.Unsafe(index))
+		err = cmp.Or(s.ExamineNow(ctx, index), s.Unsafe(index))
 	} else if s.Rotation.Grade(index).Rank == failover.Unfit {
 		err = s.Unsafe(index)
 	}
@@ -48,8 +48,8 @@ func (s *Set) Vet(ctx context.Context, index int) error {
 	return &failure.Error{Kind: failure.KindOf(err), Opening: true, Err: err} // which is no fault of a message
 }
 
-// Examined examines a queue now if that has not been done, and tells why it still has not.
-func (s *Set) Examined(ctx context.Context, index int) error {
+// ExamineNow examines a queue if that has not been done, and tells why it still has not.
+func (s *Set) ExamineNow(ctx context.Context, index int) error {
 	awaited := func() error { return s.awaited(index) }
 	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < provision.HurryRest {
 		return err

@@ -78,6 +78,9 @@ func NewPool(life context.Context, e *endpoint.Endpoint, timeout time.Duration, 
 // Endpoint is the namespace that the pool's links go to.
 func (p *Pool) Endpoint() *endpoint.Endpoint { return p.dialer.Endpoint() }
 
+// Dialer opens other kinds of link on the connections of the pool.
+func (p *Pool) Dialer() *conn.Dialer { return p.dialer }
+
 // Wait returns once life has ended and every link is closed.
 func (p *Pool) Wait() {
 	<-p.life.Done()

@@ -13,12 +13,10 @@ import (
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
-// Check peeks, on one new connection, at each of the entities' queues that could be reached. Both
+// Check peeks, on the check's connection, at each of the entities' queues that could be reached. Both
 // lists hold an error, or nil, for each of the pair's queues.
-func (k *Keeper) Check(ctx context.Context, reached []error) []error {
+func (k *Keeper) Check(ctx context.Context, dialer *conn.Dialer, reached []error) []error {
 	errs := make([]error, len(k.config.Queues))
-	dialer := conn.NewDialer(ctx, k.config.Secondary, k.config.Timeout)
-	defer dialer.Close()
 	var peeks sync.WaitGroup
 	for _, w := range k.watchers {
 		switch index := w.queue.Index; {

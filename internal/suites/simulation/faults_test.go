@@ -45,7 +45,10 @@ func (w *world) keepChanging(ctx context.Context, r *rand.Rand, peeks bool) {
 			IgnoreDrains: sometimes(), StallReceivers: sometimes(), ThrottleSettlements: sometimes(), BadTokenFailsAll: sometimes(),
 			StuckPeeks: sometimes(), RecallWithoutToken: sometimes(), RecallGives500: sometimes(), StampEverything: sometimes(),
 		}
-		if peeks {
+		switch {
+		case peeks && w.ordered != nil: // as much as the promise of order allows for
+			manners.PeekLag, manners.EmptyPeeks, manners.EmptyPeekGives404 = upTo(r, 100*time.Millisecond), r.IntN(2), r.IntN(2) == 0
+		case peeks:
 			manners.PeekLag, manners.EmptyPeekRate = pick(r, 0, 0, upTo(r, 5*time.Second)), pick(r, 0, 0, 0.3)
 			manners.EmptyPeekGives404, manners.PeekSeed = r.IntN(2) == 0, r.Uint64()
 		}

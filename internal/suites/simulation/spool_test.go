@@ -51,6 +51,7 @@ func simulateSpool(t *testing.T, seed uint64, total *spoolTally) {
 	w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.primary, entityNames()) })
 	w.act(ctx, func(ctx context.Context, r *rand.Rand) { strike(ctx, r, w.secondary, w.secondary.Queues()) })
 	w.act(ctx, w.cutBoth)
+	w.act(ctx, w.changeMannersAndPeeks)
 	w.act(ctx, w.keepSyphoning)
 	for _, service := range services {
 		w.act(ctx, service.keepRestarting)
