@@ -109,7 +109,7 @@ func TestRestoreUndoesParkWhateverTheSecondaryStamps(t *testing.T) {
 		require.Equal(t, Label{
 			Path: path, MessageID: m.Properties.MessageID.(string), Sequence: 7, Deferred: true,
 			Enqueued: time.UnixMilli(1800000000000), LockedUntil: time.UnixMilli(1800000060000), Reason: "reason", Description: "description",
-			Key: names.SessionKey(*cmp.Or(m.Properties.GroupID, new(""))),
+			Key: names.SessionKey(*cmp.Or(m.Properties.GroupID, new(""))), ForLater: m.MessageAnnotations[message.ScheduledTime] != nil,
 		}, ReadLabel(encoded))
 
 		got, err := Restore(parked)

@@ -58,6 +58,7 @@ type Label struct {
 	LockedUntil time.Time // of a delivery; a peek shows no lock
 	Deferred    bool
 	Scheduled   bool // in the backlog queue itself, which only another writer would do
+	ForLater    bool // it is to be scheduled on the primary
 	Reason      string
 	Description string
 }
@@ -117,6 +118,8 @@ func (l *Label) readProperty(key []byte, v wire.Value) {
 		l.Path = read[string](v)
 	case sessionAlias:
 		l.readKey(v)
+	case scheduledAlias:
+		l.ForLater = true
 	case reasonStamp:
 		l.Reason = read[string](v)
 	case descriptionStamp:

@@ -44,6 +44,9 @@ func readPage(encoded [][]byte) (page []decide.Message, err error) {
 		if label.Sequence >= partitionSize {
 			return nil, decide.ErrPartitioned
 		}
+		if label.ForLater { // which has no place in its entity's order
+			label.Path = ""
+		}
 		unordered := label.Key == ""
 		if label.Key == alias.SharedKey {
 			label.Key = ""

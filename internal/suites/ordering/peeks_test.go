@@ -94,3 +94,15 @@ func TestMessagesThatWereParkedUnderAnotherBacklogQueueCountAreReported(t *testi
 		p.requireOneLoss("BacklogQueueCount")
 	})
 }
+
+func TestScheduledMessagesInAnotherQueueAreNoLossOfOrder(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		earlier := start(r, rig.Options{BacklogQueueCount: 2})
+		require.NoError(r, earlier.FailOver("orders"))
+		require.NoError(r, earlier.Send(r.Ctx, "orders", &rig.Message{SessionID: new("a"), ScheduledEnqueueTime: new(time.Now().Add(time.Hour))}))
+		require.Equal(r, []string{rig.SecondQueue}, r.QueuesInUse())
+		p := start(r, rig.Options{BacklogQueueCount: 2})
+		rig.Pass(10 * time.Second)
+		require.Empty(r, p.lost())
+	})
+}
