@@ -2,6 +2,7 @@ package inbox
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -15,6 +16,10 @@ type attempt struct {
 	attached  bool // it had got as far as waiting for messages, or for a session
 	afterDrop bool // the one before it was dropped
 }
+
+// slightJitter takes half the usual share off a pause. A side may be tried for days, each try can
+// cost a dial, and a shorter pause only makes more of them.
+func slightJitter() float64 { return rand.Float64() / 2 }
 
 // markWorking records that the side works.
 func (s *side) markWorking() {
@@ -40,7 +45,7 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 	s.dropped.Store(kind == failure.Dropped)
 	s.in.mu.Lock()
 	p, trouble := s.in.processor, s.troubleOf(kind)
-	pause := s.backoff.Failed(time.Now(), trouble, nil)
+	pause := s.backoff.Failed(time.Now(), trouble, slightJitter)
 	// The service closes what is idle, and an attempt may be under way just then.
 	routine := kind == failure.Dropped && (a.attached || !a.afterDrop)
 	superseded := p != nil && p.sessions != a.sessions

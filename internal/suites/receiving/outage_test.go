@@ -66,7 +66,7 @@ func TestADeadSideDelaysNothingIsReportedAndIsPickedUpAgain(t *testing.T) {
 				}
 				require.NoError(r, r.Err(r.Other.Side))
 				require.Equal(r, 1, r.Lines.Count("WARN"))
-				require.Less(r, max(r.This.Counts("").Dials, r.This.Counts("").Attaches), 170, "tries in five minutes: about 80 in the first, and 16 in each other")
+				require.Less(r, max(r.This.Counts("").Dials, r.This.Counts("").Attaches), 140, "tries in five minutes")
 
 				outage.end(r.This.Namespace)
 				require.LessOrEqual(r, rig.Took(func() { r.TakeFrom(r.This) }), 20*time.Second)
@@ -115,10 +115,11 @@ func TestFiftyReceiversDialRarelyAndNoticeRecovery(t *testing.T) {
 		r.Log("recovery took", took)
 		require.LessOrEqual(r, took, 2*time.Second)
 		rig.Pass(2*time.Second - took)
+		if method.sessions { // only an answer shows that accepts work, and an idle side gives one after 2 s
+			rig.Pass(2 * time.Second)
+		}
 		for _, receiver := range receivers {
-			if !method.sessions { // only an answer shows that accepts work, and an idle side gives one after 2 s
-				require.NoError(r, receiver.Err(r.This.Side))
-			}
+			require.NoError(r, receiver.Err(r.This.Side))
 		}
 	})
 }

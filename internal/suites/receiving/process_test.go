@@ -283,7 +283,7 @@ func TestAnEntityWithNoStandbyIsReadQuietlyAndCheaply(t *testing.T) {
 		rig.Pass(time.Hour)
 		stockApart(r, r.This, "job")
 		require.Zero(r, rig.Took(func() { awaitEmpty(r, r.This) }))
-		require.Less(r, r.Secondary.Counts("").Dials, 100, "about one in 45 s")
+		require.Less(r, r.Secondary.Counts("").Dials, 80)
 		require.Less(r, r.Primary.Counts("").Attaches, 130)
 
 		method.prepare(r, 0)
