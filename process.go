@@ -21,7 +21,8 @@ type ProcessOptions struct {
 	// MaxBackoff keeps messages from being dead-lettered while something that the handler needs is
 	// down. A message whose handler fails is not abandoned, but held under its lock and passed to the
 	// handler again, for up to MaxLockRenewal. While nothing succeeds, the pause between tries grows to
-	// MaxBackoff, and no more than MaxConcurrent+8 messages are taken. A message that keeps failing
+	// MaxBackoff, and no more than MaxConcurrent+8 messages are taken. After a minute each try goes to a
+	// new message, up to MaxConcurrent+64, in case the held ones are all bad. A message that keeps failing
 	// while later ones succeed is abandoned as usual. It is an error in ReceiveModeReceiveAndDelete.
 	// Defaults to none, so that each failure abandons its message at once.
 	MaxBackoff time.Duration

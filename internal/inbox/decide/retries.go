@@ -10,10 +10,15 @@ import (
 const (
 	// firstRetry is long enough for another message to come, and short enough to hide a hiccup.
 	firstRetry = 100 * time.Millisecond
-	// maxLent is how many messages are taken beyond the handlers, to see whether others fail too. So
+	// lentAtOnce is how many messages are taken beyond the handlers, to see whether others fail too. So
 	// more than that many bad messages in a row look like an outage, which is rare even if one in
-	// five is bad. And an outage keeps only so many more locks.
-	maxLent = 8
+	// five is bad. And a short outage keeps only so many more locks.
+	lentAtOnce = 8
+	// maxLent is what that grows to, a message for each try, once a streak has outlasted shortOutage and
+	// may be a run of bad messages. About so many fit in the default MaxLockRenewal, at one in 10 s.
+	maxLent = 64
+	// arrivalWait is how long a try waits for the message that has been asked for. One that is there comes sooner.
+	arrivalWait = time.Second
 	// strikesToBeBad is two, since one is what every held message gets when a dependency comes back
 	// for a moment and fails again.
 	strikesToBeBad = 2
@@ -39,6 +44,9 @@ type Job[T any] struct {
 	lent    bool // another message has been taken in its place
 }
 
+// suspect reports whether the job has failed while others succeeded.
+func (j *Job[T]) suspect() bool { return j.bad || j.strikes > 0 }
+
 type jobState int
 
 const (
@@ -51,15 +59,16 @@ const (
 //
 // A failure is either the message's fault or that of something the handler needs, and only other
 // messages can tell which. So a message that has failed lends its handler to the next. While nothing
-// succeeds, the held messages are tried one by one, with a growing pause. A try that began after a
-// message's failure, and succeeded, has that message tried again at once. If it still fails, that is
-// a strike. A bad message is abandoned at each delivery, so that the service dead-letters it, but not
-// while others may be failing for an outage.
+// succeeds, the held messages are tried one by one, with a growing pause. If that goes on for long,
+// new messages get those tries, as all the held ones may be bad. A try that began after a message's
+// failure, and succeeded, has that message tried again at once. If it still fails, that is a strike.
+// A bad message is abandoned at each delivery, so that the service dead-letters it, but not while
+// others may be failing for an outage.
 //
 // Invariants:
 //   - No more than handlers jobs are running.
 //   - A job is in untried before its first try, and in held from its first failure on.
-//   - Of the held jobs that are not bad, at most maxLent have lent their handlers.
+//   - Of the held jobs that are not suspect, at most maxLent have lent their handlers.
 type Retries[T any] struct {
 	handlers   int
 	maxBackoff time.Duration
@@ -88,6 +97,8 @@ type streak struct {
 	since    int // a success ends it if that try has a higher number
 	reported bool
 }
+
+func (s streak) long(now time.Time) bool { return !s.began.IsZero() && now.Sub(s.began) >= shortOutage }
 
 // A RetryPlan is what to do, and when to ask again if nothing happens first.
 type RetryPlan[T any] struct {
@@ -166,6 +177,7 @@ func (r *Retries[T]) pause(now time.Time) {
 func (r *Retries[T]) Plan(now time.Time) (plan RetryPlan[T]) {
 	var next alarm
 	plan.GiveUp = r.giveUp(now, &next)
+	plan.Lend = r.lend(now)
 	for r.running < r.handlers {
 		j := r.takeNext(now, &next)
 		if j == nil {
@@ -175,7 +187,6 @@ func (r *Retries[T]) Plan(now time.Time) (plan RetryPlan[T]) {
 		j.state, j.try, j.retest = running, r.tries, r.othersSucceed(j)
 		plan.Try = append(plan.Try, j)
 	}
-	plan.Lend = r.lend()
 	plan.Next = next.at
 	return plan
 }
@@ -208,6 +219,9 @@ func (r *Retries[T]) takeNext(now time.Time, next *alarm) *Job[T] {
 	if len(r.untried) > 0 {
 		j := r.untried[0]
 		r.untried = slices.Delete(r.untried, 0, 1)
+		if r.streak.long(now) {
+			r.nextTry = now.Add(r.backoff.Last())
+		}
 		return j
 	}
 	i := slices.IndexFunc(r.held, mayTry)
@@ -222,25 +236,33 @@ func (r *Retries[T]) takeNext(now time.Time, next *alarm) *Job[T] {
 	return r.held[i]
 }
 
-// lend leaves bad jobs out of the count. They would otherwise fill it, and keep out the messages
+// lend leaves suspect jobs out of the count. They would otherwise fill it, and keep out the messages
 // whose success is awaited.
-func (r *Retries[T]) lend() (jobs []*Job[T]) {
-	room := maxLent
+func (r *Retries[T]) lend(now time.Time) (jobs []*Job[T]) {
+	lent, keeping := 0, 0
 	for _, j := range r.held {
-		if j.lent && !j.bad {
-			room--
+		if !j.lent {
+			keeping++
+		} else if !j.suspect() {
+			lent++
 		}
 	}
 	for _, j := range r.held {
 		if j.lent || j.state != waiting {
 			continue
 		}
-		if !j.bad {
-			room--
+		noneAskedFor := keeping >= r.handlers && len(r.untried) == 0
+		tryIsDue := r.running < r.handlers && !now.Before(r.nextTry)
+		switch {
+		case j.suspect():
+		case lent < lentAtOnce:
+			lent++
+		case lent < maxLent && r.streak.long(now) && noneAskedFor && tryIsDue:
+			lent, r.nextTry = lent+1, now.Add(min(arrivalWait, r.maxBackoff))
+		default:
+			continue
 		}
-		if j.bad || room >= 0 {
-			j.lent, jobs = true, append(jobs, j)
-		}
+		j.lent, keeping, jobs = true, keeping-1, append(jobs, j)
 	}
 	return jobs
 }

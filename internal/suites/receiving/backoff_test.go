@@ -225,6 +225,7 @@ func TestBadMessagesAmongGoodOnesAreDeadLetteredAndHoldNoneUp(t *testing.T) {
 		"one, with one handler":    {1, 1, append([]string{"bad"}, rig.Numbered("order", 4)...)},
 		"one, with eight handlers": {8, 1, append([]string{"bad"}, rig.Numbered("order", 60)...)},
 		"eight in a row":           {1, 8, append(rig.Numbered("bad", 8), rig.Numbered("order", 4)...)},
+		"two runs of eight":        {1, 16, slices.Concat(rig.Numbered("bad", 8), []string{"between"}, rig.Numbered("bad too", 8), rig.Numbered("order", 4))},
 		"one in five":              {4, 20, fifthBad},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -262,6 +263,75 @@ func TestGoodMessagesDoNotWaitForThePauseOfABadOne(t *testing.T) {
 		if seen := w.seen(); method.sessions {
 			require.Equal(r, len(seen)-1, slices.Index(seen, "behind"), "its session keeps its order")
 		}
+	})
+}
+
+func TestABadMessageHoldsUpNoneOnManyReplicas(t *testing.T) {
+	withBackoff(t, func(r *rig.ReceiverRig, method method) {
+		db := &database{}
+		for range 6 {
+			r.Reopen(nil)
+			defer method.start(r, options{MaxBackoff: time.Minute}, db.write).cancel()
+		}
+		stockApart(r, r.This, rig.Numbered("bad", 6)...)
+		rig.Pass(3 * time.Minute)
+		for _, body := range rig.Numbered("order", 100) {
+			stockApart(r, r.This, body)
+			rig.Pass(time.Second)
+			_, written := db.state()
+			require.Contains(r, written, body)
+		}
+		require.Len(r, r.This.DeadLetters("orders"), 6)
+	})
+}
+
+func TestALongRunOfBadMessagesIsPassedAtOneInMaxBackoff(t *testing.T) {
+	for _, size := range []struct{ replicas, handlers, bad int }{{1, 1, 9}, {1, 4, 30}, {3, 1, 60}} {
+		t.Run(fmt.Sprintf("%+v", size), func(t *testing.T) {
+			withBackoff(t, func(r *rig.ReceiverRig, method method) {
+				const maxBackoff = 2 * time.Second
+				db := &database{}
+				stockApart(r, r.This, append(rig.Numbered("bad", size.bad), "order")...)
+				for range size.replicas {
+					r.Reopen(nil)
+					defer method.start(r, options{MaxConcurrent: size.handlers, MaxBackoff: maxBackoff}, db.write).cancel()
+				}
+				beyond := size.bad/size.replicas - (size.handlers + 8)
+				rig.Pass(time.Minute + time.Duration(beyond+2)*maxBackoff)
+				_, written := db.state()
+				require.Equal(r, []string{"order"}, written)
+
+				for _, body := range rig.Numbered("later", 120) {
+					stockApart(r, r.This, body)
+					rig.Pass(3 * time.Second)
+					_, written = db.state()
+					require.Contains(r, written, body)
+				}
+				require.Len(r, r.This.DeadLetters("orders"), size.bad)
+			})
+		})
+	}
+}
+
+func TestALongOutageKeepsItsPaceAndHoldsFewMessages(t *testing.T) {
+	withBackoff(t, func(r *rig.ReceiverRig, method method) {
+		db := &database{down: true}
+		stockApart(r, r.This, rig.Numbered("order", 200)...)
+		w := method.start(r, options{MaxConcurrent: 2, MaxBackoff: 2 * time.Second}, db.write)
+		rig.Pass(30 * time.Second)
+		early, _ := db.state()
+		rig.Pass(5 * time.Minute)
+		late, _ := db.state()
+		require.InDelta(r, 150, late-early, 2, "one try in MaxBackoff")
+		require.Len(r, slices.Compact(slices.Sorted(slices.Values(w.seen()))), 2+64)
+
+		rig.Pass(20 * time.Minute)
+		db.set(false, 0)
+		require.Less(r, rig.Took(func() { awaitEmpty(r, r.This) }), 6*time.Second)
+		require.NoError(r, w.stop())
+		require.Len(r, db.written, 200)
+		require.EqualValues(r, 3, db.deliveries)
+		require.Equal(r, 1, w.reports("slows down"))
 	})
 }
 

@@ -18,7 +18,7 @@ import (
 
 // Odd seeds use Process and even ones ProcessSessions. A goroutine that is left fails its bubble.
 func TestHandlersLoseNothingAndKeepTheirLimit(t *testing.T) {
-	biting := []string{"primary", "secondary", "crashes", "at the limit", "failed", "outlasted a lock", "lost locks", "dead letters"}
+	biting := []string{"primary", "secondary", "crashes", "at the limit", "failed", "held", "outlasted a lock", "lost locks", "dead letters"}
 	eachSchedule(t, biting, func(t *testing.T, seed uint64, total map[string]int) {
 		w := newConsumerWorld(t, seed, seed%2 == 0, total)
 		ctx, cancel := context.WithTimeout(t.Context(), storm)
@@ -60,6 +60,7 @@ type worker struct {
 	*consumerWorld
 	receiver *pairedns.Receiver
 	limit    int
+	retries  bool // it has a MaxBackoff
 
 	// Under the world's lock.
 	dice     *rand.Rand
@@ -73,6 +74,8 @@ func (w *consumerWorld) work(ctx context.Context, r *rand.Rand, crashes bool) {
 	defer closeAll()
 	k := &worker{consumerWorld: w, receiver: receiver, limit: pick(r, 1, 3, 8), dice: rand.New(rand.NewPCG(r.Uint64(), 0)), occupied: map[string]bool{}}
 	options := &pairedns.ProcessOptions{MaxConcurrent: k.limit, ShutdownTimeout: 2 * time.Minute, OnError: func(pairedns.Side, error) {}}
+	options.MaxBackoff = pick(r, 0, 0, 200*time.Millisecond, 5*time.Second)
+	k.retries = options.MaxBackoff > 0
 	running := ctx
 	if crashes {
 		var crashed sync.WaitGroup
@@ -102,6 +105,9 @@ func (k *worker) handle(ctx context.Context, s *pairedns.Session, m *azservicebu
 	k.locked(func() {
 		k.enter(s, j)
 		takes, ending = upTo(k.dice, 200*time.Millisecond), k.dice.IntN(30)
+		if dependencyDown := time.Now().Unix()%40 < 8; dependencyDown && k.retries {
+			ending = 0
+		}
 		if k.dice.IntN(40) == 0 {
 			takes = consumerLock + upTo(k.dice, consumerLock)
 		}
@@ -123,6 +129,9 @@ func (k *worker) handle(ctx context.Context, s *pairedns.Session, m *azservicebu
 	switch ending {
 	case 0, 1:
 		k.count("failed")
+		if k.retries {
+			k.count("held")
+		}
 		return errors.New("it failed")
 	case 2:
 		panic("a bug")
