@@ -55,6 +55,14 @@ func (f folder) numbered(number uint64, suffix string) string {
 	return f.path(fmt.Sprintf("%016x%s", number, suffix))
 }
 
+// numberOf returns the number in a file's name, or zero if it has none.
+func numberOf(name string) (number uint64) {
+	if parts := numberedName.FindStringSubmatch(name); parts != nil {
+		number, _ = strconv.ParseUint(parts[1], 16, 64)
+	}
+	return number
+}
+
 // unusedName returns the first path, from that number on, that no file has. A file that is there
 // may be the only copy of its messages.
 func (f folder) unusedName(number uint64, suffix string) string {
@@ -73,6 +81,7 @@ func exists(path string) bool {
 type contents struct {
 	marked   bool
 	segments []uint64 // in order
+	renamed  []string // segments that have no number for a name, such as restored.segment
 	setAside int
 	foreign  string // a file that is neither a spool's nor clutter, if there is one
 }
@@ -91,9 +100,11 @@ func (f folder) list() (found contents, err error) {
 		case name == indexName, name == scratchName, clutter.MatchString(name):
 		case numbered == nil, entry.IsDir():
 			found.foreign = cmp.Or(found.foreign, name)
+			if strings.HasSuffix(name, segmentSuffix) && !entry.IsDir() {
+				found.renamed = append(found.renamed, name)
+			}
 		case numbered[2] == segmentSuffix:
-			first, _ := strconv.ParseUint(numbered[1], 16, 64)
-			found.segments = append(found.segments, first) // the entries are sorted
+			found.segments = append(found.segments, numberOf(name)) // the entries are sorted
 		default:
 			found.setAside++
 		}

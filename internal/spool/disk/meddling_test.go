@@ -219,3 +219,42 @@ func TestADamagedFileThatIsBroughtInGivesWhatItCanAndIsKept(t *testing.T) {
 		require.Len(t, files(t, f.dir, "*.damaged"), 1)
 	})
 }
+
+// Every spool counts from 1, so a file that is brought in often needs another name.
+func TestAFileThatIsBroughtInIsSentWhateverItIsCalled(t *testing.T) {
+	for _, name := range []string{"restored.segment", "0000000000000001 (2).segment", "0000000000000001.damaged.segment"} {
+		synctest.Test(t, func(t *testing.T) {
+			f := openAt(t, t.TempDir(), small)
+			require.NoError(t, os.Rename(segmentOf(t, "primary", "while it runs"), f.path(name)))
+			require.Equal(t, []string{"while it runs"}, f.drain())
+			require.NoError(t, f.Close())
+
+			require.NoError(t, os.Rename(segmentOf(t, "primary", "while it does not"), f.path(name)))
+			contents, err := Inspect(f.dir)
+			require.NoError(t, err)
+			require.Len(t, contents.Lanes, 1)
+			require.Equal(t, []string{"while it does not"}, openAt(t, f.dir, small).drain())
+			require.Empty(t, files(t, f.dir, "*.segment"))
+		})
+	}
+}
+
+// An older release deletes a file that the index does not list, and sets aside one that it calls damaged.
+func TestAFileThatWaitsToBeSpooledAgainOutlastsARollBack(t *testing.T) {
+	f := openAt(t, t.TempDir(), small)
+	bodies := f.fill("orders", 0, 5)
+	backup := files(t, f.crash(), "*.segment")[0]
+	require.Equal(t, bodies, f.takeAll("orders"))
+	require.NoError(t, f.Close())
+	f = openAt(t, f.dir, small)
+	copyFile(t, backup, f.numbered(1, segmentSuffix))
+	require.NoError(t, f.Close())
+
+	_, x, err := f.examine()
+	require.NoError(t, err)
+	require.Len(t, x.Segments, 1)
+	require.Equal(t, uint64(1), x.Segments[0].First)
+	require.True(t, x.Segments[0].Damaged)
+
+	require.Equal(t, bodies, openAt(t, f.dir, small).takeAll("orders"), "and this release sends it")
+}

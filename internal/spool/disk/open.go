@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/spool"
@@ -46,7 +47,7 @@ func open(dir string, maxBytes int64, open opener) (_ *Store, err error) {
 	}
 	s := &Store{
 		folder: f, maxBytes: maxBytes, lock: lock, newLane: make(chan struct{}, 1),
-		reported: map[string]bool{}, leftBehind: map[uint64]bool{},
+		reported: map[string]bool{}, leftBehind: map[string]bool{},
 	}
 	s.files.Lock() // against the timer that a tidy may start
 	defer s.files.Unlock()
@@ -86,18 +87,14 @@ func Inspect(dir string) (Contents, error) {
 		}
 	}
 	if !inUse { // or else its process is about to list them, or to delete them
-		s.countUnlisted(found.segments)
+		s.countUnlisted(found)
 	}
 	return Contents{s.primary, s.Lanes(), s.ordering(), s.setAside, s.unreported, inUse}, nil
 }
 
 // countUnlisted adds to the lanes of an inspected store what opening it would spool again.
-func (s *Store) countUnlisted(segments []uint64) {
-	for _, first := range segments {
-		if s.isListed(first) {
-			continue
-		}
-		path := s.numbered(first, segmentSuffix)
+func (s *Store) countUnlisted(folder contents) {
+	for _, path := range s.unlisted(folder) {
 		found, err := s.readUnlisted(path)
 		if errors.Is(err, fs.ErrNotExist) || locked(err) {
 			continue
@@ -149,7 +146,8 @@ func (s *Store) load() error {
 	if err != nil {
 		return err
 	}
-	s.primary, s.next, s.segments, s.setAside = x.Primary, max(x.Next, 1), x.Segments, found.setAside
+	s.primary, s.next, s.setAside = x.Primary, max(x.Next, 1), found.setAside
+	s.segments = slices.DeleteFunc(x.Segments, func(seg *segment) bool { return seg.Unlisted })
 	s.lanes = map[spool.LaneID]*spool.Lane{}
 	for _, l := range x.Lanes {
 		id := spool.LaneID{Entity: names.Key(l.Entity), Refused: l.Refused}

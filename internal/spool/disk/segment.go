@@ -32,6 +32,8 @@ type segment struct {
 	Unsent  int64  `json:"unsent"`            // records that have not left their lanes
 	Growing bool   `json:"growing,omitempty"` // it may hold records from End on
 	Damaged bool   `json:"damaged,omitempty"` // it may have held more than was counted
+	// Unlisted is set only in the index, for a file that waits to be spooled again. See placeholders.
+	Unlisted bool `json:"unlisted,omitempty"`
 
 	walked bool // its tree has been found to end
 	absent bool // a lane has moved past it while its file was missing, or was another

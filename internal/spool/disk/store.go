@@ -39,7 +39,7 @@ type Store struct {
 	ordered       map[string]bool
 	backlogQueues int
 	reported      map[string]bool // paths whose lasting trouble has been told of
-	leftBehind    map[uint64]bool // unlisted segments that were spooled again, and could not be removed
+	leftBehind    map[string]bool // paths of unlisted segments that were spooled again, and could not be removed
 
 	// mu is never held for I/O. What follows changes under both locks, so either will do to read it.
 	mu         sync.Mutex

@@ -2,10 +2,12 @@ package disk
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 )
@@ -120,7 +122,7 @@ func (s *Store) retire(seg *segment) error {
 	case seg.absent:
 		return nil // it has been put back since, and is now an unlisted file
 	case err != nil, !same, !allSent:
-		return s.setFileAside(seg.First, lost+" of its messages could not be read or sent")
+		return s.setFileAside(path, lost+" of its messages could not be read or sent")
 	case count != seg.count():
 		return nil // it is an earlier or a later state of the segment, and now an unlisted file
 	}
@@ -128,9 +130,9 @@ func (s *Store) retire(seg *segment) error {
 }
 
 // setFileAside keeps a segment's file under another name, for an operator.
-func (s *Store) setFileAside(first uint64, reason string) error {
-	aside := s.unusedName(first, damagedSuffix)
-	if err := os.Rename(s.numbered(first, segmentSuffix), aside); err != nil {
+func (s *Store) setFileAside(path, reason string) error {
+	aside := s.unusedName(cmp.Or(numberOf(filepath.Base(path)), s.next), damagedSuffix)
+	if err := os.Rename(path, aside); err != nil {
 		return err
 	}
 	s.change(func() { s.setAside++ })
@@ -140,7 +142,10 @@ func (s *Store) setFileAside(first uint64, reason string) error {
 
 // saveIndex writes nothing if the file is as it should be.
 func (s *Store) saveIndex() error {
-	x := index{Version: version, Primary: s.primary, Next: s.next, Segments: s.segments, Ordering: new(indexOrdering(s.ordering()))}
+	x := index{
+		Version: version, Primary: s.primary, Next: s.next,
+		Segments: slices.Concat(s.segments, s.placeholders()), Ordering: new(indexOrdering(s.ordering())),
+	}
 	for _, l := range s.Lanes() {
 		x.Lanes = append(x.Lanes, indexLane{l.Name, l.Refused, l.First, l.Last, l.Messages, l.Bytes, l.Oldest.UTC(), l.Queue})
 	}

@@ -52,6 +52,31 @@ func (s *Store) isListed(first uint64) bool {
 	return slices.ContainsFunc(s.segments, func(seg *segment) bool { return seg.First == first })
 }
 
+// unlisted returns the paths of a folder's segments that the index does not list.
+func (s *Store) unlisted(found contents) (paths []string) {
+	for _, first := range found.segments {
+		if !s.isListed(first) {
+			paths = append(paths, s.numbered(first, segmentSuffix))
+		}
+	}
+	for _, name := range found.renamed {
+		paths = append(paths, s.path(name))
+	}
+	return paths
+}
+
+// placeholders stand in the index for the unlisted files, in case of a roll-back. An older release
+// takes a file that its index lacks for one that was sent, and deletes it. A damaged one it sets aside.
+func (s *Store) placeholders() (segments []*segment) {
+	found, _ := s.list()
+	for _, first := range found.segments {
+		if !s.isListed(first) {
+			segments = append(segments, &segment{First: first, End: first, Damaged: true, Unlisted: true})
+		}
+	}
+	return segments
+}
+
 // respoolUnlisted waits until a pair has named the primary. A file that cannot be dealt with now
 // stays as it is, for the next tidy.
 func (s *Store) respoolUnlisted() {
@@ -60,12 +85,11 @@ func (s *Store) respoolUnlisted() {
 		return
 	}
 	s.change(func() { s.setAside = found.setAside })
-	for _, first := range found.segments {
-		if !s.mayRespool || s.isListed(first) || s.leftBehind[first] {
+	for _, path := range s.unlisted(found) {
+		if !s.mayRespool || s.leftBehind[path] {
 			continue
 		}
-		if err := s.respool(first); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			path := s.numbered(first, segmentSuffix)
+		if err := s.respool(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			s.reportOnce(path, fmt.Errorf("%s is not in the index, and its messages cannot be sent yet: %w", path, err))
 		}
 	}
@@ -73,14 +97,13 @@ func (s *Store) respoolUnlisted() {
 
 // respool copies a file's records to the ends of their lanes, and deletes it only if they are all
 // on disk again. It does not heed the limit, since the file takes that room already.
-func (s *Store) respool(first uint64) error {
-	path := s.numbered(first, segmentSuffix)
+func (s *Store) respool(path string) error {
 	found, err := s.readUnlisted(path)
 	if err != nil {
 		return err
 	}
 	if !s.serves(found.Primary) {
-		return s.setFileAside(first, fmt.Sprintf("its messages are for the primary %s, not for %s", found.Primary, s.primary))
+		return s.setFileAside(path, fmt.Sprintf("its messages are for the primary %s, not for %s", found.Primary, s.primary))
 	}
 	s.assumeOrdered(found.records)
 	if err := s.commit(found.records); err != nil {
@@ -91,12 +114,12 @@ func (s *Store) respool(first uint64) error {
 			"they may arrive twice, or out of order", path, len(found.records)))
 	}
 	if found.damaged {
-		err = s.setFileAside(first, "an unknown number of its messages could not be read")
+		err = s.setFileAside(path, "an unknown number of its messages could not be read")
 	} else {
 		err = os.Remove(path)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		s.leftBehind[first] = true
+		s.leftBehind[path] = true
 	}
 	return nil
 }
