@@ -17,6 +17,7 @@ import (
 // A spoolCommand holds the flags of spool.
 type spoolCommand struct {
 	*settings
+	command     *cobra.Command
 	send        bool
 	ordered     []string
 	giveUpAfter time.Duration
@@ -43,6 +44,7 @@ which those are. If it does not, every entity is taken to be ordered.`,
 		}
 		return s.show(arguments[0])
 	})
+	s.command = command
 	flags := command.Flags()
 	flags.BoolVar(&s.send, "send", false, "forward the messages, and end when none is left")
 	flags.StringSliceVar(&s.ordered, "ordered", nil, "with --send, the service's OrderedEntities (`names`, repeated or with commas), for a folder that does not know them")

@@ -106,19 +106,49 @@ func TestSpoolSendLearnsFromTheFolderWhatIsOrderedAndWhereItParks(t *testing.T) 
 	require.Equal(t, 2, w.secondary.Depth(queue0))
 }
 
+// olderSpool returns a folder that does not know its service's options, which had one backlog queue.
+func (w *world) olderSpool() (dir, queue string) {
+	dir, queue = w.TempDir(), "primary/x-servicebus-transfer/0"
+	require.NoError(w, os.CopyFS(dir, os.DirFS("../../testdata/spool-1/closed")))
+	w.flags = []string{"--primary-name=primary"}
+	w.primary.CreateQueue("invoices", nil)
+	w.secondary.CreateQueue(queue, nil)
+	return dir, queue
+}
+
 func TestSpoolSendKeepsOrderInAnOlderFolderUnlessItIsToldWhatIsOrdered(t *testing.T) {
-	for flag, toPrimary := range map[string]int{"--json": 0, "--ordered=orders": 3} {
+	require.NotZero(t, decide.QueueOf("invoices", 10))
+	for flag, toPrimary := range map[string]int{"--json": 0, "--backlog-queues=1": 0, "--ordered=orders": 3} {
 		t.Run(flag, func(t *testing.T) {
 			w := newWorld(t)
-			w.primary.CreateQueue("invoices", nil)
-			dir := t.TempDir()
-			require.NoError(t, os.CopyFS(dir, os.DirFS("../../testdata/spool-1/closed")))
-			w.secondary.CreateQueue("primary/x-servicebus-transfer/0", nil)
-			w.parkOrdered("primary/x-servicebus-transfer/0", "invoices")
-			w.run(0, "spool", dir, "--send", "--primary-name=primary", "--backlog-queues=1", flag)
+			dir, queue := w.olderSpool()
+			w.parkOrdered(queue, "invoices")
+			w.run(0, "spool", dir, "--send", flag)
 			require.Equal(t, toPrimary, w.primary.Depth("invoices"))
 		})
 	}
+}
+
+func TestSpoolSendParksAnOlderFolderWhenItMayNotSeeWhatIsParked(t *testing.T) {
+	w := newWorld(t)
+	w.grant(primaryVariable, fakebus.Send)
+	w.grant(secondaryVariable, fakebus.Send)
+	dir, queue := w.olderSpool()
+	// Two of its messages are scheduled, and have no place in any order.
+	require.Equal(t, spoolReport{Delivered: 2, Parked: 4}, w.run(0, "spool", dir, "--send", "--json").spoolReport())
+	require.Equal(t, 4, w.secondary.Depth(queue))
+}
+
+// The service's syphons read no other queues.
+func TestSpoolSendParksOnlyInTheQueuesThatTheServiceUsed(t *testing.T) {
+	w := newWorld(t)
+	w.flags = []string{"--primary-name=shop"}
+	missing := []string{"a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"}
+	dir, store := w.openSpool(missing...)
+	store.SetOrdering(spool.Ordering{BacklogQueues: 1})
+	require.NoError(t, store.Close())
+	w.run(0, "spool", dir, "--send")
+	require.Equal(t, len(missing), w.secondary.Depth(queue0))
 }
 
 func TestSpoolSendTellsOfSwappedNamespaces(t *testing.T) {

@@ -37,7 +37,7 @@ type forwardedCounts struct {
 
 func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	contents, unreadable := inspect(dir) // before it is opened, which would make a spool in a mistyped folder
-	s.followFolder(contents.Ordering)
+	countKnown := s.followFolder(contents.Ordering)
 	b, err := s.backlog()
 	if err == nil {
 		err = cmp.Or(b.noPrimary, b.plainEntities("--ordered", s.ordered), positive("--give-up-after", s.giveUpAfter))
@@ -51,6 +51,9 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	s.ordered = orderedIn(contents.Ordering, s.ordered)
 	defer b.connect(ctx)()
 	b.tellOfElsewhere(ctx)
+	if !countKnown {
+		b.useExistingQueues(ctx)
+	}
 	counts := &forwardedCounts{}
 	counts.damaged.Store(len(contents.Damage) > 0)
 	sender, err := s.pair(ctx, b, dir, counts)
@@ -68,11 +71,31 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	return cmp.Or(err, s.out.report(report), gather(setAsideWarning(report.SetAside, dir), counts.warning()))
 }
 
-// followFolder uses the service's count of backlog queues if an ordered entity's queue depends on it.
-func (s *spoolCommand) followFolder(ordering spool.Ordering) {
-	if len(ordering.Entities) > 0 && ordering.BacklogQueues > 0 {
+// followFolder uses the service's count of backlog queues, and reports whether the folder or a flag
+// gives one. The flag cannot change a count on which an ordered entity's queue depends.
+func (s *spoolCommand) followFolder(ordering spool.Ordering) (known bool) {
+	given, recorded := s.command.Flags().Changed("backlog-queues"), ordering.BacklogQueues > 0
+	if recorded && (!given || len(ordering.Entities) > 0) {
 		s.queueCount = ordering.BacklogQueues
 	}
+	return given || recorded
+}
+
+// useExistingQueues takes the count of backlog queues from the secondary, which needs only the Send
+// right. The default stays if the secondary does not tell.
+func (b *backlog) useExistingQueues(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, b.timeout)
+	defer cancel()
+	possible := names.Backlog(b.primaryName, names.MaxBacklogCount)
+	for i, queue := range possible {
+		if _, err := b.trySender(ctx, b.secondary, queue); err != nil {
+			if i > 0 && failure.KindOf(err) == failure.Missing {
+				b.queues = possible[:i]
+			}
+			break
+		}
+	}
+	b.log.Info("the folder does not tell the service's BacklogQueueCount; give --backlog-queues if this is wrong", "assumed", len(b.queues))
 }
 
 // orderedIn returns the entities whose order is to be kept. Those that were named, if any were, add
