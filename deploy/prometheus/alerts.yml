@@ -63,7 +63,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: A backlog queue of {{ $labels.pairedns_pair }} is full, or the secondary is in trouble.
+          summary: A backlog queue of {{ $labels.pairedns_pair }} is full or unfit, or the secondary is in trouble.
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#the-check-fails
 
       - alert: PairednsStandbyFailing
