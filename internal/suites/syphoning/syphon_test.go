@@ -168,7 +168,8 @@ func TestWaitingIsFreeAndIsReported(t *testing.T) {
 		before, peeks := touches(r), r.Secondary.Counts("").Peeks
 		rig.Pass(2 * time.Hour)
 		require.Equal(r, before, touches(r))
-		require.LessOrEqual(r, r.Secondary.Counts("").Peeks-peeks, 8+6, "only the idle poll's, and one look at what was deferred")
+		require.LessOrEqual(r, r.Secondary.Counts("").Peeks-peeks, 8+6+120,
+			"only the idle poll's, one look at what was deferred, and one a minute for the oldest message's age")
 		status := s.Status().Syphon
 		require.Error(r, status.Blocked)
 		require.Error(r, status.LastError)

@@ -23,7 +23,8 @@ const (
 	// So many messages that fail in a row, with nothing accepted between, put the blame on their
 	// entity. The number doubles each time, so that a run of bad messages is got past in the end.
 	firstRunLimit, mostRunLimit = 4, 64
-	// remembered is how long a destination is kept after its last message.
+	// remembered is how long a destination is kept after its last message: as long as a lock, so that
+	// messages which were given back still find what was learnt of them.
 	remembered = time.Minute
 )
 
@@ -36,12 +37,13 @@ const (
 	deferAll
 )
 
+// reach is what the syphon's own calls have found of an entity.
 type reach int
 
 const (
-	unattached reach = iota
-	up
-	down
+	unattached reach = iota // no link to it has been opened yet
+	up                      // its last answer was good
+	down                    // its messages are deferred until it is worth asking again
 )
 
 // A recovery is a step of an entity's way back from a failover.
@@ -54,10 +56,15 @@ const (
 )
 
 // A destination is one entity on the primary. The one named "" is for messages with nowhere to go.
+//
+// It is kept while it has a lane or a call under way, so an answer always finds it. cause is set
+// whenever reach is down. handling is as review last set it, which is before each step's other decisions.
 type destination struct {
 	name     string // as first spelled
 	lanes    []*lane
 	usedAt   time.Time
+	active   bool // it is in Machine.active
+	inLine   bool // it is in Machine.toAttach
 	handling handling
 
 	reach    reach
@@ -67,8 +74,8 @@ type destination struct {
 	retry    backoff
 	// awaits is the change in its health at which to try again at once, whatever retry says.
 	awaits recovery
-	// quota, if not zero, is how many messages a lane recalls to find out whether it is back.
-	quota int
+	// recallLimit, if not zero, is how many messages a lane recalls to find out whether it is back.
+	recallLimit int
 
 	calls       int
 	heardAt     time.Time // its last answer, or when the calls began
@@ -109,24 +116,40 @@ func (m *Machine) destination(entity string) *destination {
 		m.byName[names.Key(entity)], m.destinations = d, append(m.destinations, d)
 	}
 	d.usedAt = m.now
+	m.activate(d)
 	return d
 }
 
+// forgetAt is rounded, so that destinations which were last used at about the same time go in one step.
+func (d *destination) forgetAt() time.Time { return d.usedAt.Add(remembered).Truncate(time.Second) }
+
+// silentAt is when an entity that has calls under way is taken to be silent.
+func (m *Machine) silentAt(d *destination) time.Time {
+	return d.heardAt.Add(max(m.Timeout/4, 2*d.roundTrip))
+}
+
 func (m *Machine) forgetIdleDestinations() {
-	m.destinations = slices.DeleteFunc(m.destinations, func(d *destination) bool {
-		if len(d.lanes) > 0 || d.calls > 0 || d.unreachable && m.unreachable != nil || !m.due(d.usedAt.Add(remembered)) {
-			return false
+	idle := func(d *destination) bool {
+		inUse := len(d.lanes) > 0 || d.calls > 0 || d.inLine
+		standsForPrimary := d.unreachable && m.unreachable != nil // asking after it shows when that is back
+		return d.active && !inUse && !standsForPrimary && m.passed(d.forgetAt())
+	}
+	if !slices.ContainsFunc(m.active, idle) {
+		return
+	}
+	for _, d := range m.active {
+		if idle(d) {
+			delete(m.byName, names.Key(d.name))
+			m.do(Forget{d.name})
 		}
-		delete(m.byName, names.Key(d.name))
-		m.do(Forget{d.name})
-		return true
-	})
+	}
+	m.active, m.destinations = slices.DeleteFunc(m.active, idle), slices.DeleteFunc(m.destinations, idle)
 }
 
 // gone reports whether the entity has been missing for the whole grace period. Its messages are
 // then sent all the same, and dead-lettered on that one more answer.
 func (m *Machine) gone(d *destination) bool {
-	return !d.missingSince.IsZero() && m.due(d.missingSince.Add(m.MissingGrace))
+	return !d.missingSince.IsZero() && m.passed(d.missingSince.Add(m.MissingGrace))
 }
 
 // review decides how a destination's messages are handled, and asks after one that is not known to be up.
@@ -139,10 +162,10 @@ func (m *Machine) review(d *destination) {
 	if d.calls == 0 { // a call's own trial shuts the entity for a moment
 		m.followHealth(d, health)
 	}
-	paused, shut := !m.due(d.pausedUntil), health.Shut && d.calls == 0
+	paused, shut := !m.passed(d.pausedUntil), health.Shut && d.calls == 0
 	switch {
 	// A silent entity must not keep the hand full until its calls time out.
-	case d.calls > 0 && m.due(d.heardAt.Add(max(m.Timeout/4, 2*d.roundTrip))):
+	case d.calls > 0 && m.passed(m.silentAt(d)):
 		d.handling = deferAll
 	case !m.gone(d) && (shut || d.reach == down):
 		d.handling = deferAll
@@ -153,14 +176,26 @@ func (m *Machine) review(d *destination) {
 	}
 
 	// Once an entity has failed over, its probe does the asking.
-	if d.reach == up || d.calls > 0 || shut || paused || m.stopping || m.lease.waiting() {
+	mayAsk := d.calls == 0 && !shut && !paused && !m.stopping && !m.lease.waiting()
+	if d.reach == up || !mayAsk {
 		return
 	}
 	wanted := len(d.lanes) > 0 || d.unreachable
+	retryIsDue := wanted && !m.gone(d) && m.passed(d.retry.until)
 	switch {
-	case d.reach == unattached && m.calls < maxCalls,
-		wanted && m.calls < maxChecks && !m.gone(d) && m.due(d.retry.until):
+	case d.reach == unattached && m.calls < maxCalls, retryIsDue && m.calls < maxChecks:
 		m.call(d, Attach{d.name})
+	case d.reach == unattached && !d.inLine:
+		d.inLine, m.toAttach = true, append(m.toAttach, d)
+	}
+}
+
+func (m *Machine) attachThoseInLine() {
+	for len(m.toAttach) > 0 && m.calls < maxCalls {
+		d := m.toAttach[0]
+		d.inLine, m.toAttach = false, m.toAttach[1:]
+		m.activate(d)
+		m.review(d)
 	}
 }
 
@@ -176,6 +211,7 @@ func (m *Machine) call(d *destination, action Action) {
 // heard ends a call, and returns its destination.
 func (m *Machine) heard(entity string, err error) *destination {
 	d := m.byName[names.Key(entity)]
+	m.activate(d)
 	d.calls--
 	m.calls--
 	d.heardAt = m.now
@@ -202,7 +238,7 @@ func (e Attached) apply(m *Machine) {
 	}
 }
 
-func (HealthChanged) apply(*Machine) {} // review reads it
+func (HealthChanged) apply(m *Machine) { m.activateAll() } // for review to read it
 
 // followHealth marks a destination down while its entity is shut, and ends the wait when that changes.
 func (m *Machine) followHealth(d *destination, health Health) {
@@ -217,7 +253,7 @@ func (m *Machine) followHealth(d *destination, health Health) {
 	recovered := d.awaits == trialOffered || d.awaits == failedBack && !health.FailedOver
 	reachedByOthers := d.unreachable && health.Accepted != d.acceptedAtDown
 	if d.reach == down && (recovered || reachedByOthers) {
-		d.retry.until, d.acceptedAtDown, m.lease.restEnds = m.now, health.Accepted, time.Time{}
+		d.retry.until, d.acceptedAtDown, m.lease.standBackUntil = m.now, health.Accepted, time.Time{}
 	}
 	d.awaits = noRecovery
 	if health.FailedOver {
@@ -257,7 +293,7 @@ func (m *Machine) throttled(d *destination, err error) {
 }
 
 // markDown defers a destination's messages until it is worth trying again, with so many of them.
-func (m *Machine) markDown(d *destination, err error, quota int) {
+func (m *Machine) markDown(d *destination, err error, recallLimit int) {
 	denied := failure.KindOf(err) == failure.Denied
 	if denied && failure.KindOf(d.cause) != failure.Denied {
 		m.do(Log{EntityDenied, d.name, err})
@@ -269,7 +305,7 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 	if d.reach != down || !d.retry.until.After(m.now) { // calls that fail together are one failure
 		d.retry.extend(m.now, time.Second, m.MaxRetry)
 	}
-	d.reach, d.quota, d.run, d.acceptedAtDown = down, quota, 0, m.Health(d.name).Accepted
+	d.reach, d.recallLimit, d.run, d.acceptedAtDown = down, recallLimit, 0, m.Health(d.name).Accepted
 	for _, l := range d.lanes {
 		l.newPass() // no message is to blame, so the oldest go first again
 	}
@@ -279,7 +315,7 @@ func (m *Machine) markDown(d *destination, err error, quota int) {
 func (d *destination) accepted(roundTrip time.Duration) {
 	d.roundTrip, d.throttles = roundTrip, 0
 	if d.reach == up || d.calls == 0 {
-		d.reach, d.cause, d.retry, d.quota, d.runLimit = up, nil, backoff{}, 0, firstRunLimit
+		d.reach, d.cause, d.retry, d.recallLimit, d.runLimit = up, nil, backoff{}, 0, firstRunLimit
 	}
 }
 

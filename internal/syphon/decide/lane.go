@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -15,18 +16,23 @@ const retryCost = 100 * time.Millisecond
 
 // A lane is one destination's messages in one queue. Those in hand are older than those due to be
 // recalled, which are older than those still to come by the link.
+//
+// A message is in hand while it is locked and waits to be sent. Unless unsorted is set, those in hand
+// are in order of sequence number, and none of them has to be deferred. Two sends are under way at
+// once only if each has one key, and the keys differ.
 type lane struct {
 	from   *queue
 	to     *destination
 	usedAt time.Time
+	inLine bool // it is in Machine.toSend
 
 	inHand   []*Message // waiting to be sent
 	unsorted bool       // some of those may have to be deferred
 	locked   int        // in hand, being sent or being settled
 
-	sends, trials int             // under way; a trial is of a message known to fail
-	sendingKeys   map[string]bool // of the sends with one key each
-	limits        map[string]int  // of a batch, while one that failed is being narrowed down
+	sends, trials int                   // under way; a trial is of a message known to fail
+	sendingKeys   map[string]bool       // of the sends with one key each
+	splits        map[string]pace.Split // by key or else "", while a batch that failed is being narrowed down
 
 	awaited        awaited
 	deferred       deferred
@@ -44,7 +50,7 @@ func (m *Machine) lane(q *queue, entity string) *lane {
 	if i := slices.IndexFunc(d.lanes, func(l *lane) bool { return l.from == q }); i >= 0 {
 		return d.lanes[i]
 	}
-	l := &lane{from: q, to: d, deferred: deferred{shownTo: math.MaxInt64}, sendingKeys: map[string]bool{}, limits: map[string]int{}}
+	l := &lane{from: q, to: d, deferred: deferred{shownTo: math.MaxInt64}, sendingKeys: map[string]bool{}, splits: map[string]pace.Split{}}
 	q.lanes, d.lanes, m.lanes = append(q.lanes, l), append(d.lanes, l), append(m.lanes, l)
 	return l
 }
@@ -60,7 +66,7 @@ func (m *Machine) dropIdleLanes() {
 			return false
 		}
 		// Messages that were given back may come again, and the evidence against them still counts.
-		if (len(l.failures.by) > 0 || l.to.cause != nil) && !m.due(l.usedAt.Add(remembered)) {
+		if (len(l.failures.by) > 0 || l.to.cause != nil) && !m.passed(l.usedAt.Add(remembered)) {
 			return false
 		}
 		dropped := func(other *lane) bool { return other == l }
@@ -105,12 +111,19 @@ func (m *Machine) sort(l *lane) {
 		d.skipFailures() // peeking on would only find messages that wait behind these
 	}
 	finished := (f.blocking > 0 || d.later.some()) && !d.due.some() && !d.recalling.some() && l.trials == 0
-	if finished && m.due(l.nextPass.until.Add(time.Duration(max(f.blocking-1, 0))*retryCost)) {
+	if finished && m.passed(l.nextPassAt()) {
 		if len(l.inHand) == 0 && l.sends == 0 {
 			f.prune()
 		}
 		l.newPass()
+		if l.unsorted { // what was to be deferred for having failed may now go
+			m.deferRest(l)
+		}
 	}
+}
+
+func (l *lane) nextPassAt() time.Time {
+	return l.nextPass.until.Add(time.Duration(max(l.failures.blocking-1, 0)) * retryCost)
 }
 
 func (l *lane) newPass() {
@@ -120,15 +133,17 @@ func (l *lane) newPass() {
 
 func (m *Machine) deferRest(l *lane) {
 	l.unsorted = false
-	slices.SortFunc(l.inHand, func(a, b *Message) int { return cmp.Compare(a.Sequence, b.Sequence) })
-	horizon, barrier := m.horizon(l.from), m.barrier(l)
+	slices.SortFunc(l.inHand, bySequence)
+	orderKnownTo, sendableTo := m.orderKnownTo(l.from), m.sendableTo(l)
 	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
 		goesLater := l.to.handling == deferAll || msg.surplus || l.deferred.anyBefore(msg.Sequence) || l.failures.blocks(&msg.Label)
-		if !goesLater && msg.Sequence < barrier {
+		if !goesLater && msg.Sequence < sendableTo {
 			return false
 		}
 		// The next peek will tell what lies before it, and a message whose lock was lost comes straight back.
-		if msg.Sequence >= horizon || !goesLater && !m.due(l.awaited.since.Add(creditLife)) {
+		orderUnknown := msg.Sequence >= orderKnownTo
+		olderMayCome := !goesLater && !m.passed(l.awaited.since.Add(creditLife))
+		if orderUnknown || olderMayCome {
 			l.unsorted = true
 			return false
 		}
@@ -167,7 +182,7 @@ func (m *Machine) giveBack(l *lane) {
 	l.inHand = nil
 }
 
-// found notes a deferred message that a survey has come upon.
+// found notes a deferred message that a scan has come upon.
 func (l *lane) found(label *Label) {
 	if l.failures.blocks(label) {
 		l.deferred.postpone(only(label.Sequence))
@@ -187,15 +202,16 @@ func (l *lane) onTrial() bool {
 
 // pick moves the pass through a page, as far as end, and returns the messages to recall.
 // Of a key that is known to fail it takes only the first, whose fate decides that of the rest.
-func (l *lane) pick(page []Label, end int64, quota int) (picked []int64) {
+func (l *lane) pick(page []Label, end int64, recallLimit int) (picked []int64) {
 	d, onTrial := &l.deferred, map[subject]bool{}
 	for i := range page {
 		label := &page[i]
+		isDue := label.Deferred && label.Sequence < end && d.due.has(label.Sequence)
 		switch {
-		case !label.Deferred || label.Sequence >= end || !d.due.has(label.Sequence) || !l.to.is(label.Entity) || l.from.locks.has(label.Sequence):
+		case !isDue, !l.to.is(label.Entity), l.from.locks.has(label.Sequence):
 		case l.failures.blocks(label):
 			d.postpone(only(label.Sequence))
-		case len(picked) == quota || onTrial[subjectOf(label)]:
+		case len(picked) == recallLimit || onTrial[subjectOf(label)]:
 			d.advance(label.Sequence)
 			return picked
 		default:

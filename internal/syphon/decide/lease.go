@@ -14,11 +14,13 @@ const (
 	leaseTries, leaseRetry = 3, 2 * time.Second
 	// lackingRetry is the longest wait for a lease that will not come by itself: no queue, no rights, or Basic.
 	lackingRetry = 5 * time.Minute
-	// A turn is how long trouble of its own may block an owner before a waiting syphon may try.
-	// It then rests: it
-	// takes the lease only if no other wants it. So each gets a turn before any gets a second.
-	turn, rest = time.Minute, 15 * time.Minute
-	// noProgress is how long a blocked owner must have delivered nothing.
+	// passOnAfter is how long trouble of its own may block an owner before a waiting syphon may try. It
+	// outlasts a reconnection, and is short beside an outage.
+	passOnAfter = time.Minute
+	// standBack is how long it then takes the lease only if no other wants it, so that each of a
+	// dozen replicas gets a try before any gets a second.
+	standBack = 15 * time.Minute
+	// noProgress is how long a blocked owner must have moved nothing: longer than between two batches.
 	noProgress = 2 * time.Second
 )
 
@@ -34,12 +36,15 @@ const (
 
 // A lease decides whether this syphon works. It is for pace, order and cost, and never for safety:
 // when in doubt, the syphon works.
+//
+// At most one request about it is under way. An owner that makes way is yielding until it has given its
+// messages back, and only then frees the lease.
 type lease struct {
 	state    leaseState
 	busy     bool // a request is under way
 	broken   bool // its link has ended since the last KeepLease was asked for, whatever that answers
 	askAt    time.Time
-	failures int
+	failures int   // in a row, of the kinds that may pass
 	cause    error // why it is lacking
 	lack     backoff
 	warned   bool
@@ -47,8 +52,8 @@ type lease struct {
 	// then a lease that is taken is most likely taken by that.
 	ownUntil time.Time
 
-	turnEnds time.Time // zero unless it has the lease, and is blocked
-	restEnds time.Time
+	passOnAt       time.Time // zero unless it has the lease, and is blocked by trouble of its own
+	standBackUntil time.Time // until then it does not show that it waits
 }
 
 func (l *lease) waiting() bool { return l.state == yielding || l.state == waiting }
@@ -63,16 +68,16 @@ func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected 
 	}
 	switch {
 	case l.state != owning, !blocked:
-		l.turnEnds = time.Time{}
-	case l.turnEnds.IsZero():
-		l.turnEnds = a.now.Add(turn)
+		l.passOnAt = time.Time{}
+	case l.passOnAt.IsZero():
+		l.passOnAt = a.now.Add(passOnAfter)
 	}
 	switch {
 	case l.busy:
-	case l.broken || a.due(l.askAt):
+	case l.broken || a.passed(l.askAt):
 		l.busy, l.broken = true, false
-		a.do(KeepLease{Eager: !a.now.Before(l.restEnds)})
-	case !l.turnEnds.IsZero() && a.due(l.turnEnds) && a.due(lastProgress.Add(noProgress)):
+		a.do(KeepLease{Eager: !a.now.Before(l.standBackUntil)})
+	case !l.passOnAt.IsZero() && a.passed(l.passOnAt) && a.passed(lastProgress.Add(noProgress)):
 		l.busy = true
 		a.do(FindRival{})
 	}
@@ -86,8 +91,8 @@ func (l *lease) kept(a *agenda, e LeaseKept) {
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		l.askAt, l.ownUntil = a.now.Add(e.RenewEvery), a.now.Add(e.Lasts+time.Second)
-		if l.state == waiting && a.now.Before(l.restEnds) {
-			l.turnEnds = a.now
+		if l.state == waiting && a.now.Before(l.standBackUntil) {
+			l.passOnAt = a.now
 		}
 		if l.state != yielding {
 			l.enter(a, owning, LeaseTaken)
@@ -128,10 +133,10 @@ func (LeaseBroken) apply(m *Machine) { m.lease.broken = true }
 
 func (e RivalFound) apply(m *Machine) {
 	l := &m.lease
-	l.busy, l.turnEnds = false, time.Time{}
+	l.busy, l.passOnAt = false, time.Time{}
 	if e.Found {
-		if !m.now.Before(l.restEnds) {
-			l.restEnds = m.now.Add(rest)
+		if !m.now.Before(l.standBackUntil) {
+			l.standBackUntil = m.now.Add(standBack)
 		}
 		l.enter(&m.agenda, yielding, LeaseYielded)
 	}

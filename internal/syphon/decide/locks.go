@@ -11,6 +11,7 @@ import (
 // lockState is one message's part of its queue's locks.
 type lockState struct {
 	active     bool
+	index      int            // in locks.all, while it is active
 	busy       bool           // a request about it is under way
 	outcome    reader.Outcome // zero until it is decided
 	refusals   int            // to settle it
@@ -22,7 +23,7 @@ type lockState struct {
 // locks are the messages that one queue has locked. A lock is kept, and renewed, until the service
 // has confirmed its outcome or said that it is lost: through throttling, and across connections.
 type locks struct {
-	all        []*Message
+	all        []*Message // in no order
 	bytes      int64
 	bySequence map[int64]int // a message whose lock has run out can come a second time
 	decided    []*Message    // waiting for a request to settle them
@@ -36,7 +37,7 @@ func (ls *locks) add(now time.Time, m *Message) time.Duration {
 	ls.length.Observe(m.Enqueued, m.LockedUntil)
 	term := ls.length.Term(now, m.LockedUntil)
 	every := term.RenewEvery
-	m.lock = lockState{active: true, renewEvery: max(every, lockterm.SafeRenewal), cost: m.cost()}
+	m.lock = lockState{active: true, index: len(ls.all), renewEvery: max(every, lockterm.SafeRenewal), cost: m.cost()}
 	if len(ls.all) == 0 {
 		ls.bySequence, ls.renewAt = map[int64]int{}, now.Add(every)
 	}
@@ -90,6 +91,7 @@ func (ls *locks) toRenew(now time.Time) (taken []*Message) {
 			ls.renewBy(m, m.lock.renewAt)
 		}
 	}
+	slices.SortFunc(taken, bySequence)
 	return taken
 }
 
@@ -110,6 +112,9 @@ func (ls *locks) renewAll(now time.Time) {
 
 func (ls *locks) remove(messages []*Message) {
 	for _, m := range messages {
+		last := ls.all[len(ls.all)-1]
+		ls.all[m.lock.index], last.lock.index = last, m.lock.index
+		ls.all = slices.Delete(ls.all, len(ls.all)-1, len(ls.all))
 		m.lock.active = false
 		ls.bytes -= m.lock.cost
 		if m.lock.outcome == reader.Abandon {
@@ -120,7 +125,6 @@ func (ls *locks) remove(messages []*Message) {
 			delete(ls.bySequence, m.Sequence)
 		}
 	}
-	ls.all = slices.DeleteFunc(ls.all, unlocked)
 	ls.decided = slices.DeleteFunc(ls.decided, unlocked)
 }
 

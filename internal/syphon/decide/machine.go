@@ -16,6 +16,8 @@
 //	send.go         batches, and what their results mean
 //	destination.go  whether an entity can take messages
 //	settle.go       settling and renewing
+//	dormant.go      which destinations a step can pass over
+//	wake.go         when to take the next step
 //
 // pace.go, locks.go, deferred.go, failures.go and batching.go each have a small type that these use.
 package decide
@@ -28,6 +30,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 // Config is what a Machine must know.
@@ -68,6 +71,13 @@ const (
 )
 
 // A Machine is one syphon's state. It is not safe for concurrent use.
+//
+// These always hold:
+//   - A message is completed only after the primary has accepted it.
+//   - Each locked message is in its queue's locks, and is in exactly one of three states: in its
+//     lane's hand, in a Send that is under way, or decided and waiting to be settled.
+//   - Each action that has an answer is counted, in calls or in its queue's requests, until that comes.
+//   - It keeps nothing of an entity's health but counts to compare with. Config.Health has the rest.
 type Machine struct {
 	Config
 	agenda
@@ -75,13 +85,20 @@ type Machine struct {
 
 	lease        lease
 	queues       []*queue
-	lanes        []*lane
-	destinations []*destination
-	byName       map[string]*destination
+	destinations []*destination          // all of them, oldest first
+	byName       map[string]*destination // the same, by names.Key
 
-	sends, reads        pace // on the primary, and on the secondary
-	nextLane, nextQueue int  // whose turn it is at each
-	calls               int  // under way on the primary
+	active  []*destination // see dormant.go
+	lanes   []*lane        // of those
+	dormant dormancy
+
+	sends, reads pacer // on the primary, and on the secondary
+	calls        int   // under way on the primary; at most maxCalls
+	// Those that wait for the pace, or for calls to fall, in the order in which they get to go. Each has
+	// inLine set. What they wanted may have changed by the time that they are first.
+	toSend    []*lane
+	toAttach  []*destination
+	nextQueue int // the first to be offered the secondary's pace
 	// Nothing is sent before the primary's tier is known, so until then it is taken to be the secondary's.
 	premiumSecondary, standardPrimary bool
 
@@ -117,17 +134,21 @@ func (m *Machine) Step(now time.Time, event Event) {
 // zero time means never.
 func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
 	// What one part does can give one before it something to do, or to wait for.
+	m.now = now
 	for planned := -1; planned < len(m.actions); {
-		m.now, m.wake, planned = now, time.Time{}, len(m.actions)
+		planned = len(m.actions)
 		m.plan()
 	}
+	if m.working() {
+		m.deactivate()
+	}
 	actions, m.actions = m.actions, nil
-	return actions, m.wake
+	return actions, m.nextWake()
 }
 
 func (m *Machine) plan() {
 	if !m.stopping {
-		m.lease.plan(&m.agenda, m.blockedHere(), later(m.status.LastProgress, m.foundDeferredAt), m.anyQueue((*queue).connected))
+		m.lease.plan(&m.agenda, m.blockedHere(), m.progressAt(), m.anyQueue((*queue).connected))
 	}
 	if !m.stopping && !m.lease.waiting() {
 		m.leaveBy = time.Time{}
@@ -139,7 +160,10 @@ func (m *Machine) plan() {
 			q.peeks.confirmed = 0 // the other syphon may defer messages
 		}
 	}
-	for _, d := range m.destinations {
+	if dormantAreDue := !m.dormant.until.IsZero() && m.passed(m.dormant.until); dormantAreDue || !m.working() {
+		m.activateAll()
+	}
+	for _, d := range m.active {
 		m.review(d)
 	}
 	for _, l := range m.lanes {
@@ -148,6 +172,7 @@ func (m *Machine) plan() {
 	if m.working() {
 		m.send()
 	}
+	m.attachThoseInLine()
 	for _, q := range m.queues {
 		m.settle(q)
 		m.poll(q)
@@ -161,6 +186,8 @@ func (m *Machine) plan() {
 		m.lease.release(&m.agenda)
 	}
 }
+
+func (m *Machine) progressAt() time.Time { return later(m.status.LastProgress, m.foundDeferredAt) }
 
 // Done reports whether the machine has stopped, and has no lock but perhaps the lease.
 func (m *Machine) Done() bool { return m.stopping && m.idle() }
@@ -262,32 +289,31 @@ func sameForAll(err error) bool {
 
 func (m *Machine) noteError(err error) { m.status.LastError, m.status.LastErrorAt = err, m.now }
 
-// An agenda collects what is to be done, and the next moment at which something falls due.
+// An agenda is the present moment, and what has been decided in it.
 type agenda struct {
-	now, wake time.Time
-	actions   []Action
+	now     time.Time
+	actions []Action
 }
 
 func (a *agenda) do(action Action) { a.actions = append(a.actions, action) }
 
-// due reports whether at has come, and if not sees to it that Ready is called then.
-func (a *agenda) due(at time.Time) bool {
-	if !at.After(a.now) {
-		return true
-	}
-	if a.wake.IsZero() || at.Before(a.wake) {
-		a.wake = at
-	}
-	return false
-}
+// passed reports whether a time has come. [Machine.nextWake] must know of it.
+func (a *agenda) passed(at time.Time) bool { return !at.After(a.now) }
 
-// A backoff is a wait that doubles each time.
+// A backoff is a [pace.Backoff], and when its latest pause ends.
 type backoff struct {
-	wait  time.Duration
-	until time.Time
+	pauses pace.Backoff
+	until  time.Time
 }
 
+// extend begins a longer pause than the last. Only one syphon works at a time, so there is no crowd
+// for jitter to spread out.
 func (b *backoff) extend(now time.Time, first, longest time.Duration) {
-	b.wait = min(max(2*b.wait, first), longest)
-	b.until = now.Add(b.wait)
+	b.until = now.Add(b.pauses.Next(first, longest, pace.NoJitter))
 }
+
+// begun reports whether there has been a failure since the last success.
+func (b *backoff) begun() bool { return b.pauses.Last() > 0 }
+
+// startOver makes the next pause the shortest, and leaves the present one as it is.
+func (b *backoff) startOver() { b.pauses = pace.Backoff{} }

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/alias"
@@ -91,3 +92,5 @@ func (m *Message) age(now time.Time) bool {
 func (m *Message) canLead(next *Message) bool {
 	return (m.Left == 0 || m.Left == next.Left) && (m.Due.IsZero() || m.Due.Equal(next.Due))
 }
+
+func bySequence(a, b *Message) int { return cmp.Compare(a.Sequence, b.Sequence) }

@@ -11,12 +11,13 @@ import (
 // A link passes over messages that are locked, as by a syphon that has crashed, and a peek shows
 // them with no sign of their locks. So order rests on sequence numbers, which have no gaps.
 //
-// Every message before a queue's frontier is accounted for: it has gone, or is locked by this
-// syphon, or lies in a lane's deferred span, or is awaited by its lane. The frontier moves on as the
+// Every message before a queue's accountedTo is accounted for: it has gone, or is locked by this
+// syphon, or lies in a lane's deferred span, or is awaited by its lane. That number moves on as the
 // link brings one number after another. When the link skips some, a peek shows whose they are. A
-// lane sends nothing from beyond the frontier, or from behind a message that it awaits.
+// lane sends nothing from beyond accountedTo, or from behind a message that it awaits.
 
-// recheck is how often to peek whether an awaited message is still there.
+// recheck is how often to peek whether an awaited message is still there: as often as the
+// shortest lock can run out.
 const recheck = 5 * time.Second
 
 var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
@@ -56,26 +57,26 @@ func (m *Machine) keepsOrder(q *queue) bool {
 	return q.layout != partitioned && q.peeks.cause == nil && !m.lease.unobtainable()
 }
 
-// horizon is the sequence number from which it is not known what lies before a message.
-func (m *Machine) horizon(q *queue) int64 {
+// orderKnownTo is the sequence number from which it is not known what lies before a message.
+func (m *Machine) orderKnownTo(q *queue) int64 {
 	if m.keepsOrder(q) {
-		return q.frontier
+		return q.accountedTo
 	}
 	return math.MaxInt64
 }
 
-// barrier is the sequence number from which a lane's messages must wait for older ones.
-func (m *Machine) barrier(l *lane) int64 {
+// sendableTo is the sequence number from which a lane's messages must wait for older ones.
+func (m *Machine) sendableTo(l *lane) int64 {
 	if l.awaited.some() && m.keepsOrder(l.from) {
-		return min(l.awaited.sequences[0], l.from.frontier)
+		return min(l.awaited.sequences[0], l.from.accountedTo)
 	}
-	return m.horizon(l.from)
+	return m.orderKnownTo(l.from)
 }
 
 // disorder tells why a message may pass an older one of its lane, or returns nil if it cannot.
 func (m *Machine) disorder(l *lane, sequence int64) error {
 	q := l.from
-	skips := sequence >= q.frontier || l.awaited.some() && sequence >= l.awaited.sequences[0]
+	skips := sequence >= q.accountedTo || l.awaited.some() && sequence >= l.awaited.sequences[0]
 	switch {
 	case q.layout == partitioned:
 		return fmt.Errorf("%s is partitioned", q.name)
@@ -92,32 +93,33 @@ func (m *Machine) behindAwaited(l *lane) bool {
 	return l.awaited.some() && m.keepsOrder(l.from) && l.deferred.due.some() && l.deferred.due.to > l.awaited.sequences[0]
 }
 
-// advance moves the frontier to a sequence number, and on past the messages that are in hand.
+// advance moves accountedTo to a sequence number, and on past the messages that are in hand.
 func (q *queue) advance(to int64) {
-	q.frontier = max(q.frontier, to)
-	for q.locks.has(q.frontier) {
-		q.frontier++
+	q.accountedTo = max(q.accountedTo, to)
+	for q.locks.has(q.accountedTo) {
+		q.accountedTo++
 	}
 }
 
-// firstDoubt returns where to peek to learn what the link has skipped, or what has become of a
+// firstUnknown returns where to peek to learn what the link has skipped, or what has become of a
 // message that is awaited: someone else may have completed or deferred it.
-func (m *Machine) firstDoubt(q *queue) (from int64, inDoubt bool) {
-	if m.horizon(q) < q.seen {
-		return q.frontier, true
+func (m *Machine) firstUnknown(q *queue) (from int64, anyUnknown bool) {
+	if m.orderKnownTo(q) < q.seen {
+		return q.accountedTo, true
 	}
 	from = math.MaxInt64
 	for _, l := range q.lanes {
-		if a := &l.awaited; a.some() && (m.behindAwaited(l) || m.quietFor(q, quickCheck)) && m.due(a.checkAt) {
-			from, inDoubt = min(from, a.sequences[0]), true
+		matters := m.behindAwaited(l) || m.quietFor(q, quickCheck)
+		if a := &l.awaited; a.some() && matters && m.passed(a.checkAt) {
+			from, anyUnknown = min(from, a.sequences[0]), true
 		}
 	}
-	return from, inDoubt
+	return from, anyUnknown
 }
 
 // account tells the lanes of the messages on a page that are new to them, or that they await.
 func (m *Machine) account(q *queue, page []Label, covered span) {
-	if covered.from > q.frontier {
+	if covered.from > q.accountedTo {
 		return
 	}
 	active := map[*lane][]int64{}
@@ -129,7 +131,7 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 		l := m.lane(q, label.Entity) // its link to the primary can open while the message comes
 		_, awaited := slices.BinarySearch(l.awaited.sequences, label.Sequence)
 		switch {
-		case label.Sequence < q.frontier && !awaited:
+		case label.Sequence < q.accountedTo && !awaited:
 		case label.Deferred:
 			l.found(label)
 			q.peeks.confirmed, m.foundDeferredAt = 0, m.now // whoever deferred it may have deferred more

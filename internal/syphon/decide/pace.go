@@ -17,8 +17,8 @@ const (
 	creditPeriod = time.Second
 )
 
-// A pace spreads messages evenly over time. Each moves paidUntil on, and none may go before that.
-type pace struct {
+// A pacer spreads messages evenly over time. Each moves paidUntil on, and none may go before that.
+type pacer struct {
 	limit     float64 // messages a second; may be infinite
 	roundTrip time.Duration
 	paidUntil time.Time
@@ -31,7 +31,7 @@ type pace struct {
 	spent, lastSpent float64
 }
 
-func (p *pace) rate(now time.Time) float64 {
+func (p *pacer) rate(now time.Time) float64 {
 	if p.slowedTo == 0 {
 		return p.limit
 	}
@@ -39,22 +39,22 @@ func (p *pace) rate(now time.Time) float64 {
 }
 
 // worth is how many messages go in so much time: at least one.
-func (p *pace) worth(now time.Time, d time.Duration) int {
+func (p *pacer) worth(now time.Time, d time.Duration) int {
 	return int(min(max(p.rate(now)*d.Seconds(), 1), math.MaxInt32))
 }
 
 // allowance is how many messages may go at once, now that paidUntil has passed.
-func (p *pace) allowance(now time.Time) int { return p.worth(now, tick+now.Sub(p.start(now))) }
+func (p *pacer) allowance(now time.Time) int { return p.worth(now, tick+now.Sub(p.start(now))) }
 
 // start is where spending resumes. One batch is under way at a time, so a round trip longer than
 // a tick has to be made up for.
-func (p *pace) start(now time.Time) time.Time {
+func (p *pacer) start(now time.Time) time.Time {
 	catchUp := min(max(p.roundTrip, tick), maxCatchUp)
 	return later(now.Add(-catchUp), p.paidUntil)
 }
 
 // spend pays for n messages. A negative n is a refund.
-func (p *pace) spend(now time.Time, n float64) {
+func (p *pacer) spend(now time.Time, n float64) {
 	p.paidUntil = p.start(now).Add(time.Duration(n / p.rate(now) * float64(time.Second)))
 	if now.Sub(p.period) >= creditPeriod {
 		p.period, p.spent, p.lastSpent = now, 0, p.spent
@@ -64,7 +64,7 @@ func (p *pace) spend(now time.Time, n float64) {
 
 // slowDown halves the rate and waits for new credits. It reports false for the further refusals
 // of the same period, which are one event.
-func (p *pace) slowDown(now time.Time) bool {
+func (p *pacer) slowDown(now time.Time) bool {
 	if p.slowedTo > 0 && now.Sub(p.slowedAt) < creditPeriod {
 		return false
 	}

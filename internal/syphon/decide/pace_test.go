@@ -10,7 +10,7 @@ import (
 
 func TestAPaceKeepsItsRateWhateverTheRoundTrip(t *testing.T) {
 	for _, roundTrip := range []time.Duration{time.Millisecond, 70 * time.Millisecond, maxCatchUp} {
-		p, now, sent := pace{limit: 400, roundTrip: roundTrip}, epoch, 0
+		p, now, sent := pacer{limit: 400, roundTrip: roundTrip}, epoch, 0
 		for ; now.Sub(epoch) < time.Minute; now = later(now.Add(roundTrip), p.paidUntil) {
 			n := p.allowance(now)
 			p.spend(now, float64(n))
@@ -21,12 +21,12 @@ func TestAPaceKeepsItsRateWhateverTheRoundTrip(t *testing.T) {
 }
 
 func TestAnIdlePaceSavesNothingUp(t *testing.T) {
-	p := pace{limit: 400}
+	p := pacer{limit: 400}
 	require.Equal(t, 40, p.allowance(epoch.Add(time.Hour)))
 }
 
 func TestAPaceWithoutALimitSlowsToHalfOfWhatItDid(t *testing.T) {
-	p := pace{limit: math.Inf(1)}
+	p := pacer{limit: math.Inf(1)}
 	p.spend(epoch, 8000)
 	require.True(t, p.slowDown(epoch))
 	require.False(t, p.slowDown(epoch.Add(time.Millisecond)), "the same period's refusals are one")
@@ -35,7 +35,7 @@ func TestAPaceWithoutALimitSlowsToHalfOfWhatItDid(t *testing.T) {
 }
 
 func TestAPaceNeverStops(t *testing.T) {
-	p, now := pace{limit: 400}, epoch
+	p, now := pacer{limit: 400}, epoch
 	for range 100 {
 		now = now.Add(creditPeriod)
 		p.slowDown(now)

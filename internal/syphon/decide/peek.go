@@ -12,12 +12,13 @@ import (
 )
 
 const (
-	// A page is so many messages at least, and at most while the secondary is paced.
+	// A page is so many messages at least, which is cheap, and at most while the secondary is paced,
+	// which is a twentieth of a second's credits.
 	smallPage, pacedPage = 16, 50
 	// managementRate is the credits a second that peeks and recalls may take of a paced secondary. A
 	// deferred message needs one of each, so this keeps up with DefaultRate.
 	managementRate = 700
-	// A link that has gone quiet is checked on, sooner if the last survey left part of the queue unseen.
+	// A link that has gone quiet is checked on, sooner if the last scan left part of the queue unseen.
 	quietCheck, quickCheck = 30 * time.Second, time.Second
 	// longestPeekRetry is the longest wait before a peek that was refused is made again.
 	longestPeekRetry = 5 * time.Minute
@@ -28,13 +29,13 @@ const (
 	emptyPageRetries, firstEmptyPagePause = 7, 100 * time.Millisecond
 )
 
-// confirmAfter are the pauses before the further surveys that confirm an empty page, when nothing says
+// confirmAfter are the pauses before the further scans that confirm an empty page, when nothing says
 // whether messages should be there. Nothing waits for those, so they can be far apart.
 var confirmAfter = [...]time.Duration{time.Second, 5 * time.Second, 30 * time.Second, 2 * time.Minute}
 
 // peeks is the state of a queue's peeking. One request is under way at a time.
 //
-// A survey pages on from the frontier, for deferred messages that no lane knows of: those of a
+// A scan pages on from the first message that is not accounted for, for deferred messages that no lane knows of: those of a
 // past process or another syphon. A lane's own pass pages through its span. Any page serves both.
 type peeks struct {
 	request   Peek  // the last
@@ -48,32 +49,32 @@ type peeks struct {
 	retry     backoff
 
 	emptyPages int // in a row, where messages should have been
-	// confirmed is how many surveys have ended on an empty page since there was last reason to think
+	// confirmed is how many scans have ended on an empty page since there was last reason to think
 	// that deferred messages may lie unseen.
 	confirmed int
-	// writtenOff are the sequence numbers that only empty pages have accounted for. The surveys that
+	// writtenOff are the sequence numbers that only empty pages have accounted for. The scans that
 	// confirm those go back to them.
 	writtenOff span
 
-	surveying bool
-	// Deferred messages lie before active ones, unless a process had many locked when it died. So a survey
+	scanning bool
+	// Deferred messages lie before active ones, unless a process had many locked when it died. So a scan
 	// stops at the first page with none, unless the link is quiet: then it is deep.
 	deep     bool
-	surveyAt time.Time
-	surveyed bool // since the link was attached
-	cutShort bool // the last survey did not reach the end
-	active   bool // the link has brought something since the last survey
+	scanAt   time.Time
+	scanned  bool // since the link was attached
+	cutShort bool // the last scan did not reach the end
+	active   bool // the link has brought something since the last scan
 }
 
-func (p *peeks) restart() { p.surveying, p.surveyAt, p.surveyed = false, time.Time{}, false }
+func (p *peeks) restart() { p.scanning, p.scanAt, p.scanned = false, time.Time{}, false }
 
 // peek asks for the next page that is needed, and tells how many messages it may lock.
 func (m *Machine) peek(q *queue, most int) (reserved int) {
 	p := &q.peeks
-	if p.busy || !m.due(p.retry.until) {
+	if p.busy || !m.passed(p.retry.until) {
 		return 0
 	}
-	m.planSurvey(q)
+	m.planScan(q)
 	window, room := q.window()
 	page := m.pageSize(q)
 	most = min(most, room, page)
@@ -82,20 +83,20 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	}
 	from, count, recalls := int64(math.MaxInt64), page, false
 	for _, l := range q.lanes {
-		if quota := m.quota(l); quota > 0 && l.deferred.due.from < from {
-			from, count, recalls = l.deferred.due.from, min(max(min(quota, most), smallPage), page), true
+		if recallLimit := m.wouldRecall(l); recallLimit > 0 && l.deferred.due.from < from {
+			from, count, recalls = l.deferred.due.from, min(max(min(recallLimit, most), smallPage), page), true
 		}
 	}
-	switch doubt, inDoubt := m.firstDoubt(q); {
-	case inDoubt:
-		from, count = doubt, page
+	switch unknown, anyUnknown := m.firstUnknown(q); {
+	case anyUnknown:
+		from, count = unknown, page
 	case recalls && most > 0:
-	case !recalls && p.surveying:
-		from = q.frontier
+	case !recalls && p.scanning:
+		from = q.accountedTo
 	default:
 		return 0
 	}
-	if !m.due(m.reads.paidUntil) {
+	if !m.passed(m.reads.paidUntil) {
 		return 0
 	}
 	for _, l := range q.lanes {
@@ -120,19 +121,19 @@ func (m *Machine) pageSize(q *queue) int {
 	return int(min(max(q.budget/4/q.link.typical, 1), int64(most)))
 }
 
-func (m *Machine) planSurvey(q *queue) {
+func (m *Machine) planScan(q *queue) {
 	p := &q.peeks
-	due := m.due(p.surveyAt) || p.cutShort && m.quietFor(q, quickCheck) || p.active && m.quietFor(q, quietCheck)
-	if p.surveying || !due {
+	fellQuiet := p.cutShort && m.quietFor(q, quickCheck) || p.active && m.quietFor(q, quietCheck)
+	if p.scanning || !fellQuiet && !m.passed(p.scanAt) {
 		return
 	}
-	if len(q.lanes) == 0 { // starting over costs nothing, and the queue may have been made anew
-		q.frontier, q.seen, p.writtenOff = 0, 0, span{}
+	if len(q.lanes) == 0 && len(q.locks.all) == 0 && q.sends == 0 { // starting over costs nothing, and the queue may have been made anew
+		q.accountedTo, q.seen, p.writtenOff = 0, 0, span{}
 	}
 	if p.writtenOff.some() {
-		q.frontier = min(q.frontier, p.writtenOff.from)
+		q.accountedTo = min(q.accountedTo, p.writtenOff.from)
 	}
-	p.surveying, p.deep = true, m.quietFor(q, quickCheck)
+	p.scanning, p.deep = true, m.quietFor(q, quickCheck)
 }
 
 func (e Peeked) apply(m *Machine) {
@@ -143,7 +144,7 @@ func (e Peeked) apply(m *Machine) {
 	m.spendOnManagement(max(len(e.Page), 1) - p.request.Count)
 	switch {
 	case failure.KindOf(e.Err) == failure.Refused: // active messages can still go home
-		p.cause, p.surveyed = fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err), true
+		p.cause, p.scanned = fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err), true
 		m.noteError(p.cause)
 		p.retry.extend(m.now, time.Second, longestPeekRetry)
 		return
@@ -167,10 +168,10 @@ func (e Peeked) apply(m *Machine) {
 		q.observe(&e.Page[i])
 		end = max(end, e.Page[i].Sequence+1)
 	}
-	surveyed := p.surveying && p.request.From <= q.frontier && (q.frontier < end || len(e.Page) == 0)
+	coversNext := p.request.From <= q.accountedTo && (q.accountedTo < end || len(e.Page) == 0)
 	m.account(q, e.Page, span{p.request.From, end})
-	if surveyed {
-		m.endSurveyAt(q, e.Page)
+	if p.scanning && coversNext {
+		m.endScanAt(q, e.Page)
 	}
 	if q.connected() && m.working() {
 		m.recallPage(q, e.Page, end, most)
@@ -189,8 +190,8 @@ func (m *Machine) doubtEmptyPage(q *queue) bool {
 		p.emptyPages++
 		return true
 	}
-	if !p.writtenOff.has(asked.from) { // or this is a survey that confirms it
-		p.writtenOff, p.confirmed, p.surveyAt = p.writtenOff.join(asked), 0, m.now.Add(confirmAfter[0])
+	if !p.writtenOff.has(asked.from) { // or this is a scan that confirms it
+		p.writtenOff, p.confirmed, p.scanAt = p.writtenOff.join(asked), 0, m.now.Add(confirmAfter[0])
 	}
 	return false
 }
@@ -200,8 +201,8 @@ func (m *Machine) expectsMessages(q *queue, s span) bool {
 	if q.layout == partitioned { // where a peek need not, and nothing rests on one
 		return false
 	}
-	// Our own messages that have gone home explain an empty page before the frontier.
-	unaccounted := span{max(s.from, m.horizon(q)), s.to}
+	// Our own messages that have gone home explain an empty page before accountedTo.
+	unaccounted := span{max(s.from, m.orderKnownTo(q)), s.to}
 	if unaccounted.some() && !q.peeks.writtenOff.has(unaccounted.to-1) {
 		return true
 	}
@@ -210,8 +211,8 @@ func (m *Machine) expectsMessages(q *queue, s span) bool {
 	})
 }
 
-// endSurveyAt ends the survey, unless deferred messages may lie beyond a page.
-func (m *Machine) endSurveyAt(q *queue, page []Label) {
+// endScanAt ends the scan, unless deferred messages may lie beyond a page.
+func (m *Machine) endScanAt(q *queue, page []Label) {
 	p, awaited := &q.peeks, 0
 	for _, l := range q.lanes {
 		awaited += len(l.awaited.sequences)
@@ -219,16 +220,17 @@ func (m *Machine) endSurveyAt(q *queue, page []Label) {
 	if slices.ContainsFunc(page, func(l Label) bool { return l.Deferred }) {
 		return
 	}
+	// No crash leaves more locked than one syphon can hold, so twice that is far enough.
 	if p.deep && len(page) > 0 && awaited < 2*maxLocks {
 		return
 	}
-	p.surveying, p.surveyed, p.active = false, true, false
-	p.surveyAt, p.cutShort = m.now.Add(pollTime+time.Second), len(page) > 0 && !p.deep
+	p.scanning, p.scanned, p.active = false, true, false
+	p.scanAt, p.cutShort = m.now.Add(pollTime+time.Second), len(page) > 0 && !p.deep
 	switch {
 	case p.confirmed == len(confirmAfter):
 		p.writtenOff = span{}
 	case len(page) == 0:
-		p.surveyAt = m.now.Add(confirmAfter[p.confirmed])
+		p.scanAt = m.now.Add(confirmAfter[p.confirmed])
 		p.confirmed++
 	}
 }

@@ -10,7 +10,8 @@ import (
 	"github.com/pairedns/pairedns/internal/lockterm"
 )
 
-// The wait before a queue that has failed is polled again.
+// The wait before a queue that has failed is polled again: brief for a dropped connection, and at
+// most half a lock, so that the locks from before it can still be renewed.
 const firstReconnect, longestReconnect = 100 * time.Millisecond, 30 * time.Second
 
 var errStarting = errors.New("the syphon is connecting to the secondary")
@@ -27,17 +28,20 @@ const (
 )
 
 // A queue is one backlog queue.
+//
+// It has at most one link, and asks for a new one only while no request is under way. So every answer
+// is about the present link or the time after it. While cause is set, no request is made.
 type queue struct {
 	index  int
 	name   string
 	budget int64
 	layout layout
-	lanes  []*lane
+	lanes  []*lane // of active destinations
 	locks  locks
 	link   link
 	peeks  peeks
 
-	frontier     int64 // see order.go
+	accountedTo  int64 // see order.go
 	seen         int64 // one past the highest sequence number that has come, or been peeked
 	lockDuration time.Duration
 
@@ -72,7 +76,7 @@ func (q *queue) trouble() error { return cmp.Or(q.stalled, q.throttled, q.cause,
 
 // tooLate reports whether a syphon that is leaving has given up on returning a queue's locks.
 func (m *Machine) tooLate(q *queue) bool {
-	return !m.leaveBy.IsZero() && (m.stopping && q.cause != nil || m.due(m.leaveBy))
+	return !m.leaveBy.IsZero() && (m.stopping && q.cause != nil || m.passed(m.leaveBy))
 }
 
 func (m *Machine) request(q *queue, action Action) {
@@ -99,7 +103,7 @@ func (m *Machine) fail(q *queue, err error) {
 	q.throttled = nil
 	q.cause = fmt.Errorf("reading %s: %w", q.name, err)
 	m.noteError(q.cause)
-	if q.reconnect.wait == 0 {
+	if !q.reconnect.begun() {
 		m.do(Log{QueueFailed, q.name, q.cause})
 	}
 	q.reconnect.extend(m.now, firstReconnect, longestReconnect)
@@ -121,7 +125,7 @@ func (m *Machine) requestFailed(q *queue, err error) {
 
 // mayDefer reports whether a message that is deferred now is sure to be found again.
 func (m *Machine) mayDefer(q *queue) bool {
-	if q.layout == unasked && q.connected() && m.due(q.pausedUntil) {
+	if q.layout == unasked && q.connected() && m.passed(q.pausedUntil) {
 		q.layout = beingAsked
 		m.request(q, Describe{q.index})
 	}

@@ -18,22 +18,23 @@ const longestRecallRetry = 15 * time.Second
 // would never end. Trying failed messages again does not count, as it must not hold up other entities.
 func (m *Machine) recallsFirst(q *queue) bool {
 	return q.peeks.cause == nil && slices.ContainsFunc(q.lanes, func(l *lane) bool {
-		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.wait > 0
-		return l.deferred.anyBefore(m.barrier(l)) && !inTrouble && !l.deferred.retrying()
+		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.begun()
+		return l.deferred.anyBefore(m.sendableTo(l)) && !inTrouble && !l.deferred.retrying()
 	})
 }
 
-// quota is how many deferred messages a lane would take now.
-func (m *Machine) quota(l *lane) int {
+// wouldRecall is how many deferred messages a lane would take now.
+func (m *Machine) wouldRecall(l *lane) int {
+	anyDue := l.deferred.due.before(min(m.sendableTo(l), l.deferred.confirmedTo()))
 	switch {
-	case !l.deferred.due.before(min(m.barrier(l), l.deferred.confirmedTo())), l.to.handling != sendNow, !m.due(l.recallRetry.until), l.onTrial():
+	case !anyDue, l.to.handling != sendNow, !m.passed(l.recallRetry.until), l.onTrial():
 		return 0
-	case l.to.quota == 0:
+	case l.to.recallLimit == 0:
 		return math.MaxInt
 	case len(l.inHand) > 0 || l.sends > 0:
 		return 0
 	}
-	return l.to.quota
+	return l.to.recallLimit
 }
 
 // recallPage locks the messages on a page that their lanes are ready for, and moves those on.
@@ -42,12 +43,13 @@ func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 	for _, l := range q.lanes {
 		d := &l.deferred
 		// One message that cannot be had fails a whole request, so a lane whose last one failed asks alone.
-		alone := l.recallRetry.wait > 0
-		if !d.due.before(d.shownTo) || d.due.from < q.peeks.request.From || alone && len(wanted) > 0 {
+		alone := l.recallRetry.begun()
+		pageShowsNext := d.due.before(d.shownTo) && d.due.from >= q.peeks.request.From
+		if !pageShowsNext || alone && len(wanted) > 0 {
 			continue
 		}
-		if quota := min(m.quota(l), most-len(wanted)); quota > 0 {
-			wanted = append(wanted, l.pick(page, min(end, m.barrier(l), d.shownTo), quota)...)
+		if recallLimit := min(m.wouldRecall(l), most-len(wanted)); recallLimit > 0 {
+			wanted = append(wanted, l.pick(page, min(end, m.sendableTo(l), d.shownTo), recallLimit)...)
 		}
 		if alone && len(wanted) > 0 {
 			break
@@ -92,7 +94,7 @@ func (e Recalled) apply(m *Machine) {
 
 // recallLater backs a lane off. Another's locks are no trouble until they should have run out.
 func (m *Machine) recallLater(l *lane, err error, contended bool) {
-	if l.recallRetry.wait == 0 {
+	if !l.recallRetry.begun() {
 		l.recallFailedAt = m.now
 	}
 	l.recallRetry.extend(m.now, firstReconnect, longestRecallRetry)

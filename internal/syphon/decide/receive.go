@@ -54,20 +54,24 @@ type link struct {
 
 // quietFor reports whether the link has had credit and brought nothing for so long.
 func (m *Machine) quietFor(q *queue, d time.Duration) bool {
-	return q.connected() && q.link.state == polling && q.link.credit > 0 && m.due(q.link.heardAt.Add(d))
+	return q.connected() && q.link.state == polling && q.link.credit > 0 && m.passed(q.link.heardAt.Add(d))
+}
+
+// pollTime differs a little from queue to queue, so that they do not all ask again at once.
+func (q *queue) pollTime() time.Duration {
+	return pollTime + time.Duration(q.index+1)*10*time.Millisecond
 }
 
 // poll keeps a receive call open while the queue is to be read. After a failure it also attaches
 // a link for the sake of locks that are still to be given back.
 func (m *Machine) poll(q *queue) {
 	wanted := !m.leaving() || !m.stopping && q.cause != nil && len(q.locks.all) > 0
-	drift := time.Duration(q.index+1) * 10 * time.Millisecond // so that the queues do not all ask at once
 	switch {
 	// No answer from before a link may be taken for news of what came after it.
-	case q.link.state == detached && wanted && q.requests == 0 && m.due(q.reconnect.until):
+	case q.link.state == detached && wanted && q.requests == 0 && m.passed(q.reconnect.until):
 		q.link.state = attaching
 		m.do(StartPoll{Queue: q.index, Recreate: failure.KindOf(q.cause) == failure.Missing})
-	case q.link.state == polling && (m.leaving() || q.cause != nil || m.quietFor(q, pollTime+drift)):
+	case q.link.state == polling && (m.leaving() || q.cause != nil || m.quietFor(q, q.pollTime())):
 		q.link.state = draining
 		m.do(EndPoll{q.index})
 	}
@@ -78,7 +82,7 @@ func (e Polling) apply(m *Machine) {
 	if q.cause == nil {
 		q.reconnect = backoff{}
 	}
-	if q.reconnect.wait > 0 {
+	if q.reconnect.begun() {
 		q.peeks.confirmed = 0 // another syphon may have worked meanwhile
 		m.lease.secondaryIsBack(m.now)
 		if q.stalled == nil {
@@ -114,7 +118,7 @@ func (q *queue) window() (window, room int) {
 
 // read shares the secondary's pace among the queues, in turn. It locks no more than will soon be sent.
 func (m *Machine) read() {
-	room := max(m.sends.worth(m.now, lookAhead), 2)
+	room := max(m.sends.worth(m.now, lookAhead), 2) - m.dormant.inHand
 	for _, l := range m.lanes {
 		if !l.cannotDefer() {
 			room -= len(l.inHand)
@@ -122,14 +126,14 @@ func (m *Machine) read() {
 	}
 	for _, q := range m.queues {
 		room -= q.peeks.reserved
-		if q.link.credit > 0 && !m.due(q.link.grantedAt.Add(creditLife)) {
+		if q.link.credit > 0 && !m.passed(q.link.grantedAt.Add(creditLife)) {
 			room -= q.link.credit
 		}
 	}
 	least := min(m.sends.worth(m.now, tick), maxLocks)
 	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
 		q := m.queues[(first+i)%len(m.queues)]
-		if !q.connected() || q.link.state != polling || !m.due(q.pausedUntil) {
+		if !q.connected() || q.link.state != polling || !m.passed(q.pausedUntil) {
 			continue
 		}
 		share := room
@@ -154,12 +158,14 @@ func (m *Machine) grant(q *queue, most int) int {
 		return 0
 	}
 	// What is deferred, or still to be abandoned, is older and goes first.
-	if !q.peeks.surveyed || q.locks.abandoning > 0 || m.recallsFirst(q) {
+	if !q.peeks.scanned || q.locks.abandoning > 0 || m.recallsFirst(q) {
 		return 0
 	}
 	window, room := q.window()
 	n := min(most, k.depth-k.credit, room-k.credit)
-	if n <= 0 || k.credit > 0 && room-k.credit < window/8 || !m.due(m.reads.paidUntil) {
+	tooFewToBother := k.credit > 0 && room-k.credit < window/8
+	paced := !m.passed(m.reads.paidUntil)
+	if n <= 0 || tooFewToBother || paced {
 		return 0
 	}
 	n = min(n, m.reads.allowance(m.now))
@@ -212,5 +218,5 @@ func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
 			l.inHand, l.unsorted = append(l.inHand, msg), true
 		}
 	}
-	q.advance(q.frontier)
+	q.advance(q.accountedTo)
 }

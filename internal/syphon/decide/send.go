@@ -9,6 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -19,19 +20,25 @@ var errExpired = errors.New("too little of its TimeToLive was left after its tim
 
 // send shares the primary's pace among the lanes, in turn.
 func (m *Machine) send() {
-	for idle := 0; idle < len(m.lanes); m.nextLane++ {
-		m.nextLane %= len(m.lanes)
-		l := m.lanes[m.nextLane]
-		idle++
-		if !m.canSend(l) {
+	for _, l := range m.lanes {
+		m.lineUp(l)
+	}
+	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.paidUntil) {
+		l := m.toSend[0]
+		l.inLine, m.toSend = false, m.toSend[1:]
+		if len(l.inHand) == 0 { // so it may have been dropped
 			continue
 		}
-		if m.calls >= maxCalls || !m.due(m.sends.paidUntil) {
-			return
+		m.activate(l.to)
+		if m.canSend(l) && m.sendNext(l) {
+			m.lineUp(l)
 		}
-		if m.sendNext(l) {
-			idle = 0
-		}
+	}
+}
+
+func (m *Machine) lineUp(l *lane) {
+	if !l.inLine && m.canSend(l) {
+		l.inLine, m.toSend = true, append(m.toSend, l)
 	}
 }
 
@@ -39,7 +46,7 @@ func (m *Machine) send() {
 func (m *Machine) canSend(l *lane) bool {
 	d, q := l.to, l.from
 	switch {
-	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.barrier(l), d.handling != sendNow:
+	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow:
 		return false
 	case !q.connected(), q.unconfirmed: // a lock may have been lost
 		return false
@@ -59,7 +66,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 	d, rule := l.to, l.to.batching.grouping(m.now)
 	window, _ := l.from.window()
 	// Half the window, so that the next batch can come while this one goes.
-	batch := l.take(rule, m.barrier(l), min(m.sends.allowance(m.now), max(window/2, 1)))
+	batch := l.take(rule, m.sendableTo(l), min(m.sends.allowance(m.now), max(window/2, 1)))
 	if len(batch) == 0 {
 		return false
 	}
@@ -83,10 +90,10 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 // dropExpired dead-letters an expired message once the older ones of its key have gone. The sender of
 // an ordered entity takes a key to be home when its last message has left the queue.
 func (m *Machine) dropExpired(l *lane) {
-	ahead, barrier := maps.Clone(l.sendingKeys), m.barrier(l)
+	ahead, sendableTo := maps.Clone(l.sendingKeys), m.sendableTo(l)
 	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
 		msg.expired = !msg.age(m.now)
-		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= barrier || l.failures.blocks(&msg.Label))
+		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= sendableTo || l.failures.blocks(&msg.Label))
 		if !msg.expired || waits {
 			ahead[msg.Key] = true
 			return false
@@ -97,23 +104,23 @@ func (m *Machine) dropExpired(l *lane) {
 }
 
 // take removes the next batch from the hand. A message that is known to fail goes alone.
-func (l *lane) take(rule grouping, barrier int64, most int) (batch []*Message) {
+func (l *lane) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
 	var size uint64
 	rest := l.inHand[:0]
 	for i, msg := range l.inHand {
-		if msg.expired || l.failures.blocks(&msg.Label) || rule != anyKeys && (l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key) {
+		keyMustWait := l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key
+		if msg.expired || l.failures.blocks(&msg.Label) || rule != anyKeys && keyMustWait {
 			rest = append(rest, msg)
 			continue
 		}
 		size += message.InBatch(msg.Size)
 		alone := rule == singly || l.failures.knows(&msg.Label)
-		if msg.Sequence >= barrier || len(batch) > 0 && (alone || size > l.to.limits.Batch || !batch[0].canLead(msg)) {
+		joins := len(batch) == 0 || !alone && size <= l.to.limits.Batch && batch[0].canLead(msg)
+		if msg.Sequence >= sendableTo || !joins {
 			rest = append(rest, l.inHand[i:]...)
 			break
 		}
-		if limit := l.limits[groupOf(msg, rule != anyKeys)]; limit > 0 {
-			most = min(most, limit)
-		}
+		most = l.splits[groupOf(msg, rule != anyKeys)].Most(most)
 		batch = append(batch, msg)
 		if alone || len(batch) == most {
 			rest = append(rest, l.inHand[i+1:]...)
@@ -151,7 +158,7 @@ func (e Sent) apply(m *Machine) {
 		l.widen(group, len(tried))
 	case kind == failure.Abandoned, kind == failure.Throttled:
 	case kind == failure.Missing && e.Insist:
-		d.quota = 0
+		d.recallLimit = 0
 		for _, msg := range tried {
 			m.deadLetter(msg, ReasonNotFound, e.Err)
 		}
@@ -180,16 +187,18 @@ func (m *Machine) complete(l *lane, batch []*Message) {
 // clear lets the rest of a message's key go.
 func (l *lane) clear(msg *Message) {
 	if l.failures.clear(&msg.Label) {
-		l.deferred.failuresTo, l.nextPass.wait = 0, 0
+		l.deferred.failuresTo = 0
+		l.nextPass.startOver()
 	}
 }
 
-// widen doubles the limit of a group's batches, until it no longer binds.
+// widen lets a group's batches grow again, after one has been accepted.
 func (l *lane) widen(group string, sent int) {
-	if limit := l.limits[group]; sent == limit {
-		l.limits[group] = 2 * limit
+	split := l.splits[group]
+	if split.Accepted(sent); split == (pace.Split{}) {
+		delete(l.splits, group)
 	} else {
-		delete(l.limits, group)
+		l.splits[group] = split
 	}
 }
 
@@ -199,13 +208,19 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 	if kind == failure.Refused {
 		l.to.batching.refused(batch)
 	}
-	if len(l.limits) >= maxFailures {
-		clear(l.limits)
+	if len(l.splits) >= maxFailures {
+		clear(l.splits)
 	}
-	l.limits[group] = max(len(batch)/2, 1)
-	if kind == failure.TimedOut {
-		l.limits[group] = 1 // each further try could take as long
+	split := l.splits[group]
+	switch {
+	case kind == failure.TimedOut: // each further try could take as long
+		split.StartSmall()
+	case len(batch) == 2: // trying two again soon is how batching learns the entity's rule
+		split.StartSmall()
+	default:
+		split.Refused(len(batch))
 	}
+	l.splits[group] = split
 	msg := batch[0]
 	switch {
 	case len(batch) > 1:
@@ -239,13 +254,13 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 	}
 	othersPass := m.othersPass(d)
 	if othersPass && r.witnessed.IsZero() {
-		l.nextPass.wait = 0 // the proof should rest on several tries
+		l.nextPass.startOver() // the proof should rest on several tries
 	}
 	if reason := r.verdict(m.now, othersPass, m.GiveUpAfter); reason != "" {
 		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
 			l.clear(msg)
 		}
-		l.nextPass.wait = 0
+		l.nextPass.startOver()
 		m.deadLetter(msg, reason, err)
 		return
 	}

@@ -19,7 +19,7 @@ func TestAnExpiredMessageStaysWhileAnOlderOneOfItsKeyIsNotHome(t *testing.T) {
 		"it waits for next pass": func(l *lane) { r, _ := l.failures.note(now, &older, false); l.failures.block(r) },
 	} {
 		m := New(Config{Queues: []string{"q"}, MaxBytes: 1 << 20})
-		m.now, m.queues[0].frontier = now, 2
+		m.now, m.queues[0].accountedTo = now, 2
 		expired := &Message{Label: Label{Label: alias.Label{Key: "a", Sequence: 2, Enqueued: now.Add(-time.Hour)}, Entity: "orders"}, TTL: time.Minute}
 		m.admit(m.queues[0], []*Message{expired}, false)
 		arrange(expired.lane)

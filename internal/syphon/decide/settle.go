@@ -39,13 +39,12 @@ func (m *Machine) settle(q *queue) {
 	if !q.connected() {
 		return
 	}
-	if m.due(q.locks.renewAt) {
+	if m.passed(q.locks.renewAt) {
 		for _, messages := range alike(q.locks.toRenew(m.now), false) {
 			m.request(q, Renew{q.index, messages})
 		}
-		m.due(q.locks.renewAt) // which has moved on, even if none was due
 	}
-	if len(q.locks.decided) > 0 && m.due(q.pausedUntil) {
+	if len(q.locks.decided) > 0 && m.passed(q.pausedUntil) {
 		for _, messages := range alike(q.locks.toSettle(), true) {
 			m.request(q, Settle{q.index, messages, messages[0].lock.outcome})
 		}
@@ -133,11 +132,13 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	q.unconfirmed = q.unconfirmed && len(q.locks.all) > 0
 	for _, msg := range messages {
 		l := msg.lane
+		m.activate(l.to)
 		l.locked--
 		outcome := msg.lock.outcome
 		if outcome == reader.Defer {
 			l.deferred.answered(msg.Sequence)
 		}
+		cannotBeRemoved := msg.lock.refusals >= maxRefusals && outcome != reader.Defer && outcome != reader.Abandon
 		switch {
 		case confirmed && outcome == reader.Defer:
 			m.status.SetAside++
@@ -149,7 +150,7 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 			l.deferred.add(only(msg.Sequence))
 			l.unsorted = true
 		// One that cannot be settled must not stop its lane each time round.
-		case !q.locks.has(msg.Sequence) && (msg.lock.refusals < maxRefusals || outcome == reader.Defer || outcome == reader.Abandon):
+		case !q.locks.has(msg.Sequence) && !cannotBeRemoved:
 			l.awaited.replace(m.now, only(msg.Sequence), msg.Sequence)
 			l.unsorted = true
 		}

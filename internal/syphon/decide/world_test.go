@@ -24,6 +24,8 @@ type world struct {
 	queued func() time.Duration
 	trace  func(p *process, action Action)
 	config Config
+	// checksDormant has each step taken again with every destination active, which must change nothing.
+	checksDormant bool
 
 	secondary
 	primary
@@ -124,6 +126,12 @@ func (p *process) step(event Event) {
 		p.machine.Step(p.now, event)
 	}
 	actions, wake := p.machine.Ready(p.now)
+	if p.checksDormant {
+		p.machine.activateAll()
+		if missed, _ := p.machine.Ready(p.now); len(missed) > 0 {
+			p.Fatalf("a dormant destination had something to do: %+v", missed)
+		}
+	}
 	for _, action := range actions {
 		if p.trace != nil {
 			p.trace(p, action)
