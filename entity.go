@@ -69,9 +69,9 @@ func (e *EntitySender) send(ctx context.Context, l load) error {
 // parks them. To schedule a message through an outage, set its ScheduledEnqueueTime and use
 // [EntitySender.SendMessage].
 //
-// Messages that do not fit in one batch go in several requests. If a later request fails, the error
-// comes with the sequence numbers of the first messages, which stay scheduled. A single message may be
-// as large as a batch: 256 KB, or 1 MB on Premium.
+// Messages that do not fit in one batch, or on Standard number more than 1,000, go in several requests.
+// If a later request fails, the error comes with the sequence numbers of the first messages, which stay
+// scheduled. A single message may be as large as a batch: 256 KB, or 1 MB on Premium.
 //
 // It keeps trying each request until ctx's deadline, or for a minute if there is none, even if the
 // entity has failed over. It then returns an error that matches [ErrPrimaryUnavailable]. After

@@ -13,6 +13,9 @@ import (
 // entryFraming is a little more than the names and lengths in one entry of a request to schedule.
 const entryFraming = 128
 
+// standardMostScheduled is a second's credits on Standard, which might never admit a request that costs more.
+const standardMostScheduled = 1000
+
 // ScheduleSome schedules as many of the first messages as one request holds, and returns their sequence
 // numbers. The messages have their ScheduledEnqueueTime. If any is too large, it schedules none.
 //
@@ -24,9 +27,13 @@ func (l *Link) ScheduleSome(ctx context.Context, messages []*message.Message) ([
 			return nil, err
 		}
 	}
+	most := message.MaxBatchCount
+	if premium := l.limits.Message > message.StandardSize; !premium {
+		most = standardMostScheduled
+	}
 	var entries []any
 	var size uint64
-	for _, m := range messages[:min(len(messages), message.MaxBatchCount)] {
+	for _, m := range messages[:min(len(messages), most)] {
 		entry, entrySize, err := scheduleEntry(m)
 		if err != nil {
 			return nil, &failure.Error{Kind: failure.Refused, Err: err}

@@ -66,6 +66,15 @@ func TestSchedulingMoreThanOneRequestHoldsTakesSeveral(t *testing.T) {
 	}
 }
 
+func TestNoRequestToScheduleCostsMoreThanASecondsCredits(t *testing.T) {
+	rig.BubbleWith(t, &fakebus.Options{Credits: fakebus.StrictCredits}, nil, func(r *rig.Rig) {
+		e := r.Entity(r.Pair(rig.Options{BacklogQueueCount: 1}), "orders")
+		numbers, err := e.ScheduleMessages(r.Ctx, sized(2500, 10), time.Now().Add(time.Hour), nil)
+		require.NoError(r, err)
+		require.Len(r, numbers, 2500)
+	})
+}
+
 func TestAMessageTooLargeToScheduleIsRefusedBeforeAnyIsScheduled(t *testing.T) {
 	rig.BubbleWith(t, largePremium, nil, func(r *rig.Rig) {
 		s := r.Pair(rig.Options{BacklogQueueCount: 1})
