@@ -157,18 +157,19 @@ func TestTheRunbookForChangingAnOption(t *testing.T) {
 
 	// It goes down, and an old replica parks in the middle of the rollout.
 	rollOut(2)
+	b.park(queue0, "orders", 1)
+	b.awaitOrders(2) // so the replica has its lease
 	b.park(queue19, "orders", 1)
-	require.Contains(t, b.step(3, "pairedns status --backlog-queues 2"), "1 message stranded")
-	rollOut(20)
-	b.awaitOrders(2)
-	rollOut(2)
-	b.step(0, "pairedns status --backlog-queues 2")
+	require.Contains(t, b.run(3, "status").stderr.String(), "1 message stranded")
+	b.step(0, "pairedns syphon --until-empty --backlog-queues 20")
+	b.awaitOrders(3)
+	b.run(0, "status")
 
 	// The service moves to another backlog, and leaves messages in this one.
 	service.stop()
 	b.park(queue1, "orders", 1)
 	b.step(0, "pairedns syphon --until-empty")
-	b.awaitOrders(3)
+	b.awaitOrders(4)
 
 	// A standby is removed.
 	b.secondary.CreateQueue("orders", nil)
@@ -180,7 +181,7 @@ func TestTheRunbookForChangingAnOption(t *testing.T) {
 	// The spool is removed.
 	b.fillIn = []string{"DIR", b.spool("orders")}
 	b.step(0, "pairedns spool DIR --send")
-	b.awaitOrders(4)
+	b.awaitOrders(5)
 }
 
 // consumeStandby takes one message from the standby of "orders", as a worker would.
