@@ -208,7 +208,7 @@ var scenarios = map[string]struct {
 		f.pass(3 * time.Minute)
 		f.Secondary.Mend("")
 		f.recover()
-	}, expected{fireAndEnd: names{"FailedOver", "OrderLost"}, mayFire: names{"BacklogQueueOut", "SendsFailing"}}},
+	}, expected{fireAndEnd: names{"FailedOver", "OrderLost"}, mayFire: names{"BacklogQueueOut"}}},
 
 	"a backlog queue was made by hand": {func(f *fleet) {
 		f.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{DefaultTTL: time.Minute})
