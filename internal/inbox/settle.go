@@ -23,24 +23,35 @@ const frameRoom = 16 << 10
 
 // Settle gives a message its outcome, on the side that it came from, and sets properties on it.
 func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome, properties map[string]any) error {
-	carried := settlement{Disposition: reader.Disposition{Outcome: outcome}, size: uint64(outcome.Size())}
+	d := &settlement{Disposition: reader.Disposition{Outcome: outcome}, size: uint64(outcome.Size())}
 	if len(properties) > 0 {
-		if err := carried.carry(properties); err != nil {
+		if err := d.carry(properties); err != nil {
 			return fmt.Errorf("pairedns: invalid PropertiesToModify: %w", err)
 		}
 	}
-	return in.withLock(ctx, m, func(ctx context.Context, r *receipt) error {
-		d := carried
-		d.receipt = r
-		r.claims.Add(1)
-		err := r.side.use(ctx, d.settle)
-		if errors.Is(err, errStalled) {
-			d.settleLater()
-		} else if err != nil {
-			r.claims.Add(-1)
-		}
+	var err error
+	if d.receipt, err = in.receiptOf(m); err != nil {
 		return err
+	}
+	if d.receipt != nil {
+		return d.settleForCaller(ctx)
+	}
+	return in.onEitherSide(ctx, m, func(ctx context.Context, r *receipt) error {
+		onSide := &settlement{Disposition: d.Disposition, receipt: r, size: d.size}
+		return onSide.settleForCaller(ctx)
 	})
+}
+
+// settleForCaller claims the message for the application, unless the settlement fails for good.
+func (d *settlement) settleForCaller(ctx context.Context) error {
+	d.claims.Add(1)
+	err := d.side.use(ctx, d.settle)
+	if errors.Is(err, errStalled) {
+		d.settleLater()
+	} else if err != nil {
+		d.claims.Add(-1)
+	}
+	return err
 }
 
 // A settlement is what is to become of one message.
@@ -68,8 +79,12 @@ func (d *settlement) carry(properties map[string]any) error {
 
 // Renew extends a message's lock, and sets its LockedUntil.
 func (in *Inbox) Renew(ctx context.Context, m *Message) error {
+	r, err := in.receiptOf(m)
+	if err != nil {
+		return err
+	}
 	var until atomic.Pointer[time.Time]
-	err := in.withLock(ctx, m, func(ctx context.Context, r *receipt) error {
+	renew := func(ctx context.Context, r *receipt) error {
 		return r.side.use(ctx, func(ctx context.Context) error {
 			renewed, err := r.renew(ctx)
 			if err == nil {
@@ -77,37 +92,41 @@ func (in *Inbox) Renew(ctx context.Context, m *Message) error {
 			}
 			return err
 		})
-	})
+	}
+	if r != nil {
+		err = renew(ctx, r)
+	} else {
+		err = in.onEitherSide(ctx, m, renew)
+	}
 	if err == nil {
 		m.LockedUntil = until.Load()
 	}
 	return err
 }
 
-// withLock runs an operation on a message's lock.
-func (in *Inbox) withLock(ctx context.Context, m *Message, operation func(context.Context, *receipt) error) error {
-	switch r := in.receipts.find(m); {
+// receiptOf fails for a message that has no lock. The receipt is nil if this inbox did not take the lock.
+func (in *Inbox) receiptOf(m *Message) (*receipt, error) {
+	r := in.receipts.find(m)
+	switch {
 	case m == nil:
-		return errors.New("pairedns: the message is nil")
+		return nil, errors.New("pairedns: the message is nil")
 	case in.options.Delete:
-		return errors.New("pairedns: a message received in ReceiveModeReceiveAndDelete has no lock to settle or renew")
-	case r != nil:
-		return operation(ctx, r)
-	case m.LockToken == [16]byte{}:
-		return errors.New("pairedns: the message has no LockToken, as when it was peeked")
+		return nil, errors.New("pairedns: a message received in ReceiveModeReceiveAndDelete has no lock to settle or renew")
+	case r == nil && m.LockToken == [16]byte{}:
+		return nil, errors.New("pairedns: the message has no LockToken, as when it was peeked")
 	}
-	return in.onEitherSide(ctx, reader.LockOf(m.LockToken), operation)
+	return r, nil
 }
 
 // onEitherSide tries both sides at once for a lock that this inbox did not take. Only one can know the token.
-func (in *Inbox) onEitherSide(ctx context.Context, lock reader.Lock, operation func(context.Context, *receipt) error) error {
+func (in *Inbox) onEitherSide(ctx context.Context, m *Message, operation func(context.Context, *receipt) error) error {
 	in.tell(in.start)
 	ctx, found := context.WithCancel(ctx)
 	defer found()
 	var errs [decide.Sides]error
 	var attempts sync.WaitGroup
 	for i, s := range in.sides {
-		r := newReceipt(s, nil, lock)
+		r := newReceipt(s, nil, reader.LockOf(m.LockToken))
 		r.tried.Store(true)
 		attempts.Go(func() {
 			errs[i] = operation(ctx, r)
