@@ -97,9 +97,7 @@ func (s *Sender) Status() Status {
 	s.checks.mu.Lock()
 	status.Check = s.checks.status
 	s.checks.mu.Unlock()
-	if status.Syphon = s.syphonStatus(); status.Syphon != nil {
-		status.Syphon.Backlog = BacklogSummary(s.syphon.Status().Backlog)
-	}
+	status.Syphon = s.syphonStatus()
 	status.Spool = s.spool.status()
 	status.DroppedEvents = s.reporter.events.Dropped()
 	return status

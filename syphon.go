@@ -118,6 +118,7 @@ func (s *Sender) syphonStatus() *SyphonStatus {
 		Held: work.Held, HeldBytes: work.HeldBytes,
 		LastProgress: work.LastProgress, LastError: work.LastError, LastErrorAt: work.LastErrorAt,
 		Blocked: work.Blocked, Waiting: work.Waiting, Rate: work.Rate, Failing: work.Failing,
+		Backlog: BacklogSummary(work.Backlog),
 	}
 }
 
@@ -164,8 +165,7 @@ func (s *Sender) syphonConfig() syphon.Config {
 			MaxRate:      options.MaxRate,
 			DeductTime:   options.DeductBacklogTime,
 		},
-		Lease:        names.Lease(s.primary.name),
-		Secondary:    s.options.Secondary.endpoint,
+		Backlog:      s.backlogFromOutside(),
 		Primary:      s.links,
 		Entities:     s.entities,
 		Delivered:    s.syphoned,

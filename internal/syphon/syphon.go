@@ -7,17 +7,14 @@ package syphon
 import (
 	"context"
 	"log/slog"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/endpoint"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/provision"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
@@ -33,9 +30,8 @@ const (
 // Config is what a Syphon works with. Its functions must be quick.
 type Config struct {
 	decide.Config
-	Allowed   map[string]bool // by names.Key; nil allows all
-	Lease     string          // the queue
-	Secondary *endpoint.Endpoint
+	Allowed map[string]bool // by names.Key; nil allows all
+	Backlog Backlog
 
 	Primary  *links.Pool
 	Entities *failover.Table
@@ -68,7 +64,6 @@ type DeadLetter struct {
 // A Syphon runs a [decide.Machine].
 type Syphon struct {
 	Config
-	Backlog Backlog
 
 	mu      sync.Mutex
 	machine *decide.Machine
@@ -89,7 +84,6 @@ type Syphon struct {
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
 	s := &Syphon{Config: config, events: make(chan decide.Event, 64), entities: map[string]*failover.Entity{}}
-	s.Backlog = Backlog{s.Secondary, strings.TrimSuffix(s.Lease, names.Lease("")), len(s.Queues), s.Timeout}
 	s.Health = func(entity string) decide.Health { return healthOf(s.entity(entity)) }
 	s.machine = decide.New(s.Config.Config)
 	return s

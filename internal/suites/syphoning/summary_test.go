@@ -8,6 +8,7 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 
@@ -15,16 +16,23 @@ func TestTheWorkingSyphonReportsTheBacklogAsFarAsItsRightsAllow(t *testing.T) {
 	rig.Cases(t, map[string]bool{"with Manage": true, "without": false}, func(r *rig.Rig, manage bool) {
 		r.Primary.Break("orders", rig.Disabled)
 		begun := time.Now()
-		r.Spread(12, 4)
+		r.Spread(0, 4)
+		for i, queue := range names.Backlog("primary", 4) {
+			for range 3 + i%2 {
+				encoded, err := rig.ParkedFor("orders", "parked").MarshalBinary()
+				require.NoError(r, err)
+				require.NoError(r, r.Secondary.Put(queue, encoded))
+			}
+			rig.Pass(time.Minute)
+		}
 		r.PutEncoded(rig.PoisonWith("x-ms-path", nil))
 		r.Secondary.CreateQueue(rig.LeaseQueue, &fakebus.QueueOptions{RequiresSession: true})
 		rig.Pass(time.Hour)
-		r.Fill("orders", 1)
 		var lines rig.Logbook
 		fleet := r.Replicas(2, rig.Options{BacklogQueueCount: 2, SkipProvisioning: !manage, Logger: lines.Logger()})
 		rig.Pass(3 * time.Minute)
 
-		want := pairedns.BacklogSummary{Parked: 7, DeadLetters: 1, Stranded: 6}
+		want := pairedns.BacklogSummary{Parked: 7, DeadLetters: 1, Stranded: 7}
 		if !manage {
 			want = pairedns.BacklogSummary{AtLeast: true, Parked: 2, DeadLetters: 1, Stranded: 2}
 		}
