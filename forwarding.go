@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -45,6 +46,13 @@ func (s *Sender) startForwarding() {
 
 // namespaces are a pair's, as the places that its spool empties into.
 type namespaces struct{ *Sender }
+
+func (s namespaces) Capacity(side decide.Side) *capacity.Namespace {
+	if side == decide.Primary {
+		return s.primary.endpoint.Capacity()
+	}
+	return s.options.Secondary.endpoint.Capacity()
+}
 
 // Probe dials anew, as an open connection may be half dead. It attaches no link, so an entity that
 // is silent does not make its namespace seem so.
@@ -114,8 +122,7 @@ func (s namespaces) toPrimary(ctx context.Context, e *failover.Entity, t *decide
 	} else if failure.BadMessage(err) && n == 1 && admission.Entity() != nil {
 		admission.Entity().Lose(fmt.Errorf("the primary has refused a spooled message, and later ones pass it: %w", err))
 	}
-	limits, _ := s.links.Limits(e.Name)
-	return forward.Delivery{Count: n, Err: err, Premium: limits.Message > message.StandardSize}
+	return forward.Delivery{Count: n, Err: err}
 }
 
 // admit is the zero Admission for messages that have no place in any order, or have lost it.
@@ -130,9 +137,8 @@ func (s namespaces) admit(ctx context.Context, lane spool.Lane, messages []*mess
 // syphon to judge, not the standby.
 func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane spool.Lane, messages []*message.Message) (forward.Delivery, Route) {
 	// delivery tells what has become of so many messages, of which a place has left those in l.
-	delivery := func(to *place, queue string, count int, l load, result try) forward.Delivery {
-		limits, _ := to.links.Limits(queue)
-		d := forward.Delivery{Count: count, Err: result.err, Queue: queue, Premium: limits.Message > message.StandardSize, Busy: cmp.Or(l.standbyThrottle.cause, l.backlogThrottle.cause)}
+	delivery := func(queue string, count int, l load, result try) forward.Delivery {
+		d := forward.Delivery{Count: count, Err: result.err, Queue: queue}
 		if left := len(l.batch); left < count { // the rest meet the error again in the next transfer
 			d.Count, d.Err = count-left, nil
 		}
@@ -140,18 +146,18 @@ func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane sp
 	}
 
 	parkedIn := slices.Index(s.backlog.Names, lane.Queue)
-	if i, has := s.standbys.search(lane.Entity); has && !lane.Refused && parkedIn < 0 {
+	if _, has := s.standbys.search(lane.Entity); has && !lane.Refused && parkedIn < 0 {
 		batch := forward.Batch(messages)
 		l := load{batch: batch}
 		result := s.standbys.try(ctx, lane.Name, &l)
-		d := delivery(&s.standbys.list[i].place, lane.Name, len(batch), l, result)
+		d := delivery(lane.Name, len(batch), l, result)
 		if d.Err == nil {
 			return d, RouteStandby
 		}
 	}
 	l := load{batch: messages, admission: s.admit(ctx, lane, messages, 0)}
 	queue, result := s.park(ctx, e, lane.Name, parkedIn, &l)
-	return delivery(&s.backlog.place, s.backlog.Names[queue], len(messages), l, result), RouteBacklog
+	return delivery(s.backlog.Names[queue], len(messages), l, result), RouteBacklog
 }
 
 // park parks a load in one queue, and tells which. That is the entity's own if it is ordered, or else

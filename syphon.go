@@ -164,6 +164,9 @@ func (s *Sender) syphonConfig() syphon.Config {
 			MaxBytes:     options.MaxBytes,
 			MaxRate:      options.MaxRate,
 			DeductTime:   options.DeductBacklogTime,
+
+			PrimaryCapacity:   s.primary.endpoint.Capacity(),
+			SecondaryCapacity: s.options.Secondary.endpoint.Capacity(),
 		},
 		Backlog:      s.backlogFromOutside(),
 		Primary:      s.links,

@@ -13,13 +13,15 @@ type Work struct {
 	// It starts at First, and in each second may go Rise times as fast as it lately did. Throttling
 	// never brings it under Least.
 	First, Rise, Least float64
+	// Needed is a rate that it may have even if its share of the default is less.
+	Needed float64
 	// Most, if not zero, is a limit that the user has set. It replaces the default and the gentle start.
 	Most float64
 }
 
 var (
-	// Syphoning is done by one process of a fleet, so it can reach the default in six seconds.
-	Syphoning = Work{Cost: MessageCost, First: 90, Rise: 1.25, Least: 20}
+	// Syphoning is done by one process of a fleet, so it starts at half the default, and is there in two seconds.
+	Syphoning = Work{Cost: MessageCost, First: DefaultRate / 2, Rise: 1.42, Least: 20}
 	// Forwarding is done by every replica's spool at once, and none knows of the others. Twenty start
 	// within the default between them, and rise so slowly that they overshoot by little.
 	Forwarding = Work{Cost: MessageCost, First: 13, Rise: 1.11, Least: 2}
@@ -135,7 +137,7 @@ func (f *Flow) limit(now time.Time) float64 {
 	}
 	most := f.work.Most
 	if most == 0 {
-		most = f.shareOf(now, f, f.defaultCredits()) / f.work.Cost
+		most = max(f.shareOf(now, f, f.defaultCredits())/f.work.Cost, f.work.Needed)
 	}
 	return min(most, max(f.shareOf(now, f, f.room.credits(now))/f.work.Cost, f.work.Least))
 }

@@ -34,6 +34,10 @@ const (
 // Standard. It leaves a third of the credits to live traffic.
 const DefaultRate = 330
 
+// mostCredits is as far as live traffic can raise the default: the 1,000 credits a second, less one
+// batch that falls into the wrong second.
+const mostCredits = 950
+
 // A Namespace is the one owner of a namespace's capacity in a process. It is safe for concurrent use.
 type Namespace struct {
 	errands *Flow // what draws through Wait
@@ -143,7 +147,7 @@ func (n *Namespace) defaultCredits() float64 {
 	for _, f := range n.flows {
 		credits += f.use.lastLive
 	}
-	return credits
+	return min(credits, mostCredits)
 }
 
 // shareOf is one flow's part of so many credits a second: an even share, or what the others leave.

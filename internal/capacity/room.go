@@ -23,7 +23,7 @@ const (
 // A room is what throttling has shown of the credits a second that the flows can have. The service
 // does not tell who used the rest, so the first throttling is taken for the flows' doing: they
 // settle just under their rate. Throttling that goes on in spite of that is mostly another's. They
-// then halve their rate each time, and return to where they had settled once it is over.
+// then halve their rate each time, and return to a little under where they had settled once it is over.
 //
 // lowered is never above settled. Both are zero until throttling has met a flow at work.
 type room struct {
@@ -53,6 +53,7 @@ func (r *room) throttled(now time.Time, pause time.Duration, inUse float64) {
 		return
 	case lasting:
 		r.lowered = min(max(r.lowered/2, leastRoom), r.settled)
+		r.settled = max(justUnder*r.settled, r.lowered)
 	default:
 		r.settled = justUnder * inUse
 		r.lowered = r.settled

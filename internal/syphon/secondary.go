@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
@@ -126,15 +125,14 @@ func (s *Syphon) describe(a decide.Describe) {
 	})
 }
 
-// learnTier asks a queue for its size limit, unless another has been asked.
+// learnTier attaches a sender, whose size limit tells the secondary's capacity of the tier, unless
+// another queue has been asked.
 func (s *Syphon) learnTier(r *reader.Reader) {
 	if s.askedTier.Swap(true) {
 		return
 	}
-	s.task(func() decide.Event {
-		limit, err := r.SizeLimit()
-		premium := limit > message.StandardSize
+	s.tasks.Go(func() {
+		_, err := r.SizeLimit()
 		s.askedTier.Store(!failure.Ambiguous(err)) // a lost connection is no answer
-		return decide.SecondaryTier{Premium: premium}
 	})
 }

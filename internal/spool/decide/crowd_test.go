@@ -9,13 +9,12 @@ import (
 )
 
 // emptyTogether has twenty spools empty into 1,000 credits a second, of which a message costs two
-// with its receipt. Their replicas send 40 a second, and a bystander 100. A throttle makes that one
-// pause for two seconds, and fails a second's worth of its sends.
+// with its receipt. Their replicas send 40 a second, and a bystander 100. Each of its sends that is
+// throttled fails.
 func emptyTogether(seed uint64, each int64) (took time.Duration, failedShare float64) {
 	const step, live = 10 * time.Millisecond, 40
 	random := rand.New(rand.NewPCG(seed, 3))
 	var credits, throttles int
-	var pausedUntil time.Duration
 	pay := func(messages int) bool {
 		if credits < 2*messages {
 			return false
@@ -42,8 +41,8 @@ func emptyTogether(seed uint64, each int64) (took time.Duration, failedShare flo
 		if took%time.Second == 0 {
 			credits = 1000 - 2*live
 		}
-		if took >= pausedUntil && !pay(1) {
-			throttles, pausedUntil = throttles+1, took+2*time.Second
+		if !pay(1) {
+			throttles++
 		}
 		left = false
 		for _, m := range spools {
@@ -53,15 +52,15 @@ func emptyTogether(seed uint64, each int64) (took time.Duration, failedShare flo
 			}
 		}
 	}
-	return took, float64(throttles) / took.Seconds()
+	return took, float64(throttles) / float64(took/step)
 }
 
 func TestTwentySpoolsOfAnySizeFailUnderOneInAHundredOfABystandersSends(t *testing.T) {
-	for _, each := range []int64{150, 2800, 3100, 3500, 8000} {
+	for _, each := range []int64{50, 150, 600, 3000} {
 		for seed := range uint64(2) {
 			took, failed := emptyTogether(seed, each)
 			require.Less(t, failed, 0.01, "%d each, seed %d", each, seed)
-			require.Greater(t, float64(20*each)/took.Seconds(), 180.0, "half of the 360 a second that there is room for")
+			require.Less(t, took, longestProbePause+time.Duration(20*each)*time.Second/180, "half of the 360 a second that there is room for")
 		}
 	}
 }

@@ -116,7 +116,7 @@ func (p *Plan) tryToBegin(s *schedule, l *lane, t Transfer) {
 // setSize gives a Send what the byte limit and the pace allow, and pays for it. It leaves Count at
 // zero if they allow nothing.
 func (p *Plan) setSize(s *schedule, l *lane, t *Transfer) {
-	pace, group := &p.sides[t.To].pace, s.groupOf(t)
+	flow, group := p.Flows[t.To], s.groupOf(t)
 	each := max(t.Lane.Bytes/max(t.Lane.Messages, 1), 1)
 	room := p.byteLimit.bytes - group.bytes
 	if group.bytes > 0 && room < each { // with nothing in flight, a message of any size may go
@@ -125,16 +125,24 @@ func (p *Plan) setSize(s *schedule, l *lane, t *Transfer) {
 	if group.full {
 		return
 	}
-	allowed, pause := pace.allowance(s.now)
+	allowed := flow.Available(s.now)
 	if allowed == 0 {
-		s.wait = min(s.wait, pause)
-		if l.followed == 0 || pace.paused(s.now) {
+		s.wait = min(s.wait, flow.ReadyAt().Sub(s.now))
+		if l.followed == 0 {
 			return
 		}
 	}
-	t.Bytes = min(room, pace.largestTransfer())
+	t.Bytes = min(room, largestBatch(flow.Premium()))
 	fitting := int(min(t.Lane.Messages, t.Bytes/each, message.MaxBatchCount))
 	t.Count = max(l.split.Most(min(allowed+l.followed, fitting)), 1)
 	t.paced, t.expected = min(t.Count, allowed), int64(t.Count)*each
-	pace.spend(t.paced)
+	flow.Spend(s.now, float64(t.paced))
+}
+
+// largestBatch is each tier's limit, in bytes.
+func largestBatch(premium bool) int64 {
+	if premium {
+		return 1 << 20
+	}
+	return message.StandardSize
 }

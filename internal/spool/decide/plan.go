@@ -5,6 +5,7 @@ package decide
 import (
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/spool"
 )
@@ -54,6 +55,8 @@ type Transfer struct {
 
 // Config is what a plan reads from outside.
 type Config struct {
+	// Flows are the spool's draw on each side's capacity, which hears of throttling by itself.
+	Flows [2]*capacity.Flow
 	// Random keeps replicas out of step.
 	Random pace.Random
 	// RecoveredAt tells when an entity last became healthy on the primary. It is zero if the entity
@@ -87,7 +90,6 @@ type namespace struct {
 	probing   bool      // a probe is under way
 	probes    failures  // zero while it is up
 	busySince time.Time // from when it has throttled, and accepted nothing
-	pace      pacer
 }
 
 // A lane is the plan's side of a spool.Lane.

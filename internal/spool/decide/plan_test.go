@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
@@ -34,7 +35,10 @@ func newModel(messages int64, entities ...string) *model {
 }
 
 func (m *model) seed(seed uint64) {
-	m.Plan = New(Config{Random: rand.New(rand.NewPCG(seed, 0)).Float64, RecoveredAt: func(string) time.Time { return m.recoveredAt }})
+	m.Plan = New(Config{
+		Flows:  [2]*capacity.Flow{capacity.New().NewFlow(capacity.Forwarding), capacity.New().NewFlow(capacity.Forwarding)},
+		Random: rand.New(rand.NewPCG(seed, 0)).Float64, RecoveredAt: func(string) time.Time { return m.recoveredAt },
+	})
 }
 
 func bySide(primary, secondary Outcome) func(*Transfer) Outcome {
@@ -58,6 +62,9 @@ func (m *model) end(t *Transfer) {
 	result, emptied := Result{Outcome: m.answer(t), Count: t.Count}, false
 	if result.Outcome == Throttled {
 		result.Pause = 2 * time.Second
+		m.Flows[t.To].NoteThrottled(m.now, t.Lane.Name, result.Pause)
+	} else if result.Outcome == Accepted {
+		m.Flows[t.To].NoteAccepted(t.Lane.Name)
 	}
 	if result.Outcome == Accepted && t.Kind == Send {
 		i := slices.IndexFunc(m.lanes, func(l spool.Lane) bool { return l.LaneID == t.Lane.LaneID })
@@ -74,27 +81,23 @@ func (m *model) end(t *Transfer) {
 	m.Done(m.now, t, result, emptied)
 }
 
-func TestThePaceStartsLowDoublesAndHalvesWhenTheNamespaceIsBusy(t *testing.T) {
+func TestThePaceStartsLowRisesAndSettlesLowerWhenTheNamespaceIsBusy(t *testing.T) {
 	m := newModel(1e6, "orders")
 	inASecond := func() float64 {
 		before := m.taken[Primary]
 		m.run(time.Second)
 		return float64(m.taken[Primary] - before)
 	}
-	require.InDelta(t, firstRate, inASecond(), 3)
-	m.run(178 * time.Second)
-	require.InDelta(t, firstRate, inASecond(), 3)
-	m.run(doubling * time.Second)
-	require.InDelta(t, 2.4*firstRate, inASecond(), 8)
-	m.run(time.Minute)
-	require.InDelta(t, standardRate, inASecond(), 20)
+	require.InDelta(t, capacity.Forwarding.First, inASecond(), 3)
+	m.run(35 * time.Second)
+	require.InDelta(t, capacity.DefaultRate, inASecond(), 20)
 
 	m.answer = bySide(Throttled, Accepted)
 	m.run(time.Second)
 	m.answer = bySide(Accepted, Accepted)
 	require.Zero(t, inASecond())
 	m.run(2 * time.Second)
-	require.InDelta(t, standardRate/2, inASecond(), 20)
+	require.InDelta(t, 0.93*capacity.DefaultRate, inASecond(), 15)
 	require.Zero(t, m.taken[Secondary])
 }
 

@@ -37,12 +37,10 @@ const (
 
 // A Result tells of a transfer that has ended.
 type Result struct {
-	Outcome Outcome
-	Count   int // of the messages that were tried
-	// Pause is what a busy namespace asked for. Messages may have been Accepted all the same.
-	Pause       time.Duration
-	Premium     bool // the namespace has shown that it has no fixed credits
-	Unbatchable bool // the messages that were read could not share a batch
+	Outcome     Outcome
+	Count       int           // of the messages that were tried
+	Pause       time.Duration // what the namespace asked for, if the transfer was Throttled
+	Unbatchable bool          // the messages that were read could not share a batch
 }
 
 // Done takes a transfer's result. emptied tells that its lane has no more messages.
@@ -51,7 +49,7 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 		p.probed(now, t, r)
 		return
 	}
-	l, pace := p.lanes[t.Lane.LaneID], &p.sides[t.To].pace
+	l := p.lanes[t.Lane.LaneID]
 	l.transfer = nil
 	l.moving = t.Kind == Send && r.Outcome == Accepted
 	l.caughtUp = l.moving && int64(r.Count) >= t.Lane.Messages
@@ -94,7 +92,7 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 	}
 	// Without a refund, lanes that fail would use up the pace of those that work.
 	if costCredits := r.Outcome == Accepted || r.Outcome == Refused; !costCredits {
-		pace.spend(-t.paced)
+		p.Flows[t.To].Spend(now, float64(-t.paced))
 	}
 	if emptied {
 		delete(p.lanes, t.Lane.LaneID)
@@ -113,11 +111,8 @@ func (p *Plan) accepted(now time.Time, l *lane, t *Transfer, r Result) {
 	n, took := &p.sides[t.To], now.Sub(t.begun)
 	paced := min(r.Count, t.paced)
 	n.busySince, l.failures[t.To] = time.Time{}, failures{}
-	n.pace.accepted(paced, took, r.Premium)
-	n.pace.spend(paced - t.paced)
-	if r.Pause > 0 {
-		n.pace.slowDown(now, pace.AtLeast(r.Pause, p.Random))
-	}
+	p.Flows[t.To].NoteRoundTrip(took)
+	p.Flows[t.To].Spend(now, float64(paced-t.paced))
 	p.byteLimit.adapt(t, took)
 	l.split.Accepted(r.Count)
 	l.followed = max(l.followed-(r.Count-paced), 0)
@@ -126,16 +121,12 @@ func (p *Plan) accepted(now time.Time, l *lane, t *Transfer, r Result) {
 	}
 }
 
-// throttled pauses the lane. The other lanes slow down only for news, and not each time that an
-// entity which stays busy says so again.
+// throttled pauses the lane, and fails it once it or its whole side has been busy for too long.
 func (p *Plan) throttled(now time.Time, l *lane, t *Transfer, pause time.Duration) {
 	n, f := &p.sides[t.To], &l.failures[t.To]
 	pause = pace.AtLeast(pause, p.Random)
 	since := deadline.Soonest(n.busySince, f.busySince)
-	switch news := since.IsZero(); {
-	case news && t.Kind == Send:
-		n.pace.slowDown(now, pause)
-	case !news && now.Sub(since) >= longestThrottle:
+	if !since.IsZero() && now.Sub(since) >= longestThrottle {
 		p.failLane(now, l, t)
 	}
 	n.busySince, f.busySince = cmp.Or(n.busySince, now), cmp.Or(f.busySince, now)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"sync"
 
-	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/names"
 	"github.com/pairedns/pairedns/internal/spool"
@@ -32,10 +31,6 @@ func (f *Forwarder) deliverByKey(ctx context.Context, t *decide.Transfer, record
 	for _, c := range queues {
 		if len(c.records) > 0 && c.records[0].Number == records[0].Number {
 			return c.last
-		}
-		d.Premium = d.Premium || c.last.Premium
-		if failure.KindOf(c.last.Err) == failure.Throttled {
-			d.Busy = c.last.Err
 		}
 	}
 	f.mu.Lock()

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/message"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/decide"
@@ -15,6 +16,8 @@ import (
 
 // Namespaces are where a forwarder sends. Package pairedns has them, and imports this one.
 type Namespaces interface {
+	// Capacity is one side's.
+	Capacity(decide.Side) *capacity.Namespace
 	// RecoveredAt is that of [decide.Config], and must not block.
 	RecoveredAt(entity string) time.Time
 	// Probe finds out whether one side answers.
@@ -43,6 +46,7 @@ type Forwarder struct {
 	store      spool.Store
 	namespaces Namespaces
 	report     Reporter
+	flows      [2]*capacity.Flow // by side
 	wake       chan struct{}
 
 	// Every send reads these. They change under mu.
@@ -71,6 +75,9 @@ func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 		store: store, namespaces: namespaces, report: report, wake: make(chan struct{}, 1),
 		progress: make(chan struct{}), cause: errLeftOver, ahead: map[uint64]bool{},
 	}
+	for side := range f.flows {
+		f.flows[side] = namespaces.Capacity(decide.Side(side)).NewFlow(capacity.Forwarding)
+	}
 	f.plan = f.newPlan()
 	if lanes := store.Lanes(); len(lanes) > 0 {
 		f.noteSpooling(lanes[0].Name)
@@ -81,7 +88,7 @@ func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 var errLeftOver = errors.New("an earlier process left messages in the spool")
 
 func (f *Forwarder) newPlan() *decide.Plan {
-	return decide.New(decide.Config{RecoveredAt: f.namespaces.RecoveredAt})
+	return decide.New(decide.Config{Flows: f.flows, RecoveredAt: f.namespaces.RecoveredAt})
 }
 
 // Spooling reports whether the store may hold messages. It is all that a healthy send asks.

@@ -17,12 +17,9 @@ var ErrBehind = errors.New("earlier messages of the entity are parked")
 
 // A Delivery is the end of one try at a namespace.
 type Delivery struct {
-	Count   int    // how many of the first messages were tried
-	Err     error  // nil if they were accepted
-	Queue   string // the entity on the secondary that has them, if one has
-	Premium bool
-	// Busy is the throttling that the try has met, if it has, even though it may have outwaited that.
-	Busy error
+	Count int    // how many of the first messages were tried
+	Err   error  // nil if they were accepted
+	Queue string // the entity on the secondary that has them, if one has
 }
 
 // transfer sends a lane's first messages, and takes out of it those that are done with.
@@ -83,11 +80,9 @@ func idOf(m *message.Message) string {
 }
 
 func resultOf(d Delivery) decide.Result {
-	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count, Premium: d.Premium}
+	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count}
 	if result.Outcome == decide.Throttled {
 		result.Pause = failure.Pause(d.Err)
-	} else if d.Busy != nil {
-		result.Pause = failure.Pause(d.Busy)
 	}
 	return result
 }

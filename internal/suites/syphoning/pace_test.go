@@ -8,9 +8,13 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
+
+// atOnce is the default rate without its gentle start, for tests that time something else.
+var atOnce = rig.SyphonOptions{MaxRate: capacity.DefaultRate}
 
 // metered runs a test in virtual time on two Standard namespaces, under each reading of the credit rule.
 func metered(t *testing.T, test func(r *rig.Rig)) {
@@ -112,11 +116,11 @@ func TestAThrottledSyphonSlowsDownAndCreepsBackAndPausesNoSender(t *testing.T) {
 		rig.Pass(time.Second + time.Millisecond)
 		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 1})
 		rig.Pass(time.Second)
-		require.InDelta(r, 30, s.Status().Syphon.Rate, 2)
+		require.InDelta(r, 56, s.Status().Syphon.Rate, 1)
 		require.Zero(r, rig.Took(func() { require.NoError(r, r.SendWithin(s, "orders", time.Second)) }))
 		rig.Pass(15 * time.Second)
-		require.InDelta(r, 43, s.Status().Syphon.Rate, 3)
-		rig.Pass(15 * time.Second)
+		require.InDelta(r, 56, s.Status().Syphon.Rate, 1)
+		rig.Pass(40 * time.Second)
 		require.EqualValues(r, 60, s.Status().Syphon.Rate)
 	})
 }

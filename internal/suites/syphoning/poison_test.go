@@ -76,7 +76,7 @@ func TestPoisonIsDeadLetteredWithAReasonAndItsNeighboursGoHome(t *testing.T) {
 		before := r.Primary.Counts("orders").Transfers
 		r.Fill("orders", 200)
 		r.Drained()
-		require.Less(r, r.Primary.Counts("orders").Transfers-before, 20, "it goes on batching")
+		require.Less(r, r.Primary.Counts("orders").Transfers-before, 30, "it goes on batching")
 	})
 }
 

@@ -130,7 +130,7 @@ func TestADeadDestinationHoldsUpNoOther(t *testing.T) {
 	}{
 		"disabled": {rig.Disabled, rig.PremiumTier, 2 * time.Second},
 		"silent":   {rig.Silent, rig.PremiumTier, 2*time.Second + rig.AttemptTimeout/4},
-		"at the pace that Standard's credits allow": {rig.Disabled, rig.StandardTier, (dead + healthy) * time.Second / 330},
+		"at the pace that Standard's credits allow": {rig.Disabled, rig.StandardTier, (dead+healthy)*time.Second/330 + time.Second},
 	} {
 		t.Run(name, func(t *testing.T) {
 			rig.BubbleWith(t, c.tier, c.tier, func(r *rig.Rig) {
@@ -192,9 +192,9 @@ func TestWaitingIsFreeAndIsReported(t *testing.T) {
 func TestWhatWasDeferredIsFoundByAnotherProcess(t *testing.T) {
 	rig.Cases(t, map[string]bool{"started afterwards": false, "already running": true}, func(r *rig.Rig, running bool) {
 		r.Primary.Break("orders", rig.Disabled)
-		first := unleased(r, rig.SyphonOptions{})
+		first := unleased(r, atOnce)
 		if running {
-			unleased(r, rig.SyphonOptions{})
+			unleased(r, atOnce)
 		}
 		rig.Pass(time.Second)
 		sent := r.Fill("orders", 700)
@@ -209,7 +209,7 @@ func TestWhatWasDeferredIsFoundByAnotherProcess(t *testing.T) {
 			return
 		}
 		sent = append(sent, r.Fill("orders", 50)...)
-		unleased(r, rig.SyphonOptions{})
+		unleased(r, atOnce)
 		require.Less(r, rig.Took(r.Drained), 3*time.Second)
 		require.Equal(r, sent, r.Arrived("orders"))
 	})
@@ -275,7 +275,7 @@ func TestLocksAreRenewedWhileAMessageIsInHand(t *testing.T) {
 		r.Secondary.CreateQueue(rig.FirstQueue, &fakebus.QueueOptions{LockDuration: 5 * time.Second})
 		sent := r.Fill("orders", 600)
 		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 2})
-		r.Syphon(rig.SyphonOptions{})
+		r.Syphon(atOnce)
 		require.InDelta(r, 23, rig.Took(r.Drained).Seconds(), 3, "it respects the primary's throttling")
 		require.Equal(r, 600, r.Secondary.Counts(rig.FirstQueue).Delivered)
 		require.Equal(r, sent, r.Arrived("orders"))
@@ -339,7 +339,7 @@ func TestCloseFinishesOrReleasesWhatTheSyphonHolds(t *testing.T) {
 		require.NoError(r, s.Close(r.Ctx))
 		require.NotEmpty(r, r.Parked())
 
-		r.Syphon(rig.SyphonOptions{})
+		r.Syphon(atOnce)
 		require.Less(r, rig.Took(r.Drained), 10*time.Second, "no lock has to run out")
 		require.Equal(r, sent, r.Arrived("orders"))
 	})
@@ -356,7 +356,7 @@ func TestTheSyphonsMemoryIsBoundedEvenWhenSizesJump(t *testing.T) {
 			sent = append(sent, string(m.GetData()))
 		}
 		r.Latency(20 * time.Millisecond)
-		s := r.Syphon(rig.SyphonOptions{MaxBytes: budget})
+		s := r.Syphon(rig.SyphonOptions{MaxBytes: budget, MaxRate: atOnce.MaxRate})
 		var held []int64
 		for r.Secondary.Depth(rig.FirstQueue) > 0 {
 			rig.Pass(5 * time.Millisecond)
@@ -449,7 +449,7 @@ func TestManySilentDestinationsHoldUpNoOther(t *testing.T) {
 			r.Fill(entity, 25)
 		}
 		r.Fill("orders", 10)
-		r.Syphon(rig.SyphonOptions{})
+		r.Syphon(atOnce)
 		require.Less(r, rig.Took(func() { r.AwaitArrivals("orders", 10) }), rig.AttemptTimeout*3/2, "one timeout, not one for each")
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
 	"github.com/pairedns/pairedns/internal/message"
@@ -82,6 +83,8 @@ type destination struct {
 	roundTrip   time.Duration
 	pausedUntil time.Time
 	throttles   int
+	// acceptingSince is its first success since it was last down. It is zero until then.
+	acceptingSince time.Time
 
 	unreachable  bool
 	missingSince time.Time
@@ -217,7 +220,7 @@ func (m *Machine) heard(entity string, err error) *destination {
 	d.heardAt = m.now
 	switch kind := failure.KindOf(err); kind {
 	case failure.Abandoned:
-		d.pausedUntil = later(d.pausedUntil, m.now.Add(tick))
+		d.pausedUntil = later(d.pausedUntil, m.now.Add(capacity.Tick))
 	case failure.Throttled:
 		m.throttled(d, err)
 	default:
@@ -231,8 +234,6 @@ func (e Attached) apply(m *Machine) {
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		d.reach, d.limits = up, e.Limits
-		m.standardPrimary = max(e.Limits.Message, e.Limits.Batch) <= message.StandardSize
-		m.setRates()
 	case kind != failure.Abandoned && kind != failure.Throttled:
 		m.markDown(d, e.Err, 1)
 	}
@@ -279,7 +280,7 @@ func (m *Machine) learn(d *destination, err error) {
 }
 
 func (m *Machine) throttled(d *destination, err error) {
-	if m.sends.slowDown(m.now) && d.cause == nil && d.throttles == 0 {
+	if d.cause == nil && d.throttles == 0 {
 		m.do(Log{SlowedDown, d.name, err})
 	}
 	m.noteError(fmt.Errorf("delivering to %s: %w", d.name, err))
@@ -306,6 +307,7 @@ func (m *Machine) markDown(d *destination, err error, recallLimit int) {
 		d.retry.extend(m.now, time.Second, m.MaxRetry)
 	}
 	d.reach, d.recallLimit, d.run, d.acceptedAtDown = down, recallLimit, 0, m.Health(d.name).Accepted
+	d.acceptingSince = time.Time{}
 	for _, l := range d.lanes {
 		l.newPass() // no message is to blame, so the oldest go first again
 	}

@@ -55,8 +55,6 @@ type (
 		Partitioned bool
 		Err         error
 	}
-	// SecondaryTier comes unasked, soon after the first link is attached.
-	SecondaryTier struct{ Premium bool }
 )
 
 // Events from the primary. An Err of kind Abandoned means that the entity's health did not allow the call.

@@ -19,7 +19,8 @@
 //	dormant.go      which destinations a step can pass over
 //	wake.go         when to take the next step
 //
-// pace.go, locks.go, deferred.go, failures.go and batching.go each have a small type that these use.
+// pace.go draws on the namespaces' capacity. locks.go, deferred.go, failures.go and batching.go
+// each have a small type that these use.
 package decide
 
 import (
@@ -29,6 +30,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
@@ -45,6 +47,9 @@ type Config struct {
 	DeductTime   bool
 	// Health reads an entity's health as it is now. Only Step and Ready call it.
 	Health func(entity string) Health
+
+	// The machine reads these, and pays for its work there. They hear of throttling by themselves.
+	PrimaryCapacity, SecondaryCapacity *capacity.Namespace
 }
 
 // Status is a Machine's account of itself. pairedns.SyphonStatus describes the fields.
@@ -60,15 +65,6 @@ type Status struct {
 	Rate                              float64
 	Failing                           int
 }
-
-const (
-	// DefaultRate suits the 1,000 credits a second of Basic and Standard. With its consumer's
-	// receive a message takes two, which leaves a third of them to live traffic.
-	DefaultRate = 330
-	// readAhead lets the secondary be read a little faster than the primary is sent to, so that
-	// credit which no message came for does not slow a drain.
-	readAhead = 1.1
-)
 
 // A Machine is one syphon's state. It is not safe for concurrent use.
 //
@@ -92,15 +88,13 @@ type Machine struct {
 	lanes   []*lane        // of those
 	dormant dormancy
 
-	sends, reads pacer // on the primary, and on the secondary
-	calls        int   // under way on the primary; at most maxCalls
+	sends, reads *capacity.Flow // on the primary, and on the secondary
+	calls        int            // under way on the primary; at most maxCalls
 	// Those that wait for the pace, or for calls to fall, in the order in which they get to go. Each has
 	// inLine set. What they wanted may have changed by the time that they are first.
 	toSend    []*lane
 	toAttach  []*destination
 	nextQueue int // the first to be offered the secondary's pace
-	// Nothing is sent before the primary's tier is known, so until then it is taken to be the secondary's.
-	premiumSecondary, standardPrimary bool
 
 	// unreachable is set while the whole primary is down. Deferring would then cost two more
 	// operations a message and let no other past, so the queues are left alone.
@@ -120,7 +114,7 @@ func New(config Config) *Machine {
 	for i, name := range config.Queues {
 		m.queues = append(m.queues, newQueue(i, name, config.MaxBytes/int64(len(config.Queues))))
 	}
-	m.setRates()
+	m.sends, m.reads = config.newFlows()
 	return m
 }
 
@@ -205,23 +199,6 @@ func (m *Machine) idle() bool {
 
 func (m *Machine) anyQueue(is func(*queue) bool) bool { return slices.ContainsFunc(m.queues, is) }
 
-func (e SecondaryTier) apply(m *Machine) {
-	m.premiumSecondary = e.Premium
-	m.setRates()
-}
-
-func (m *Machine) setRates() {
-	m.sends.limit = float64(cmp.Or(m.MaxRate, DefaultRate))
-	// A low MaxRate spares the primary. It need not slow the way past a dead destination's messages.
-	m.reads.limit = readAhead * max(m.sends.limit, DefaultRate)
-	if m.premiumSecondary {
-		m.reads.limit = math.Inf(1)
-		if !m.standardPrimary && m.MaxRate == 0 {
-			m.sends.limit = math.Inf(1)
-		}
-	}
-}
-
 var errStopped = errors.New("the syphon has stopped")
 
 // Status returns a snapshot.
@@ -229,8 +206,8 @@ func (m *Machine) Status(now time.Time) Status {
 	m.now = now
 	status := m.status
 	status.Blocked, status.Waiting = m.blocked(), m.lease.waiting() && !m.stopping
-	if rate := m.sends.rate(now); !math.IsInf(rate, 1) {
-		status.Rate = rate
+	if rate := m.rateLimit(); !math.IsInf(rate, 1) {
+		status.Rate = math.Round(rate)
 	}
 	for _, q := range m.queues {
 		status.Held += len(q.locks.all)

@@ -1,74 +1,56 @@
 package decide
 
 import (
-	"math"
 	"time"
+
+	"github.com/pairedns/pairedns/internal/capacity"
 )
 
 const (
-	// tick is how much time's worth is allowed at once, so it sets the size of a batch.
-	tick = 50 * time.Millisecond
-	// maxCatchUp bounds how much unused time can be made up for, and so the size of a burst.
-	maxCatchUp = 200 * time.Millisecond
-	// After throttling the rate is halved, to no less than slowest, and doubles again in doublingTime.
-	slowest      = 30
-	doublingTime = 30 * time.Second
-	// creditPeriod is how often the service hands out credits.
-	creditPeriod = time.Second
+	// readAhead lets the secondary be read a little faster than the primary is sent to, so that
+	// credit which no message came for does not slow a drain.
+	readAhead = 1.1
+	// managementRate is the credits a second that peeks and recalls may take of a secondary that counts
+	// them. A deferred message needs one of each, so this keeps up with the default rate.
+	managementRate = 700
 )
 
-// A pacer spreads messages evenly over time. Each moves paidUntil on, and none may go before that.
-type pacer struct {
-	limit     float64 // messages a second; may be infinite
-	roundTrip time.Duration
-	paidUntil time.Time
+// readRate is the messages a second that may be received while the secondary has room. A low MaxRate
+// spares the primary. It need not slow the way past a dead destination's messages.
+func (c *Config) readRate() float64 { return readAhead * float64(max(c.MaxRate, capacity.DefaultRate)) }
 
-	slowedTo float64 // zero if it has never been throttled
-	slowedAt time.Time
-
-	// What was spent in this period and the last shows the real rate where the limit is far above it.
-	period           time.Time
-	spent, lastSpent float64
+// newFlows returns the syphon's draw on the primary, and on the secondary.
+func (c *Config) newFlows() (sends, reads *capacity.Flow) {
+	sending := capacity.Syphoning
+	sending.Most = float64(c.MaxRate)
+	// A receive takes one credit, and leaves about one to whoever parks. It needs no gentle start, as no
+	// more is locked than will soon be sent.
+	reading := capacity.Syphoning
+	reading.Cost, reading.First, reading.Needed = capacity.MessageCost/readAhead, c.readRate(), c.readRate()
+	return c.PrimaryCapacity.NewFlow(sending), c.SecondaryCapacity.NewFlow(reading)
 }
 
-func (p *pacer) rate(now time.Time) float64 {
-	if p.slowedTo == 0 {
-		return p.limit
+// spendOnManagement pays for so many messages that are peeked at or recalled.
+func (m *Machine) spendOnManagement(messages int) {
+	const mostCost = 1.25 // in receives, so that a MaxRate beyond any credits is not held to managementRate
+	m.reads.Spend(m.now, float64(messages)*min(m.readRate()/managementRate, mostCost))
+}
+
+// rateLimit is the messages a second up to which the syphon may rise now. It may be infinite.
+func (m *Machine) rateLimit() float64 {
+	return min(m.sends.Limit(m.now), m.reads.Limit(m.now)/readAhead)
+}
+
+// noteLive tells both flows how much of an accepted batch is live traffic: messages with an order to
+// keep, which were parked while their entity was taking others. If they counted against the default, an
+// entity that is sent more than that would never leave the backlog.
+func (m *Machine) noteLive(acceptingSince time.Time, batch []*Message) {
+	live := 0
+	for _, msg := range batch {
+		if msg.Key != "" && msg.Enqueued.After(acceptingSince) {
+			live++
+		}
 	}
-	return min(p.limit, p.slowedTo*math.Exp2(float64(now.Sub(p.slowedAt))/float64(doublingTime)))
-}
-
-// worth is how many messages go in so much time: at least one.
-func (p *pacer) worth(now time.Time, d time.Duration) int {
-	return int(min(max(p.rate(now)*d.Seconds(), 1), math.MaxInt32))
-}
-
-// allowance is how many messages may go at once, now that paidUntil has passed.
-func (p *pacer) allowance(now time.Time) int { return p.worth(now, tick+now.Sub(p.start(now))) }
-
-// start is where spending resumes. One batch is under way at a time, so a round trip longer than
-// a tick has to be made up for.
-func (p *pacer) start(now time.Time) time.Time {
-	catchUp := min(max(p.roundTrip, tick), maxCatchUp)
-	return later(now.Add(-catchUp), p.paidUntil)
-}
-
-// spend pays for n messages. A negative n is a refund.
-func (p *pacer) spend(now time.Time, n float64) {
-	p.paidUntil = p.start(now).Add(time.Duration(n / p.rate(now) * float64(time.Second)))
-	if now.Sub(p.period) >= creditPeriod {
-		p.period, p.spent, p.lastSpent = now, 0, p.spent
-	}
-	p.spent += n
-}
-
-// slowDown halves the rate and waits for new credits. It reports false for the further refusals
-// of the same period, which are one event.
-func (p *pacer) slowDown(now time.Time) bool {
-	if p.slowedTo > 0 && now.Sub(p.slowedAt) < creditPeriod {
-		return false
-	}
-	was := min(p.rate(now), max(p.spent, p.lastSpent, DefaultRate))
-	p.slowedTo, p.slowedAt, p.paidUntil = max(was/2, slowest), now, now.Add(creditPeriod)
-	return true
+	m.sends.NoteLive(live)
+	m.reads.NoteLive(live)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/reader"
 )
@@ -15,9 +16,6 @@ const (
 	// A page is so many messages at least, which is cheap, and at most while the secondary is paced,
 	// which is a twentieth of a second's credits.
 	smallPage, pacedPage = 16, 50
-	// managementRate is the credits a second that peeks and recalls may take of a paced secondary. A
-	// deferred message needs one of each, so this keeps up with DefaultRate.
-	managementRate = 700
 	// A link that has gone quiet is checked on, sooner if the last scan left part of the queue unseen.
 	quietCheck, quickCheck = 30 * time.Second, time.Second
 	// longestPeekRetry is the longest wait before a peek that was refused is made again.
@@ -96,7 +94,7 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	default:
 		return 0
 	}
-	if !m.passed(m.reads.paidUntil) {
+	if !m.passed(m.reads.ReadyAt()) {
 		return 0
 	}
 	for _, l := range q.lanes {
@@ -109,15 +107,11 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	return p.reserved
 }
 
-func (m *Machine) spendOnManagement(messages int) {
-	m.reads.spend(m.now, float64(messages)*min(m.reads.limit/managementRate, 1.25))
-}
-
 func (m *Machine) pageSize(q *queue) int {
 	if q.link.typical == 0 {
 		return smallPage
 	}
-	most := min(max(m.reads.worth(m.now, tick), pacedPage), reader.PageSize, cmp.Or(q.peeks.fitting, maxLocks))
+	most := min(max(m.reads.Rate(m.now).Worth(capacity.Tick), pacedPage), reader.PageSize, cmp.Or(q.peeks.fitting, maxLocks))
 	return int(min(max(q.budget/4/q.link.typical, 1), int64(most)))
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/links"
@@ -97,6 +98,7 @@ func (p *process) reply(entity string, err error, conclusive bool, event Event) 
 		wait = p.config.Timeout
 	}
 	p.after(wait, func() {
+		p.tell(p.machine.PrimaryCapacity, entity, err)
 		if conclusive && failure.KindOf(err) != failure.Throttled && !failure.Ambiguous(err) {
 			p.record(entity, err)
 		}
@@ -106,6 +108,15 @@ func (p *process) reply(entity string, err error, conclusive bool, event Event) 
 			p.step(event)
 		}
 	})
+}
+
+// tell is what a connection does with each answer.
+func (p *process) tell(namespace *capacity.Namespace, entity string, err error) {
+	if err == nil {
+		namespace.NoteAccepted(entity)
+	} else if failure.KindOf(err) == failure.Throttled {
+		namespace.NoteThrottled(p.now, entity, failure.Pause(err))
+	}
 }
 
 var errNotNow = kind(failure.Abandoned, "not now")
@@ -121,6 +132,9 @@ func (p *process) onPrimary(action Action) {
 			e.Err = errNotNow
 		} else if failure.Opening(err) {
 			e.Err = err
+		}
+		if e.Err == nil {
+			p.machine.PrimaryCapacity.NoteSizeLimit(e.Limits.Message)
 		}
 		p.reply(a.Entity, e.Err, e.Err != nil, e)
 	case Send:
@@ -138,7 +152,7 @@ func (p *process) onPrimary(action Action) {
 }
 
 func (p *process) transfer(a Send) error {
-	p.checkPace(len(a.Messages))
+	p.checkPace(a.Messages)
 	err := p.fault(a.Entity)
 	if len(a.Messages) > 1 && forbiddenBy(a.Messages) <= p.rules[a.Entity] {
 		err = cmp.Or(err, faults["refusing"])
@@ -162,13 +176,20 @@ func (p *process) transfer(a Send) error {
 	return err
 }
 
-func (p *process) checkPace(n int) {
-	rate := cmp.Or(p.config.MaxRate, DefaultRate)
-	if p.config.MaxRate == 0 && p.premium && p.large {
+func (p *process) checkPace(batch []*Message) {
+	if p.config.MaxRate == 0 && p.large { // only the secondary's pace holds
 		return
 	}
+	const allCredits = 1000 / capacity.MessageCost
+	rate := cmp.Or(p.config.MaxRate, capacity.DefaultRate)
+	if p.config.MaxRate == 0 && slices.ContainsFunc(batch, func(m *Message) bool { return m.Key != "" }) {
+		p.carriedKeys = true
+	}
+	if p.carriedKeys { // which may be live traffic
+		rate = allCredits
+	}
 	p.sent = slices.DeleteFunc(p.sent, func(at time.Time) bool { return p.now.Sub(at) >= time.Second })
-	p.sent = append(p.sent, slices.Repeat([]time.Time{p.now}, n)...)
+	p.sent = append(p.sent, slices.Repeat([]time.Time{p.now}, len(batch))...)
 	if len(p.sent) > rate+rate/4+1 {
 		p.Fatalf("%d messages are sent within a second, at a rate of %d", len(p.sent), rate)
 	}

@@ -120,7 +120,6 @@ func (m *Machine) requestFailed(q *queue, err error) {
 	}
 	q.throttled, q.pausedUntil = fmt.Errorf("reading %s: %w", q.name, err), m.now.Add(failure.Pause(err))
 	m.noteError(q.throttled)
-	m.reads.slowDown(m.now)
 }
 
 // mayDefer reports whether a message that is deferred now is sure to be found again.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/message"
 )
@@ -118,7 +119,7 @@ func (q *queue) window() (window, room int) {
 
 // read shares the secondary's pace among the queues, in turn. It locks no more than will soon be sent.
 func (m *Machine) read() {
-	room := max(m.sends.worth(m.now, lookAhead), 2) - m.dormant.inHand
+	room := max(m.sends.Rate(m.now).Worth(lookAhead), 2) - m.dormant.inHand
 	for _, l := range m.lanes {
 		if !l.cannotDefer() {
 			room -= len(l.inHand)
@@ -130,7 +131,7 @@ func (m *Machine) read() {
 			room -= q.link.credit
 		}
 	}
-	least := min(m.sends.worth(m.now, tick), maxLocks)
+	least := min(m.sends.Rate(m.now).Worth(capacity.Tick), maxLocks)
 	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
 		q := m.queues[(first+i)%len(m.queues)]
 		if !q.connected() || q.link.state != polling || !m.passed(q.pausedUntil) {
@@ -140,12 +141,12 @@ func (m *Machine) read() {
 		if room < least {
 			share = 0
 		}
-		before := m.reads.spent
+		before := m.reads.ReadyAt()
 		room -= m.peek(q, share)
 		if share > 0 {
 			room -= m.grant(q, room)
 		}
-		if m.reads.spent != before {
+		if !m.reads.ReadyAt().Equal(before) {
 			m.nextQueue = q.index + 1
 		}
 	}
@@ -164,11 +165,11 @@ func (m *Machine) grant(q *queue, most int) int {
 	window, room := q.window()
 	n := min(most, k.depth-k.credit, room-k.credit)
 	tooFewToBother := k.credit > 0 && room-k.credit < window/8
-	paced := !m.passed(m.reads.paidUntil)
+	paced := !m.passed(m.reads.ReadyAt())
 	if n <= 0 || tooFewToBother || paced {
 		return 0
 	}
-	n = min(n, m.reads.allowance(m.now))
+	n = min(n, m.reads.Available(m.now))
 	if k.credit == 0 {
 		k.heardAt = m.now
 	}
@@ -176,7 +177,7 @@ func (m *Machine) grant(q *queue, most int) int {
 	if k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
 		k.grantedAt = m.now
 	}
-	m.reads.spend(m.now, float64(n))
+	m.reads.Spend(m.now, float64(n))
 	m.do(Grant{q.index, n})
 	return n
 }
@@ -185,14 +186,14 @@ func (e Received) apply(m *Machine) {
 	q := m.queues[e.Queue]
 	q.peeks.active, q.stalled = true, nil
 	m.admit(q, e.Messages, false)
-	k, onward := &q.link, &m.sends
+	k, onward := &q.link, m.sends
 	if e.Messages[len(e.Messages)-1].lane.to.handling == deferAll {
-		onward = &m.reads // they are deferred as fast as they come
+		onward = m.reads // they are deferred as fast as they come
 	}
 	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
 	k.came += len(e.Messages)
 	if took := m.now.Sub(k.setAt); k.came >= k.depth || took >= maxTransit {
-		k.depth = min(8*k.depth, onward.worth(m.now, lookAhead/8), inTransit(k.came, took))
+		k.depth = min(8*k.depth, onward.Rate(m.now).Worth(lookAhead/8), inTransit(k.came, took))
 		k.came, k.setAt = 0, m.now
 	}
 }

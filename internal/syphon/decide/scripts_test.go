@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/datadriven"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -30,6 +31,7 @@ import (
 func TestScripts(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
 		s := &script{world: newWorld(t, 1)}
+		s.config.MaxRate = capacity.DefaultRate // which spares a script the gentle start, unless it sets the rate to 0
 		datadriven.RunTest(t, path, func(t *testing.T, d *datadriven.TestData) string {
 			var show []string
 			for _, arg := range d.CmdArgs {
@@ -133,7 +135,7 @@ func (s *script) set(name, value string) {
 	case "grace":
 		s.config.MissingGrace = s.duration(value)
 	case "premium":
-		s.premium, s.large = true, true
+		s.premium, s.large, s.config.MaxRate = true, true, 0
 	case "partitioned":
 		s.partitioned = true
 	case "no-lease":

@@ -189,7 +189,9 @@ func (p *process) onSecondary(action Action) {
 		} else {
 			c.polling = true
 			p.onLink(c, Polling{a.Queue})
-			p.answer(SecondaryTier{p.premium})
+			if p.premium {
+				p.after(p.delay(), func() { p.machine.SecondaryCapacity.NoteSizeLimit(1 << 20) })
+			}
 		}
 	case Grant:
 		p.connections[a.Queue].credit += a.Credit

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -23,7 +24,7 @@ func (m *Machine) send() {
 	for _, l := range m.lanes {
 		m.lineUp(l)
 	}
-	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.paidUntil) {
+	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.ReadyAt()) {
 		l := m.toSend[0]
 		l.inLine, m.toSend = false, m.toSend[1:]
 		if len(l.inHand) == 0 { // so it may have been dropped
@@ -66,7 +67,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 	d, rule := l.to, l.to.batching.grouping(m.now)
 	window, _ := l.from.window()
 	// Half the window, so that the next batch can come while this one goes.
-	batch := l.take(rule, m.sendableTo(l), min(m.sends.allowance(m.now), max(window/2, 1)))
+	batch := l.take(rule, m.sendableTo(l), min(m.sends.Available(m.now), max(window/2, 1)))
 	if len(batch) == 0 {
 		return false
 	}
@@ -82,7 +83,7 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 	}
 	l.sends++
 	l.from.sends++
-	m.sends.spend(m.now, float64(len(batch)))
+	m.sends.Spend(m.now, float64(len(batch)))
 	m.call(d, send)
 	return true
 }
@@ -151,8 +152,10 @@ func (e Sent) apply(m *Machine) {
 	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
-		m.sends.roundTrip = m.now.Sub(e.at)
-		d.accepted(m.sends.roundTrip)
+		d.accepted(m.now.Sub(e.at))
+		d.acceptingSince = cmp.Or(d.acceptingSince, m.now)
+		m.sends.NoteRoundTrip(d.roundTrip)
+		m.noteLive(d.acceptingSince, tried)
 		d.batching.accepted(m.now, tried)
 		m.complete(l, tried)
 		l.widen(group, len(tried))

@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/capacity"
 )
 
 func TestAnExpiredMessageStaysWhileAnOlderOneOfItsKeyIsNotHome(t *testing.T) {
@@ -18,7 +19,7 @@ func TestAnExpiredMessageStaysWhileAnOlderOneOfItsKeyIsNotHome(t *testing.T) {
 		"another has it locked":  func(l *lane) { l.awaited.replace(now, only(1), 1) },
 		"it waits for next pass": func(l *lane) { r, _ := l.failures.note(now, &older, false); l.failures.block(r) },
 	} {
-		m := New(Config{Queues: []string{"q"}, MaxBytes: 1 << 20})
+		m := New(Config{Queues: []string{"q"}, MaxBytes: 1 << 20, PrimaryCapacity: capacity.New(), SecondaryCapacity: capacity.New()})
 		m.now, m.queues[0].accountedTo = now, 2
 		expired := &Message{Label: Label{Label: alias.Label{Key: "a", Sequence: 2, Enqueued: now.Add(-time.Hour)}, Entity: "orders"}, TTL: time.Minute}
 		m.admit(m.queues[0], []*Message{expired}, false)

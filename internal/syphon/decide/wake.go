@@ -17,12 +17,12 @@ func (m *Machine) nextWake() (wake time.Time) {
 			}
 		}
 	}
-	at(m.leaveBy, m.dormant.until, m.reads.paidUntil, m.lease.askAt)
+	at(m.leaveBy, m.dormant.until, m.reads.ReadyAt(), m.lease.askAt)
 	if !m.lease.passOnAt.IsZero() {
 		at(m.lease.passOnAt, m.progressAt().Add(noProgress))
 	}
 	if len(m.toSend) > 0 {
-		at(m.sends.paidUntil)
+		at(m.sends.ReadyAt())
 	}
 	for _, q := range m.queues {
 		at(q.reconnect.until, q.pausedUntil, q.peeks.retry.until, q.peeks.scanAt)

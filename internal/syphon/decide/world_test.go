@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/capacity"
 	"github.com/pairedns/pairedns/internal/failover"
 )
 
@@ -100,14 +101,16 @@ type process struct {
 	health      map[string]*failover.State
 	locks       map[*Message]int // the tokens
 	sent        []time.Time      // a moment for each message, within the last second
+	carriedKeys bool
 }
 
 func (w *world) start() {
+	config := w.config
+	config.PrimaryCapacity, config.SecondaryCapacity = capacity.New(), capacity.New()
 	p := &process{
 		world: w, name: string(rune('A' + len(w.processes))),
 		connections: make([]*modelConnection, len(w.backlog)), health: map[string]*failover.State{}, locks: map[*Message]int{},
 	}
-	config := w.config
 	config.Health = p.healthOf
 	p.machine = New(config)
 	w.processes = append(w.processes, p)
