@@ -34,8 +34,9 @@ type SyphonOptions struct {
 
 	// MaxRate is the most messages a second that the pair's syphons deliver, from all backlog queues
 	// together. A Standard primary allows 1,000 operations a second, and each message takes at least
-	// two: the syphon's send and the consumer's receive. Defaults to 330, or to no limit if both
-	// namespaces are Premium.
+	// two: the syphon's send and the consumer's receive. By default the syphon shares 330 with the
+	// spool, not counting messages that are parked only to keep their order. It has no default limit if
+	// both namespaces are Premium.
 	MaxRate int
 
 	// MaxBytes limits the memory for the messages that the syphon holds. The backlog queues share it
