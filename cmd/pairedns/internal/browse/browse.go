@@ -7,6 +7,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -15,8 +16,8 @@ const DefaultRate = 400
 
 // A Pace spreads out the messages that one goroutine peeks, receives or sends.
 type Pace struct {
-	Rate int // messages a second
-	next time.Time
+	Rate   int // messages a second
+	bucket pace.Bucket
 }
 
 // Batch is how many messages to handle at once: a tenth of a second's worth.
@@ -24,19 +25,13 @@ func (p *Pace) Batch() int { return min(max(p.Rate/10, 1), reader.PageSize) }
 
 // Spend counts n messages. Idle time earns no more than one batch, so there are no bursts.
 func (p *Pace) Spend(n int) {
-	if earliest := time.Now().Add(-p.cost(p.Batch())); p.next.Before(earliest) {
-		p.next = earliest
-	}
-	p.next = p.next.Add(p.cost(n))
-}
-
-func (p *Pace) cost(n int) time.Duration {
-	return time.Duration(n) * time.Second / time.Duration(p.Rate)
+	oneBatch := time.Duration(p.Batch()) * time.Second / time.Duration(p.Rate)
+	p.bucket.Spend(time.Now(), pace.Rate{PerSecond: float64(p.Rate), Burst: oneBatch}, float64(n))
 }
 
 // Wait returns when what was spent has been earned, or ctx has ended.
 func (p *Pace) Wait(ctx context.Context) error {
-	failure.Wait(ctx, time.Until(p.next))
+	failure.Wait(ctx, time.Until(p.bucket.ReadyAt()))
 	return ctx.Err()
 }
 
