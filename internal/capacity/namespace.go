@@ -34,9 +34,9 @@ const (
 // Standard. It leaves a third of the credits to live traffic.
 const DefaultRate = 330
 
-// mostCredits is as far as live traffic can raise the default: the 1,000 credits a second, less one
-// batch that falls into the wrong second.
-const mostCredits = 950
+// mostCredits is as far as live traffic can raise the default: the 1,000 credits a second, less a
+// batch that falls into the wrong second and the sends that a hand-over lets go.
+const mostCredits = 920
 
 // A Namespace is the one owner of a namespace's capacity in a process. It is safe for concurrent use.
 type Namespace struct {
