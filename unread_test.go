@@ -3,6 +3,7 @@ package pairedns_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strconv"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
@@ -239,6 +241,100 @@ func TestAProcessThatCannotReadAQueueUsesItAndSaysSo(t *testing.T) {
 			require.NoError(r, queue.Unsound)
 		}
 	})
+}
+
+func TestAProxysPageIsNoAnswerFromTheManagementAPI(t *testing.T) {
+	rig.Cases(t, map[string]webPage{"200": 200, "403": 403, "404": 404, "407": 407, "502": 502}, func(r *rig.Rig, page webPage) {
+		r.Pair(rig.Options{})
+		options := rig.FactoryOptions(r.Secondary)
+		options.Admin.Transport = page
+		secondary := r.Own(pairedns.NewFactoryFromConnectionString(r.Secondary.ConnectionStringWith(fakebus.Send), options))
+		s := r.FailedOver(rig.Options{Secondary: secondary, SkipProvisioning: true})
+		require.NoError(r, r.SendWithin(s, "orders", time.Second))
+		require.ErrorContains(r, s.Status().BacklogQueues[0].NotExamined, "proxy")
+	})
+}
+
+func TestARightThatIsGrantedLaterIsUsed(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		detectDuplicatesInFirstQueue(r)
+		r.Secondary.DenyManage(true)
+		s := r.Pair(rig.Options{SkipProvisioning: true, BacklogQueueCount: 2})
+		rig.Pass(5 * time.Minute)
+		r.Secondary.DenyManage(false)
+		rig.Pass(20 * time.Minute)
+		r.Primary.Break("", rig.Refuse)
+		sendEachIDTwice(r, s)
+		require.Equal(r, 80, r.Secondary.Depth(rig.SecondQueue))
+	})
+}
+
+// allAtOnce runs count calls side by side, and requires that none fails.
+func allAtOnce(r *rig.Rig, count int, call func(i int) error) {
+	var calls errgroup.Group
+	for i := range count {
+		calls.Go(func() error { return call(i) })
+	}
+	require.NoError(r, calls.Wait())
+}
+
+func TestReplicasThatStartInAnOutageLeaveTheCreditsToTheirSends(t *testing.T) {
+	rig.BubbleWith(t, rig.StandardTier, rig.StandardTier, func(r *rig.Rig) {
+		r.Pair(rig.Options{})
+		rig.Pass(time.Minute)
+		r.Latency(20 * time.Millisecond)
+		r.Primary.Break("", rig.Refuse)
+		replicas := make([]*pairedns.Sender, 50)
+		for i := range replicas {
+			replicas[i] = r.Pair(rig.Options{SkipProvisioning: true, ParkAfter: 500 * time.Millisecond})
+		}
+		for range 5 {
+			allAtOnce(r, len(replicas), func(i int) error { return r.SendWithin(replicas[i], "orders", 2*time.Second) })
+			rig.Pass(time.Second)
+		}
+		require.Greater(r, len(r.QueuesInUse()), 5)
+		rig.Pass(20 * time.Second)
+		for _, queue := range replicas[0].Status().BacklogQueues {
+			require.NoError(r, queue.NotExamined)
+		}
+	})
+}
+
+func TestFirstSendsShareOneReadingHoweverManyQueuesThereAre(t *testing.T) {
+	rig.BubbleWith(t, rig.StandardTier, rig.StandardTier, func(r *rig.Rig) {
+		const count = 300
+		r.Spread(0, count)
+		r.Latency(20 * time.Millisecond)
+		s := r.FailedOver(rig.Options{SkipProvisioning: true, BacklogQueueCount: count})
+		allAtOnce(r, count, func(int) error {
+			return r.Entity(s, "orders").SendMessage(r.Within(3*time.Second), rig.Text("x"), nil)
+		})
+	})
+}
+
+func TestSendsThatStopWaitingDoNotHoldUpTheComparison(t *testing.T) {
+	rig.BubbleWith(t, rig.StandardTier, rig.StandardTier, func(r *rig.Rig) {
+		entities := rig.NumberedEntities(r.Primary, "queue", 300)
+		rig.NumberedEntities(r.Secondary, "queue", len(entities))
+		r.Latency(20 * time.Millisecond)
+		r.Primary.Break("", rig.Refuse)
+		s := r.Pair(rig.Options{StandbyEntities: entities, ParkAfter: 200 * time.Millisecond, AttemptTimeout: 2 * time.Second})
+		for range 8 {
+			allAtOnce(r, len(entities), func(i int) error { return r.SendWithin(s, entities[i], 10*time.Second) })
+			rig.Pass(3 * time.Second)
+		}
+		for _, standby := range s.Status().Standbys {
+			require.NoError(r, standby.Cause)
+		}
+	})
+}
+
+// webPage is a proxy that answers every request with its own page, under this status.
+type webPage int
+
+func (p webPage) Do(request *http.Request) (*http.Response, error) {
+	page := io.NopCloser(strings.NewReader("<!DOCTYPE html><html><body>Blocked by policy</body></html>"))
+	return &http.Response{StatusCode: int(p), Header: http.Header{}, Body: page, Request: request}, nil
 }
 
 // closedPort is a firewall between a process and a management API.

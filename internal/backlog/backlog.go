@@ -102,6 +102,13 @@ func (s *Set) Recreate(ctx context.Context, queue string) error {
 	return result.Err
 }
 
+// takeOnTrust lets the queues be used unread, for a reason that holds for all of them.
+func (s *Set) takeOnTrust(why error) {
+	for i := range s.Names {
+		s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: why})
+	}
+}
+
 // Grade ranks a queue by what the management API has told, and warns of a change for the worse.
 func (s *Set) Grade(result provision.Result) {
 	var grade failover.Grade
@@ -115,7 +122,7 @@ func (s *Set) Grade(result provision.Result) {
 	case errors.Is(result.Err, provision.ErrMissing):
 		grade.Rank, grade.Why = failover.Absent, result.Err
 	case failure.LacksRight(result.Err):
-		s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: fmt.Errorf("this needs the Manage right: %w", result.Err)})
+		s.takeOnTrust(fmt.Errorf("this needs the Manage right: %w", result.Err))
 		return
 	case result.Err != nil && !errors.Is(result.Err, provision.ErrFull):
 		s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unexamined, Why: result.Err})

@@ -24,8 +24,14 @@ const (
 	firstPause     = time.Second
 	provisionSoon  = time.Minute
 	provisionLater = time.Hour
+	// A role that was assigned with the deployment can take ten minutes to come into force. Most
+	// processes never get the right, so after that they ask rarely.
+	askForRightFirst, askForRightAgain = 20 * time.Minute, 24 * time.Hour
 	// parallel is how many queues are examined at once: the default ten take few round trips.
 	parallel = 5
+	// spareGap is the longest pause before each reading that no send needs. Fifty replicas that start
+	// together in an outage then leave two thirds of a Standard namespace's credits to their sends.
+	spareGap = 2 * time.Second
 )
 
 const notReady = "the backlog queues are not ready; sends go on, and provisioning does in the background"
@@ -112,10 +118,7 @@ func (s *Set) look(ctx context.Context, queue string) provision.Result {
 		return result
 	}
 	if result = once(); confirmCutOff(result) {
-		why := fmt.Errorf("the management API is out of this process's reach: %w", result.Err)
-		for i := range s.Names {
-			s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: why})
-		}
+		s.takeOnTrust(fmt.Errorf("the management API is out of this process's reach: %w", result.Err))
 	}
 	return result
 }
@@ -135,7 +138,7 @@ func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *syn
 	background.Go(func() {
 		defer close(stopped)
 		defer stop()
-		trouble := s.round(life, 0, provision.Unanswered)
+		trouble := s.round(life, 0, func(err error) bool { return provision.Unanswered(err) || failure.LacksRight(err) })
 		first <- trouble
 		select {
 		case <-opened:
@@ -189,13 +192,22 @@ func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (t
 	if len(wanting) == 0 {
 		return nil
 	}
-	errs, first := make([]error, len(s.Names)), wanting[number%len(wanting)]
-	if errs[first] = s.examine(ctx, first); weight(errs[first]) == 0 || !enough(errs[first]) {
+	errs, first, examine := make([]error, len(s.Names)), wanting[number%len(wanting)], s.examine
+	if sendsMayWait := s.SkipProvisioning && number == 0; sendsMayWait {
+		first, _ = s.Rotation.Pick(-1, nil)
+		examine = s.examineWithSends
+	}
+	if errs[first] = examine(ctx, first); weight(errs[first]) == 0 || !enough(errs[first]) {
 		var others errgroup.Group
 		others.SetLimit(parallel)
 		for _, index := range slices.DeleteFunc(wanting, func(index int) bool { return index == first }) {
+			if !s.makeWayForSends(ctx) {
+				break
+			}
 			others.Go(func() error {
-				errs[index] = s.examine(ctx, index)
+				if s.wants(s.Rotation.Grade(index)) { // unless a send has read it meanwhile
+					errs[index] = s.examine(ctx, index)
+				}
 				return nil
 			})
 		}
@@ -207,6 +219,26 @@ func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (t
 		}
 	}
 	return trouble
+}
+
+// examineWithSends is examine that shares its one call with the sends that wait for the queue.
+func (s *Set) examineWithSends(ctx context.Context, index int) error {
+	awaited := func() error { return s.awaited(index) }
+	_ = s.hurries[index].Read(ctx, awaited, func(ctx context.Context) { _ = s.examine(ctx, index) }) // the grade tells
+	if grade := s.Rotation.Grade(index); s.wants(grade) {
+		return grade.Why
+	}
+	return nil
+}
+
+// makeWayForSends pauses between readings once sends have a sound queue. A pair that provisions does
+// not pause, as pairing waits for its queues. It reports false if ctx has ended.
+func (s *Set) makeWayForSends(ctx context.Context) bool {
+	if !s.SkipProvisioning || s.Rotation.Count(failover.Sound) == 0 {
+		return true
+	}
+	busyFor := max(time.Until(s.Endpoint.Capacity().BusyUntil()), 0)
+	return failure.Wait(ctx, busyFor+pace.AtMost(spareGap, nil))
 }
 
 // weight orders a round's errors by what they decide: a denial ends the pairing, and one that may
@@ -232,17 +264,22 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 		s.Log.Warn("the backlog queues could not be examined, and will be tried again", "cause", trouble)
 	}
 	var backoff pace.Backoff
+	askForRight := askForRightFirst
 	for number := 1; ; number++ {
 		longest := provisionLater
 		if s.Ready() == 0 || provision.Passing(trouble) && s.Readable() {
 			longest = provisionSoon
+		}
+		pause := backoff.Next(firstPause, longest, nil)
+		if failure.LacksRight(trouble) {
+			pause, askForRight = pace.AtMost(askForRight, nil), askForRightAgain
 		}
 		var returned <-chan struct{}
 		if provision.Unanswered(trouble) {
 			returned = s.Endpoint.Connections.Next()
 		}
 		select {
-		case <-time.After(backoff.Next(firstPause, longest, nil)):
+		case <-time.After(pause):
 		case <-returned:
 		case <-ctx.Done():
 			return
@@ -261,11 +298,14 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 // wanting returns the queues of which another round may learn more.
 func (s *Set) wanting() (indexes []int) {
 	for i, q := range s.Rotation.Queues() {
-		toCreate := q.Rank == failover.Absent && !s.SkipProvisioning
-		outOfReach := q.Rank == failover.Unreadable && provision.Unanswered(q.Why)
-		if q.Rank == failover.Unexamined || toCreate || outOfReach {
+		if s.wants(q.Grade) {
 			indexes = append(indexes, i)
 		}
 	}
 	return indexes
+}
+
+func (s *Set) wants(grade failover.Grade) bool {
+	toCreate := grade.Rank == failover.Absent && !s.SkipProvisioning
+	return grade.Rank == failover.Unexamined || grade.Rank == failover.Unreadable || toCreate
 }

@@ -63,6 +63,7 @@ func (q *Queue) standing() int {
 // by its index.
 type Rotation struct {
 	changed func(Queue)
+	start   int // where Pick begins to look: at random, so that processes differ
 
 	mu     sync.Mutex
 	queues []Queue
@@ -71,7 +72,7 @@ type Rotation struct {
 // NewRotation starts with every queue in, and Unexamined. changed is told when sends take a
 // queue out or put it back. It is called under the rotation's lock, and must not block.
 func NewRotation(names []string, changed func(Queue)) *Rotation {
-	r := &Rotation{changed: changed, queues: make([]Queue, len(names))}
+	r := &Rotation{changed: changed, start: rand.N(max(len(names), 1)), queues: make([]Queue, len(names))}
 	for i, name := range names {
 		r.queues[i] = Queue{Name: name, Grade: Grade{Unexamined, errNotYet}}
 	}
@@ -80,19 +81,20 @@ func NewRotation(names []string, changed func(Queue)) *Rotation {
 
 // Pick returns one of the best queues that are not in tried: preferred if it is among them, or else
 // one at random. When none is in the rotation, those that are out will do. It reports false once
-// none is left.
+// none is left. Of Unexamined queues it gives every caller the same, so that one reading serves them all.
 func (r *Rotation) Pick(preferred int, tried []int) (index int, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.readmit()
 	best, equals := 0, 0
-	for i := range r.queues {
+	for offset := range r.queues {
+		i := (r.start + offset) % len(r.queues)
 		switch q := &r.queues[i]; {
 		case q.Rank == Unfit || slices.Contains(tried, i):
 		case equals == 0 || q.standing() < best:
 			index, best, equals = i, q.standing(), 1
 		case q.standing() == best && index != preferred:
-			if equals++; i == preferred || rand.N(equals) == 0 {
+			if equals++; i == preferred || q.Rank != Unexamined && rand.N(equals) == 0 {
 				index = i
 			}
 		}

@@ -63,7 +63,7 @@ type Provisioner struct {
 	tierMu ctxMutex // guards tier
 	tier   string
 
-	paceMu sync.Mutex
+	paceMu ctxMutex // guards bucket, and is the line in which calls wait for it
 	bucket pace.Bucket
 
 	recreateMu ctxMutex // guards recreated
@@ -75,7 +75,7 @@ type Provisioner struct {
 func New(client *admin.Client, log *slog.Logger) *Provisioner {
 	return &Provisioner{
 		admin: client, capacity: capacity.New(), log: log,
-		tierMu: make(ctxMutex, 1), recreateMu: make(ctxMutex, 1), recreated: map[string]recreation{},
+		tierMu: make(ctxMutex, 1), paceMu: make(ctxMutex, 1), recreateMu: make(ctxMutex, 1), recreated: map[string]recreation{},
 	}
 }
 
@@ -133,8 +133,8 @@ func ask[T any](ctx context.Context, p *Provisioner, call func(context.Context) 
 	paid := ctx.Value(inBackground{}) != nil
 	if paid {
 		p.capacity.Wait(ctx, capacity.AdminCost)
-	} else if wait := p.book(); wait > 0 {
-		failure.Wait(ctx, wait)
+	} else if err := p.awaitTurn(ctx); err != nil {
+		return answer, failure.Judge(err)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, queueTimeout, errNoAnswer)
 	defer cancel()
@@ -155,12 +155,18 @@ func WithoutRetries(ctx context.Context) context.Context {
 	return policy.WithRetryOptions(ctx, policy.RetryOptions{MaxRetries: -1})
 }
 
-// book takes the next free moment for a call that someone waits for, and tells how far off that is.
-func (p *Provisioner) book() time.Duration {
-	p.paceMu.Lock()
-	defer p.paceMu.Unlock()
+// awaitTurn paces the calls that someone waits for. One that is given up takes nothing from the
+// bucket, or callers that keep giving up would put the next turn off for ever.
+func (p *Provisioner) awaitTurn(ctx context.Context) error {
+	if err := p.paceMu.lock(ctx); err != nil {
+		return err
+	}
+	defer p.paceMu.unlock()
+	if wait := time.Until(p.bucket.ReadyAt()); wait > 0 && !failure.Wait(ctx, wait) {
+		return ctx.Err()
+	}
 	p.bucket.Spend(time.Now(), pace.Rate{PerSecond: float64(time.Second / callGap), Burst: callBurst * callGap}, 1)
-	return time.Until(p.bucket.ReadyAt())
+	return nil
 }
 
 // account tells the namespace's capacity what a call has cost and shown.

@@ -54,10 +54,16 @@ func (translator) Do(request *policy.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
+	if isWebPage(body) && response.StatusCode != http.StatusUnauthorized {
+		return nil, unansweredError{fmt.Errorf("a proxy or gateway has answered in the management API's place, with HTTP %d", response.StatusCode)}
+	}
 	response.Body = io.NopCloser(bytes.NewReader(ruleValue.ReplaceAllFunc(body, wrapValue)))
 	_, err = runtime.Payload(response) // after which it can be read more than once
 	return response, err
 }
+
+// isWebPage tells a page for people from the service's answers, which are XML or empty.
+func isWebPage(body []byte) bool { return strings.HasPrefix(http.DetectContentType(body), "text/html") }
 
 func translateBody(request *policy.Request) error {
 	if request.Body() == nil {
@@ -78,7 +84,7 @@ type unansweredError struct{ error }
 
 func (e unansweredError) Unwrap() error { return e.error }
 
-// Unanswered reports whether err is that of a call to which no HTTP response came.
+// Unanswered reports whether err is that of a call to which no response came from the management API.
 func Unanswered(err error) bool {
 	_, unanswered := errors.AsType[unansweredError](err)
 	return unanswered
