@@ -159,8 +159,7 @@ func runEverySubcommand(s *shell) {
 
 // deadLetter gives up on one parked message for each reason.
 func (s *shell) deadLetter(queue string, reasons ...string) {
-	_, connectionString, _ := strings.Cut(s.variables[1], "PAIREDNS_SECONDARY_CONNECTION_STRING=")
-	client, err := azservicebus.NewClientFromConnectionString(connectionString, nil)
+	client, err := azservicebus.NewClientFromConnectionString(s.variable("PAIREDNS_SECONDARY_CONNECTION_STRING"), nil)
 	require.NoError(s, err)
 	defer client.Close(s.Context())
 	receiver, err := client.NewReceiverForQueue(queue, nil)
