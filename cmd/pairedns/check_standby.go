@@ -56,8 +56,8 @@ func (s *side) compareStandby(ctx context.Context, primary *side, name string) {
 	}
 }
 
-// checkStandbysAreEmpty only notes messages at a gate, which must not hold up a deployment in the
-// middle of an outage. Without the Manage right, the last line already asks for a check that has it.
+// checkStandbysAreEmpty only notes messages, which may be another deployment's, or about to be
+// received. Without the Manage right, the last line already asks for a check that has it.
 func (s *side) checkStandbysAreEmpty(ctx context.Context) {
 	const check = "waiting"
 	if s.tier == "" {
@@ -67,12 +67,8 @@ func (s *side) checkStandbysAreEmpty(ctx context.Context) {
 	if err != nil {
 		s.note(check, s.report.unneeded(), "cannot tell whether messages lie in a standby: "+sentence(err), "try again")
 	}
-	result := warning
-	if s.report.gate {
-		result = noted
-	}
-	if certain := describeStandbys(found, stateFound); certain != "" {
-		s.note(check, result, "messages lie in a standby: "+certain, standbyRemedy)
+	if likely := describeStandbys(found, stateFound); likely != "" {
+		s.note(check, noted, "messages lie in a standby: "+likely, standbyRemedy)
 	}
 	if doubtful := describeStandbys(found, stateUnconfirmed); doubtful != "" {
 		s.note(check, noted, "messages lie in what may be a standby: "+doubtful, standbyRemedy)

@@ -25,3 +25,10 @@ func TestEmptyPeeksDoNotEndADrain(t *testing.T) {
 	w.run(0, "syphon", "--until-empty", "--max-rate", "40")
 	assert.Zero(t, w.secondary.Depth(queue0))
 }
+
+func TestEmptyPeeksHideNoAgeFromTheStatus(t *testing.T) {
+	w := newWorld(t)
+	w.park(queue0, "orders", 2)
+	w.secondary.SetManners(fakebus.Manners{EmptyPeeks: 2})
+	assert.Contains(t, w.run(0, "status", "--json").stdout.String(), `"oldest"`)
+}

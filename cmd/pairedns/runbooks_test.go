@@ -119,7 +119,7 @@ func TestTheRunbookForDeadLetters(t *testing.T) {
 }
 
 func TestTheRunbookForRotatingAKey(t *testing.T) {
-	const oldKey, newKey = fakebus.Send | fakebus.Listen, fakebus.Manage
+	const oldKey, newKey = fakebus.Manage, fakebus.Send | fakebus.Listen
 	b := newWorld(t).runbook(operating, "Rotating a key")
 	b.createLease()
 	options := pairOptions{SkipProvisioning: true, EnableSyphon: true}
@@ -128,7 +128,9 @@ func TestTheRunbookForRotatingAKey(t *testing.T) {
 	old.send(2)
 	missed.send(1)
 
-	b.step(0, "pairedns check --role sender --entity orders")
+	b.grant(primaryVariable, newKey)
+	b.grant(secondaryVariable, newKey)
+	b.step(0, "pairedns check --role sender --skip-provisioning --entity orders")
 	old.stop()
 	restarted := b.replicaWithKeys(newKey, newKey, options)
 	b.secondary.RevokeKey(oldKey)
@@ -218,10 +220,10 @@ func TestTheRunbookForRemovingPairedns(t *testing.T) {
 	b.put("orders", parked("", "1"))
 
 	b.step(0, "pairedns spool DIR --send")
-	require.Contains(t, b.step(3, "pairedns syphon --until-empty"), "messages lie in a standby")
-	b.step(3, "pairedns status")
+	require.Contains(t, b.step(0, "pairedns syphon --until-empty"), "messages lie in a standby")
+	require.Regexp(t, `orders +found +1 `, b.step(0, "pairedns status"))
 	b.consumeStandby()
-	b.step(0, "pairedns status")
+	require.NotContains(t, b.step(0, "pairedns status"), "STANDBY")
 
 	b.awaitOrders(3)
 	for _, queue := range b.secondary.Queues() {

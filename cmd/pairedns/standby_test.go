@@ -35,8 +35,8 @@ func TestAProvisionedStandbyFiltersAsThePrimaryDoesAndStatusShowsWhatWaits(t *te
 	}
 	assert.Regexp(t, `orders +ok +0 +0 +-\nevents/subscriptions/all +ok +2 +0 +\d+s ago\nevents/subscriptions/red +ok +1 +0 +\d+s ago\n$`,
 		w.run(0, "status", "--standby=orders", "--standby=events").stdout.String())
-	assert.Contains(t, w.run(3, "status", "--standby=orders", "--json").stdout.String(),
-		`"standbys":[{"standby":"orders","path":"orders","state":"ok","waiting":0,"deadLetters":0},{"standby":"events",`)
+	assert.Contains(t, w.run(0, "status", "--standby=orders", "--json").stdout.String(),
+		`"standbys":[{"standby":"orders","path":"orders","state":"ok","waiting":0,"deadLetters":0}]`)
 }
 
 func TestProvisionLeavesAStandbyThatDiffersAndSaysSo(t *testing.T) {

@@ -133,9 +133,9 @@ func (b *backlog) standbyStates(ctx context.Context, entities []provision.Entity
 	return states
 }
 
-// tellOfStandbys keeps an empty backlog from passing for an empty secondary. It returns what it has
-// found, and an error that asks for attention if a standby holds messages. Where it is in doubt it
-// only logs, since other applications may share the secondary.
+// tellOfStandbys keeps an empty backlog from passing for an empty secondary, and returns what it has
+// found. That changes no exit code: a queue of the same name may be another deployment's own, as when
+// two namespaces are each other's secondary. Its only error is the context's.
 func (b *backlog) tellOfStandbys(ctx context.Context, named []string) ([]standbyStatus, error) {
 	found, err := b.findStandbys(ctx, named)
 	if ctx.Err() != nil {
@@ -147,13 +147,13 @@ func (b *backlog) tellOfStandbys(ctx context.Context, named []string) ([]standby
 	if doubtful := describeStandbys(found, stateUnconfirmed); doubtful != "" {
 		b.log.Warn("messages lie in what may be a standby, and the primary could not be asked whether it is one: " + doubtful)
 	}
-	if certain := describeStandbys(found, stateFound); certain != "" {
-		return found, attention(fmt.Errorf("messages lie in a standby: %s: %s", certain, standbyRemedy))
+	if likely := describeStandbys(found, stateFound); likely != "" {
+		b.log.Warn("messages lie in a standby: " + likely + ": " + standbyRemedy)
 	}
 	return found, nil
 }
 
-const standbyRemedy = "no syphon moves them, so keep a receiver reading the secondary"
+const standbyRemedy = "no syphon moves them, so unless they are another deployment's, keep a receiver reading the secondary"
 
 // describeStandbys is empty if none is in that state.
 func describeStandbys(standbys []standbyStatus, state string) string {

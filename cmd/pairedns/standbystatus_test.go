@@ -54,14 +54,25 @@ func TestNoCommandLooksCleanWhileMessagesLieInAStandby(t *testing.T) {
 			w.run(0, "provision", "--standby=orders,events")
 			put(w)
 			want := "messages lie in a standby: " + want
-			status := w.run(3, "status")
+			status := w.run(0, "status")
 			assert.Contains(t, status.stderr.String(), want)
 			assert.Regexp(t, `STANDBY.*\n\S+ +found +1 `, status.stdout.String())
-			assert.Contains(t, w.run(3, "syphon", "--until-empty").stderr.String(), want)
-			assert.Contains(t, w.run(3, "check").stdout.String(), want)
+			assert.Contains(t, w.run(0, "syphon", "--until-empty").stderr.String(), want)
+			assert.Contains(t, w.run(0, "check").stdout.String(), want)
 			assert.Contains(t, w.run(0, "check", "--role=sender").stdout.String(), want, "a gate holds up no deployment for it")
 		})
 	}
+}
+
+func TestAnotherDeploymentsQueueOfTheSameNameChangesNothingThatAScriptReads(t *testing.T) {
+	w := newWorld(t)
+	w.secondary.CreateQueue("orders", nil)
+	w.put("orders", parked("", "1"))
+	status := w.run(0, "status", "--json").stdout.String()
+	assert.NotContains(t, status, `"standbys"`)
+	assert.Contains(t, status, `"otherStandbys":[{"standby":"orders","path":"orders","state":"found","waiting":1,`)
+	w.run(0, "syphon", "--until-empty")
+	w.run(0, "check")
 }
 
 func TestAnotherApplicationsQueueOnTheSecondaryIsNoStandby(t *testing.T) {

@@ -32,8 +32,8 @@ func newStatus(shared *settings) *cobra.Command {
 		Long: `Show each backlog queue's parked messages, dead letters and oldest message.
 
 Needs Manage on the secondary. Warns, and exits with 3, if a backlog queue or a
-standby is missing, if messages are stranded past --backlog-queues, or if they
-lie in a standby that --standby does not name.`,
+standby is missing, or if messages are stranded past --backlog-queues. Also
+shows messages that lie in a standby which --standby does not name.`,
 		Example: `  pairedns status --primary-name shop --secondary shop-dr.servicebus.windows.net
   pairedns status --by-entity --standby orders
   pairedns status --json | jq .parked`,
@@ -50,7 +50,8 @@ type statusReport struct {
 	DeadLetters int64         `json:"deadLetters"`
 	Queues      []queueStatus `json:"queues"`
 	*breakdown
-	Standbys []standbyStatus `json:"standbys,omitempty"`
+	Standbys      []standbyStatus `json:"standbys,omitempty"`
+	OtherStandbys []standbyStatus `json:"otherStandbys,omitempty"` // not named, but found to hold messages
 }
 
 type queueStatus struct {
@@ -97,15 +98,16 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 	if err == nil {
 		report.Standbys, err = b.standbyStatus(ctx, secondary, s.standbys)
 	}
+	if err == nil {
+		report.OtherStandbys, err = b.tellOfStandbys(ctx, s.standbys)
+	}
+	if err == nil {
+		err = s.out.report(report)
+	}
 	if err != nil {
 		return err
 	}
-	found, inStandbys := b.tellOfStandbys(ctx, s.standbys)
-	report.Standbys = append(report.Standbys, found...)
-	if err := s.out.report(report); err != nil {
-		return err
-	}
-	return gather(attention(around.strands("message", anythingIn)), report.warning(), standbysWarning(report.Standbys), inStandbys)
+	return gather(attention(around.strands("message", anythingIn)), report.warning(), standbysWarning(report.Standbys))
 }
 
 // status takes the depths of the configured queues, followed by those of the stranded.
@@ -136,7 +138,7 @@ func (b *backlog) oldest(ctx context.Context, path string) (time.Time, error) {
 	defer r.Close()
 	// The first message usually settles it, and a peek downloads every body, so the pages start small.
 	for from, size, passed := int64(0), 1, 0; passed < defaultPeekLimit; size = min(2*size, b.pace.Batch()) {
-		page, err := r.Peek(from, size)
+		page, err := r.PeekInsisting(from, size)
 		if len(page) == 0 {
 			return time.Time{}, err
 		}
@@ -166,7 +168,7 @@ func (r statusReport) printText() error {
 	if err == nil && r.breakdown != nil {
 		err = r.printEntities()
 	}
-	return cmp.Or(err, printStandbys(r.Standbys))
+	return cmp.Or(err, printStandbys(slices.Concat(r.Standbys, r.OtherStandbys)))
 }
 
 func (r statusReport) warning() error {

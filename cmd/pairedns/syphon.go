@@ -77,8 +77,8 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 		return err
 	}
 	stranded := b.leftBehind(ctx, "message", parkedIn)
-	_, inStandbys := b.tellOfStandbys(ctx, nil)
-	return gather(report.warning(), stranded, inStandbys)
+	_, err = b.tellOfStandbys(ctx, nil)
+	return gather(report.warning(), stranded, err)
 }
 
 // locate looks for the backlog before pairing, which would create one under any name and on
