@@ -7,8 +7,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/provision"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -44,11 +46,37 @@ func (s *Sender) lookForSyphon(ctx context.Context) (unattended bool) {
 	if s.options.EnableSyphon || parked == w.gone.Load() {
 		return false
 	}
-	found := s.backlogFromOutside().Attendance(ctx)
-	if found == syphon.Empty {
+	switch s.backlogFromOutside().Attendance(ctx) {
+	case syphon.Unattended:
+		return true
+	case syphon.Unmoved: // which is also how a syphon without a lease looks while it waits for the primary
+		return w.unattended.Load() || s.primaryHasLongBeenUp() || s.syphonWouldMakeLease(ctx)
+	case syphon.Empty:
 		w.gone.Store(parked)
+	case syphon.Unknown, syphon.Attended:
 	}
-	return found == syphon.Unattended
+	return false
+}
+
+// primaryHasLongBeenUp reports whether a syphon that pings as this process does has had time to find
+// every entity healthy.
+func (s *Sender) primaryHasLongBeenUp() bool {
+	for _, e := range s.entities.Entities() {
+		if view := e.View(); view.Phase != failover.Healthy || time.Since(view.Since)/2 < s.options.PingPrimaryInterval {
+			return false
+		}
+	}
+	return true
+}
+
+// syphonWouldMakeLease reports whether a syphon with this process's options and rights would have
+// created the lease queue.
+func (s *Sender) syphonWouldMakeLease(ctx context.Context) bool {
+	if s.options.SkipProvisioning {
+		return false
+	}
+	tier, err := s.backlog.Provisioner.Tier(provision.InBackground(ctx))
+	return err == nil && tier != provision.Basic
 }
 
 // judgeSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.

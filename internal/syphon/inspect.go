@@ -171,6 +171,7 @@ const (
 	Attended                     // a syphon runs
 	Empty                        // none is needed
 	Unattended                   // messages are parked, and no syphon holds the lease or waits for it
+	Unmoved                      // there is no lease to ask for, and a parked message does not move
 )
 
 // leaselessWatch is how long to watch for a syphon that works without a lease. It is longer than a
@@ -202,10 +203,12 @@ func (b Backlog) Attendance(ctx context.Context) Attendance {
 		case err != nil && failure.KindOf(err) != failure.Missing:
 			return Unknown
 		case first == nil:
-		case noLease && in.moves(queue, first):
+		case !noLease:
+			return Unattended
+		case in.moves(queue, first):
 			return Attended
 		default:
-			return Unattended
+			return Unmoved
 		}
 	}
 	return Empty

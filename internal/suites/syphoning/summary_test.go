@@ -103,3 +103,50 @@ func TestNoSyphonIsMissedWhereOneRunsOrThereIsNoRightToKnow(t *testing.T) {
 		require.NoError(r, s.Check(r.Ctx))
 	})
 }
+
+func TestASyphonWithoutALeaseThatWaitsForThePrimaryIsNotMissed(t *testing.T) {
+	for name, c := range map[string]struct {
+		tier   fakebus.Tier
+		syphon bool
+	}{
+		"no lease queue":               {fakebus.Standard, true},
+		"no lease queue and no syphon": {fakebus.Standard, false},
+		"Basic":                        {fakebus.Basic, true},
+		"Basic and no syphon":          {fakebus.Basic, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.BubbleWith(t, nil, &fakebus.Options{Tier: c.tier}, func(r *rig.Rig) {
+				o := rig.Options{BacklogQueueCount: 1, SkipProvisioning: c.tier != fakebus.Basic}
+				if o.SkipProvisioning {
+					r.Spread(0, 1)
+				}
+				if c.syphon {
+					r.Replicas(1, o)
+				}
+				var lines rig.Logbook
+				o.Logger = lines.Logger()
+				s := r.Pair(o)
+				r.Primary.Break("", rig.Refuse)
+				r.Send(s, "orders", rig.Numbered("parked", 5)...)
+				rig.Pass(20 * time.Minute)
+				require.NoError(r, s.Check(r.Ctx))
+
+				r.Primary.Mend("")
+				require.NoError(r, s.FailBack("orders"))
+				require.NoError(r, s.Check(r.Ctx), "a syphon has yet to ping")
+				rig.Pass(20 * time.Minute)
+				require.Equal(r, !c.syphon, lines.Count("no syphon holds the lease") > 0)
+			})
+		})
+	}
+}
+
+func TestASenderThatProvisionsMissesItsSyphonWhileThePrimaryIsStillDown(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		s := r.Pair(rig.Options{BacklogQueueCount: 1})
+		r.Primary.Break("", rig.Refuse)
+		r.Send(s, "orders", "parked")
+		rig.Pass(time.Minute)
+		require.ErrorContains(r, s.Status().Check.Err, "no syphon holds the lease")
+	})
+}
