@@ -4,15 +4,28 @@
 groups:
   - name: pairedns
     rules:
-      # A counter appears with its first measurement, which increase() alone would miss.
+      # Each of these takes the first of three cases that applies:
+      # 1. The process was not scraped five minutes ago, but was before. Only what it has counted since then is new.
+      # 2. The counter has appeared, with a first value that increase() would miss.
+      # 3. The counter was there five minutes ago.
       - record: pairedns:sent_messages:increase5m
         expr: |
-          (messaging_client_sent_messages_total{pairedns_pair!=""} unless messaging_client_sent_messages_total offset 5m)
+          (messaging_client_sent_messages_total{pairedns_pair!=""} - last_over_time(messaging_client_sent_messages_total[1d] offset 5m) >= 0
+            unless on (job, instance) pairedns_check offset 5m)
+          or (messaging_client_sent_messages_total{pairedns_pair!=""} unless messaging_client_sent_messages_total offset 5m)
           or increase(messaging_client_sent_messages_total{pairedns_pair!=""}[5m])
       - record: pairedns:forwarded_messages:increase5m
         expr: |
-          (pairedns_spool_forwarded_messages_total unless pairedns_spool_forwarded_messages_total offset 5m)
+          (pairedns_spool_forwarded_messages_total - last_over_time(pairedns_spool_forwarded_messages_total[1d] offset 5m) >= 0
+            unless on (job, instance) pairedns_check offset 5m)
+          or (pairedns_spool_forwarded_messages_total unless pairedns_spool_forwarded_messages_total offset 5m)
           or increase(pairedns_spool_forwarded_messages_total[5m])
+      - record: pairedns:order_losses:increase5m
+        expr: |
+          (pairedns_order_losses_total - last_over_time(pairedns_order_losses_total[1d] offset 5m) >= 0
+            unless on (job, instance) pairedns_check offset 5m)
+          or (pairedns_order_losses_total unless pairedns_order_losses_total offset 5m)
+          or increase(pairedns_order_losses_total[5m])
 
       # Sending
       - alert: PairednsSendsFailing
@@ -98,16 +111,17 @@ groups:
           summary: Messages for {{ $labels.pairedns_pair }} were parked in the past day, and no syphon works.
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#messages-stay-parked
 
+      # Only the syphon with the lease reports these four. The three minutes keep an alert firing while the lease moves.
       - alert: PairednsSyphonBlocked
-        expr: max by (pairedns_pair) (pairedns_syphon_blocked) > 0
-        for: 5m
+        expr: max by (pairedns_pair) (max_over_time(pairedns_syphon_blocked[3m])) > 0
+        for: 8m
         labels: {severity: warning}
         annotations:
           summary: Some parked messages for {{ $labels.pairedns_pair }} cannot move. The syphon's log says why.
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#messages-stay-parked
 
       - alert: PairednsBacklogOld
-        expr: max by (pairedns_pair) (pairedns_backlog_oldest_age_seconds) > 30 * 60
+        expr: max by (pairedns_pair) (max_over_time(pairedns_backlog_oldest_age_seconds[3m])) > 30 * 60
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -115,7 +129,7 @@ groups:
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#messages-stay-parked
 
       - alert: PairednsMessagesStranded
-        expr: max by (pairedns_pair) (pairedns_backlog_stranded_messages) > 0
+        expr: max by (pairedns_pair) (max_over_time(pairedns_backlog_stranded_messages[3m])) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -123,7 +137,7 @@ groups:
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#changing-an-option
 
       - alert: PairednsDeadLetters
-        expr: max by (pairedns_pair) (pairedns_backlog_dead_letters) > 0
+        expr: max by (pairedns_pair) (max_over_time(pairedns_backlog_dead_letters[3m])) > 0
         labels: {severity: warning}
         annotations:
           summary: The backlog of {{ $labels.pairedns_pair }} has dead letters, which wait for you.
@@ -143,7 +157,7 @@ groups:
           runbook_url: https://github.com/pairedns/pairedns/blob/main/docs/operating.md#messages-stay-parked
 
       - alert: PairednsOrderLost
-        expr: sum by (pairedns_pair, messaging_destination_name) (increase(pairedns_order_losses_total[15m])) > 0
+        expr: sum by (pairedns_pair, messaging_destination_name) (max_over_time(pairedns:order_losses:increase5m[10m])) > 0
         labels: {severity: warning}
         annotations:
           summary: >-

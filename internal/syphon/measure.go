@@ -8,7 +8,8 @@ import (
 )
 
 const (
-	// firstMeasurement leaves time to find out who has the lease.
+	// firstMeasurement is how soon a syphon measures after it starts, or takes the lease. That leaves time
+	// to find out who has it, and is short beside the minute for which a blocked syphon keeps it.
 	firstMeasurement = 5 * time.Second
 	// The time between measurements while messages may be parked, which suits alerts, and while
 	// nothing says so, which is that of an idle queue's polls.
@@ -38,13 +39,15 @@ func (s *Syphon) Status() Status {
 // last summary stands, and its time shows that it is old.
 func (s *Syphon) keepMeasuring() {
 	var settled uint64 // messages, at the last measurement
-	for wait := firstMeasurement; failure.Wait(s.ctx, wait); wait = measureBusy {
+	for wait := firstMeasurement; failure.Wait(s.ctx, wait); {
+		wait = measureBusy
 		status := s.Status()
 		last, nowSettled := status.Backlog, status.Delivered+status.DeadLettered
 		mayHoldSome := last.Parked > 0 || status.Held > 0 || status.Blocked != nil
 		switch {
 		case status.Waiting:
 			s.setSummary(Summary{})
+			wait = firstMeasurement
 		case mayHoldSome || nowSettled != settled || time.Since(last.MeasuredAt) >= measureIdle:
 			summary, err := s.Backlog.measure(s.ctx, s.Provisioner, last)
 			if err != nil {

@@ -173,6 +173,79 @@ var scenarios = map[string]struct {
 		f.recover()
 	}, expected{fireAndEnd: names{"FailedOver", "SyphonBlocked", "BacklogOld"}}},
 
+	"the lease goes round three replicas through two hours without the primary": {func(f *fleet) {
+		for i := range 3 {
+			f.idle(fmt.Sprint("syphon-", i), withSyphon)
+			f.pass(7 * time.Second)
+		}
+		api := f.idle("api", rig.Options{})
+		f.settle()
+		f.Primary.Break("", rig.Refuse)
+		f.Send(api.Sender, "orders", rig.Numbered("parked", 50)...)
+		f.outage("", rig.Refuse, 2*time.Hour)
+		f.recover()
+	}, expected{fireAndEnd: names{"FailedOver", "SyphonBlocked", "BacklogOld"}}},
+
+	"a rollout moves the lease while there are dead letters": {func(f *fleet) {
+		old := f.idle("old", withSyphon)
+		f.PutEncoded(rig.PoisonWith("x-ms-path", nil))
+		f.settle()
+		for i := range 3 {
+			next := f.idle(fmt.Sprint("new-", i), withSyphon)
+			f.pass(20 * time.Second)
+			old.stop()
+			old = next
+			f.pass(4 * time.Minute)
+		}
+	}, expected{keepFiring: names{"DeadLetters"}}},
+
+	"scrapes fail for a while, an hour after some sends did": {func(f *fleet) {
+		api := f.idle("api", withSyphon)
+		f.settle()
+		f.Send(api.Sender, "orders", "good")
+		require.Error(f, api.Send(f.Ctx, "orders", &rig.Message{Body: make([]byte, 1<<20)}))
+		f.pass(time.Hour)
+		target := f.scraper.remove("api")
+		f.pass(3 * time.Minute)
+		f.scraper.add("api", target)
+		f.recover()
+	}, expected{fireAndEnd: names{"SendsFailing"}}},
+
+	"order is lost before a replica's first scrape": {func(f *fleet) {
+		f.idle("syphon", withSyphon)
+		f.settle()
+		api := f.idle("api", rig.Options{OrderedEntities: orders, FailoverInterval: time.Second})
+		f.Primary.Break("orders", rig.Disabled)
+		f.Send(api.Sender, "orders", "parked")
+		f.Secondary.Break("", rig.Refuse)
+		f.Primary.Mend("orders")
+		require.NoError(f, api.FailBack("orders"))
+		f.Send(api.Sender, "orders", "overtakes")
+		f.Secondary.Mend("")
+		require.NotZero(f, api.Status().Ordered[0].Losses)
+		require.True(f, time.Now().Before(f.scrapeAt))
+		f.recover()
+	}, expected{fireAndEnd: names{"OrderLost"}, mayFire: names{"BacklogQueueOut"}}},
+
+	"an outage, with the templates' least roles": {func(f *fleet) {
+		f.idle("provision", withSyphon).stop()
+		f.Secondary.CreateQueue("invoices", nil)
+		f.primaryRights, f.secondaryRights = fakebus.Send, fakebus.Send
+		api := f.sending("api", rig.Options{SkipProvisioning: true, StandbyEntities: names{"invoices"}})
+		f.secondaryRights |= fakebus.Listen
+		ordered := f.sending("ordered", rig.Options{SkipProvisioning: true, OrderedEntities: orders})
+		syphon := f.idle("syphon", rig.Options{SkipProvisioning: true, EnableSyphon: true})
+		f.settle()
+		f.outage("orders", rig.Disabled, faultLasts)
+		require.NotEmpty(f, f.Parked())
+		f.recover()
+		require.Empty(f, f.Parked())
+		require.NoError(f, errors.Join(api.Check(f.Ctx), ordered.Check(f.Ctx), syphon.Check(f.Ctx)))
+		require.NoError(f, api.FailOver("invoices"))
+		f.Send(api.Sender, "invoices", "for the standby")
+		require.Equal(f, 1, f.Secondary.Depth("invoices"))
+	}, expected{fireAndEnd: names{"FailedOver"}}},
+
 	"a queue is deleted for longer than the grace": {func(f *fleet) {
 		f.sending("api", rig.Options{EnableSyphon: true, Syphon: rig.SyphonOptions{MissingEntityGrace: time.Minute}})
 		f.settle()

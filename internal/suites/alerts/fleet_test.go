@@ -15,6 +15,7 @@ import (
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 	"github.com/pairedns/pairedns/pairotel"
 	"github.com/pairedns/pairedns/pairspool"
@@ -31,6 +32,15 @@ type fleet struct {
 	*rig.Rig
 	scraper  *scraper
 	scrapeAt time.Time
+	// The rights of the pairs that start from now on. Zero is Manage.
+	primaryRights, secondaryRights fakebus.Rights
+}
+
+func (f *fleet) factory(ns *fakebus.Namespace, rights fakebus.Rights) *pairedns.Factory {
+	if rights == 0 {
+		return f.Factory(ns)
+	}
+	return f.FactoryWithRights(ns, rights)
 }
 
 // pass lets time go by, and scrapes as it does.
@@ -80,8 +90,9 @@ type replica struct {
 
 // idle starts a process that sends nothing by itself.
 func (f *fleet) idle(instance string, o rig.Options) *replica {
-	o.Secondary, o.Logger, o.BacklogQueueCount = f.Factory(f.Secondary), slog.New(slog.DiscardHandler), cmp.Or(o.BacklogQueueCount, 2)
-	sender, err := pairotel.PairNamespace(f.Ctx, f.Factory(f.Primary), o, f.target(instance))
+	o.Secondary = f.factory(f.Secondary, f.secondaryRights)
+	o.Logger, o.BacklogQueueCount = slog.New(slog.DiscardHandler), cmp.Or(o.BacklogQueueCount, 2)
+	sender, err := pairotel.PairNamespace(f.Ctx, f.factory(f.Primary, f.primaryRights), o, f.target(instance))
 	require.NoError(f, err)
 	p := &replica{Sender: sender, fleet: f, instance: instance, stopSending: func() {}}
 	f.Cleanup(p.stop)

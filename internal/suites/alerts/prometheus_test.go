@@ -40,10 +40,12 @@ func (s *scraper) add(instance string, target prometheus.Gatherer) {
 	s.targets[instance] = target
 }
 
-func (s *scraper) remove(instance string) {
+func (s *scraper) remove(instance string) prometheus.Gatherer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	target := s.targets[instance]
 	delete(s.targets, instance)
+	return target
 }
 
 func (s *scraper) scrape(t testing.TB) {
@@ -97,6 +99,7 @@ func (s *scraper) requireAlerts(t *testing.T, want expected) {
 	}
 	end := fmt.Sprintf("%.0fs", (time.Duration(s.scrapes-1) * scrapeInterval).Seconds())
 	firing := fmt.Sprintf(`ALERTS{alertstate="firing",alertname!~"Pairedns(%s)"}`, strings.Join(want.mayFire, "|"))
+	starts := fmt.Sprintf("group by (alertname) (%s) unless on (alertname) %[1]s offset %s", firing, scrapeInterval)
 	query := func(alerts string, names []string) object {
 		samples := []object{}
 		for _, name := range names {
@@ -111,6 +114,7 @@ func (s *scraper) requireAlerts(t *testing.T, want expected) {
 		"tests": []object{{"interval": scrapeInterval.String(), "input_series": input, "promql_expr_test": []object{
 			query("last_over_time("+firing+"["+end+"])", slices.Concat(want.fireAndEnd, want.keepFiring)),
 			query(firing, want.keepFiring),
+			query(fmt.Sprintf("count_over_time((%s)[%s:%s]) > 1", starts, end, scrapeInterval), nil),
 		}}},
 	})
 	require.NoError(t, err)
@@ -120,7 +124,7 @@ func (s *scraper) requireAlerts(t *testing.T, want expected) {
 	require.NoError(t, err, "%s", output)
 }
 
-// expected names alerts, without their prefix. No other may fire at any time.
+// expected names alerts, without their prefix. Each fires once, and no other may fire at any time.
 type expected struct {
 	fireAndEnd []string
 	keepFiring []string // to the end of the run
