@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/pairedns/pairedns/internal/conn"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/reader"
 )
 
@@ -41,16 +43,16 @@ const misplacedPage = 4
 
 // findMisplaced reports each ordered entity that has messages at the head of another backlog queue
 // than its own, as it has after a change of their count. It goes on past the count, for as long as
-// there are queues. Nothing rests on it, so it gives up at an error.
+// there are queues. It waits out a fault, as a process may start during one, and gives up if it is refused.
 func (k *Keeper) findMisplaced(life context.Context) {
 	p := peeker{config: &k.config}
 	defer p.close()
-	for index := 0; k.config.Secondary.Capacity().Wait(life, misplacedPage); index++ {
+	for index := 0; ; index++ {
 		if len(k.watchers) == 1 && k.watchers[0].queue.Index == index {
 			continue
 		}
 		p.queue = k.config.QueuePrefix + strconv.Itoa(index)
-		page, err := p.peek(life, decide.Peek{Count: misplacedPage})
+		page, err := p.awaitHead(life)
 		if notCreatedYet := failure.KindOf(err) == failure.Missing && index < len(k.config.Queues); err != nil && !notCreatedYet {
 			return
 		}
@@ -60,4 +62,21 @@ func (k *Keeper) findMisplaced(life context.Context) {
 			}
 		}
 	}
+}
+
+// The pauses between findMisplaced's tries. They are long, as no send waits for it.
+const firstMisplacedRetry, longestMisplacedRetry = 5 * time.Second, time.Minute
+
+// awaitHead peeks at the first messages of the queue until it has a page, or an error that will not pass.
+func (p *peeker) awaitHead(life context.Context) ([]decide.Message, error) {
+	var retry pace.Backoff
+	for p.config.Secondary.Capacity().Wait(life, misplacedPage) {
+		page, err := p.peek(life, decide.Peek{Count: misplacedPage})
+		switch failure.KindOf(err) {
+		case 0, failure.Missing, failure.Denied, failure.Refused, failure.Blocked:
+			return page, err
+		}
+		failure.Wait(life, retry.Next(firstMisplacedRetry, longestMisplacedRetry, nil))
+	}
+	return nil, life.Err()
 }

@@ -21,6 +21,9 @@ const (
 	// followGap is the pause between looks at an entity that follows the backlog. Replicas begin to hold
 	// their sends within so long of each other, which leaves them half of a hold to share.
 	followGap = MaxHold / 2
+	// idleGap is the pause between looks that nothing needs. They keep the connection open, since a dial
+	// to a distant secondary takes longer than a send waits. The service closes one after five idle minutes.
+	idleGap = time.Minute
 	// longestHoldGap bounds the pause between looks while sends are held, so that twenty replicas that
 	// all hold take a tenth of Standard's credits.
 	longestHoldGap = 200 * time.Millisecond
@@ -49,6 +52,7 @@ type view struct {
 	distant   bool      // and will not be gone within a hold
 	parkedAt  time.Time // this process's latest park
 	holdFrom  time.Time // no send is held before it
+	heldSince time.Time // sends have been held since then, and none has been let go; or zero
 	awaited   uint64    // held sends need a peek of this number or later
 
 	oldest   sighting // of its oldest message, when that was first seen; zero if none is known
@@ -69,6 +73,8 @@ func (v *view) renumber() { v.from, v.end, v.oldest, v.measured = 0, 0, sighting
 
 // holding reports whether sends are waiting for a peek.
 func (v *view) holding() bool { return v.awaited > v.clearAt && !v.distant }
+
+func (v *view) heldFor(now time.Time) time.Duration { return now.Sub(cmp.Or(v.heldSince, now)) }
 
 // stuck reports whether the entity's oldest message has outlasted a hold.
 func (v *view) stuck(now time.Time) bool {
@@ -102,6 +108,9 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 	case !q.answering(now), v.distant, now.Before(v.holdFrom):
 		return Verdict{Way: Behind}
 	case mayHold:
+		if v.heldSince.IsZero() {
+			v.heldSince, v.holdGap = now, pace.Backoff{}
+		}
 		send.heldSince, v.awaited = cmp.Or(send.heldSince, now), max(v.awaited, send.begunAfter+1)
 		if q.peeking {
 			return Verdict{Way: Hold, Until: q.peekBegun.Add(MaxHold)}
@@ -112,7 +121,8 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 	if unanswered := wasHeld && q.answered <= send.begunAfter; unanswered && !v.following {
 		return q.overtakeUnseen()
 	}
-	if heldInVain := wasHeld && now.Sub(send.heldSince) >= MaxHold/2; heldInVain {
+	// One short hold that runs out says little, but a second of them says as much as a long one.
+	if wasHeld && (now.Sub(send.heldSince) >= MaxHold/2 || v.heldFor(now) >= MaxHold) {
 		v.stopHolding(now)
 	}
 	return Verdict{Way: Behind}
@@ -124,6 +134,7 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 func (v *view) stopHolding(now time.Time) {
 	next := now.Add(MaxHold + holdPeriod).Truncate(holdPeriod)
 	v.holdFrom, v.awaited = now.Add(next.Sub(now)), 0 // by way of a duration, in case the clock is set
+	v.heldSince = time.Time{}
 }
 
 func (e *Entity) parkedHere(now time.Time) {
@@ -141,11 +152,11 @@ func (e *Entity) followAsOne(now time.Time) {
 func (q *Queue) nextQuestion(now time.Time) (peek Peek, wake time.Time) {
 	var subject *Entity
 	for _, e := range q.entities {
-		if at, needed := e.nextLook(now); needed && (subject == nil || at.Before(wake)) {
+		if at := e.nextLook(now); subject == nil || at.Before(wake) {
 			subject, wake = e, at
 		}
 	}
-	if subject == nil || now.Before(wake) {
+	if now.Before(wake) {
 		return Peek{}, wake
 	}
 	v := &subject.view
@@ -163,20 +174,22 @@ func (q *Queue) nextQuestion(now time.Time) (peek Peek, wake time.Time) {
 	return Peek{From: v.from, Count: 1, Urgent: !v.following || shortOfTime}, time.Time{}
 }
 
-// nextLook tells when the entity needs its next peek, if it does. That may be long past.
-func (e *Entity) nextLook(now time.Time) (at time.Time, needed bool) {
+// nextLook tells when the entity needs its next peek. That may be long past.
+func (e *Entity) nextLook(now time.Time) time.Time {
 	q, v := e.Queue, &e.view
 	switch {
 	case q.peekErr != nil:
-		return q.poll.at, true
+		return q.poll.at
 	case q.answered == 0, q.questions.slow(), v.measure:
-		return v.lookedAt, true
+		return v.lookedAt
 	case v.holding():
-		return v.lookedAt.Add(v.holdGap.Last() - q.questions.took), true
+		return v.lookedAt.Add(v.holdGap.Last() - q.questions.took)
+	case !v.following:
+		return v.lookedAt.Add(idleGap)
 	case v.stuck(now), v.pageSize > 0:
-		return later(v.lookedAt.Add(pollGap), q.affordableAt()), v.following
+		return later(v.lookedAt.Add(pollGap), q.affordableAt())
 	}
-	return later(later(v.lookedAt, v.parkedAt.Add(-followGap)).Add(followGap), q.affordableAt()), v.following
+	return later(later(v.lookedAt, v.parkedAt.Add(-followGap)).Add(followGap), q.affordableAt())
 }
 
 // reach is how far past the oldest message the queue may end for a hold to be worth it: what the
@@ -217,7 +230,7 @@ func (q *Queue) advanceQuestions(now time.Time, page []Message) {
 // look takes a page that would hold the entity's oldest message, if it went far enough.
 func (e *Entity) look(now time.Time, page []Message) {
 	q, v := e.Queue, &e.view
-	own := slices.IndexFunc(page, func(m Message) bool { return m.Entity == e.id })
+	own := slices.IndexFunc(page, e.waitsFor(now))
 	switch {
 	case len(page) == 0:
 		*v = view{
@@ -234,6 +247,17 @@ func (e *Entity) look(now time.Time, page []Message) {
 	}
 }
 
+// waitsFor returns a test for the messages that count as the entity's. While it follows the backlog, those
+// of another that follows it do too, unless they are stuck: the syphon takes them sooner than they could be read.
+func (e *Entity) waitsFor(now time.Time) func(Message) bool {
+	return func(m Message) bool {
+		drainsBeside := func(other *Entity) bool {
+			return other.id == m.Entity && other.view.following && !other.view.stuck(now)
+		}
+		return m.Entity == e.id || e.view.following && slices.ContainsFunc(e.Queue.entities, drainsBeside)
+	}
+}
+
 // seeOldest notes that m is the oldest of the entity's messages.
 func (e *Entity) seeOldest(now time.Time, m Message) {
 	v := &e.view
@@ -245,7 +269,7 @@ func (e *Entity) seeOldest(now time.Time, m Message) {
 		v.oldest = sighting{m.Sequence, now}
 	}
 	if v.end > 0 && m.Sequence >= v.end {
-		v.clearAt, v.end = max(v.clearAt, v.endAt), 0
+		v.clearAt, v.end, v.heldSince = max(v.clearAt, v.endAt), 0, time.Time{}
 	}
 	v.lookedAt, v.pageSize = now, 0
 	v.holdGap.Next(handOverGap, longestHoldGap, pace.NoJitter)

@@ -188,6 +188,88 @@ func TestAFleetLeavesABacklogThatItsTrafficNeverLetsRunEmpty(t *testing.T) {
 	})
 }
 
+func TestAFleetLeavesTheBacklogUnderSteadyTraffic(t *testing.T) {
+	type setting struct {
+		entities             []string
+		roundTrip, parkAfter time.Duration
+	}
+	rig.Cases(t, map[string]setting{
+		"two entities share the queue": {[]string{"orders", "invoices"}, 100 * time.Millisecond, 0},
+		"ParkAfter shortens the holds": {[]string{"orders"}, 20 * time.Millisecond, 500 * time.Millisecond},
+	}, func(r *rig.Rig, s setting) {
+		r.Latency(s.roundTrip)
+		syphon(r, 1)
+		replicas := r.Replicas(3, rig.Options{OrderAcrossProcesses: true, OrderedEntities: s.entities, BacklogQueueCount: 1, ParkAfter: s.parkAfter})
+		ctx, stop := context.WithCancel(r.Ctx)
+		var sending sync.WaitGroup
+		defer sending.Wait()
+		defer stop()
+		sending.Go(func() {
+			for i := 0; ctx.Err() == nil; i++ {
+				m := &rig.Message{SessionID: new(fmt.Sprint(i % 23))}
+				sending.Go(func() { assert.NoError(r, replicas[i%3].Send(r.Ctx, s.entities[i%len(s.entities)], m)) })
+				time.Sleep(17 * time.Millisecond)
+			}
+		})
+		for _, change := range []func(*pairedns.Sender, string) error{(*pairedns.Sender).FailOver, (*pairedns.Sender).FailBack} {
+			time.Sleep(3 * time.Second)
+			for _, replica := range replicas {
+				for _, entity := range s.entities {
+					require.NoError(r, change(replica, entity))
+				}
+			}
+		}
+		for range 15 {
+			parked := r.Secondary.Counts("").Sent
+			require.Positive(r, parked)
+			if time.Sleep(2 * time.Second); r.Secondary.Counts("").Sent == parked {
+				return
+			}
+		}
+		r.Fatal("sends are still being parked")
+	})
+}
+
+func TestAnEntityLeavesAQueueInWhichAnotherOrderedOneIsStuck(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Primary.Break("invoices", rig.Disabled)
+		s := r.Pair(rig.Options{OrderAcrossProcesses: true, OrderedEntities: []string{"orders", "invoices"}, BacklogQueueCount: 1})
+		require.NoError(r, s.FailOver("invoices"))
+		require.NoError(r, s.FailOver("orders"))
+		for _, body := range rig.Numbered("m", 5) {
+			r.Send(s, "invoices", body)
+			r.Send(s, "orders", body)
+		}
+		require.NoError(r, s.FailBack("orders"))
+		syphon(r, 1)
+		rig.Pass(30 * time.Second)
+		require.False(r, s.Status().Ordered[0].Following)
+		require.True(r, s.Status().Ordered[1].Following)
+		require.Equal(r, rig.Numbered("m", 5), r.Arrived("orders"))
+	})
+}
+
+func TestAnIdleReplicaNeedsNoDialToAskADistantSecondary(t *testing.T) {
+	rig.Cases(t, map[string]func(*rig.Rig){
+		"idle for long": func(*rig.Rig) { rig.Pass(70 * time.Minute) },
+		"its connection was cut": func(r *rig.Rig) {
+			r.Secondary.Break("", rig.Refuse)
+			rig.Pass(time.Second)
+			r.Secondary.Mend("")
+			rig.Pass(70 * time.Second)
+		},
+	}, func(r *rig.Rig, idle func(*rig.Rig)) {
+		r.Latency(150 * time.Millisecond)
+		p := start(r, rig.Options{OrderAcrossProcesses: true, CheckInterval: -1})
+		p.send("a")
+		idle(r)
+		r.Fill("orders", 1)
+		p.send("-")
+		require.Len(r, r.Parked(), 2)
+		require.Empty(r, p.lost())
+	})
+}
+
 func TestAHealthySendAsksInOneRoundTripWhichConcurrentSendsShare(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		const roundTrip = 20 * time.Millisecond
@@ -195,9 +277,8 @@ func TestAHealthySendAsksInOneRoundTripWhichConcurrentSendsShare(t *testing.T) {
 		p := start(r, rig.Options{OrderAcrossProcesses: true, CheckInterval: -1})
 		p.send("a")
 		rig.Pass(time.Second)
+		require.Less(r, peekRate(r, func() { rig.Pass(4*time.Minute + 30*time.Second) }), 0.05, "an idle replica asks once a minute")
 		before := r.Secondary.Counts("")
-		rig.Pass(4 * time.Minute)
-		require.Equal(r, before, r.Secondary.Counts(""), "an idle replica asks nothing")
 		require.Equal(r, 2*roundTrip, p.send("a"))
 
 		var sending sync.WaitGroup

@@ -81,7 +81,7 @@ func TestOnlyAKeyWithMessagesParkedFollowsTheBacklog(t *testing.T) {
 		rig.Pass(time.Minute)
 		since := time.Now()
 		p.parkDuringDrill("a", "-")
-		rig.Pass(5 * time.Minute)
+		rig.Pass(time.Hour)
 		require.Zero(r, p.send("a", "b", "-"), "with no syphon, no send is held")
 		require.Equal(r, []string{"b 000004"}, r.Arrived("orders"))
 		require.Equal(r, pairedns.OrderStatus{Name: "orders", BacklogQueue: rig.FirstQueue, Following: true, Since: since, Keys: 2}, p.status())

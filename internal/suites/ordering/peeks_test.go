@@ -95,6 +95,20 @@ func TestMessagesThatWereParkedUnderAnotherBacklogQueueCountAreReported(t *testi
 	})
 }
 
+func TestAnotherBacklogQueueCountIsReportedAfterAStartDuringAFault(t *testing.T) {
+	rig.Cases(t, map[string]rig.Fault{"refusing": rig.Refuse, "throttling": rig.Busy}, func(r *rig.Rig, fault rig.Fault) {
+		earlier := start(r, rig.Options{BacklogQueueCount: 2})
+		earlier.parkDuringDrill("a")
+		crash(earlier.Sender)
+		r.Secondary.Break("", fault)
+		p := start(r, rig.Options{BacklogQueueCount: 3})
+		rig.Pass(10 * time.Second)
+		r.Secondary.Mend("")
+		rig.Pass(2 * time.Minute)
+		p.requireOneLoss("BacklogQueueCount")
+	})
+}
+
 func TestScheduledMessagesInAnotherQueueAreNoLossOfOrder(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		earlier := start(r, rig.Options{BacklogQueueCount: 2})
