@@ -29,7 +29,8 @@ type CheckStatus struct {
 // fails until the primary accepts them.
 //
 // With the Listen right on the secondary, a process that has parked messages and runs no syphon also
-// reports that no syphon holds the lease, for as long as messages are parked.
+// reports that no syphon holds the lease, for as long as messages are parked. On Basic, or with
+// SkipProvisioning and no lease queue, it can tell only once the primary has been back for a while.
 //
 // With the Manage right on the secondary, it also reports backlog queues that are full or have
 // settings that put messages at risk. That takes two management calls for each queue.
