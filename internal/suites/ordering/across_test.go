@@ -249,6 +249,19 @@ func TestAnEntityLeavesAQueueInWhichAnotherOrderedOneIsStuck(t *testing.T) {
 	})
 }
 
+func TestAnEmptyPagePastAnEntitysMessagesSaysNothingOfThatEntity(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		r.Latency(20 * time.Millisecond)
+		s := r.Pair(rig.Options{OrderAcrossProcesses: true, OrderedEntities: []string{"orders", "invoices"}, BacklogQueueCount: 1})
+		r.Fill("invoices", 1)
+		held := rig.Later(func() error { return s.Send(r.Ctx, "invoices", rig.Text("later")) })
+		r.Send(s, "orders", rig.Numbered("m", 10)...) // each of which asks what lies after the parked message
+		require.NoError(r, held())
+		require.Len(r, r.Arrived("orders"), 10)
+		require.Empty(r, r.Arrived("invoices"))
+	})
+}
+
 func TestAnIdleReplicaNeedsNoDialToAskADistantSecondary(t *testing.T) {
 	rig.Cases(t, map[string]func(*rig.Rig){
 		"idle for long": func(*rig.Rig) { rig.Pass(70 * time.Minute) },
