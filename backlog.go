@@ -8,15 +8,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/backlog"
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/order"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // A backlogPlace is a pair's backlog queues, as a place to send to.

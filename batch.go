@@ -9,9 +9,9 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/pairedns/pairedns/internal/failover"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 // A MessageBatch holds messages that are sent together. [EntitySender.NewMessageBatch] makes one. It

@@ -8,11 +8,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // checkParallel is how many links a check opens at once.

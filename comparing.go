@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 const (

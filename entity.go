@@ -11,9 +11,9 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/pairedns/pairedns/internal/failover"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 // An EntitySender sends to one queue or topic, with the methods of *azservicebus.Sender. Its sends

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/feed"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 

@@ -4,8 +4,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/hookguard"
-	"github.com/pairedns/pairedns/internal/message"
 )
 
 // guardHooks returns hooks that log a panic and go on. Hooks run in the middle of a send, and between

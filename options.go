@@ -13,9 +13,9 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
-	"github.com/pairedns/pairedns/internal/failover"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 

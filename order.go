@@ -8,12 +8,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/order"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // OrderStatus is the state of one entity in [SendAvailabilityOptions.OrderedEntities].

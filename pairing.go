@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/feed"
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/forward"
 )

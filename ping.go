@@ -7,7 +7,7 @@ import (
 	"github.com/Azure/go-amqp"
 	"github.com/google/uuid"
 
-	"github.com/pairedns/pairedns/internal/probe"
+	"github.com/pairedns/pairedns/internal/health/probe"
 )
 
 const pingContentType = "application/vnd.ms-servicebus-ping"

@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 const (

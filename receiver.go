@@ -12,9 +12,9 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/inbox"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // The SDK's limit on one call, and its default for TimeAfterFirstMessage.

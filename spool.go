@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
-	"github.com/pairedns/pairedns/internal/failover"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/forward"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 // Status is what this process knows of its pair at one moment. In JSON, each error is its text.

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/syphon"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )

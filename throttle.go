@@ -3,9 +3,9 @@ package pairedns
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // A throttle is one call's wait after a place has said that it is busy. Other calls go on: if they

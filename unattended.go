@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/provision"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 

@@ -11,8 +11,8 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/inbox"
-	"github.com/pairedns/pairedns/internal/names"
 )
 
 var errPanicked = errors.New("the handler panicked")

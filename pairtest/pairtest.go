@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // A Pair is two fake namespaces. It is safe for concurrent use.

@@ -9,11 +9,11 @@ import (
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
-	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/provision"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // A backlog is one primary's queues on the secondary.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // The roles that a process can have.

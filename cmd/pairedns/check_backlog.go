@@ -5,9 +5,9 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // checkBacklog tests the secondary: a sender parks there, and a syphon reads there.

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/order/decide"
-	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // checkOrderedFlag refuses what a service could not be set up with.

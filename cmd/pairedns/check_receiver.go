@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // plainSources is plainEntities for a receiver, which reads subscriptions too.

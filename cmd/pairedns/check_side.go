@@ -8,11 +8,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // A side is one namespace under check, and what has been learnt of it.

@@ -3,8 +3,8 @@ package main
 import (
 	"context"
 
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/provision"
 )
 
 // checkStandbys tests the secondary's standbys. primary is nil if it was not given.

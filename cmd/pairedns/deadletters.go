@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 type deadLetter struct {

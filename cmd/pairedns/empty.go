@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/internal/alias"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 const (

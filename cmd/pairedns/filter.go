@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // settings are the flags that all commands share.

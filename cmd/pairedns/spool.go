@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/spool/disk"
 )
 

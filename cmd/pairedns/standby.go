@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/bus/provision"
 )
 
 func addStandbyFlag(command *cobra.Command, standbys *[]string, purpose string) {

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/provision"
+	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // A standbyStatus is a standby queue, or one subscription of a standby topic.

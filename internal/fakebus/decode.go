@@ -6,7 +6,7 @@ import (
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // decode turns a message into go-amqp's form, leaving out the sections, and the

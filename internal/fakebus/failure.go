@@ -7,7 +7,7 @@ import (
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // The service's own error conditions.

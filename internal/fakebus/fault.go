@@ -8,7 +8,7 @@ import (
 	"github.com/Azure/go-amqp"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // A Fault is a way for a namespace or an entity to misbehave. Short of losing

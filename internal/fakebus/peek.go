@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // The limits of one page.

@@ -4,7 +4,7 @@ import (
 	"net/http"
 
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // recall receives deferred messages by sequence number: all of them, or none.

@@ -2,7 +2,7 @@ package fakebus
 
 import (
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // renewLocks renews every lock that is still held, and fails if any is not.

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/message"
 )
 
 // logInterval spares the log a stack for every message, since a hook may panic for each.

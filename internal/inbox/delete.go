@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // This file is ReceiveModeReceiveAndDelete. A message is received under lock, and completed as it is

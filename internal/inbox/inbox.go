@@ -9,7 +9,7 @@
 //     retrier.go runs it again while it fails.
 //   - sessions.go accepts sessions for handlers, and session.go works through one.
 //
-// The SDK's receiver can neither release nor drain, so each side is an internal/reader.
+// The SDK's receiver can neither release nor drain, so each side is an internal/bus/reader.
 package inbox
 
 import (

@@ -5,11 +5,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
+	"github.com/pairedns/pairedns/internal/bus/reader"
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
-	"github.com/pairedns/pairedns/internal/lockterm"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // A sideLink is its side's until it fails or is drained. It stays open for as long as a message may still

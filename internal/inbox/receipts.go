@@ -9,8 +9,8 @@ import (
 
 	"github.com/Azure/go-amqp"
 
-	"github.com/pairedns/pairedns/internal/lockterm"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // A receipt is where a message came from. It must not refer to the message.

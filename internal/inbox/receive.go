@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // A call is a Receive that is waiting.

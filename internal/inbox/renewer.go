@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/lockterm"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // maxUnanswered bounds the renewals of one lock that are under way. At the shortest lock's pace

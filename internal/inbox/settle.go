@@ -11,10 +11,10 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp ends the

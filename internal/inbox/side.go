@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/gate"
 	"github.com/pairedns/pairedns/internal/inbox/decide"
-	"github.com/pairedns/pairedns/internal/lockterm"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // standby is the index of the secondary's side.

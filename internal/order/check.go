@@ -8,11 +8,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/order/decide"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // Check peeks, on the check's connection, at each of the entities' queues that could be reached. Both

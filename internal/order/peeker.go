@@ -4,12 +4,12 @@ import (
 	"context"
 	"sync"
 
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/order/decide"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // partitionSize is how many sequence numbers a partition has. Their top 16 bits name it.

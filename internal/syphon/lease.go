@@ -7,11 +7,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/conn"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/lockterm"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 

@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/reader"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 

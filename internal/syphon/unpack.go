@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/message"
-	"github.com/pairedns/pairedns/internal/names"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/reader"
+	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/syphon/decide"
 )
 

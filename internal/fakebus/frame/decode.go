@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // descriptorCodes holds the names that the standard allows in place of codes.

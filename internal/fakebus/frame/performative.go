@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // Each performative has the fields that the broker reads or writes. A Parse

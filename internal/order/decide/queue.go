@@ -23,8 +23,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/pace"
 )
 

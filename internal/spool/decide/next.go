@@ -3,7 +3,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 

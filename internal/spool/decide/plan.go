@@ -5,7 +5,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
 	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/spool"
 )

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
 	"github.com/pairedns/pairedns/internal/pace"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 

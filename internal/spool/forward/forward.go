@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/decide"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/bus/links"
 )
 
 func sizeLimits(r *rig) {

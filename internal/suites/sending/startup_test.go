@@ -12,7 +12,7 @@ import (
 
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
-	"github.com/pairedns/pairedns/internal/names"
+	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/fakebus/frame"
-	"github.com/pairedns/pairedns/internal/wire"
+	"github.com/pairedns/pairedns/internal/format/wire"
 )
 
 // fields is what a client has put on the wire, one value to a line: where it stands, such as

@@ -3,7 +3,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // An Action is something to be done. Most are answered by an [Event], which says so; the machine

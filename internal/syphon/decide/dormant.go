@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // A drain may have thousands of destinations, and an event concerns few of them. So a step looks only

@@ -3,7 +3,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/links"
+	"github.com/pairedns/pairedns/internal/bus/links"
 )
 
 // An Event is something that has happened. Its Queue is an index of Config.Queues, and its Entity

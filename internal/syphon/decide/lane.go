@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // retryCost spaces out the passes of a lane with many failures, by so much for each.

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/lockterm"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // lockState is one message's part of its queue's locks.

@@ -3,7 +3,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 const (

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 func atAttach(k failure.Kind, text string) error {

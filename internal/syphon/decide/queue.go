@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/lockterm"
 )
 
 // The wait before a queue that has failed is polled again: brief for a dropped connection, and at

@@ -11,8 +11,8 @@ import (
 	"github.com/cockroachdb/datadriven"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pairedns/pairedns/internal/capacity"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // TestScripts plays each file in testdata against the model, where an answer takes 10 ms. After a

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 func kind(k failure.Kind, text string) error { return &failure.Error{Kind: k, Err: errors.New(text)} }

@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // maxKeysAtOnce bounds the sends under way to a destination whose batches have one key each.

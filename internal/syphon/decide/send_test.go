@@ -6,8 +6,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/capacity"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 func TestAnExpiredMessageStaysWhileAnOlderOneOfItsKeyIsNotHome(t *testing.T) {

@@ -3,7 +3,7 @@ package decide
 import (
 	"time"
 
-	"github.com/pairedns/pairedns/internal/deadline"
+	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // nextWake is the next moment at which a decision may change though no event has come, or zero if

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/capacity"
-	"github.com/pairedns/pairedns/internal/failover"
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 var epoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)

@@ -5,10 +5,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/pace"
-	"github.com/pairedns/pairedns/internal/reader"
 )
 
 // DefaultRate leaves most of the Standard tier's 1,000 credits a second to senders and the syphon.

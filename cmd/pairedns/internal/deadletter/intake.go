@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 // An intake takes hold of each dead letter as it comes, so that its lock is renewed while the run

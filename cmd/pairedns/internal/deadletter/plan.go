@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/message"
+	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/format/message"
 )
 
 // A Job is what to do with which dead letters.

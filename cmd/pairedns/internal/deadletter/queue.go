@@ -7,9 +7,9 @@ import (
 	"log/slog"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/reader"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 // A Queue is the dead letters of one backlog queue. If that does not exist, the methods return an

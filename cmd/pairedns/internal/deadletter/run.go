@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/internal/alias"
+	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/links"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 const (

@@ -12,11 +12,11 @@ import (
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
-	"github.com/pairedns/pairedns/internal/alias"
-	"github.com/pairedns/pairedns/internal/conn"
-	"github.com/pairedns/pairedns/internal/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/conn"
+	"github.com/pairedns/pairedns/internal/bus/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/fakebus"
-	"github.com/pairedns/pairedns/internal/reader"
+	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 const (

@@ -1,0 +1,41 @@
+package provision_test
+
+import (
+	"log/slog"
+	"testing"
+	"testing/synctest"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"github.com/stretchr/testify/require"
+
+	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/fakebus"
+)
+
+func TestListingNamesASilentManagementAPI(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ns := fakebus.New("secondary", nil)
+		defer ns.Close()
+		client, err := admin.NewClientFromConnectionString(ns.ConnectionString(), ns.AdminOptions())
+		require.NoError(t, err)
+		ns.Break("", fakebus.Fault{Silent: true})
+
+		_, err = provision.New(client, slog.New(slog.DiscardHandler)).List(t.Context())
+		require.EqualError(t, err, "no answer from the management API within 30s")
+	})
+}
+
+func TestAQueueCreatedBetweenTwoPagesHasNoOtherListedTwice(t *testing.T) {
+	ns := newSide(t, "secondary", fakebus.Standard)
+	ns.CreateQueue("orders", nil)
+	pages := 0
+	ns.InterceptAdmin(func(string, string) int {
+		if pages++; pages == 2 {
+			ns.CreateQueue("invoices", nil)
+		}
+		return 0
+	})
+	depths, err := ns.provisioner.List(t.Context())
+	require.NoError(t, err)
+	require.Equal(t, []provision.Depth{{Queue: "orders"}}, depths)
+}
