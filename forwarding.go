@@ -16,8 +16,8 @@ import (
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/order"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/decide"
 	"github.com/pairedns/pairedns/internal/spool/forward"
+	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
 // startForwarding empties the spool until the primary's factory ends, and then closes it. It counts
@@ -47,8 +47,8 @@ func (s *Sender) startForwarding() {
 // namespaces are a pair's, as the places that its spool empties into.
 type namespaces struct{ *Sender }
 
-func (s namespaces) Capacity(side decide.Side) *capacity.Namespace {
-	if side == decide.Primary {
+func (s namespaces) Capacity(side spoolplan.Side) *capacity.Namespace {
+	if side == spoolplan.Primary {
 		return s.primary.endpoint.Capacity()
 	}
 	return s.options.Secondary.endpoint.Capacity()
@@ -56,9 +56,9 @@ func (s namespaces) Capacity(side decide.Side) *capacity.Namespace {
 
 // Probe dials anew, as an open connection may be half dead. It attaches no link, so an entity that
 // is silent does not make its namespace seem so.
-func (s namespaces) Probe(ctx context.Context, to decide.Side, entity string) error {
+func (s namespaces) Probe(ctx context.Context, to spoolplan.Side, entity string) error {
 	pool, begun := s.links, time.Now()
-	if to == decide.Secondary {
+	if to == spoolplan.Secondary {
 		pool, entity = s.backlog.links, s.backlog.Names[0]
 	}
 	dialer := conn.NewDialer(ctx, pool.Endpoint(), s.options.AttemptTimeout)
@@ -82,11 +82,11 @@ func (s namespaces) Attach(ctx context.Context, entity string, fresh bool) error
 	return err
 }
 
-func (s namespaces) Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) (d forward.Delivery) {
+func (s namespaces) Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) (d forward.Delivery) {
 	e := s.entities.Acquire(t.Lane.Name)
 	defer s.entities.Put(e)
 	sent, route := time.Now(), RoutePrimary
-	if t.To == decide.Primary {
+	if t.To == spoolplan.Primary {
 		d = s.toPrimary(ctx, e, t, forward.Batch(messages))
 	} else {
 		d, route = s.toSecondary(ctx, e, t.Lane, messages)
@@ -104,7 +104,7 @@ var errStillParked = errors.New("the spool could not park it behind them")
 
 // toPrimary makes an attempt even if the entity has failed over, unless that was by hand. Only a
 // success is recorded: the spool's own haste, or one bad message, must not turn live sends away.
-func (s namespaces) toPrimary(ctx context.Context, e *failover.Entity, t *decide.Transfer, messages []*message.Message) forward.Delivery {
+func (s namespaces) toPrimary(ctx context.Context, e *failover.Entity, t *spoolplan.Transfer, messages []*message.Message) forward.Delivery {
 	ticket, _, admitted := e.Begin(true)
 	if !admitted {
 		return forward.Delivery{Err: errManual}

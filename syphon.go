@@ -9,7 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/syphon"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // SyphonOptions are the settings of the syphon.
@@ -155,7 +155,7 @@ func (s *Sender) startSyphon() {
 func (s *Sender) syphonConfig() syphon.Config {
 	options := s.options.Syphon
 	config := syphon.Config{
-		Config: decide.Config{
+		Config: syphonplan.Config{
 			// A queue that this pair had to leave out may be in use by another process.
 			Queues:       s.backlog.Names,
 			Timeout:      s.options.AttemptTimeout,

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/pairedns/pairedns/internal/bus/provision"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // checkOrderedFlag refuses what a service could not be set up with.
@@ -31,7 +31,7 @@ func (c *checkCommand) checkOrderedFlag(b *backlog) error {
 func (s *side) checkOrder(ctx context.Context, entities, missing []string) {
 	const check = "order"
 	for _, entity := range entities {
-		queue := s.queues[decide.QueueOf(entity, len(s.queues))]
+		queue := s.queues[orderplan.QueueOf(entity, len(s.queues))]
 		parks := entity + " parks in " + queue
 		switch {
 		case slices.Contains(missing, queue):

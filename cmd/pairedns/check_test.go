@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // troubles runs check, and returns a line for each warning and failure.
@@ -226,7 +226,7 @@ func TestASkippedTestIsNeverAPass(t *testing.T) {
 }
 
 func TestCheckTellsWhatKeepsAnOrderedEntityFromItsOrder(t *testing.T) {
-	own := []string{queue0, queue1}[decide.QueueOf("orders", 2)]
+	own := []string{queue0, queue1}[orderplan.QueueOf("orders", 2)]
 	for want, harm := range map[string]func(*world){
 		`failed secondary order: orders .*` + own + `.* is missing`:     func(w *world) { w.secondary.Delete(own) },
 		`failed secondary order: orders .*` + own + `.* is partitioned`: func(w *world) { w.secondary.CreateQueue(own, &fakebus.QueueOptions{Partitioned: true}) },

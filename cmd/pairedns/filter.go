@@ -10,13 +10,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/internal/format/alias"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // knownReasons are those that the syphon or the service gives a dead letter.
 var knownReasons = []string{
-	decide.ReasonNoDestination, decide.ReasonInvalidDestination, decide.ReasonNotAllowed, decide.ReasonNotFound,
-	decide.ReasonMalformed, decide.ReasonRefused, decide.ReasonKeepsFailing, decide.ReasonExpired,
+	syphonplan.ReasonNoDestination, syphonplan.ReasonInvalidDestination, syphonplan.ReasonNotAllowed, syphonplan.ReasonNotFound,
+	syphonplan.ReasonMalformed, syphonplan.ReasonRefused, syphonplan.ReasonKeepsFailing, syphonplan.ReasonExpired,
 	"TTLExpiredException", "MaxDeliveryCountExceeded",
 }
 

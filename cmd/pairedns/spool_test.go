@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/disk"
 )
@@ -96,7 +96,7 @@ func (w *world) parkOrdered(queue, entity string) {
 
 func TestSpoolSendLearnsFromTheFolderWhatIsOrderedAndWhereItParks(t *testing.T) {
 	w := newWorld(t)
-	require.NotZero(t, decide.QueueOf("orders", 7))
+	require.NotZero(t, orderplan.QueueOf("orders", 7))
 	w.parkOrdered(queue0, "orders")
 	w.primary.CreateQueue("invoices", nil)
 	dir, store := w.openSpool("orders", "invoices")
@@ -117,7 +117,7 @@ func (w *world) olderSpool() (dir, queue string) {
 }
 
 func TestSpoolSendKeepsOrderInAnOlderFolderUnlessItIsToldWhatIsOrdered(t *testing.T) {
-	require.NotZero(t, decide.QueueOf("invoices", 10))
+	require.NotZero(t, orderplan.QueueOf("invoices", 10))
 	for flag, toPrimary := range map[string]int{"--json": 0, "--backlog-queues=1": 0, "--ordered=orders": 3} {
 		t.Run(flag, func(t *testing.T) {
 			w := newWorld(t)

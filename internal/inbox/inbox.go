@@ -1,5 +1,5 @@
 // Package inbox merges what one entity delivers on two namespaces. Its rules are in
-// internal/inbox/decide, and this package is the I/O that they ask for.
+// internal/inbox/inboxplan, and this package is the I/O that they ask for.
 //
 //   - side.go keeps a link to each namespace, trouble.go records its failures, and link.go reads a
 //     link and releases its messages.
@@ -20,7 +20,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns/internal/gate"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // A Message is what the application is handed.
@@ -33,7 +33,7 @@ type lockedMessage struct {
 }
 
 // An arrival is a lockedMessage that has not been handed over.
-type arrival = decide.Message[lockedMessage]
+type arrival = inboxplan.Message[lockedMessage]
 
 // Options are what both sides share.
 type Options struct {
@@ -52,7 +52,7 @@ type Options struct {
 // At most one of call and processor is set. Every change to flow is followed by a step, under the same lock.
 type Inbox struct {
 	options  Options
-	sides    [decide.Sides]*side
+	sides    [inboxplan.Sides]*side
 	receipts *receipts
 	running  *gate.Gate // of the sides
 	life     context.Context
@@ -61,14 +61,14 @@ type Inbox struct {
 
 	mu        sync.Mutex // guards the sides' state too
 	started   bool
-	flow      decide.Flow[lockedMessage]
+	flow      inboxplan.Flow[lockedMessage]
 	timer     timer
 	call      *call
 	processor *processor
 }
 
 // New returns an inbox of the primary and the secondary. It does no I/O.
-func New(options Options, sources [decide.Sides]Source) *Inbox {
+func New(options Options, sources [inboxplan.Sides]Source) *Inbox {
 	in := &Inbox{options: options, receipts: newReceipts(), running: gate.New(), serving: make(chan struct{}, 1)}
 	in.life, in.cut = context.WithCancel(context.Background())
 	in.timer.ring = func() { in.tell(in.timer.rang) }

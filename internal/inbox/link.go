@@ -9,7 +9,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/gate"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // A sideLink is its side's until it fails or is drained. It stays open for as long as a message may still
@@ -107,7 +107,7 @@ func (s *side) decode(d reader.Delivery) (*Message, reader.Outcome) {
 }
 
 // carryOut does a side's part of a plan. It is called under the lock.
-func (s *side) carryOut(plan decide.SidePlan[lockedMessage]) {
+func (s *side) carryOut(plan inboxplan.SidePlan[lockedMessage]) {
 	if s.life == nil || s.life.Err() != nil {
 		return
 	}

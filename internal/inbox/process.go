@@ -9,7 +9,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/feed"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // ProcessOptions are those of the root package, with their defaults filled in.
@@ -36,7 +36,7 @@ type processor struct {
 	// handling is its handlers' context, and ends after ShutdownTimeout, or with the side.
 	caller   context.Context
 	taking   context.Context
-	handling [decide.Sides]context.Context
+	handling [inboxplan.Sides]context.Context
 	running  sync.WaitGroup
 }
 
@@ -111,7 +111,7 @@ func (p *processor) enter(handling context.Context, begin func()) error {
 		p.handling[i] = s.bind(handling)
 		s.reported = false
 		if _, stale := errors.AsType[wrongMethod](s.err); stale { // this may be the right one
-			s.err, s.backoff = nil, decide.Backoff{}
+			s.err, s.backoff = nil, inboxplan.Backoff{}
 		}
 	}
 	if !p.stopping() {

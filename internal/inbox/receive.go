@@ -7,15 +7,15 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // A call is a Receive that is waiting.
 type call struct {
 	want   int
-	failed [decide.Sides]bool // the sides that could not attach when they last tried, during the call
-	ready  int                // as last noted
+	failed [inboxplan.Sides]bool // the sides that could not attach when they last tried, during the call
+	ready  int                   // as last noted
 	wake   chan struct{}
 }
 

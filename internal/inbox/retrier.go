@@ -7,17 +7,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 var errBackoffWithoutLocks = errors.New("pairedns: MaxBackoff tries a message again under its lock, and ReceiveModeReceiveAndDelete keeps none")
 
-// A retrier runs the handlers of a processor that has a MaxBackoff, when [decide.Retries] says.
+// A retrier runs the handlers of a processor that has a MaxBackoff, when [inboxplan.Retries] says.
 type retrier struct {
 	*processor
 
 	mu    sync.Mutex // taken before the inbox's and the scheduler's
-	rules *decide.Retries[*retried]
+	rules *inboxplan.Retries[*retried]
 	timer timer
 }
 
@@ -28,7 +28,7 @@ type retried struct {
 }
 
 func newRetrier(p *processor) *retrier {
-	r := &retrier{processor: p, rules: decide.NewRetries[*retried](p.MaxConcurrent, p.MaxBackoff)}
+	r := &retrier{processor: p, rules: inboxplan.NewRetries[*retried](p.MaxConcurrent, p.MaxBackoff)}
 	r.timer.ring = func() { r.tell(r.timer.rang) }
 	return r
 }
@@ -54,7 +54,7 @@ func (r *retrier) tell(event func()) {
 // tryUntilDone is [processor.try], repeated until the job succeeds, is given up, or loses its lock.
 func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
 	s, signals := j.receipt.side, &retried{j, make(chan struct{}, 1), make(chan struct{}, 1)}
-	entry := &decide.Job[*retried]{
+	entry := &inboxplan.Job[*retried]{
 		Item: signals, Side: s.index, Sequence: j.receipt.sequence, GiveUpAt: time.Now().Add(r.MaxLockRenewal),
 	}
 	r.tell(func() { r.rules.Add(entry) })
@@ -87,7 +87,7 @@ func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
 }
 
 // succeeded and failed report outside the lock, as a logger may be slow.
-func (r *retrier) succeeded(j *decide.Job[*retried]) {
+func (r *retrier) succeeded(j *inboxplan.Job[*retried]) {
 	var outageEnds bool
 	r.tell(func() { outageEnds = r.rules.Succeeded(time.Now(), j) })
 	if outageEnds {
@@ -95,7 +95,7 @@ func (r *retrier) succeeded(j *decide.Job[*retried]) {
 	}
 }
 
-func (r *retrier) failed(j *decide.Job[*retried], cause error) {
+func (r *retrier) failed(j *inboxplan.Job[*retried], cause error) {
 	var outageBegins bool
 	r.tell(func() { outageBegins = r.rules.Failed(time.Now(), j) })
 	if outageBegins {

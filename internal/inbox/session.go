@@ -11,7 +11,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/lockterm"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 const (
@@ -35,8 +35,8 @@ type Session struct {
 	scheduler *scheduler
 	side      *side
 	link      *reader.Session
-	entry     *decide.Session[*Session] // as the turns know it
-	started   chan struct{}             // it has been given a handler
+	entry     *inboxplan.Session[*Session] // as the turns know it
+	started   chan struct{}                // it has been given a handler
 
 	locked  context.Context // the handler's
 	lose    context.CancelCauseFunc
@@ -62,7 +62,7 @@ func (sc *scheduler) newSession(side *side, link *reader.Session) *Session {
 		scheduler: sc, side: side, link: link, accepted: time.Now(),
 		started: make(chan struct{}, 1), incoming: make(chan reader.Delivery, 1),
 	}
-	s.entry = &decide.Session[*Session]{Item: s, Side: side.index, ID: names.SessionKey(link.ID)}
+	s.entry = &inboxplan.Session[*Session]{Item: s, Side: side.index, ID: names.SessionKey(link.ID)}
 	s.locked, s.lose = context.WithCancelCause(sc.handling[side.index])
 	s.staying, s.leave = context.WithCancel(s.locked)
 	return s
@@ -220,7 +220,7 @@ func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
 			}
 		case d = <-incoming:
 			if !s.delivered {
-				s.delivered, s.fetch = true, decide.FetchTime(time.Since(s.accepted), s.link.RoundTrip(), len(d.Encoded))
+				s.delivered, s.fetch = true, inboxplan.FetchTime(time.Since(s.accepted), s.link.RoundTrip(), len(d.Encoded))
 				sc.tell(func() { sc.turns.Fetched(s.side.index, s.link.RoundTrip(), s.fetch) })
 			}
 			return d, true

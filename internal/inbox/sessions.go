@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // acceptWait is how long the service is asked to wait for a free session. A side that has been down
@@ -19,14 +19,14 @@ type scheduler struct {
 	*processor
 
 	mu    sync.Mutex
-	turns *decide.Turns[*Session]
+	turns *inboxplan.Turns[*Session]
 	timer timer
 }
 
 // ProcessSessions is Process for an entity that requires sessions.
 func (in *Inbox) ProcessSessions(ctx context.Context, handler func(context.Context, *Session, *Message) error, options ProcessOptions) error {
 	p := &processor{ProcessOptions: options, in: in, sessions: true, handler: handler}
-	sc := &scheduler{processor: p, turns: decide.NewTurns[*Session](options.MaxConcurrent)}
+	sc := &scheduler{processor: p, turns: inboxplan.NewTurns[*Session](options.MaxConcurrent)}
 	sc.timer.ring = func() { sc.tell(sc.timer.rang) }
 	// At the start this makes the first plan. At the stop it waits for the last to be carried out.
 	step := func() { sc.tell(func() {}) }
@@ -77,7 +77,7 @@ func (sc *scheduler) accept(s *side) {
 	if err == nil || noneFree {
 		s.markWorking()
 		sc.in.mu.Lock()
-		s.backoff = decide.Backoff{}
+		s.backoff = inboxplan.Backoff{}
 		sc.in.mu.Unlock()
 	}
 	switch {

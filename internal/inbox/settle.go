@@ -14,7 +14,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // frameRoom is how much a settlement on a link may carry. It must fit one frame, or go-amqp ends the
@@ -123,7 +123,7 @@ func (in *Inbox) onEitherSide(ctx context.Context, m *Message, operation func(co
 	in.tell(in.start)
 	ctx, found := context.WithCancel(ctx)
 	defer found()
-	var errs [decide.Sides]error
+	var errs [inboxplan.Sides]error
 	var attempts sync.WaitGroup
 	for i, s := range in.sides {
 		r := newReceipt(s, nil, reader.LockOf(m.LockToken))

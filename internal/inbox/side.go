@@ -12,7 +12,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/lockterm"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/gate"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
 // standby is the index of the secondary's side.
@@ -59,7 +59,7 @@ type side struct {
 	wanted   bool          // a link is, since the last try began
 	released chan struct{} // closed when the side stops releasing; nil unless that is awaited
 	locks    lockterm.Estimate
-	backoff  decide.Backoff
+	backoff  inboxplan.Backoff
 	err      error     // why it is down
 	reported bool      // the application has been told that
 	existed  bool      // the entity has been found there
@@ -134,7 +134,7 @@ func (s *side) maintain() {
 		s.in.mu.Lock()
 		s.backoff.Worked(time.Since(attached))
 		if err == nil { // it was drained, and the next call should not have to wait for a link
-			s.wanted, s.backoff = true, decide.Backoff{}
+			s.wanted, s.backoff = true, inboxplan.Backoff{}
 		}
 		s.in.mu.Unlock()
 		if err != nil {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/inbox/decide"
+	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
@@ -67,23 +67,23 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 }
 
 // troubleOf is called under the lock. Handlers serve entities that have no standby too.
-func (s *side) troubleOf(kind failure.Kind) decide.Trouble {
+func (s *side) troubleOf(kind failure.Kind) inboxplan.Trouble {
 	switch kind {
 	case failure.Missing:
 		if s.in.processor != nil && s.index == standby && !s.existed {
-			return decide.NoStandby
+			return inboxplan.NoStandby
 		}
-		return decide.Refusal
+		return inboxplan.Refusal
 	case failure.Denied, failure.Blocked, failure.Refused:
-		return decide.Refusal
+		return inboxplan.Refusal
 	default:
-		return decide.Outage
+		return inboxplan.Outage
 	}
 }
 
 // record marks the side as down, and reports whether the application is yet to be told. It is
 // called under the lock.
-func (s *side) record(a attempt, cause error, trouble decide.Trouble) (news bool) {
+func (s *side) record(a attempt, cause error, trouble inboxplan.Trouble) (news bool) {
 	s.err = s.describe(cause)
 	if failure.WrongReceiver(cause) {
 		s.err = wrongMethod{s.err, a.sessions}
@@ -93,6 +93,6 @@ func (s *side) record(a attempt, cause error, trouble decide.Trouble) (news bool
 	}
 	s.in.announce()
 	told := s.reported
-	s.reported = trouble != decide.NoStandby // which ends an outage that was reported
+	s.reported = trouble != inboxplan.NoStandby // which ends an outage that was reported
 	return s.reported && !told
 }

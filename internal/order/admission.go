@@ -8,11 +8,11 @@ import (
 
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // MaxHold is the longest that a send is held for a hand-over.
-const MaxHold = decide.MaxHold
+const MaxHold = orderplan.MaxHold
 
 // An Admission is one send's place in its entity's order. The zero Admission is that of a send that
 // has none. It is the one judge of whether an attempt breaks that order, wherever the attempt goes.
@@ -25,7 +25,7 @@ type Admission struct {
 	PassesSpool error
 
 	entity *Entity
-	way    decide.Way
+	way    orderplan.Way
 }
 
 // Admit finds a send's place. It may first hold the send, for a hand-over or for a peek.
@@ -41,7 +41,7 @@ func (e *Entity) Admit(ctx context.Context, messages []*message.Message, longest
 		now := time.Now()
 		held := now.Sub(begun)
 		verdict, peeked := e.state.Admit(now, &send, held < longestHold && ctx.Err() == nil), e.watcher.peeked
-		if verdict.Way != decide.Hold {
+		if verdict.Way != orderplan.Hold {
 			return Admission{Held: held, entity: e, way: verdict.Way, Cause: verdict.Cause}
 		}
 		e.keeper.mu.Unlock()
@@ -78,15 +78,15 @@ func keysOf(messages []*message.Message) (keys []string) {
 func (a *Admission) Entity() *Entity { return a.entity }
 
 // Behind reports whether the send is to be parked in its entity's queue before the primary is tried.
-func (a *Admission) Behind() bool { return a.way == decide.Behind }
+func (a *Admission) Behind() bool { return a.way == orderplan.Behind }
 
 // ParkedPart notes that some of a batch is in the entity's queue, so that the rest belongs behind it.
-func (a *Admission) ParkedPart() { a.way = decide.Behind }
+func (a *Admission) ParkedPart() { a.way = orderplan.Behind }
 
 // Overtaking returns what to call when an attempt may have reached the primary, or nil if the send
 // would be in order there.
 func (a *Admission) Overtaking() func() {
-	return a.reportIf(a.way != decide.Direct, "a message was sent to the primary, though earlier ones may still be parked")
+	return a.reportIf(a.way != orderplan.Direct, "a message was sent to the primary, though earlier ones may still be parked")
 }
 
 // Parking is Overtaking for an attempt on a backlog queue.

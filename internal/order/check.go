@@ -11,7 +11,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
@@ -24,7 +24,7 @@ func (k *Keeper) Check(ctx context.Context, dialer *conn.Dialer, reached []error
 		switch index := w.queue.Index; {
 		case reached[index] != nil:
 		case k.config.Partitioned(index):
-			errs[index] = decide.ErrPartitioned
+			errs[index] = orderplan.ErrPartitioned
 		default:
 			peeks.Go(func() {
 				encoded, err := reader.New(ctx, dialer, w.name).Peek(0, 1)
@@ -68,10 +68,10 @@ func (k *Keeper) findMisplaced(life context.Context) {
 const firstMisplacedRetry, longestMisplacedRetry = 5 * time.Second, time.Minute
 
 // awaitHead peeks at the first messages of the queue until it has a page, or an error that will not pass.
-func (p *peeker) awaitHead(life context.Context) ([]decide.Message, error) {
+func (p *peeker) awaitHead(life context.Context) ([]orderplan.Message, error) {
 	var retry pace.Backoff
 	for p.config.Secondary.Capacity().Wait(life, misplacedPage) {
-		page, err := p.peek(life, decide.Peek{Count: misplacedPage})
+		page, err := p.peek(life, orderplan.Peek{Count: misplacedPage})
 		switch failure.KindOf(err) {
 		case 0, failure.Missing, failure.Denied, failure.Refused, failure.Blocked:
 			return page, err

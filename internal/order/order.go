@@ -1,4 +1,4 @@
-// Package order keeps each key of an ordered entity in order through an outage. Package decide says
+// Package order keeps each key of an ordered entity in order through an outage. Package orderplan says
 // how. This one adds the lock, the clock and the peeks.
 package order
 
@@ -13,7 +13,7 @@ import (
 	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // Config is what a Keeper must know.
@@ -46,10 +46,10 @@ type Keeper struct {
 // New does no I/O.
 func New(config Config) *Keeper {
 	k := &Keeper{config: config, byName: map[string]*Entity{}, ended: make(chan struct{})}
-	tracker := decide.New(time.Now(), decide.Config{
+	tracker := orderplan.New(time.Now(), orderplan.Config{
 		Entities: config.Entities, QueueCount: len(config.Queues), AcrossProcesses: config.AcrossProcesses, Capacity: config.Secondary.Capacity(),
 	})
-	watchers := map[*decide.Queue]*watcher{}
+	watchers := map[*orderplan.Queue]*watcher{}
 	for _, q := range tracker.Queues {
 		watchers[q] = newWatcher(k, q)
 		k.watchers = append(k.watchers, watchers[q])
@@ -118,7 +118,7 @@ func (k *Keeper) Entity(path string) *Entity {
 type Entity struct {
 	keeper  *Keeper
 	watcher *watcher
-	state   *decide.Entity
+	state   *orderplan.Entity
 }
 
 // Name is as the options spell it.
@@ -143,12 +143,12 @@ func (e *Entity) Park(ctx context.Context, messages []*message.Message, send fun
 	k.mu.Lock()
 	e.state.EndParking(time.Now(), parking, keys, err)
 	if err == nil && k.config.Partitioned(e.Queue()) || e.state.Scattered() {
-		e.lose(decide.ErrPartitioned)
+		e.lose(orderplan.ErrPartitioned)
 	}
 	k.mu.Unlock()
 	e.watcher.wake()
 
-	if othersMustSee := k.config.AcrossProcesses && err == nil && len(keys) > 0; othersMustSee && !failure.Wait(ctx, decide.PeekLag) {
+	if othersMustSee := k.config.AcrossProcesses && err == nil && len(keys) > 0; othersMustSee && !failure.Wait(ctx, orderplan.PeekLag) {
 		e.Lose(errParkedUnseen)
 	}
 	return n, err
@@ -204,8 +204,8 @@ func (k *Keeper) LoseInSyphon(entity, queue string, cause error) {
 	}
 }
 
-// Status is [decide.Entity.Status].
-func (e *Entity) Status() decide.Status {
+// Status is [orderplan.Entity.Status].
+func (e *Entity) Status() orderplan.Status {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
 	status := e.state.Status(time.Now())

@@ -9,13 +9,13 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // partitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
 const partitionSize = 1 << 48
 
-// A peeker makes a [decide.Peek] at a backlog queue. It dials when it must, and has a connection of
+// A peeker makes a [orderplan.Peek] at a backlog queue. It dials when it must, and has a connection of
 // its own, so that a question never waits behind messages.
 type peeker struct {
 	config *Config
@@ -23,7 +23,7 @@ type peeker struct {
 	dialer *conn.Dialer
 }
 
-func (p *peeker) peek(life context.Context, peek decide.Peek) ([]decide.Message, error) {
+func (p *peeker) peek(life context.Context, peek orderplan.Peek) ([]orderplan.Message, error) {
 	wasOpen := p.dialer != nil
 	encoded, err := p.confirmed(life, peek)
 	kind := failure.KindOf(err)
@@ -38,11 +38,11 @@ func (p *peeker) peek(life context.Context, peek decide.Peek) ([]decide.Message,
 }
 
 // readPage fails if the messages' sequence numbers show that their queue is partitioned.
-func readPage(encoded [][]byte) (page []decide.Message, err error) {
+func readPage(encoded [][]byte) (page []orderplan.Message, err error) {
 	for _, m := range encoded {
 		label := alias.ReadLabel(m)
 		if label.Sequence >= partitionSize {
-			return nil, decide.ErrPartitioned
+			return nil, orderplan.ErrPartitioned
 		}
 		if label.ForLater { // which has no place in its entity's order
 			label.Path = ""
@@ -51,7 +51,7 @@ func readPage(encoded [][]byte) (page []decide.Message, err error) {
 		if label.Key == alias.SharedKey {
 			label.Key = ""
 		}
-		page = append(page, decide.Message{
+		page = append(page, orderplan.Message{
 			Sequence: label.Sequence, Enqueued: label.Enqueued, Entity: names.Key(label.Path), Key: label.Key,
 			Bytes: len(m), Deferred: label.Deferred, Unordered: unordered,
 		})
@@ -60,7 +60,7 @@ func readPage(encoded [][]byte) (page []decide.Message, err error) {
 }
 
 // confirmed returns an empty page only if two requests have had one.
-func (p *peeker) confirmed(life context.Context, peek decide.Peek) (page [][]byte, err error) {
+func (p *peeker) confirmed(life context.Context, peek orderplan.Peek) (page [][]byte, err error) {
 	if p.dialer == nil {
 		p.dialer = conn.NewDialer(life, p.config.Secondary, p.config.Timeout)
 	}

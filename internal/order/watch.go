@@ -4,19 +4,19 @@ import (
 	"context"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
 // A watcher makes the peeks that one queue asks for.
 type watcher struct {
 	keeper *Keeper
-	queue  *decide.Queue
+	queue  *orderplan.Queue
 	name   string
 	woken  chan struct{}
 	peeked chan struct{} // under the keeper's lock; closed and replaced at each answer
 }
 
-func newWatcher(k *Keeper, q *decide.Queue) *watcher {
+func newWatcher(k *Keeper, q *orderplan.Queue) *watcher {
 	return &watcher{keeper: k, queue: q, name: k.config.Queues[q.Index], woken: make(chan struct{}, 1), peeked: make(chan struct{})}
 }
 
@@ -37,7 +37,7 @@ func (w *watcher) run(life context.Context) {
 		if peek.Count > 0 {
 			page, err := p.peek(life, peek)
 			if len(page) > 0 && w.keeper.config.Partitioned(w.queue.Index) {
-				page, err = nil, decide.ErrPartitioned
+				page, err = nil, orderplan.ErrPartitioned
 			}
 			mu.Lock()
 			w.queue.Peeked(time.Now(), page, err)
@@ -65,7 +65,7 @@ func (w *watcher) run(life context.Context) {
 func (w *watcher) reportPartitions() {
 	for _, e := range w.keeper.entities {
 		if e.watcher == w && e.state.Scattered() {
-			e.lose(decide.ErrPartitioned)
+			e.lose(orderplan.ErrPartitioned)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package spool says what the store at the end of a message's route must do. Package disk is that
-// store, and only pairspool links it. Package forward empties it, as package decide directs.
+// store, and only pairspool links it. Package forward empties it, as package spoolplan directs.
 package spool
 
 import (

@@ -12,7 +12,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // releaseWait is how long a stopping syphon tries to free its lease, which otherwise runs out.
@@ -53,9 +53,9 @@ func newLease(life context.Context, s *Syphon) *lease {
 	return l
 }
 
-func (l *lease) ask(request func() decide.Event) { l.asking.Go(func() { l.post(request()) }) }
+func (l *lease) ask(request func() syphonplan.Event) { l.asking.Go(func() { l.post(request()) }) }
 
-func (l *lease) keep(a decide.KeepLease) decide.Event {
+func (l *lease) keep(a syphonplan.KeepLease) syphonplan.Event {
 	if session := l.working.Load(); session != nil {
 		err := session.Renew()
 		if err == nil || failure.KindOf(err) == failure.Throttled {
@@ -74,7 +74,7 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 		l.showWaiting()
 	}
 	if err != nil {
-		return decide.LeaseKept{Err: err}
+		return syphonplan.LeaseKept{Err: err}
 	}
 	l.stopWaiting()
 	l.working.Store(session)
@@ -83,14 +83,14 @@ func (l *lease) keep(a decide.KeepLease) decide.Event {
 	l.tasks.Go(func() {
 		session.Wait()
 		if l.working.Load() == session {
-			l.post(decide.LeaseBroken{})
+			l.post(syphonplan.LeaseBroken{})
 		}
 	})
 	return l.kept(nil)
 }
 
-func (l *lease) kept(err error) decide.Event {
-	return decide.LeaseKept{RenewEvery: max(l.term.RenewEvery, lockterm.SafeRenewal), Lasts: l.term.Ends.Sub(l.term.Given), Err: err}
+func (l *lease) kept(err error) syphonplan.Event {
+	return syphonplan.LeaseKept{RenewEvery: max(l.term.RenewEvery, lockterm.SafeRenewal), Lasts: l.term.Ends.Sub(l.term.Given), Err: err}
 }
 
 func (l *lease) showWaiting() {
@@ -107,21 +107,21 @@ func (l *lease) stopWaiting() {
 	}
 }
 
-func (l *lease) findRival() decide.Event {
+func (l *lease) findRival() syphonplan.Event {
 	if l.working.Load() == nil {
-		return decide.RivalFound{}
+		return syphonplan.RivalFound{}
 	}
 	var err error
 	l.waiting, err = l.reader.AcceptSession(l.waitingID)
 	l.stopWaiting()
-	return decide.RivalFound{Found: failure.KindOf(err) == failure.LockLost}
+	return syphonplan.RivalFound{Found: failure.KindOf(err) == failure.LockLost}
 }
 
-func (l *lease) release() decide.Event {
+func (l *lease) release() syphonplan.Event {
 	if session := l.working.Swap(nil); session != nil {
 		_ = session.Close() // or it runs out
 	}
-	return decide.LeaseReleased{}
+	return syphonplan.LeaseReleased{}
 }
 
 // close frees what the syphon has, so that another need not wait for it to run out.

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 const (
@@ -18,7 +18,7 @@ const (
 
 // Status is a syphon's account of itself and of the backlog.
 type Status struct {
-	decide.Status
+	syphonplan.Status
 	Backlog Summary
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/health/failover"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 var (
@@ -27,16 +27,16 @@ func (s *Syphon) entity(name string) *failover.Entity {
 	return e
 }
 
-func (s *Syphon) forget(a decide.Forget) {
+func (s *Syphon) forget(a syphonplan.Forget) {
 	if e := s.entities[a.Entity]; e != nil {
 		s.Entities.Put(e)
 		delete(s.entities, a.Entity)
 	}
 }
 
-func healthOf(e *failover.Entity) decide.Health {
+func healthOf(e *failover.Entity) syphonplan.Health {
 	view := e.View()
-	return decide.Health{FailedOver: view.Phase == failover.FailedOver, Shut: !view.Open(), Cause: view.Cause, Accepted: view.Accepted}
+	return syphonplan.Health{FailedOver: view.Phase == failover.FailedOver, Shut: !view.Open(), Cause: view.Cause, Accepted: view.Accepted}
 }
 
 // record tells the senders what the syphon has met, unless that would use up a trial on the syphon's
@@ -48,32 +48,32 @@ func record(e *failover.Entity, ticket failover.Ticket, err error) {
 	e.Record(ticket, err)
 }
 
-func (s *Syphon) attach(a decide.Attach) {
+func (s *Syphon) attach(a syphonplan.Attach) {
 	e := s.entity(a.Entity)
-	s.task(func() decide.Event {
+	s.task(func() syphonplan.Event {
 		ticket, _, ok := e.Begin(true)
 		if !ok || healthOf(e).Shut {
-			return decide.Attached{Entity: a.Entity, Err: errNotNow}
+			return syphonplan.Attached{Entity: a.Entity, Err: errNotNow}
 		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
 		if err != nil { // a link alone is no success
 			record(e, ticket, err)
 		}
 		limits, _ := s.Primary.Limits(e.Name)
-		return decide.Attached{Entity: a.Entity, Limits: limits, Err: err}
+		return syphonplan.Attached{Entity: a.Entity, Limits: limits, Err: err}
 	})
 }
 
-func (s *Syphon) send(a decide.Send) {
+func (s *Syphon) send(a syphonplan.Send) {
 	e := s.entity(a.Entity)
 	bodies, parked := make([]*message.Message, len(a.Messages)), make([]time.Time, len(a.Messages))
 	for i, m := range a.Messages {
 		bodies[i], parked[i] = withTTL(m.Body, m.Left), m.Enqueued
 	}
-	s.task(func() decide.Event {
+	s.task(func() syphonplan.Event {
 		ticket, _, ok := e.Begin(a.Insist)
 		if !ok {
-			return decide.Sent{Send: a, Err: errNotNow}
+			return syphonplan.Sent{Send: a, Err: errNotNow}
 		}
 		if a.Disorder != nil { // beforehand, as a crash may leave no time afterwards
 			s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may pass over earlier messages: %w", a.Disorder))
@@ -87,7 +87,7 @@ func (s *Syphon) send(a decide.Send) {
 				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})
 			}
 		}
-		return decide.Sent{Send: a, Tried: tried, Err: err}
+		return syphonplan.Sent{Send: a, Tried: tried, Err: err}
 	})
 }
 
@@ -101,7 +101,7 @@ func withTTL(m *message.Message, ttl time.Duration) *message.Message {
 	return &aged
 }
 
-func (s *Syphon) blame(a decide.Blame) {
+func (s *Syphon) blame(a syphonplan.Blame) {
 	e := s.entity(a.Entity)
 	if ticket, _, ok := e.Begin(true); ok {
 		e.Record(ticket, a.Err)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // maxDialers is how many connections the backlog queues share. One would bound a distant drain by
@@ -21,11 +21,11 @@ type source struct {
 	endPoll context.CancelFunc
 }
 
-func (s *Syphon) startPoll(a decide.StartPoll) {
+func (s *Syphon) startPoll(a syphonplan.StartPoll) {
 	from := &s.sources[a.Queue]
 	polling, end := context.WithCancel(s.ctx)
 	from.endPoll = end
-	s.task(func() decide.Event {
+	s.task(func() syphonplan.Event {
 		defer end()
 		var notCreated error
 		if a.Recreate && s.Recreate != nil {
@@ -37,12 +37,12 @@ func (s *Syphon) startPoll(a decide.StartPoll) {
 		case err == nil:
 			from.link = link
 			s.learnTier(from.reader)
-			s.post(decide.Polling{Queue: a.Queue})
+			s.post(syphonplan.Polling{Queue: a.Queue})
 			err = s.poll(polling, a.Queue, link)
 		case notCreated != nil:
 			err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
 		}
-		return decide.PollEnded{Queue: a.Queue, Err: err}
+		return syphonplan.PollEnded{Queue: a.Queue, Err: err}
 	})
 }
 
@@ -64,45 +64,45 @@ func (s *Syphon) receive(ctx context.Context, queue int, link *reader.Link) erro
 		if err != nil {
 			return err
 		}
-		s.post(decide.Received{Queue: queue, Messages: s.unpack(deliveries)})
+		s.post(syphonplan.Received{Queue: queue, Messages: s.unpack(deliveries)})
 	}
 }
 
-func (s *Syphon) grant(a decide.Grant) {
+func (s *Syphon) grant(a syphonplan.Grant) {
 	_ = s.sources[a.Queue].link.Grant(a.Credit) // it fails only during a drain, when none is asked for
 }
 
-func (s *Syphon) peek(a decide.Peek) {
+func (s *Syphon) peek(a syphonplan.Peek) {
 	r := s.sources[a.Queue].reader
-	s.task(func() decide.Event {
+	s.task(func() syphonplan.Event {
 		page, err := r.Peek(a.From, a.Count)
-		labels := make([]decide.Label, len(page))
+		labels := make([]syphonplan.Label, len(page))
 		for i, encoded := range page {
 			labels[i] = s.label(encoded)
 		}
-		return decide.Peeked{Queue: a.Queue, Page: labels, Err: err}
+		return syphonplan.Peeked{Queue: a.Queue, Page: labels, Err: err}
 	})
 }
 
-func (s *Syphon) recall(a decide.Recall) {
+func (s *Syphon) recall(a syphonplan.Recall) {
 	r := s.sources[a.Queue].reader
-	s.task(func() decide.Event {
+	s.task(func() syphonplan.Event {
 		deliveries, err := r.Recall(a.Sequences)
-		return decide.Recalled{Queue: a.Queue, Messages: s.unpack(deliveries), Err: err}
+		return syphonplan.Recalled{Queue: a.Queue, Messages: s.unpack(deliveries), Err: err}
 	})
 }
 
-func (s *Syphon) settle(a decide.Settle) {
+func (s *Syphon) settle(a syphonplan.Settle) {
 	r, locks := s.sources[a.Queue].reader, locksOf(a.Messages)
-	s.task(func() decide.Event { return decide.Settled{Settle: a, Errs: r.SettleEach(locks, a.Outcome)} })
+	s.task(func() syphonplan.Event { return syphonplan.Settled{Settle: a, Errs: r.SettleEach(locks, a.Outcome)} })
 }
 
-func (s *Syphon) renew(a decide.Renew) {
+func (s *Syphon) renew(a syphonplan.Renew) {
 	r, locks := s.sources[a.Queue].reader, locksOf(a.Messages)
-	s.task(func() decide.Event { return decide.Renewed{Renew: a, Errs: r.RenewEach(locks)} })
+	s.task(func() syphonplan.Event { return syphonplan.Renewed{Renew: a, Errs: r.RenewEach(locks)} })
 }
 
-func locksOf(messages []*decide.Message) []reader.Lock {
+func locksOf(messages []*syphonplan.Message) []reader.Lock {
 	locks := make([]reader.Lock, len(messages))
 	for i, m := range messages {
 		locks[i] = m.Lock
@@ -112,16 +112,16 @@ func locksOf(messages []*decide.Message) []reader.Lock {
 
 // describe looks for a message past the first partition, which may be numbered 0. If there is none
 // only the management API can tell, and it is not waited for long, as messages wait meanwhile.
-func (s *Syphon) describe(a decide.Describe) {
+func (s *Syphon) describe(a syphonplan.Describe) {
 	r := s.sources[a.Queue].reader
-	s.task(func() decide.Event {
-		page, err := r.PeekInsisting(decide.PartitionSize, 1)
+	s.task(func() syphonplan.Event {
+		page, err := r.PeekInsisting(syphonplan.PartitionSize, 1)
 		if len(page) > 0 || err != nil && failure.KindOf(err) != failure.Refused {
-			return decide.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
+			return syphonplan.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
 		}
 		ctx, cancel := context.WithTimeout(s.ctx, s.Timeout/2)
 		defer cancel()
-		return decide.Described{Queue: a.Queue, Partitioned: s.Provisioner != nil && s.Provisioner.Partitioned(ctx, s.Queues[a.Queue])}
+		return syphonplan.Described{Queue: a.Queue, Partitioned: s.Provisioner != nil && s.Provisioner.Partitioned(ctx, s.Queues[a.Queue])}
 	})
 }
 

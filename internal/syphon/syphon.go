@@ -1,6 +1,6 @@
 // Package syphon carries parked messages from the backlog queues to the primary.
 //
-// Package decide makes every decision. This one does the I/O that it asks for, each action on a
+// Package syphonplan makes every decision. This one does the I/O that it asks for, each action on a
 // goroutine of its own, and tells it the results.
 package syphon
 
@@ -17,7 +17,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/health/failover"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // The defaults that the library's options and the command's flags share.
@@ -29,7 +29,7 @@ const (
 
 // Config is what a Syphon works with. Its functions must be quick.
 type Config struct {
-	decide.Config
+	syphonplan.Config
 	Allowed map[string]bool // by names.Key; nil allows all
 	Backlog Backlog
 
@@ -61,12 +61,12 @@ type DeadLetter struct {
 	Cause                            error
 }
 
-// A Syphon runs a [decide.Machine].
+// A Syphon runs a [syphonplan.Machine].
 type Syphon struct {
 	Config
 
 	mu      sync.Mutex
-	machine *decide.Machine
+	machine *syphonplan.Machine
 	summary Summary
 	ended   bool
 
@@ -74,7 +74,7 @@ type Syphon struct {
 
 	// The rest belongs to the goroutine in Run.
 	ctx      context.Context // ends the tasks
-	events   chan decide.Event
+	events   chan syphonplan.Event
 	tasks    sync.WaitGroup
 	sources  []source                    // by queue
 	entities map[string]*failover.Entity // by the machine's name for them
@@ -83,9 +83,9 @@ type Syphon struct {
 
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
-	s := &Syphon{Config: config, events: make(chan decide.Event, 64), entities: map[string]*failover.Entity{}}
-	s.Health = func(entity string) decide.Health { return healthOf(s.entity(entity)) }
-	s.machine = decide.New(s.Config.Config)
+	s := &Syphon{Config: config, events: make(chan syphonplan.Event, 64), entities: map[string]*failover.Entity{}}
+	s.Health = func(entity string) syphonplan.Health { return healthOf(s.entity(entity)) }
+	s.machine = syphonplan.New(s.Config.Config)
 	return s
 }
 
@@ -113,7 +113,7 @@ func (s *Syphon) Run(life, stop context.Context) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.machine.Step(time.Now(), decide.Stop{})
+	s.machine.Step(time.Now(), syphonplan.Stop{})
 	s.ended = true
 }
 
@@ -122,7 +122,7 @@ func (s *Syphon) loop(stop context.Context) {
 	defer alarm.Stop()
 	stopped, changed := stop.Done(), s.Entities.Changed()
 	for {
-		var events []decide.Event
+		var events []syphonplan.Event
 		select {
 		case event := <-s.events:
 			events = append(events, event)
@@ -130,9 +130,9 @@ func (s *Syphon) loop(stop context.Context) {
 				events = append(events, <-s.events)
 			}
 		case <-changed:
-			changed, events = s.Entities.Changed(), []decide.Event{decide.HealthChanged{}}
+			changed, events = s.Entities.Changed(), []syphonplan.Event{syphonplan.HealthChanged{}}
 		case <-stopped:
-			stopped, events = nil, []decide.Event{decide.Stop{}}
+			stopped, events = nil, []syphonplan.Event{syphonplan.Stop{}}
 		case <-alarm.C:
 		case <-s.ctx.Done():
 		}
@@ -153,7 +153,7 @@ func (s *Syphon) loop(stop context.Context) {
 	}
 }
 
-func (s *Syphon) step(events []decide.Event) (actions []decide.Action, wake time.Time, done bool) {
+func (s *Syphon) step(events []syphonplan.Event) (actions []syphonplan.Action, wake time.Time, done bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Now()
@@ -164,50 +164,50 @@ func (s *Syphon) step(events []decide.Event) (actions []decide.Action, wake time
 	return actions, wake, s.machine.Done()
 }
 
-func (s *Syphon) perform(action decide.Action) {
+func (s *Syphon) perform(action syphonplan.Action) {
 	switch a := action.(type) {
-	case decide.StartPoll:
+	case syphonplan.StartPoll:
 		s.startPoll(a)
-	case decide.Grant:
+	case syphonplan.Grant:
 		s.grant(a)
-	case decide.EndPoll:
+	case syphonplan.EndPoll:
 		s.sources[a.Queue].endPoll()
-	case decide.Peek:
+	case syphonplan.Peek:
 		s.peek(a)
-	case decide.Recall:
+	case syphonplan.Recall:
 		s.recall(a)
-	case decide.Settle:
+	case syphonplan.Settle:
 		s.settle(a)
-	case decide.Renew:
+	case syphonplan.Renew:
 		s.renew(a)
-	case decide.Describe:
+	case syphonplan.Describe:
 		s.describe(a)
-	case decide.Attach:
+	case syphonplan.Attach:
 		s.attach(a)
-	case decide.Send:
+	case syphonplan.Send:
 		s.send(a)
-	case decide.Blame:
+	case syphonplan.Blame:
 		s.blame(a)
-	case decide.Forget:
+	case syphonplan.Forget:
 		s.forget(a)
-	case decide.KeepLease:
-		s.lease.ask(func() decide.Event { return s.lease.keep(a) })
-	case decide.FindRival:
+	case syphonplan.KeepLease:
+		s.lease.ask(func() syphonplan.Event { return s.lease.keep(a) })
+	case syphonplan.FindRival:
 		s.lease.ask(s.lease.findRival)
-	case decide.ReleaseLease:
+	case syphonplan.ReleaseLease:
 		s.lease.ask(s.lease.release)
-	case decide.DeadLettered:
+	case syphonplan.DeadLettered:
 		m := a.Message
 		s.DeadLettered(DeadLetter{s.Queues[a.Queue], m.Entity, m.MessageID, m.Reason, m.Cause})
-	case decide.Log:
+	case syphonplan.Log:
 		s.log(a)
 	}
 }
 
 // task runs work on its own goroutine, and gives the machine its result.
-func (s *Syphon) task(work func() decide.Event) { s.tasks.Go(func() { s.post(work()) }) }
+func (s *Syphon) task(work func() syphonplan.Event) { s.tasks.Go(func() { s.post(work()) }) }
 
-func (s *Syphon) post(event decide.Event) {
+func (s *Syphon) post(event syphonplan.Event) {
 	select {
 	case s.events <- event:
 	case <-s.ctx.Done():

@@ -9,11 +9,11 @@ import (
 	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/syphon/decide"
+	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
-func (s *Syphon) label(encoded []byte) decide.Label {
-	l := decide.Label{Label: alias.ReadLabel(encoded), Bytes: int64(len(encoded))}
+func (s *Syphon) label(encoded []byte) syphonplan.Label {
+	l := syphonplan.Label{Label: alias.ReadLabel(encoded), Bytes: int64(len(encoded))}
 	if names.Check(l.Path) == nil && (s.Allowed == nil || s.Allowed[names.Key(l.Path)]) {
 		l.Entity = l.Path
 	}
@@ -21,35 +21,35 @@ func (s *Syphon) label(encoded []byte) decide.Label {
 }
 
 // unpack restores what was delivered, or finds that it can never go home.
-func (s *Syphon) unpack(deliveries []reader.Delivery) []*decide.Message {
-	messages := make([]*decide.Message, len(deliveries))
+func (s *Syphon) unpack(deliveries []reader.Delivery) []*syphonplan.Message {
+	messages := make([]*syphonplan.Message, len(deliveries))
 	for i, d := range deliveries {
-		m := &decide.Message{Label: s.label(d.Encoded), Lock: d.Lock}
+		m := &syphonplan.Message{Label: s.label(d.Encoded), Lock: d.Lock}
 		m.Reason, m.Cause = restore(m, d.Encoded)
 		messages[i] = m
 	}
 	return messages
 }
 
-func restore(m *decide.Message, encoded []byte) (reason string, err error) {
+func restore(m *syphonplan.Message, encoded []byte) (reason string, err error) {
 	body, err := message.Decode(encoded)
 	if err != nil {
-		return decide.ReasonMalformed, fmt.Errorf("the message cannot be decoded: %w", err)
+		return syphonplan.ReasonMalformed, fmt.Errorf("the message cannot be decoded: %w", err)
 	}
 	path, err := alias.Restore(body)
 	switch {
 	case errors.Is(err, alias.ErrNoPath):
-		return decide.ReasonNoDestination, err
+		return syphonplan.ReasonNoDestination, err
 	case errors.Is(err, alias.ErrBadPath):
-		return decide.ReasonInvalidDestination, err
+		return syphonplan.ReasonInvalidDestination, err
 	case err != nil:
-		return decide.ReasonMalformed, err
+		return syphonplan.ReasonMalformed, err
 	case m.Entity == "":
-		return decide.ReasonNotAllowed, fmt.Errorf("%s is not among the syphon's AllowedEntities", path)
+		return syphonplan.ReasonNotAllowed, fmt.Errorf("%s is not among the syphon's AllowedEntities", path)
 	}
 	m.Size, err = message.Measure(body)
 	if err != nil {
-		return decide.ReasonMalformed, err
+		return syphonplan.ReasonMalformed, err
 	}
 	m.Body, m.Session = body, body.Properties.GroupID != nil
 	m.Due, _ = body.MessageAnnotations[message.ScheduledTime].(time.Time)

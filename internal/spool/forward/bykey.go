@@ -7,7 +7,7 @@ import (
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/decide"
+	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
 // A keyQueue is the messages of one key that have yet to be accepted, in their order.
@@ -19,7 +19,7 @@ type keyQueue struct {
 
 // deliverByKey is Deliver with the keys side by side, as the senders had them. An ordered entity's
 // new messages join its lane, so if that sent one message a round trip it might never empty.
-func (f *Forwarder) deliverByKey(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) (d Delivery) {
+func (f *Forwarder) deliverByKey(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) (d Delivery) {
 	records = records[:len(messages)]
 	queues := f.splitByKey(records, messages)
 	var sending sync.WaitGroup
@@ -66,7 +66,7 @@ func (f *Forwarder) splitByKey(records []spool.Record, messages []*message.Messa
 }
 
 // deliverKey stops at the first failure, and leaves the rest in c.
-func (f *Forwarder) deliverKey(ctx context.Context, t *decide.Transfer, c *keyQueue) {
+func (f *Forwarder) deliverKey(ctx context.Context, t *spoolplan.Transfer, c *keyQueue) {
 	for len(c.records) > 0 {
 		c.last = f.namespaces.Deliver(ctx, t, c.records, c.messages)
 		if c.last.Err != nil {

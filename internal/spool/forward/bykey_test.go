@@ -11,7 +11,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/decide"
+	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
 // oneAtATime accepts one message in each transfer, and fails one of them once.
@@ -22,7 +22,7 @@ type oneAtATime struct {
 	accepted []uint64
 }
 
-func (n *oneAtATime) Deliver(_ context.Context, _ *decide.Transfer, records []spool.Record, _ []*message.Message) Delivery {
+func (n *oneAtATime) Deliver(_ context.Context, _ *spoolplan.Transfer, records []spool.Record, _ []*message.Message) Delivery {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if records[0].Number == n.fails {
@@ -46,13 +46,13 @@ func TestKeysThatGoSideBySideLeaveTheLaneOnlyOnceAcceptedAndGoOnceEach(t *testin
 	for _, failing := range records {
 		namespaces := &oneAtATime{fails: failing.Number}
 		f := &Forwarder{namespaces: namespaces, ahead: map[uint64]bool{}}
-		first, left := f.deliverByKey(t.Context(), &decide.Transfer{}, records, messages), 0
+		first, left := f.deliverByKey(t.Context(), &spoolplan.Transfer{}, records, messages), 0
 		if first.Err == nil {
 			left = first.Count
 		}
 		require.EqualValues(t, failing.Number-1, left)
 
-		second := f.deliverByKey(t.Context(), &decide.Transfer{}, records[left:], messages[left:])
+		second := f.deliverByKey(t.Context(), &spoolplan.Transfer{}, records[left:], messages[left:])
 		require.Equal(t, Delivery{Count: len(records) - left}, second)
 		require.ElementsMatch(t, []uint64{1, 2, 3, 4, 5, 6}, namespaces.accepted)
 	}

@@ -1,4 +1,4 @@
-// Package forward empties a spool: it does the I/O that package decide asks for.
+// Package forward empties a spool: it does the I/O that package spoolplan asks for.
 package forward
 
 import (
@@ -11,22 +11,22 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/capacity"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/decide"
+	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
 // Namespaces are where a forwarder sends. Package pairedns has them, and imports this one.
 type Namespaces interface {
 	// Capacity is one side's.
-	Capacity(decide.Side) *capacity.Namespace
-	// RecoveredAt is that of [decide.Config], and must not block.
+	Capacity(spoolplan.Side) *capacity.Namespace
+	// RecoveredAt is that of [spoolplan.Config], and must not block.
 	RecoveredAt(entity string) time.Time
 	// Probe finds out whether one side answers.
-	Probe(ctx context.Context, to decide.Side, entity string) error
+	Probe(ctx context.Context, to spoolplan.Side, entity string) error
 	// Attach opens the link to an entity on the primary. With fresh, one that is open will not do.
 	Attach(ctx context.Context, entity string, fresh bool) error
 	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
 	// spooled with the record of its index.
-	Deliver(ctx context.Context, t *decide.Transfer, records []spool.Record, messages []*message.Message) Delivery
+	Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) Delivery
 }
 
 // A Reporter is told what has happened, and must not block.
@@ -53,7 +53,7 @@ type Forwarder struct {
 	spooling, offline, backlogDown atomic.Bool
 
 	mu       sync.Mutex
-	plan     *decide.Plan
+	plan     *spoolplan.Plan
 	underWay int
 	progress chan struct{} // closed when a transfer next ends
 	cause    error         // why the latest message was spooled
@@ -76,7 +76,7 @@ func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 		progress: make(chan struct{}), cause: errLeftOver, ahead: map[uint64]bool{},
 	}
 	for side := range f.flows {
-		f.flows[side] = namespaces.Capacity(decide.Side(side)).NewFlow(capacity.Forwarding)
+		f.flows[side] = namespaces.Capacity(spoolplan.Side(side)).NewFlow(capacity.Forwarding)
 	}
 	f.plan = f.newPlan()
 	if lanes := store.Lanes(); len(lanes) > 0 {
@@ -87,8 +87,8 @@ func New(store spool.Store, namespaces Namespaces, report Reporter) *Forwarder {
 
 var errLeftOver = errors.New("an earlier process left messages in the spool")
 
-func (f *Forwarder) newPlan() *decide.Plan {
-	return decide.New(decide.Config{Flows: f.flows, RecoveredAt: f.namespaces.RecoveredAt})
+func (f *Forwarder) newPlan() *spoolplan.Plan {
+	return spoolplan.New(spoolplan.Config{Flows: f.flows, RecoveredAt: f.namespaces.RecoveredAt})
 }
 
 // Spooling reports whether the store may hold messages. It is all that a healthy send asks.
@@ -134,13 +134,13 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 			transfers.Go(func() {
 				var err error
 				switch t.Kind {
-				case decide.Send:
+				case spoolplan.Send:
 					result, err := f.transfer(life, t)
 					f.done(t, result, err)
 					return
-				case decide.Probe:
+				case spoolplan.Probe:
 					err = f.namespaces.Probe(preparing, t.To, t.Lane.Name)
-				case decide.Attach:
+				case spoolplan.Attach:
 					err = f.namespaces.Attach(preparing, t.Lane.Name, t.Fresh)
 				}
 				f.done(t, resultOf(Delivery{Err: err}), err)
@@ -155,7 +155,7 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 	}
 }
 
-func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
+func (f *Forwarder) next() (begin []*spoolplan.Transfer, again <-chan time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	lanes := f.store.Lanes()
@@ -181,20 +181,20 @@ func (f *Forwarder) next() (begin []*decide.Transfer, again <-chan time.Time) {
 	return begin, time.After(wait)
 }
 
-func (f *Forwarder) done(t *decide.Transfer, result decide.Result, err error) {
+func (f *Forwarder) done(t *spoolplan.Transfer, result spoolplan.Result, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	_, holds := f.store.Lane(t.Lane.LaneID)
 	f.plan.Done(time.Now(), t, result, !holds)
 	f.underWay--
 	switch {
-	case t.Kind == decide.Send && result.Outcome == decide.Accepted:
+	case t.Kind == spoolplan.Send && result.Outcome == spoolplan.Accepted:
 		f.status.Forwarded += uint64(result.Count)
 		f.status.Blocked = nil
-		if t.To == decide.Secondary {
+		if t.To == spoolplan.Secondary {
 			f.backlogDown.Store(false)
 		}
-	case err != nil && (t.Kind != decide.Probe || f.plan.Offline()):
+	case err != nil && (t.Kind != spoolplan.Probe || f.plan.Offline()):
 		f.status.Blocked = err
 	}
 	close(f.progress)

@@ -9,7 +9,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/decide"
+	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
 // ErrBehind is a [Delivery]'s error for messages that must be parked, behind earlier ones.
@@ -23,17 +23,17 @@ type Delivery struct {
 }
 
 // transfer sends a lane's first messages, and takes out of it those that are done with.
-func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Result, error) {
+func (f *Forwarder) transfer(ctx context.Context, t *spoolplan.Transfer) (spoolplan.Result, error) {
 	records, err := f.store.Read(t.Lane.LaneID, t.Count, t.Bytes)
 	if err != nil {
-		return decide.Result{Outcome: decide.Unreadable}, fmt.Errorf("reading the spool: %w", err)
+		return spoolplan.Result{Outcome: spoolplan.Unreadable}, fmt.Errorf("reading the spool: %w", err)
 	} else if len(records) == 0 {
-		return decide.Result{Outcome: decide.Skipped}, nil
+		return spoolplan.Result{Outcome: spoolplan.Skipped}, nil
 	}
 	messages, err := decode(records)
 	if err != nil {
 		f.setAside(records[0], "", fmt.Errorf("it cannot be decoded: %w", err))
-		return decide.Result{Outcome: decide.Skipped}, nil
+		return spoolplan.Result{Outcome: spoolplan.Skipped}, nil
 	}
 
 	deliver := f.namespaces.Deliver
@@ -44,18 +44,18 @@ func (f *Forwarder) transfer(ctx context.Context, t *decide.Transfer) (decide.Re
 	result := resultOf(d)
 	result.Unbatchable = len(Batch(messages)) < len(messages)
 	switch {
-	case result.Outcome == decide.Accepted:
+	case result.Outcome == spoolplan.Accepted:
 		f.remove(records[:d.Count], d.Queue)
-	case result.Outcome != decide.Refused:
+	case result.Outcome != spoolplan.Refused:
 	case d.Count > 1: // smaller transfers will show which of them is at fault
-	case t.To == decide.Primary:
+	case t.To == spoolplan.Primary:
 		if err := f.store.Refuse(records[0]); err != nil {
 			f.setAside(records[0], idOf(messages[0]), fmt.Errorf("%w; and it could not be kept for the backlog: %w", d.Err, err))
 		}
 	case t.Lane.Refused:
 		f.setAside(records[0], idOf(messages[0]), fmt.Errorf("the primary has refused it, and so has the backlog: %w", d.Err))
 	default:
-		result.Outcome = decide.Failed // the primary may yet take it
+		result.Outcome = spoolplan.Failed // the primary may yet take it
 	}
 	return result, d.Err
 }
@@ -79,28 +79,28 @@ func idOf(m *message.Message) string {
 	return id
 }
 
-func resultOf(d Delivery) decide.Result {
-	result := decide.Result{Outcome: outcomeOf(d.Err), Count: d.Count}
-	if result.Outcome == decide.Throttled {
+func resultOf(d Delivery) spoolplan.Result {
+	result := spoolplan.Result{Outcome: outcomeOf(d.Err), Count: d.Count}
+	if result.Outcome == spoolplan.Throttled {
 		result.Pause = failure.Pause(d.Err)
 	}
 	return result
 }
 
-func outcomeOf(err error) decide.Outcome {
+func outcomeOf(err error) spoolplan.Outcome {
 	switch kind := failure.KindOf(err); {
 	case err == nil:
-		return decide.Accepted
+		return spoolplan.Accepted
 	case errors.Is(err, ErrBehind):
-		return decide.Behind
+		return spoolplan.Behind
 	case failure.BadMessage(err):
-		return decide.Refused
+		return spoolplan.Refused
 	case kind == failure.Throttled:
-		return decide.Throttled
+		return spoolplan.Throttled
 	case kind == failure.Unreachable:
-		return decide.Unreachable
+		return spoolplan.Unreachable
 	}
-	return decide.Failed
+	return spoolplan.Failed
 }
 
 // decode decodes the records, up to one that cannot be. It fails only for the first.

@@ -15,7 +15,7 @@ import (
 	"github.com/pairedns/pairedns"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/order/decide"
+	"github.com/pairedns/pairedns/internal/order/orderplan"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/disk"
 	"github.com/pairedns/pairedns/internal/suites/rig"
@@ -286,7 +286,7 @@ func TestSpooledMessagesAreNotParkedInAnOrderedEntitysQueueIfThatWouldLoseThem(t
 		"it is ruled out":  func(o *fakebus.QueueOptions) { o.DuplicateDetection = true },
 		"another is safer": func(o *fakebus.QueueOptions) { o.DefaultTTL, o.DeadLetterExpired = 30*24*time.Hour, false },
 	}, func(r *rig.Rig, flaw func(*fakebus.QueueOptions)) {
-		own := names.Backlog("primary", ordered.BacklogQueueCount)[decide.QueueOf("orders", ordered.BacklogQueueCount)]
+		own := names.Backlog("primary", ordered.BacklogQueueCount)[orderplan.QueueOf("orders", ordered.BacklogQueueCount)]
 		r.Secondary.CreateQueue(own, rig.SoundQueue(flaw))
 		s := outage(r, ordered)
 		for _, body := range []string{"first", "second"} {

@@ -1,0 +1,223 @@
+package syphonplan
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/message"
+)
+
+const (
+	// pollTime is how long one receive call waits on an idle queue.
+	pollTime = 15 * time.Minute
+	// maxLocks bounds the locks of one queue: enough for a full batch to be received, sent and
+	// completed at the same time.
+	maxLocks = 4000
+	// lookAhead is how much time's worth of messages may be locked and waiting to be sent.
+	lookAhead = 2 * time.Second
+	// Credit that has brought nothing in creditLife is taken to be waiting on an empty queue.
+	creditLife = time.Second
+	// maxTransit is how much time's worth may be on its way from a queue. A message is locked when it
+	// sets out, so over a slow network its lock could otherwise run out before it has come.
+	maxTransit = 5 * time.Second
+)
+
+// inTransit is how many messages may be on their way, if so many took so long to come.
+func inTransit(came int, took time.Duration) int {
+	rate := float64(came) / max(took, time.Millisecond).Seconds()
+	return int(min(max(rate*maxTransit.Seconds(), 1), maxLocks))
+}
+
+type linkState int
+
+const (
+	detached linkState = iota
+	attaching
+	polling
+	draining
+)
+
+// A link brings a queue's active messages.
+type link struct {
+	state  linkState
+	credit int
+	// depth is the most credit to have out. It follows the rate at which messages come, so that an
+	// idle queue has little.
+	depth     int
+	came      int // messages, since the depth was set
+	setAt     time.Time
+	grantedAt time.Time
+	heardAt   time.Time // since then it has had credit, and brought nothing
+	typical   int64     // the cost to expect of a message; quick to rise and slow to fall
+}
+
+// quietFor reports whether the link has had credit and brought nothing for so long.
+func (m *Machine) quietFor(q *queue, d time.Duration) bool {
+	return q.connected() && q.link.state == polling && q.link.credit > 0 && m.passed(q.link.heardAt.Add(d))
+}
+
+// pollTime differs a little from queue to queue, so that they do not all ask again at once.
+func (q *queue) pollTime() time.Duration {
+	return pollTime + time.Duration(q.index+1)*10*time.Millisecond
+}
+
+// poll keeps a receive call open while the queue is to be read. After a failure it also attaches
+// a link for the sake of locks that are still to be given back.
+func (m *Machine) poll(q *queue) {
+	wanted := !m.leaving() || !m.stopping && q.cause != nil && len(q.locks.all) > 0
+	switch {
+	// No answer from before a link may be taken for news of what came after it.
+	case q.link.state == detached && wanted && q.requests == 0 && m.passed(q.reconnect.until):
+		q.link.state = attaching
+		m.do(StartPoll{Queue: q.index, Recreate: failure.KindOf(q.cause) == failure.Missing})
+	case q.link.state == polling && (m.leaving() || q.cause != nil || m.quietFor(q, q.pollTime())):
+		q.link.state = draining
+		m.do(EndPoll{q.index})
+	}
+}
+
+func (e Polling) apply(m *Machine) {
+	q := m.queues[e.Queue]
+	if q.cause == nil {
+		q.reconnect = backoff{}
+	}
+	if q.reconnect.begun() {
+		q.peeks.confirmed = 0 // another syphon may have worked meanwhile
+		m.lease.secondaryIsBack(m.now)
+		if q.stalled == nil {
+			m.do(Log{Change: QueueRecovered, Subject: q.name})
+		}
+	}
+	q.link = link{state: polling, depth: 1, setAt: m.now, heardAt: m.now, typical: q.link.typical}
+	q.cause, q.attachedAt, q.unconfirmed = nil, m.now, len(q.locks.all) > 0
+	q.locks.renewAll(m.now)
+	q.peeks.restart()
+}
+
+func (e PollEnded) apply(m *Machine) {
+	q := m.queues[e.Queue]
+	// The service may detach a link that has been idle, which is no trouble.
+	idled := q.link.state == polling && failure.Detached(e.Err) && m.now.Sub(q.link.heardAt) > time.Minute
+	if e.Err != nil && !idled {
+		m.fail(q, e.Err)
+	}
+	q.link.state, q.link.credit = detached, 0
+}
+
+// window is how many messages of the typical size the queue's budget has room for, and room how many
+// more. A quarter of the budget is kept for messages that turn out larger.
+func (q *queue) window() (window, room int) {
+	typical, budget := cmp.Or(q.link.typical, message.StandardSize), q.budget-q.budget/4
+	window = int(min(max(budget/typical, 1), maxLocks))
+	if len(q.locks.all) == 0 {
+		return window, window
+	}
+	return window, int(min((budget-q.locks.bytes)/typical, int64(maxLocks-len(q.locks.all))))
+}
+
+// read shares the secondary's pace among the queues, in turn. It locks no more than will soon be sent.
+func (m *Machine) read() {
+	room := max(m.sends.Rate(m.now).Worth(lookAhead), 2) - m.dormant.inHand
+	for _, l := range m.lanes {
+		if !l.cannotDefer() {
+			room -= len(l.inHand)
+		}
+	}
+	for _, q := range m.queues {
+		room -= q.peeks.reserved
+		if q.link.credit > 0 && !m.passed(q.link.grantedAt.Add(creditLife)) {
+			room -= q.link.credit
+		}
+	}
+	least := min(m.sends.Rate(m.now).Worth(capacity.Tick), maxLocks)
+	for i, first := 0, m.nextQueue; i < len(m.queues); i++ {
+		q := m.queues[(first+i)%len(m.queues)]
+		if !q.connected() || q.link.state != polling || !m.passed(q.pausedUntil) {
+			continue
+		}
+		share := room
+		if room < least {
+			share = 0
+		}
+		before := m.reads.ReadyAt()
+		room -= m.peek(q, share)
+		if share > 0 {
+			room -= m.grant(q, room)
+		}
+		if !m.reads.ReadyAt().Equal(before) {
+			m.nextQueue = q.index + 1
+		}
+	}
+}
+
+// grant tops a link's credit up by at most so much, and tells by how much.
+func (m *Machine) grant(q *queue, most int) int {
+	k := &q.link
+	if k.credit > k.depth/2 || q.throttled != nil && len(q.locks.decided) > 0 {
+		return 0
+	}
+	// What is deferred, or still to be abandoned, is older and goes first.
+	if !q.peeks.scanned || q.locks.abandoning > 0 || m.recallsFirst(q) {
+		return 0
+	}
+	window, room := q.window()
+	n := min(most, k.depth-k.credit, room-k.credit)
+	tooFewToBother := k.credit > 0 && room-k.credit < window/8
+	paced := !m.passed(m.reads.ReadyAt())
+	if n <= 0 || tooFewToBother || paced {
+		return 0
+	}
+	n = min(n, m.reads.Available(m.now))
+	if k.credit == 0 {
+		k.heardAt = m.now
+	}
+	k.credit += n
+	if k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
+		k.grantedAt = m.now
+	}
+	m.reads.Spend(m.now, float64(n))
+	m.do(Grant{q.index, n})
+	return n
+}
+
+func (e Received) apply(m *Machine) {
+	q := m.queues[e.Queue]
+	q.peeks.active, q.stalled = true, nil
+	m.admit(q, e.Messages, false)
+	k, onward := &q.link, m.sends
+	if e.Messages[len(e.Messages)-1].lane.to.handling == deferAll {
+		onward = m.reads // they are deferred as fast as they come
+	}
+	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
+	k.came += len(e.Messages)
+	if took := m.now.Sub(k.setAt); k.came >= k.depth || took >= maxTransit {
+		k.depth = min(8*k.depth, onward.Rate(m.now).Worth(lookAhead/8), inTransit(k.came, took))
+		k.came, k.setAt = 0, m.now
+	}
+}
+
+// admit takes newly locked messages in hand.
+func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
+	var l *lane
+	for _, msg := range messages {
+		if l == nil || l.to.name != msg.Entity {
+			l = m.lane(q, msg.Entity)
+		}
+		q.observe(&msg.Label)
+		lasts := q.locks.add(m.now, msg)
+		q.lockDuration = max(q.lockDuration, lasts)
+		l.awaited.replace(m.now, only(msg.Sequence))
+		msg.lane, msg.recalled, msg.Left = l, recalled, msg.TTL
+		// Credit is counted in messages, so a run of large ones can overshoot the budget.
+		msg.surplus = !recalled && q.locks.bytes > q.budget && len(q.locks.all) > 1
+		l.locked++
+		if msg.Cause != nil {
+			m.deadLetter(msg, msg.Reason, msg.Cause)
+		} else {
+			l.inHand, l.unsorted = append(l.inHand, msg), true
+		}
+	}
+	q.advance(q.accountedTo)
+}

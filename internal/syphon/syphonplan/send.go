@@ -1,0 +1,277 @@
+package syphonplan
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/pairedns/pairedns/internal/bus/reader"
+	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/message"
+	"github.com/pairedns/pairedns/internal/pace"
+)
+
+// maxKeysAtOnce bounds the sends under way to a destination whose batches have one key each.
+const maxKeysAtOnce = 128
+
+var errExpired = errors.New("too little of its TimeToLive was left after its time in the backlog")
+
+// send shares the primary's pace among the lanes, in turn.
+func (m *Machine) send() {
+	for _, l := range m.lanes {
+		m.lineUp(l)
+	}
+	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.ReadyAt()) {
+		l := m.toSend[0]
+		l.inLine, m.toSend = false, m.toSend[1:]
+		if len(l.inHand) == 0 { // so it may have been dropped
+			continue
+		}
+		m.activate(l.to)
+		if m.canSend(l) && m.sendNext(l) {
+			m.lineUp(l)
+		}
+	}
+}
+
+func (m *Machine) lineUp(l *lane) {
+	if !l.inLine && m.canSend(l) {
+		l.inLine, m.toSend = true, append(m.toSend, l)
+	}
+}
+
+// canSend keeps order: a lane has one send under way, or else one for each key.
+func (m *Machine) canSend(l *lane) bool {
+	d, q := l.to, l.from
+	switch {
+	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow:
+		return false
+	case !q.connected(), q.unconfirmed: // a lock may have been lost
+		return false
+	case l.unsorted && q.layout <= beingAsked: // some may yet have to be deferred
+		return false
+	case d.calls > 0 && m.Health(d.name).FailedOver: // it is given one trial at a time
+		return false
+	}
+	allKeyed := d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys)
+	return l.sends == 0 || allKeyed && d.calls < maxKeysAtOnce
+}
+
+func (m *Machine) sendNext(l *lane) (sent bool) {
+	if m.DeductTime {
+		m.dropExpired(l)
+	}
+	d, rule := l.to, l.to.batching.grouping(m.now)
+	window, _ := l.from.window()
+	// Half the window, so that the next batch can come while this one goes.
+	batch := l.take(rule, m.sendableTo(l), min(m.sends.Available(m.now), max(window/2, 1)))
+	if len(batch) == 0 {
+		return false
+	}
+	send := Send{
+		Queue: l.from.index, Entity: d.name, Messages: batch, Insist: m.gone(d), Disorder: m.disorder(l, batch[len(batch)-1].Sequence),
+		at: m.now, keyed: rule != anyKeys, trial: l.failures.knows(&batch[0].Label),
+	}
+	if send.keyed {
+		l.sendingKeys[batch[0].Key] = true
+	}
+	if send.trial {
+		l.trials++
+	}
+	l.sends++
+	l.from.sends++
+	m.sends.Spend(m.now, float64(len(batch)))
+	m.call(d, send)
+	return true
+}
+
+// dropExpired dead-letters an expired message once the older ones of its key have gone. The sender of
+// an ordered entity takes a key to be home when its last message has left the queue.
+func (m *Machine) dropExpired(l *lane) {
+	ahead, sendableTo := maps.Clone(l.sendingKeys), m.sendableTo(l)
+	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
+		msg.expired = !msg.age(m.now)
+		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= sendableTo || l.failures.blocks(&msg.Label))
+		if !msg.expired || waits {
+			ahead[msg.Key] = true
+			return false
+		}
+		m.deadLetter(msg, ReasonExpired, errExpired)
+		return true
+	})
+}
+
+// take removes the next batch from the hand. A message that is known to fail goes alone.
+func (l *lane) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
+	var size uint64
+	rest := l.inHand[:0]
+	for i, msg := range l.inHand {
+		keyMustWait := l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key
+		if msg.expired || l.failures.blocks(&msg.Label) || rule != anyKeys && keyMustWait {
+			rest = append(rest, msg)
+			continue
+		}
+		size += message.InBatch(msg.Size)
+		alone := rule == singly || l.failures.knows(&msg.Label)
+		joins := len(batch) == 0 || !alone && size <= l.to.limits.Batch && batch[0].canLead(msg)
+		if msg.Sequence >= sendableTo || !joins {
+			rest = append(rest, l.inHand[i:]...)
+			break
+		}
+		most = l.splits[groupOf(msg, rule != anyKeys)].Most(most)
+		batch = append(batch, msg)
+		if alone || len(batch) == most {
+			rest = append(rest, l.inHand[i+1:]...)
+			break
+		}
+	}
+	clear(l.inHand[len(rest):])
+	l.inHand = rest
+	return batch
+}
+
+func groupOf(msg *Message, keyed bool) string {
+	if keyed {
+		return msg.Key
+	}
+	return ""
+}
+
+func (e Sent) apply(m *Machine) {
+	l, tried, group := e.Messages[0].lane, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
+	l.sends--
+	l.from.sends--
+	delete(l.sendingKeys, group)
+	if e.trial {
+		l.trials--
+	}
+	d := m.heard(e.Entity, e.Err)
+	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
+	switch kind := failure.KindOf(e.Err); {
+	case e.Err == nil:
+		d.accepted(m.now.Sub(e.at))
+		d.acceptingSince = cmp.Or(d.acceptingSince, m.now)
+		m.sends.NoteRoundTrip(d.roundTrip)
+		m.noteLive(d.acceptingSince, tried)
+		d.batching.accepted(m.now, tried)
+		m.complete(l, tried)
+		l.widen(group, len(tried))
+	case kind == failure.Abandoned, kind == failure.Throttled:
+	case kind == failure.Missing && e.Insist:
+		d.recallLimit = 0
+		for _, msg := range tried {
+			m.deadLetter(msg, ReasonNotFound, e.Err)
+		}
+	case suspect:
+		m.narrow(l, tried, group, e.Err)
+	default:
+		m.markDown(d, e.Err, 1)
+	}
+	unsent := slices.DeleteFunc(slices.Clone(e.Messages), func(msg *Message) bool {
+		return unlocked(msg) || msg.lock.outcome != reader.Outcome{}
+	})
+	if len(unsent) > 0 {
+		l.inHand, l.unsorted = append(unsent, l.inHand...), true
+	}
+}
+
+func (m *Machine) complete(l *lane, batch []*Message) {
+	for _, msg := range batch {
+		l.clear(msg)
+		m.decide(msg, reader.Complete)
+	}
+	m.status.Delivered += uint64(len(batch))
+	m.status.LastProgress = m.now
+}
+
+// clear lets the rest of a message's key go.
+func (l *lane) clear(msg *Message) {
+	if l.failures.clear(&msg.Label) {
+		l.deferred.failuresTo = 0
+		l.nextPass.startOver()
+	}
+}
+
+// widen lets a group's batches grow again, after one has been accepted.
+func (l *lane) widen(group string, sent int) {
+	split := l.splits[group]
+	if split.Accepted(sent); split == (pace.Split{}) {
+		delete(l.splits, group)
+	} else {
+		l.splits[group] = split
+	}
+}
+
+// narrow halves a batch that may have failed for one of its messages, until that one is alone.
+func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
+	kind := failure.KindOf(err)
+	if kind == failure.Refused {
+		l.to.batching.refused(batch)
+	}
+	if len(l.splits) >= maxFailures {
+		clear(l.splits)
+	}
+	split := l.splits[group]
+	switch {
+	case kind == failure.TimedOut: // each further try could take as long
+		split.StartSmall()
+	case len(batch) == 2: // trying two again soon is how batching learns the entity's rule
+		split.StartSmall()
+	default:
+		split.Refused(len(batch))
+	}
+	l.splits[group] = split
+	msg := batch[0]
+	switch {
+	case len(batch) > 1:
+	case kind == failure.TooLarge && msg.Size > l.to.limits.Message && l.to.limits.Message > 0: // that is proof enough
+		l.clear(msg)
+		m.deadLetter(msg, ReasonRefused, err)
+	case msg.failed || m.currentRun(l.to) > 0 || l.failures.knows(&msg.Label): // a first mishap gets a second try, which keeps the order
+		m.judge(l, msg, err)
+	}
+	for _, msg := range batch {
+		msg.failed = true
+	}
+}
+
+// judge weighs the failure of a message that was sent alone. Without proof against it, it waits
+// for the next pass, and so does the rest of its key.
+func (m *Machine) judge(l *lane, msg *Message, err error) {
+	d, f := l.to, &l.failures
+	if f.full() && !f.knows(&msg.Label) {
+		m.markDown(d, err, d.runLimit)
+		return
+	}
+	if len(f.by) == 0 && d.cause == nil {
+		m.do(Log{MessagesFail, d.name, err})
+	}
+	l.cause = fmt.Errorf("delivering a message to %s: %w", d.name, err)
+	m.noteError(l.cause)
+	r, news := f.note(m.now, &msg.Label, failure.BadMessage(err))
+	if news {
+		d.acceptedAtFailure = m.Health(d.name).Accepted
+	}
+	othersPass := m.othersPass(d)
+	if othersPass && r.witnessed.IsZero() {
+		l.nextPass.startOver() // the proof should rest on several tries
+	}
+	if reason := r.verdict(m.now, othersPass, m.GiveUpAfter); reason != "" {
+		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
+			l.clear(msg)
+		}
+		l.nextPass.startOver()
+		m.deadLetter(msg, reason, err)
+		return
+	}
+	if f.blocking == 0 {
+		l.nextPass.extend(m.now, time.Second, m.MaxRetry)
+	}
+	f.block(r)
+	if !othersPass {
+		m.failedAlone(d, err)
+	}
+}
