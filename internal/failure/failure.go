@@ -16,6 +16,7 @@ import (
 )
 
 // throttlePause is how long to leave the service alone when it says that it is busy, but not for how long.
+// It is what the original paired namespaces waited.
 const throttlePause = 10 * time.Second
 
 // Pause is how long to leave the service alone after an error of kind Throttled.

@@ -37,7 +37,8 @@ func describe(e *Error) string {
 	if text == io.EOF.Error() { // all that go-amqp says
 		text = "the connection was closed from the other end"
 	}
-	if cause := causeOfDenial(text); e.Kind == Denied && !fromCredential(e) && cause != "" && !strings.Contains(text, cause) {
+	deniedByService := e.Kind == Denied && !fromCredential(e)
+	if cause := causeOfDenial(text); deniedByService && cause != "" && !strings.Contains(text, cause) {
 		text = cause + ": " + text
 	}
 	if host == "" || strings.Contains(text, host) {

@@ -33,7 +33,7 @@ func (s *session) onAttach(a frame.Attach) {
 		return
 	}
 	if fault := ns.attachFault(l.address.entity); fault != nil {
-		if !fault.swallows(l) {
+		if !fault.leaveUnanswered(l) {
 			l.detach(fault.failure())
 		}
 		return

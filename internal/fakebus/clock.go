@@ -52,8 +52,8 @@ func (c *clock) ring(now time.Time) {
 	}
 }
 
-// wind makes the timer fire no later than the first alarm.
-func (c *clock) wind(now time.Time) {
+// setTimer makes the timer fire no later than the first alarm.
+func (c *clock) setTimer(now time.Time) {
 	if len(c.alarms) == 0 {
 		return
 	}

@@ -172,7 +172,7 @@ func (c *conn) markUnsent() {
 
 func (c *conn) flush() {
 	c.unsent = false
-	c.out = c.outbox.post(parcel{data: c.out, due: c.ns.now.Add(c.ns.latency - c.ns.options.ClockAhead), hangUp: c.hangUp})
+	c.out = c.outbox.post(pendingWrite{data: c.out, due: c.ns.now.Add(c.ns.latency - c.ns.options.ClockAhead), hangUp: c.hangUp})
 }
 
 // close ends the connection politely, after all that was sent before.
@@ -182,7 +182,7 @@ func (c *conn) close(f *failure) {
 	}
 	c.hangUp = true
 	c.markUnsent()
-	c.deafen()
+	c.stopListening()
 }
 
 // freeze leaves the connection open and useless. Nobody has given up its
@@ -191,7 +191,7 @@ func (c *conn) freeze() {
 	for l := range c.links() {
 		l.group = nil
 	}
-	c.deafen()
+	c.stopListening()
 	c.outbox.stop()
 }
 
@@ -201,7 +201,7 @@ func (c *conn) drop() {
 	delete(c.ns.conns, c)
 }
 
-func (c *conn) deafen() {
+func (c *conn) stopListening() {
 	c.state = deaf
 	for _, s := range c.sessions {
 		s.release()

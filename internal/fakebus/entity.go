@@ -109,12 +109,12 @@ func (e *entity) configure(s settings) {
 	e.settings, e.updated = s, e.ns.now
 	e.touch()
 	e.wake()
-	e.stir()
+	e.markForDispatch()
 }
 
-func (e *entity) stir() {
-	e.queue.stir()
-	e.deadLetters.stir()
+func (e *entity) markForDispatch() {
+	e.queue.markForDispatch()
+	e.deadLetters.markForDispatch()
 }
 
 // touch notes a use that keeps the entity from being idle.

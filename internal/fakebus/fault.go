@@ -180,7 +180,7 @@ func (ns *Namespace) End(scope Scope, role Role) (ended int) {
 	defer ns.unlock()
 	fault := &Fault{Error: amqp.ErrCondInternalError, Closes: scope}
 	for l := range ns.links() {
-		if l.role() == role && fault.swallows(l) {
+		if l.role() == role && fault.leaveUnanswered(l) {
 			ended++
 		}
 	}
@@ -285,8 +285,8 @@ func (ns *Namespace) InterceptAdmin(f func(method, entity string) (status int)) 
 	ns.intercept = f
 }
 
-// hit uses up one of a fault's Times.
-func (ns *Namespace) hit(key string, f *Fault) *Fault {
+// useFault uses up one of a fault's Times.
+func (ns *Namespace) useFault(key string, f *Fault) *Fault {
 	if f.Times > 0 {
 		if f.Times--; f.Times == 0 {
 			delete(ns.faults, key)
@@ -298,7 +298,7 @@ func (ns *Namespace) hit(key string, f *Fault) *Fault {
 // dialFault returns the fault that hits a new connection, if any.
 func (ns *Namespace) dialFault() *Fault {
 	if f := ns.faults[""]; f != nil && (f.Refuse || f.Silent && !f.OnSend) {
-		return ns.hit("", f)
+		return ns.useFault("", f)
 	}
 	return nil
 }
@@ -307,7 +307,7 @@ func (ns *Namespace) dialFault() *Fault {
 func (ns *Namespace) attachFault(entityKey string) *Fault {
 	for _, key := range [...]string{"", entityKey} {
 		if f := ns.faults[key]; f != nil && !f.OnSend && (f.Silent || f.Error != "") {
-			return ns.hit(key, f)
+			return ns.useFault(key, f)
 		}
 	}
 	return nil
@@ -326,7 +326,7 @@ func (ns *Namespace) sendFault(l *link, messages []*content) *Fault {
 			continue
 		}
 		if f.Match == nil || ns.matches(f, messages) && ns.faults[key] == f {
-			return ns.hit(key, f)
+			return ns.useFault(key, f)
 		}
 	}
 	return nil
@@ -346,9 +346,9 @@ func (f *Fault) failure() *failure {
 	return &failure{f.Error, cmp.Or(f.Description, "The fake broker was told to answer with this error.")}
 }
 
-// swallows acts on a fault that leaves what came on l without an answer of its
+// leaveUnanswered acts on a fault that leaves what came on l without an answer of its
 // own, and reports whether f, which may be nil, is one.
-func (f *Fault) swallows(l *link) bool {
+func (f *Fault) leaveUnanswered(l *link) bool {
 	switch {
 	case f == nil:
 		return false

@@ -56,7 +56,7 @@ func (g *group) forgetIfUnused() {
 }
 
 // attachToGroup answers a receiver that asks for a session by name, or makes
-// one that will take any wait its turn.
+// one that will take any wait behind earlier ones.
 func (l *link) attachToGroup(filter wire.Value) {
 	q := l.queue
 	if _, inner, ok := filter.Described(); ok {
@@ -72,7 +72,7 @@ func (l *link) attachToGroup(filter wire.Value) {
 		}
 		q.seekers = append(q.seekers, l)
 		l.ns.clock.set(&l.alarm, l.ns.now.Add(wait), l)
-		q.stir()
+		q.markForDispatch()
 	case q.group(id).owner != nil:
 		l.detach(fail(condSessionLocked, "The session '%s' is locked by another receiver.", id))
 	default:
@@ -141,7 +141,7 @@ func (g *group) release() {
 	g.giveBackAll(false)
 	g.owner = nil
 	g.queue.ns.clock.cancel(&g.alarm)
-	g.queue.stir()
+	g.queue.markForDispatch()
 	g.forgetIfUnused()
 }
 

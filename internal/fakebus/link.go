@@ -43,8 +43,8 @@ type link struct {
 
 	credit        uint32
 	deliveryCount uint32
-	incoming      *delivery // whose last frame is still to come
-	replies       [][]byte  // waiting for credit
+	incoming      *incomingTransfer // whose last frame is still to come
+	replies       [][]byte          // waiting for credit
 
 	lastUsed time.Time
 	alarm    alarm

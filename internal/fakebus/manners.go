@@ -73,6 +73,6 @@ func (ns *Namespace) SetManners(m Manners) {
 	defer ns.unlock()
 	ns.manners = m
 	for _, e := range ns.entities {
-		e.stir()
+		e.markForDispatch()
 	}
 }

@@ -62,7 +62,7 @@ func (ns *Namespace) CreditsSpent() int {
 
 func (m *meter) wake() {
 	for _, q := range m.starved {
-		q.stir()
+		q.markForDispatch()
 	}
 	m.starved = nil
 }

@@ -96,8 +96,8 @@ type Namespace struct {
 	controls
 
 	// Work that unlock finishes.
-	stirred []*queue
-	unsent  []*conn
+	toDispatch []*queue
+	unsent     []*conn
 
 	scratch []byte // the message being stamped
 }
@@ -186,23 +186,23 @@ func (ns *Namespace) lock() {
 	ns.now = time.Now().Add(ns.options.ClockAhead)
 	if !ns.closed {
 		ns.clock.ring(ns.now)
-		ns.dispatchStirred()
+		ns.dispatchMarked()
 	}
 }
 
-func (ns *Namespace) dispatchStirred() {
-	for i := 0; i < len(ns.stirred); i++ {
-		ns.stirred[i].stirred = false
-		ns.stirred[i].dispatch()
+func (ns *Namespace) dispatchMarked() {
+	for i := 0; i < len(ns.toDispatch); i++ {
+		ns.toDispatch[i].toDispatch = false
+		ns.toDispatch[i].dispatch()
 	}
-	clear(ns.stirred)
-	ns.stirred = ns.stirred[:0]
+	clear(ns.toDispatch)
+	ns.toDispatch = ns.toDispatch[:0]
 }
 
 // unlock acts on all that changed under the mutex and releases it. Doing this
 // once, at the end, lets a burst of frames share one write.
 func (ns *Namespace) unlock() {
-	ns.dispatchStirred()
+	ns.dispatchMarked()
 	for _, c := range ns.unsent {
 		c.flush()
 	}
@@ -211,7 +211,7 @@ func (ns *Namespace) unlock() {
 
 	ns.wakeWaiters()
 	if !ns.closed {
-		ns.clock.wind(ns.now)
+		ns.clock.setTimer(ns.now)
 	}
 	ns.mu.Unlock()
 }

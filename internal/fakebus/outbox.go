@@ -18,14 +18,14 @@ type outbox struct {
 	wakeup chan struct{}
 	pace   *pace
 
-	mu        sync.Mutex
-	parcels   []parcel
-	spare     []byte
-	keepAlive time.Duration // zero for none
-	stopped   bool
+	mu            sync.Mutex
+	pendingWrites []pendingWrite
+	spare         []byte
+	keepAlive     time.Duration // zero for none
+	stopped       bool
 }
 
-type parcel struct {
+type pendingWrite struct {
 	data   []byte
 	due    time.Time
 	hangUp bool // close the connection after data
@@ -34,9 +34,9 @@ type parcel struct {
 func newOutbox(p *pace) *outbox { return &outbox{wakeup: make(chan struct{}, 1), pace: p} }
 
 // post takes over p.data, and returns an empty buffer in exchange.
-func (o *outbox) post(p parcel) (spare []byte) {
+func (o *outbox) post(p pendingWrite) (spare []byte) {
 	o.update(func() {
-		o.parcels = append(o.parcels, p)
+		o.pendingWrites = append(o.pendingWrites, p)
 		spare, o.spare = o.spare, nil
 	})
 	return spare
@@ -45,7 +45,7 @@ func (o *outbox) post(p parcel) (spare []byte) {
 func (o *outbox) setKeepAlive(interval time.Duration) { o.update(func() { o.keepAlive = interval }) }
 
 // stop discards what is on its way and ends run.
-func (o *outbox) stop() { o.update(func() { o.stopped, o.parcels = true, nil }) }
+func (o *outbox) stop() { o.update(func() { o.stopped, o.pendingWrites = true, nil }) }
 
 func (o *outbox) isStopped() bool {
 	o.mu.Lock()
@@ -63,7 +63,7 @@ func (o *outbox) update(change func()) {
 	}
 }
 
-// run writes parcels as they fall due, and keep-alives in between.
+// run makes the writes as they fall due, and keep-alives in between.
 func (o *outbox) run(nc net.Conn) {
 	timer := time.NewTimer(forever)
 	defer timer.Stop()
@@ -94,23 +94,23 @@ func (o *outbox) run(nc net.Conn) {
 	}
 }
 
-// next returns the parcel to write now, or how long to wait for one.
-func (o *outbox) next(now, lastWrite time.Time) (p parcel, wait time.Duration, ok bool) {
+// next returns the write to make now, or how long to wait for one.
+func (o *outbox) next(now, lastWrite time.Time) (p pendingWrite, wait time.Duration, ok bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.stopped {
-		return parcel{}, 0, false
+		return pendingWrite{}, 0, false
 	}
-	if len(o.parcels) > 0 {
+	if len(o.pendingWrites) > 0 {
 		// No keep-alive may overtake it, as it may hold the handshake.
-		if wait = o.parcels[0].due.Sub(now); wait <= 0 {
-			p = o.parcels[0]
-			o.parcels = slices.Delete(o.parcels, 0, 1)
+		if wait = o.pendingWrites[0].due.Sub(now); wait <= 0 {
+			p = o.pendingWrites[0]
+			o.pendingWrites = slices.Delete(o.pendingWrites, 0, 1)
 		}
 		return p, wait, true
 	}
 	if o.keepAlive == 0 {
-		return parcel{}, forever, true
+		return pendingWrite{}, forever, true
 	}
 	if wait = o.keepAlive - now.Sub(lastWrite); wait <= 0 {
 		p.data = []byte(frame.KeepAlive)

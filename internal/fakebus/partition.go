@@ -22,7 +22,7 @@ type outage struct {
 
 // BreakPartition takes down, until Mend, the one of a partitioned entity's 16
 // partitions that a SessionID or a PartitionKey leads to. A transfer whose key
-// leads there gets amqp:internal-error. Transfers without a key take turns among
+// leads there gets amqp:internal-error. Transfers without a key are spread among
 // the partitions, starting with that one, and are rerouted from it after 15 s.
 func (ns *Namespace) BreakPartition(entity, key string) {
 	ns.lock()
@@ -70,9 +70,9 @@ func (e *entity) checkPartition(messages []*content) *failure {
 	return nil
 }
 
-// needsRerouting gives a transfer its turn, and reports whether that is the
-// dead partition's.
-func (e *entity) needsRerouting(messages []*content) bool {
+// routeUnkeyed gives a transfer without a key the next partition, and reports whether that
+// is the dead one.
+func (e *entity) routeUnkeyed(messages []*content) bool {
 	o := e.outage()
 	if o == nil || e.partitionKey(messages[0]) != "" {
 		return false
@@ -85,7 +85,7 @@ func (e *entity) needsRerouting(messages []*content) bool {
 // its sender has stopped waiting.
 type reroute struct {
 	link     *link
-	delivery *delivery
+	delivery *incomingTransfer
 	messages []*content
 	alarm    alarm
 }

@@ -17,9 +17,9 @@ type queue struct {
 	inState [scheduled + 1]int
 	bytes   int64
 
-	receivers []*link
-	turn      int // the receiver that is served next
-	stirred   bool
+	receivers    []*link
+	nextReceiver int // the receiver that is served next
+	toDispatch   bool
 
 	groups  map[string]*group // sessions, by groupKey
 	seekers []*link           // waiting for any session
@@ -33,11 +33,11 @@ func (q *queue) isDead() bool { return q != q.entity.queue }
 
 func (q *queue) requiresSession() bool { return q.entity.requiresSession && !q.isDead() }
 
-// stir has the queue dispatched before the mutex is released.
-func (q *queue) stir() {
-	if !q.stirred {
-		q.stirred = true
-		q.ns.stirred = append(q.ns.stirred, q)
+// markForDispatch has the queue dispatched before the mutex is released.
+func (q *queue) markForDispatch() {
+	if !q.toDispatch {
+		q.toDispatch = true
+		q.ns.toDispatch = append(q.ns.toDispatch, q)
 	}
 }
 
@@ -90,7 +90,7 @@ func (q *queue) offer(m *message) {
 	if m.ttl != forever && !q.isDead() {
 		q.ns.clock.set(&m.alarm, m.expiry(), m)
 	}
-	q.stir()
+	q.markForDispatch()
 }
 
 // withdraw undoes offer.
@@ -176,18 +176,18 @@ func deadLetterProperties(reason, description string) frame.Pairs {
 
 func (q *queue) deadLetter(m *message, reason, description string) {
 	m.modify(deadLetterProperties(reason, description))
-	q.bury(m)
+	q.moveToDeadLetters(m)
 }
 
-// bury moves a message to the dead-letter queue, where it keeps its number.
-func (q *queue) bury(m *message) {
+// moveToDeadLetters moves a message to the dead-letter queue, where it keeps its number.
+func (q *queue) moveToDeadLetters(m *message) {
 	q.remove(m)
 	m.state = active
 	q.entity.counts.DeadLettered++
 	q.entity.deadLetters.add(m)
 }
 
-// dispatch hands ready messages to the receivers with credit, in turn.
+// dispatch hands ready messages to the receivers with credit, one after another.
 func (q *queue) dispatch() {
 	if !q.entity.canReceive() {
 		return
@@ -201,8 +201,8 @@ func (q *queue) dispatch() {
 		return
 	}
 	for unserved := 0; unserved < len(q.receivers); {
-		q.turn = (q.turn + 1) % len(q.receivers)
-		l := q.receivers[q.turn]
+		q.nextReceiver = (q.nextReceiver + 1) % len(q.receivers)
+		l := q.receivers[q.nextReceiver]
 		if m := q.readyFor(l.group).first(); m != nil && l.credit > 0 {
 			if !q.payForDelivery() {
 				return

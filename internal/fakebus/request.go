@@ -48,7 +48,7 @@ func result(key string, value wire.Value) response {
 	return response{status: http.StatusOK, value: frame.Map(frame.String(key), value)}
 }
 
-func (l *link) onRequest(d *delivery) {
+func (l *link) onRequest(d *incomingTransfer) {
 	c, f := l.parse(d)
 	if f != nil {
 		l.acknowledge(d, f)
@@ -72,7 +72,7 @@ func (l *link) onRequest(d *delivery) {
 	messages, _ := r.messages()
 	var resp response
 	switch fault := l.ns.sendFault(l, messages); {
-	case l.state != attached || back.state != attached || fault.swallows(l):
+	case l.state != attached || back.state != attached || fault.leaveUnanswered(l):
 		return
 	case fault != nil && fault.LoseReply:
 		l.acknowledge(d, nil)

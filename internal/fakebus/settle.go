@@ -43,7 +43,7 @@ func (q *queue) settle(token lockToken, v verdict, properties frame.Pairs) *fail
 		counts.Deferred++
 		q.setAside(m)
 	case deadLetter:
-		q.bury(m)
+		q.moveToDeadLetters(m)
 	}
 	return nil
 }

@@ -14,8 +14,8 @@ const (
 	requestAllowance = 1 << 20
 )
 
-// A delivery is what a client sends in one or more transfer frames.
-type delivery struct {
+// An incomingTransfer is what a client sends in one or more transfer frames.
+type incomingTransfer struct {
 	id      uint32
 	format  uint32
 	settled bool
@@ -35,7 +35,7 @@ func (s *session) onTransfer(t frame.Transfer, payload []byte) {
 		return
 	}
 	if d == nil {
-		d = &delivery{id: t.DeliveryID, format: t.Format}
+		d = &incomingTransfer{id: t.DeliveryID, format: t.Format}
 	}
 	d.settled = d.settled || t.Settled
 	if d.size += len(payload); d.size <= l.sizeLimit(d.format) {
@@ -72,7 +72,7 @@ func (l *link) sizeLimit(format uint32) int {
 }
 
 // parse returns the message that d carries.
-func (l *link) parse(d *delivery) (*content, *failure) {
+func (l *link) parse(d *incomingTransfer) (*content, *failure) {
 	if limit := l.sizeLimit(d.format); d.size > limit {
 		return nil, tooLarge(d.size, limit)
 	}
@@ -88,7 +88,7 @@ func malformed(err error) *failure {
 }
 
 // unpack returns the message that d carries, or those of its batch.
-func (l *link) unpack(d *delivery) ([]*content, *failure) {
+func (l *link) unpack(d *incomingTransfer) ([]*content, *failure) {
 	c, f := l.parse(d)
 	switch {
 	case f != nil:
@@ -106,7 +106,7 @@ func (l *link) unpack(d *delivery) ([]*content, *failure) {
 	}
 }
 
-func (l *link) onSend(d *delivery) {
+func (l *link) onSend(d *incomingTransfer) {
 	l.counts.Transfers++
 	messages, f := l.unpack(d)
 	for _, c := range messages {
@@ -116,14 +116,14 @@ func (l *link) onSend(d *delivery) {
 	}
 	fault := l.ns.sendFault(l, messages)
 	switch {
-	case l.state != attached || fault.swallows(l):
+	case l.state != attached || fault.leaveUnanswered(l):
 		return
 	case fault != nil && fault.Outcome != 0:
 		l.answer(d, fault.Outcome.encode())
 		return
 	case fault != nil && fault.Error != "":
 		f = fault.failure()
-	case f == nil && fault == nil && l.queue.entity.needsRerouting(messages):
+	case f == nil && fault == nil && l.queue.entity.routeUnkeyed(messages):
 		r := &reroute{link: l, delivery: d, messages: messages}
 		l.ns.clock.set(&r.alarm, l.ns.now.Add(rerouteTime), r)
 		return
@@ -135,9 +135,9 @@ func (l *link) onSend(d *delivery) {
 	}
 }
 
-func (l *link) acknowledge(d *delivery, f *failure) { l.answer(d, f.deliveryState()) }
+func (l *link) acknowledge(d *incomingTransfer, f *failure) { l.answer(d, f.deliveryState()) }
 
-func (l *link) answer(d *delivery, state wire.Value) {
+func (l *link) answer(d *incomingTransfer, state wire.Value) {
 	if !d.settled {
 		l.session.send(frame.CodeDisposition,
 			frame.Disposition{Receiver: true, First: d.id, Last: d.id, Settled: true, State: state}.Fields())

@@ -19,6 +19,7 @@ type Feed struct {
 
 // New returns a feed that calls panicked after each call that panics.
 func New(panicked func()) *Feed {
+	// A larger buffer would outlast a longer stall of the application's code, and keep more memory meanwhile.
 	const buffer = 4096
 	return &Feed{calls: make(chan func(), buffer), panicked: panicked}
 }

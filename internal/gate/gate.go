@@ -3,7 +3,8 @@ package gate
 
 import "sync"
 
-// A Gate admits users until it is shut.
+// A Gate admits users until it is shut. shut is closed exactly when cause is set, and empty once users
+// is zero too. From then on users cannot rise.
 type Gate struct {
 	shut, empty chan struct{}
 

@@ -29,7 +29,7 @@ func deleteForCall(ctx context.Context, batch []lockedMessage) {
 	answered := make(chan struct{})
 	for _, m := range batch {
 		hideLock(m.message)
-		d, s := m.receipt.settlement(reader.Complete), m.receipt.side
+		d, s := m.origin.settlement(reader.Complete), m.origin.side
 		s.work.Go(func() {
 			if err := d.settleAndLeave(); err != nil {
 				s.Log.Warn("pairedns: a received message may not have been deleted, and may come again", "cause", err)

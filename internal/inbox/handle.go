@@ -49,20 +49,20 @@ func (p *processor) renewable(j *job) bool { return time.Since(*j.begun.Load()) 
 // start gives a message of Process to a handler. It is called under the inbox's lock.
 func (p *processor) start(a arrival) {
 	p.running.Go(func() {
-		in, d, s := p.in, a.Item, a.Item.receipt.side
-		free := sync.OnceFunc(func() { in.tell(in.flow.HandlerFree) })
+		in, d, s := p.in, a.Item, a.Item.origin.side
+		free := sync.OnceFunc(func() { in.tell(in.flow.NoteHandlerFree) })
 		leaveFlow := sync.OnceFunc(func() {
 			free()
-			in.tell(func() { in.flow.Settled(s.index) })
+			in.tell(func() { in.flow.NoteSettled(s.index) })
 		})
 		defer leaveFlow()
-		defer d.receipt.skipLink()
+		defer d.origin.skipLink()
 
 		switch j := newJob(d, nil, leaveFlow); {
 		case p.stopping():
 			p.release(a)
 		case in.options.Delete:
-			deleted := p.deleteForHandler(d, d.receipt.term.Ends)
+			deleted := p.deleteForHandler(d, d.origin.term.Ends)
 			p.handle(p.handling[s.index], j)
 			free()
 			<-deleted
@@ -79,7 +79,7 @@ func (p *processor) start(a arrival) {
 func (p *processor) release(a arrival) {
 	p.in.tell(func() {
 		p.in.flow.StopHandlers()
-		p.in.flow.Unwanted(a.Side, []arrival{a})
+		p.in.flow.NoteUnwanted(a.Side, []arrival{a})
 	})
 	p.in.sides[a.Side].awaitReleases()
 }
@@ -87,14 +87,14 @@ func (p *processor) release(a arrival) {
 // handleLocked runs the handler and settles the message, and renews its lock through both.
 // It leaves a release to its caller.
 func (p *processor) handleLocked(j *job, free func()) nextStep {
-	d, r := j.lockedMessage, j.receipt
+	d, r := j.lockedMessage, j.origin
 	ctx, cancel := context.WithCancelCause(p.handling[r.side.index])
 	renewals := &renewer{side: r.side, term: r.term, renew: r.renew}
-	renewals.wanted = func() bool { return p.renewable(j) && !r.claimed() }
+	renewals.wanted = func() bool { return p.renewable(j) && !r.settledByApp() }
 	renewals.lost = func(cause error) {
-		if !r.claimed() && !renewals.settling.Load() { // or else the settlement tells how it ended
+		if !r.settledByApp() && !renewals.settling.Load() { // or else the settlement tells how it ended
 			cancel(cause)
-			p.report(r.side, "lost the lock on "+d.receipt.name(), cause)
+			p.report(r.side, "lost the lock on "+d.origin.name(), cause)
 		}
 	}
 	renewals.start()
@@ -120,7 +120,7 @@ func (p *processor) handleLocked(j *job, free func()) nextStep {
 
 // handle runs the handler, and tells what is to become of the message.
 func (p *processor) handle(ctx context.Context, j *job) (outcome reader.Outcome, next nextStep) {
-	p.in.receipts.file(j.message, j.receipt)
+	p.in.origins.remember(j.message, j.origin)
 	run := p.try
 	if p.retrier != nil {
 		run = p.retrier.tryUntilDone
@@ -128,7 +128,7 @@ func (p *processor) handle(ctx context.Context, j *job) (outcome reader.Outcome,
 	err := run(ctx, j)
 	letter, isLetter := errors.AsType[DeadLetter](err)
 	switch {
-	case p.in.options.Delete || j.receipt.claimed():
+	case p.in.options.Delete || j.origin.settledByApp():
 		return outcome, leaveIt
 	case errors.Is(err, errNotStarted):
 		return outcome, releaseIt
@@ -151,7 +151,7 @@ func (p *processor) try(ctx context.Context, j *job) error {
 	j.begun.Store(new(time.Now()))
 	err := p.call(ctx, j)
 	if p.isFailure(err) {
-		p.report(j.receipt.side, "the handler failed on "+j.receipt.name(), err)
+		p.report(j.origin.side, "the handler failed on "+j.origin.name(), err)
 	}
 	return err
 }
@@ -171,7 +171,7 @@ func (p *processor) call(ctx context.Context, j *job) error {
 		defer func() {
 			if value := recover(); value != nil {
 				err = fmt.Errorf("panic: %v", value)
-				j.receipt.side.Log.Error("pairedns: a handler panicked", "panic", value, "stack", string(debug.Stack()))
+				j.origin.side.Log.Error("pairedns: a handler panicked", "panic", value, "stack", string(debug.Stack()))
 			}
 			returned <- err
 		}()
@@ -187,7 +187,7 @@ func (p *processor) call(ctx context.Context, j *job) error {
 // settle reports whether the message got its outcome. Its work has been done, so it sits out an
 // outage for as long as the lock lasts, unless the processor is stopping.
 func (p *processor) settle(d lockedMessage, outcome reader.Outcome, locked func() bool) bool {
-	s := d.receipt.side
+	s := d.origin.side
 	err := s.users.Enter()
 	if err == nil {
 		defer s.users.Leave()
@@ -198,7 +198,7 @@ func (p *processor) settle(d lockedMessage, outcome reader.Outcome, locked func(
 			failure.Wait(ctx, answerWait)
 			cancel()
 		})()
-		pending := d.receipt.settlement(outcome)
+		pending := d.origin.settlement(outcome)
 		err = persist(ctx, p.taking.Done(), locked, func() error {
 			if err := s.stopped(); err != nil {
 				return failure.Abandon(err)
@@ -207,7 +207,7 @@ func (p *processor) settle(d lockedMessage, outcome reader.Outcome, locked func(
 		})
 	}
 	if err != nil {
-		p.report(s, "could not settle "+d.receipt.name()+", which may come again", s.describe(err))
+		p.report(s, "could not settle "+d.origin.name()+", which may come again", s.describe(err))
 	}
 	return err == nil
 }

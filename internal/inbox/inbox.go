@@ -29,7 +29,7 @@ type Message = azservicebus.ReceivedMessage
 // A lockedMessage is a message, and where it came from.
 type lockedMessage struct {
 	message *Message
-	receipt *receipt
+	origin  *origin
 }
 
 // An arrival is a lockedMessage that has not been handed over.
@@ -51,13 +51,13 @@ type Options struct {
 //
 // At most one of call and processor is set. Every change to flow is followed by a step, under the same lock.
 type Inbox struct {
-	options  Options
-	sides    [inboxplan.Sides]*side
-	receipts *receipts
-	running  *gate.Gate // of the sides
-	life     context.Context
-	cut      context.CancelFunc
-	serving  chan struct{} // taken by the call that is being served
+	options Options
+	sides   [inboxplan.Sides]*side
+	origins *origins
+	running *gate.Gate // of the sides
+	life    context.Context
+	cut     context.CancelFunc
+	serving chan struct{} // taken by the call that is being served
 
 	mu        sync.Mutex // guards the sides' state too
 	started   bool
@@ -69,7 +69,7 @@ type Inbox struct {
 
 // New returns an inbox of the primary and the secondary. It does no I/O.
 func New(options Options, sources [inboxplan.Sides]Source) *Inbox {
-	in := &Inbox{options: options, receipts: newReceipts(), running: gate.New(), serving: make(chan struct{}, 1)}
+	in := &Inbox{options: options, origins: newOrigins(), running: gate.New(), serving: make(chan struct{}, 1)}
 	in.life, in.cut = context.WithCancel(context.Background())
 	in.timer.ring = func() { in.tell(in.timer.rang) }
 	for i, source := range sources {
@@ -108,7 +108,7 @@ func (in *Inbox) step() {
 		s.carryOut(plan.Sides[i])
 	}
 	if c := in.call; c != nil {
-		c.noteReady(in.flow.Ready())
+		c.noteReady(in.flow.ReadyCount())
 	}
 }
 

@@ -56,7 +56,7 @@ func (l *sideLink) read() {
 func (l *sideLink) detach(err error) {
 	if s := l.side; s.link == l {
 		s.link = nil
-		s.in.flow.Detached(s.index)
+		s.in.flow.NoteDetached(s.index)
 		l.detached <- err
 	}
 }
@@ -66,7 +66,7 @@ func (l *sideLink) deliver(deliveries []reader.Delivery) {
 	arrivals := make([]arrival, 0, len(deliveries))
 	for _, d := range deliveries {
 		_ = l.unsettled.Enter() // it is shut only once the link is no longer read
-		r := newReceipt(s, l, d.Lock)
+		r := newOrigin(s, l, d.Lock)
 		m, disposal := s.decode(d)
 		if m == nil {
 			r.dispose(disposal)
@@ -79,14 +79,14 @@ func (l *sideLink) deliver(deliveries []reader.Delivery) {
 	}
 	s.in.tell(func() {
 		for _, a := range arrivals {
-			s.locks.Observe(a.Item.receipt.enqueued, a.LockedUntil)
-			a.Item.receipt.term = s.locks.Term(now, a.LockedUntil)
+			s.locks.Observe(a.Item.origin.enqueued, a.LockedUntil)
+			a.Item.origin.term = s.locks.Term(now, a.LockedUntil)
 		}
 		s.delivered = now
 		if s.link == l {
-			s.in.flow.Arrived(now, s.index, len(deliveries), arrivals)
+			s.in.flow.NoteArrived(now, s.index, len(deliveries), arrivals)
 		} else {
-			s.in.flow.Unwanted(s.index, arrivals)
+			s.in.flow.NoteUnwanted(s.index, arrivals)
 		}
 	})
 }
@@ -144,10 +144,10 @@ func (l *sideLink) drain() {
 }
 
 func (s *side) release(a arrival) {
-	r, answer := a.Item.receipt, s.in.flow.ReleaseFailed
+	r, answer := a.Item.origin, s.in.flow.NoteReleaseFailed
 	if r.takeLink() {
 		if r.lock.Release(s.life) == nil {
-			answer = s.in.flow.Released
+			answer = s.in.flow.NoteReleased
 		}
 		r.leaveLink()
 	}
@@ -161,7 +161,7 @@ func (s *side) renewUnreleased(unreleased []arrival) {
 	begun := time.Now()
 	var renewals sync.WaitGroup
 	for i, a := range unreleased {
-		r := a.Item.receipt
+		r := a.Item.origin
 		renewals.Go(func() {
 			_ = persist(s.life, s.users.Done(), before(r.term.Ends), func() (err error) { // a failure leaves until zero
 				until[i], err = r.renew(s.life)
@@ -177,10 +177,10 @@ func (s *side) renewUnreleased(unreleased []arrival) {
 				lost = append(lost, a)
 				continue
 			}
-			a.Item.message.LockedUntil, a.Item.receipt.term = &until[i], s.locks.Term(begun, until[i])
+			a.Item.message.LockedUntil, a.Item.origin.term = &until[i], s.locks.Term(begun, until[i])
 			ours = append(ours, a)
 		}
-		s.in.flow.Renewed(begun, s.index, ours, lost)
+		s.in.flow.NoteRenewed(begun, s.index, ours, lost)
 	})
 }
 

@@ -47,7 +47,7 @@ func (in *Inbox) Receive(ctx context.Context, want int, linger time.Duration) ([
 	messages := make([]*Message, len(batch))
 	for i, d := range batch {
 		messages[i] = d.message
-		in.receipts.file(d.message, d.receipt)
+		in.origins.remember(d.message, d.origin)
 	}
 	if in.options.Delete {
 		deleteForCall(ctx, batch)
@@ -83,7 +83,7 @@ func (in *Inbox) serve(ctx context.Context, want int, linger time.Duration) ([]l
 func (in *Inbox) await(ctx context.Context, c *call, linger time.Duration) (int, error) {
 	var lingered <-chan time.Time
 	for due := false; ; {
-		count, waitOver := in.flow.Ready(), due || ctx.Err() != nil
+		count, waitOver := in.flow.ReadyCount(), due || ctx.Err() != nil
 		switch {
 		case in.running.Err() != nil:
 			return 0, in.running.Err()

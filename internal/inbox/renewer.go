@@ -18,6 +18,9 @@ import (
 // that is 40 s of them.
 const maxUnanswered = 16
 
+// prepareEvery is well within the ten minutes after which the service detaches a link that is idle.
+const prepareEvery = time.Minute
+
 var (
 	errRenewalOver = errors.New("it ran out after MaxLockRenewal")
 	errNotRenewed  = errors.New("it could not be renewed in time")
@@ -60,10 +63,10 @@ func (rn *renewer) start() {
 	}
 }
 
-// prepareRenewals opens the management links ahead of need, once a minute. On a distant or slow side
+// prepareRenewals opens the management links ahead of need, now and then. On a distant or slow side
 // that would otherwise make the first renewal late.
 func (s *side) prepareRenewals() {
-	if last := s.prepared.Load(); last == nil || time.Since(*last) > time.Minute {
+	if last := s.prepared.Load(); last == nil || time.Since(*last) > prepareEvery {
 		s.prepared.Store(new(time.Now()))
 		s.reader.Prepare()
 	}

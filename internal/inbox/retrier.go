@@ -53,9 +53,9 @@ func (r *retrier) tell(event func()) {
 
 // tryUntilDone is [processor.try], repeated until the job succeeds, is given up, or loses its lock.
 func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
-	s, signals := j.receipt.side, &retried{j, make(chan struct{}, 1), make(chan struct{}, 1)}
+	s, signals := j.origin.side, &retried{j, make(chan struct{}, 1), make(chan struct{}, 1)}
 	entry := &inboxplan.Job[*retried]{
-		Item: signals, Side: s.index, Sequence: j.receipt.sequence, GiveUpAt: time.Now().Add(r.MaxLockRenewal),
+		Item: signals, Side: s.index, Sequence: j.origin.sequence, GiveUpAt: time.Now().Add(r.MaxLockRenewal),
 	}
 	r.tell(func() { r.rules.Add(entry) })
 	defer r.tell(func() { r.rules.Remove(entry) })
@@ -72,14 +72,14 @@ func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
 		case <-r.taking.Done():
 			return errNotStarted
 		}
-		if ctx.Err() != nil || j.receipt.claimed() {
+		if ctx.Err() != nil || j.origin.settledByApp() {
 			return cmp.Or(err, context.Cause(ctx))
 		}
 		if err = r.try(ctx, j); err == nil {
 			r.succeeded(entry)
 			return nil
 		}
-		if !r.isFailure(err) || ctx.Err() != nil || j.receipt.claimed() {
+		if !r.isFailure(err) || ctx.Err() != nil || j.origin.settledByApp() {
 			return err
 		}
 		r.failed(entry, err)
@@ -89,7 +89,7 @@ func (r *retrier) tryUntilDone(ctx context.Context, j *job) (err error) {
 // succeeded and failed report outside the lock, as a logger may be slow.
 func (r *retrier) succeeded(j *inboxplan.Job[*retried]) {
 	var outageEnds bool
-	r.tell(func() { outageEnds = r.rules.Succeeded(time.Now(), j) })
+	r.tell(func() { outageEnds = r.rules.NoteSucceeded(time.Now(), j) })
 	if outageEnds {
 		r.in.sides[j.Side].Log.Info("pairedns: a handler has succeeded, so receiving is back at full speed")
 	}
@@ -97,7 +97,7 @@ func (r *retrier) succeeded(j *inboxplan.Job[*retried]) {
 
 func (r *retrier) failed(j *inboxplan.Job[*retried], cause error) {
 	var outageBegins bool
-	r.tell(func() { outageBegins = r.rules.Failed(time.Now(), j) })
+	r.tell(func() { outageBegins = r.rules.NoteFailed(time.Now(), j) })
 	if outageBegins {
 		r.report(r.in.sides[j.Side], "handlers keep failing, so receiving slows down until one succeeds", cause)
 	}

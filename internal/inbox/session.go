@@ -14,13 +14,10 @@ import (
 	"github.com/pairedns/pairedns/internal/inbox/inboxplan"
 )
 
-const (
-	// firstMessageWait is how long a session that has just been accepted may take to deliver. The
-	// service gave it because it has a message, which on a slow link outlasts any idle timeout.
-	firstMessageWait = time.Minute
-	// nextMessageSlack is what the service may take to send a session's next message, beyond the way here.
-	nextMessageSlack = 10 * time.Millisecond
-)
+// firstMessageWait is how long a session that has just been accepted may take to deliver. The service
+// gave it because it has a message, which on a slow link outlasts any idle timeout. A minute lets
+// Standard's largest cross the slowest connection that counts as working.
+const firstMessageWait = time.Minute
 
 // A Session is one that has been accepted for the handlers.
 //
@@ -89,7 +86,7 @@ func (s *Session) run() {
 	}
 
 	s.answer(false)
-	sc.tell(func() { sc.turns.Closed(s.entry) })
+	sc.tell(func() { sc.turns.NoteClosed(s.entry) })
 	if s.settled != nil {
 		<-s.settled
 	}
@@ -157,11 +154,11 @@ func (s *Session) answer(work bool) {
 	sc := s.scheduler
 	sc.tell(func() {
 		if !work {
-			sc.turns.NotAccepted(s.side.index)
+			sc.turns.NoteNotAccepted(s.side.index)
 			return
 		}
-		sc.turns.Accepted(time.Now(), s.side.index)
-		sc.turns.Ready(time.Now(), s.entry)
+		sc.turns.NoteAccepted(time.Now(), s.side.index)
+		sc.turns.NoteReady(time.Now(), s.entry)
 	})
 }
 
@@ -173,10 +170,10 @@ func (s *Session) next() (lockedMessage, bool) {
 			return lockedMessage{}, false
 		}
 		m, disposal := s.side.decode(raw)
-		d := lockedMessage{m, newReceipt(s.side, nil, raw.Lock)}
+		d := lockedMessage{m, newOrigin(s.side, nil, raw.Lock)}
 		if m != nil {
-			d.receipt.stamps = stampsOf(m)
-			s.observe(d.receipt.enqueued)
+			d.origin.stamps = stampsOf(m)
+			s.observe(d.origin.enqueued)
 			return d, s.awaitHandler()
 		}
 		s.answer(false)
@@ -197,7 +194,7 @@ func (s *Session) observe(enqueued time.Time) {
 // lets the handler go to another session.
 func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
 	sc := s.scheduler
-	prompt, idle := nextMessageSlack+2*s.fetch, sc.SessionIdleTimeout
+	prompt, idle := inboxplan.Slack+2*s.fetch, sc.SessionIdleTimeout
 	if !s.delivered {
 		sc.tell(func() { prompt = max(answerWait, sc.turns.Expected(s.side.index)) })
 		idle = max(idle, firstMessageWait)
@@ -216,19 +213,19 @@ func (s *Session) awaitDelivery() (d reader.Delivery, ok bool) {
 				return d, false
 			}
 			if s.askedFirst { // so a long download would have come before the answer
-				slow = time.After(nextMessageSlack + s.link.RoundTrip())
+				slow = time.After(inboxplan.Slack + s.link.RoundTrip())
 			}
 		case d = <-incoming:
 			if !s.delivered {
 				s.delivered, s.fetch = true, inboxplan.FetchTime(time.Since(s.accepted), s.link.RoundTrip(), len(d.Encoded))
-				sc.tell(func() { sc.turns.Fetched(s.side.index, s.link.RoundTrip(), s.fetch) })
+				sc.tell(func() { sc.turns.NoteFetched(s.side.index, s.link.RoundTrip(), s.fetch) })
 			}
 			return d, true
 		case <-slow:
 			s.answer(false)
 			if s.hasHandler {
 				s.hasHandler = false
-				sc.tell(func() { sc.turns.Empty(s.entry) })
+				sc.tell(func() { sc.turns.NoteEmpty(s.entry) })
 			}
 		case <-empty:
 			return d, false
@@ -247,7 +244,7 @@ func (s *Session) awaitHandler() bool {
 	case !s.hasHandler || s.entry.TurnOver(now):
 		sc.tell(func() {
 			if s.staying.Err() == nil {
-				sc.turns.Ready(now, s.entry)
+				sc.turns.NoteReady(now, s.entry)
 			}
 		})
 	default:

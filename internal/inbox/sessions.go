@@ -92,7 +92,7 @@ func (sc *scheduler) accept(s *side) {
 		defer context.AfterFunc(sc.taking, cancel)()
 		s.fail(pausing, attempt{sessions: true, attached: time.Since(begun) >= answerWait, afterDrop: afterDrop}, err)
 	}
-	sc.tell(func() { sc.turns.NotAccepted(s.index) })
+	sc.tell(func() { sc.turns.NoteNotAccepted(s.index) })
 }
 
 // awaitWithdrawal makes a round trip behind an accept that has been given up. The service may just

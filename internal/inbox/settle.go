@@ -30,26 +30,26 @@ func (in *Inbox) Settle(ctx context.Context, m *Message, outcome reader.Outcome,
 		}
 	}
 	var err error
-	if d.receipt, err = in.receiptOf(m); err != nil {
+	if d.origin, err = in.originOf(m); err != nil {
 		return err
 	}
-	if d.receipt != nil {
+	if d.origin != nil {
 		return d.settleForCaller(ctx)
 	}
-	return in.onEitherSide(ctx, m, func(ctx context.Context, r *receipt) error {
-		onSide := &settlement{Disposition: d.Disposition, receipt: r, size: d.size}
+	return in.onEitherSide(ctx, m, func(ctx context.Context, r *origin) error {
+		onSide := &settlement{Disposition: d.Disposition, origin: r, size: d.size}
 		return onSide.settleForCaller(ctx)
 	})
 }
 
-// settleForCaller claims the message for the application, unless the settlement fails for good.
+// settleForCaller marks the message as settled by the application, unless the settlement fails for good.
 func (d *settlement) settleForCaller(ctx context.Context) error {
-	d.claims.Add(1)
+	d.appSettlements.Add(1)
 	err := d.side.use(ctx, d.settle)
 	if errors.Is(err, errStalled) {
 		d.settleLater()
 	} else if err != nil {
-		d.claims.Add(-1)
+		d.appSettlements.Add(-1)
 	}
 	return err
 }
@@ -57,12 +57,12 @@ func (d *settlement) settleForCaller(ctx context.Context) error {
 // A settlement is what is to become of one message.
 type settlement struct {
 	reader.Disposition
-	*receipt
+	*origin
 	size uint64 // of what the disposition carries
 }
 
-func (r *receipt) settlement(outcome reader.Outcome) *settlement {
-	return &settlement{Disposition: reader.Disposition{Outcome: outcome}, receipt: r, size: uint64(outcome.Size())}
+func (r *origin) settlement(outcome reader.Outcome) *settlement {
+	return &settlement{Disposition: reader.Disposition{Outcome: outcome}, origin: r, size: uint64(outcome.Size())}
 }
 
 // carry copies the properties, as the request may outlast the call, and checks that go-amqp can
@@ -79,12 +79,12 @@ func (d *settlement) carry(properties map[string]any) error {
 
 // Renew extends a message's lock, and sets its LockedUntil.
 func (in *Inbox) Renew(ctx context.Context, m *Message) error {
-	r, err := in.receiptOf(m)
+	r, err := in.originOf(m)
 	if err != nil {
 		return err
 	}
 	var until atomic.Pointer[time.Time]
-	renew := func(ctx context.Context, r *receipt) error {
+	renew := func(ctx context.Context, r *origin) error {
 		return r.side.use(ctx, func(ctx context.Context) error {
 			renewed, err := r.renew(ctx)
 			if err == nil {
@@ -104,9 +104,9 @@ func (in *Inbox) Renew(ctx context.Context, m *Message) error {
 	return err
 }
 
-// receiptOf fails for a message that has no lock. The receipt is nil if this inbox did not take the lock.
-func (in *Inbox) receiptOf(m *Message) (*receipt, error) {
-	r := in.receipts.find(m)
+// originOf fails for a message that has no lock. The origin is nil if this inbox did not take the lock.
+func (in *Inbox) originOf(m *Message) (*origin, error) {
+	r := in.origins.find(m)
 	switch {
 	case m == nil:
 		return nil, errors.New("pairedns: the message is nil")
@@ -119,14 +119,14 @@ func (in *Inbox) receiptOf(m *Message) (*receipt, error) {
 }
 
 // onEitherSide tries both sides at once for a lock that this inbox did not take. Only one can know the token.
-func (in *Inbox) onEitherSide(ctx context.Context, m *Message, operation func(context.Context, *receipt) error) error {
+func (in *Inbox) onEitherSide(ctx context.Context, m *Message, operation func(context.Context, *origin) error) error {
 	in.tell(in.start)
 	ctx, found := context.WithCancel(ctx)
 	defer found()
 	var errs [inboxplan.Sides]error
 	var attempts sync.WaitGroup
 	for i, s := range in.sides {
-		r := newReceipt(s, nil, reader.LockOf(m.LockToken))
+		r := newOrigin(s, nil, reader.LockOf(m.LockToken))
 		r.tried.Store(true)
 		attempts.Go(func() {
 			errs[i] = operation(ctx, r)
@@ -182,7 +182,7 @@ func (d *settlement) send(ctx context.Context) (err error) {
 	return d.side.request(ctx, err, func(ctx context.Context) error { return d.side.reader.SettleByToken(ctx, d.lock, d.Disposition) })
 }
 
-func (r *receipt) renew(ctx context.Context) (until time.Time, err error) {
+func (r *origin) renew(ctx context.Context) (until time.Time, err error) {
 	err = r.side.request(ctx, nil, func(ctx context.Context) (err error) {
 		until, err = r.side.reader.Extend(ctx, r.lock)
 		return err
@@ -191,7 +191,7 @@ func (r *receipt) renew(ctx context.Context) (until time.Time, err error) {
 }
 
 // dispose settles a message that the application will not see.
-func (r *receipt) dispose(outcome reader.Outcome) {
+func (r *origin) dispose(outcome reader.Outcome) {
 	if r.side.in.options.DeadLetters && outcome != reader.Complete { // a dead letter cannot be dead-lettered
 		r.skipLink()
 		return

@@ -132,7 +132,7 @@ func (s *side) maintain() {
 		err = <-l.detached
 
 		s.in.mu.Lock()
-		s.backoff.Worked(time.Since(attached))
+		s.backoff.NoteWorked(time.Since(attached))
 		if err == nil { // it was drained, and the next call should not have to wait for a link
 			s.wanted, s.backoff = true, inboxplan.Backoff{}
 		}
@@ -175,7 +175,7 @@ func (s *side) attach() (*sideLink, error) {
 	s.markWorking()
 	s.in.tell(func() {
 		s.link, s.wanted, s.attachTime = l, false, took
-		s.in.flow.Attached(s.index, took/2)
+		s.in.flow.NoteAttached(s.index, took/2)
 	})
 	return l, nil
 }

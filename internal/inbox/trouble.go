@@ -45,7 +45,7 @@ func (s *side) fail(ctx context.Context, a attempt, err error) {
 	s.dropped.Store(kind == failure.Dropped)
 	s.in.mu.Lock()
 	p, trouble := s.in.processor, s.troubleOf(kind)
-	pause := s.backoff.Failed(time.Now(), trouble, slightJitter)
+	pause := s.backoff.NoteFailed(time.Now(), trouble, slightJitter)
 	// The service closes what is idle, and an attempt may be under way just then.
 	routine := kind == failure.Dropped && (a.attached || !a.afterDrop)
 	superseded := p != nil && p.sessions != a.sessions

@@ -296,7 +296,11 @@ func (d *Dialer) noteLost(load uint64) {
 // noteAnswered ends the grace if, at the rate of this transfer, the load that was lost would have
 // crossed within the timeout.
 func (d *Dialer) noteAnswered(size uint64, begun time.Time) {
-	if b := d.uploadGrace.Load(); b != nil && float64(size)*d.timeout.Seconds() >= float64(b.load)*time.Since(begun).Seconds() {
+	b := d.uploadGrace.Load()
+	if b == nil {
+		return
+	}
+	if quickEnough := float64(size)*d.timeout.Seconds() >= float64(b.load)*time.Since(begun).Seconds(); quickEnough {
 		d.uploadGrace.Store(nil)
 	}
 }

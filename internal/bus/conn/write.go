@@ -10,6 +10,7 @@ import (
 
 const (
 	// maxFrameGap is the gap after which a frame is written at once, as it is unlikely to have company.
+	// It is also the most that a frame waits for others, so it is small beside any round trip.
 	maxFrameGap = 200 * time.Microsecond
 	// maxPending is how much may wait for the socket before Write blocks: one Standard message.
 	maxPending = 256 << 10

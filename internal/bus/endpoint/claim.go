@@ -14,6 +14,9 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
+// signatureLife is how long a token that is made from a key lasts, as in the SDK.
+const signatureLife = 2 * time.Hour
+
 // A Claim is what the service's $cbs node wants before it lets a link attach to a path.
 type Claim struct {
 	Audience, Type, Token string
@@ -42,7 +45,7 @@ func (e *Endpoint) Claim(ctx context.Context, path string) (Claim, error) {
 	case e.secret.signature != "":
 		c.Token = e.secret.signature
 	default:
-		c.Expires = time.Now().Add(2 * time.Hour)
+		c.Expires = time.Now().Add(signatureLife)
 		resource := strings.ToLower(url.QueryEscape(c.Audience))
 		mac := hmac.New(sha256.New, []byte(e.secret.key))
 		mac.Write(fmt.Appendf(nil, "%s\n%d", resource, c.Expires.Unix()))

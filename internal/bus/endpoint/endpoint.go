@@ -110,11 +110,15 @@ func (e *Endpoint) Explain(err error, path string) *failure.Error {
 	if !explained && failed.Kind == failure.Throttled {
 		e.capacity.NoteThrottled(time.Now(), path, failure.Pause(err))
 	}
-	if !explained && failed.Kind == failure.Denied && e.secret != nil && !e.secret.covers(path) {
+	if !explained && failed.Kind == failure.Denied && e.keyIsForOtherEntity(path) {
 		failed.Err = fmt.Errorf("%w; the connection string has EntityPath=%s, and one entity's key cannot serve %s: use a key of the namespace",
 			failed.Err, e.secret.entityPath, cmp.Or(path, "the namespace"))
 	}
 	return failed
+}
+
+func (e *Endpoint) keyIsForOtherEntity(path string) bool {
+	return e.secret != nil && !e.secret.covers(path)
 }
 
 // hostName is loose, but keeps out a key that has run into the host for want of a semicolon.

@@ -19,7 +19,8 @@ import (
 const (
 	// tokenTimeout is how long a fetch may take: ample for a chain of credentials that each time out.
 	tokenTimeout = 2 * time.Minute
-	// askAgain is when a call to the credential may be stuck, so that another is made. It divides tokenTimeout.
+	// askAgain is when a call to the credential may be stuck, so that another is made. It divides
+	// tokenTimeout, and leaves four calls at most waiting on a credential that hangs.
 	askAgain = 30 * time.Second
 	// A token is used again for this many times as long as it took. A credential that answers at
 	// once is thus always asked, and a slow one that has no cache is not asked for every link.

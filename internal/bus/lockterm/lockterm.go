@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// Longest and shortest are the service's bounds on LockDuration.
+	// Longest and Shortest are the service's bounds on LockDuration.
 	Longest  = 5 * time.Minute
-	shortest = 5 * time.Second
+	Shortest = 5 * time.Second
 	// Provisioned is the LockDuration of the queues that pairedns creates.
 	Provisioned = time.Minute
 
@@ -19,9 +19,10 @@ const (
 	// MaxRenewal is a third of a provisioned lock, so that one renewal may fail.
 	MaxRenewal = Provisioned / 3
 	// SafeRenewal is often enough for any lock that has just been given or renewed.
-	SafeRenewal = shortest / 2
+	SafeRenewal = Shortest / 2
 
-	// clocksAgree is how far two measures of a lock may differ, and both be believed.
+	// clocksAgree is how far two measures of a lock may differ, and both be believed. It covers a
+	// message's way here, and is all that a wrong clock can then add to the shortest lock.
 	clocksAgree = time.Second
 	// nearExpected is the same for a measure and the expected length. It is less than the shortest
 	// lock, so that no lock passes for one of a minute on a clock that is a minute behind.
@@ -72,7 +73,7 @@ func (e *Estimate) Term(given, lockedUntil time.Time) Term {
 	atMost := min(cmp.Or(e.atMost, Longest), Longest)
 
 	// safe is a length that the lock surely has, and likely the best guess.
-	safe, likely := min(atMost, shortest), min(atMost, cmp.Or(e.Expected, Longest))
+	safe, likely := min(atMost, Shortest), min(atMost, cmp.Or(e.Expected, Longest))
 	if plausible := left > 0 && left < atMost; plausible {
 		likely = max(safe, left)
 		safe = min(safe, max(left, clocksAgree)) // it may have been long on its way

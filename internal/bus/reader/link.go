@@ -98,14 +98,14 @@ func (l *Link) Receive(ctx context.Context) ([]Delivery, error) {
 	return deliveries, err
 }
 
-// drainWait is how long a drain's answer is waited for. The service has been seen to give it
+// DrainWait is how long a drain's answer is waited for. The service has been seen to give it
 // minutes late, or never. One that works answers within a round trip.
-const drainWait = time.Second
+const DrainWait = time.Second
 
 // Drain takes back the link's credit. Once it returns, whatever was on its way has come. If the
 // service does not answer it closes the link, which has the same effect. Grant nothing after it.
 func (l *Link) Drain() error {
-	brief, cancel := context.WithTimeout(l.reader.life, drainWait)
+	brief, cancel := context.WithTimeout(l.reader.life, DrainWait)
 	defer cancel()
 	if err := l.Revoke(brief); brief.Err() == nil {
 		return err

@@ -41,7 +41,8 @@ func New(life context.Context, d *conn.Dialer, path string) *Reader {
 func Open(life context.Context, e *endpoint.Endpoint, path string, timeout time.Duration) (*Reader, error) {
 	d := conn.NewDialer(life, e, timeout)
 	r := New(life, d, path)
-	r.ThrottleRetries, r.close = 2, d.Close
+	const throttleRetries = 2 // enough for a busy second or two, and a person is waiting
+	r.ThrottleRetries, r.close = throttleRetries, d.Close
 	if err := r.Connect(); err != nil {
 		r.Close()
 		return nil, err

@@ -12,7 +12,8 @@ import (
 	"github.com/Azure/go-amqp"
 )
 
-// maxDepth bounds nesting: go-amqp would overflow the stack on a value that contains itself.
+// maxDepth bounds nesting: go-amqp would overflow the stack on a value that contains itself. The
+// number only has to be beyond what a real message has.
 const maxDepth = 64
 
 var (

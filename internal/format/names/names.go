@@ -13,7 +13,8 @@ import (
 // maxLength is the service's limit on the path of a queue or topic.
 const maxLength = 260
 
-// DefaultBacklogCount is how many backlog queues a pair has unless it is told.
+// DefaultBacklogCount is how many backlog queues a pair has unless it is told, as in the original
+// paired namespaces. Processes that differ on it leave messages unread, so it never changes.
 const DefaultBacklogCount = 10
 
 // MaxBacklogCount is the most queues that a Premium messaging unit holds.

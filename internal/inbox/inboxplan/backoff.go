@@ -37,15 +37,15 @@ type Backoff struct {
 	troubled time.Time // since when; zero before the first failure
 }
 
-// Worked tells that a link has lasted for so long. One that is lost at once ends no trouble.
-func (b *Backoff) Worked(lasted time.Duration) {
+// NoteWorked tells that a link has lasted for so long. One that is lost at once ends no trouble.
+func (b *Backoff) NoteWorked(lasted time.Duration) {
 	if lasted > outagePause {
 		*b = Backoff{}
 	}
 }
 
-// Failed returns the pause before the next try, which is zero after the first failure.
-func (b *Backoff) Failed(now time.Time, trouble Trouble, random pace.Random) time.Duration {
+// NoteFailed returns the pause before the next try, which is zero after the first failure.
+func (b *Backoff) NoteFailed(now time.Time, trouble Trouble, random pace.Random) time.Duration {
 	if b.troubled.IsZero() {
 		b.troubled = now
 		return 0

@@ -57,7 +57,7 @@ func (f *Flow[T]) EndCall(now time.Time, most int) []Message[T] {
 // call and not from the arrival, so that a message which passes many idle consumers waits only once.
 func (c *calls) nextExpectedBy() time.Time {
 	if c.foundNone { // the application has nothing to do, so it calls again at once or has gone away
-		return c.ended.Add(slack)
+		return c.ended.Add(Slack)
 	}
 	return c.ended.Add(keepFor)
 }

@@ -3,6 +3,8 @@ package inboxplan
 import (
 	"slices"
 	"time"
+
+	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
 const (
@@ -13,10 +15,9 @@ const (
 	// keepAtMost bounds the wait of a message while the rest of its burst is still coming. It is less
 	// than the shortest lock.
 	keepAtMost = 4 * time.Second
-	// slack is what the service or the application may take over something that it does at once.
-	slack = 10 * time.Millisecond
-	// drainWait is how long the answer to a drain is awaited. It can be minutes late, or never come.
-	drainWait = time.Second
+	// Slack is what the service or the application may take over something that it does at once. Less would
+	// take a delay of the scheduler for an answer. More would leave a handler idle for longer.
+	Slack = 10 * time.Millisecond
 )
 
 // A Message is a locked message that the application has not been handed.
@@ -45,15 +46,15 @@ type Message[T any] struct {
 //   - A side's ready is how many of the flow's ready messages are that side's.
 //   - Calls and handlers are never served at once.
 type Flow[T any] struct {
-	sides    [Sides]stream[T]
+	sides    [Sides]sideFlow[T]
 	ready    []Message[T] // in the order that they came, which keeps the sides even
 	calls    calls
 	handlers handlers
 }
 
-// A stream is one side's link, and its messages.
-type stream[T any] struct {
-	supply
+// A sideFlow is one side's link, and its messages.
+type sideFlow[T any] struct {
+	sideRequests
 	speed
 	attached, stopped bool
 	granted           time.Time // when it last got credit
@@ -68,7 +69,7 @@ type stream[T any] struct {
 
 // A Plan is what to do, and when to ask again if nothing happens first.
 type Plan[T any] struct {
-	Handle []Message[T] // answer each with HandlerFree and with Settled
+	Handle []Message[T] // answer each with NoteHandlerFree and with NoteSettled
 	Sides  [Sides]SidePlan[T]
 	Next   time.Time
 }
@@ -76,19 +77,19 @@ type Plan[T any] struct {
 // A SidePlan is one side's part of a plan.
 type SidePlan[T any] struct {
 	Grant   int
-	Drain   bool         // answer with Detached, after all that came before the drain's answer
-	Replace bool         // the drain has had its time: answer with Detached now
-	Release []Message[T] // answer each with Released or ReleaseFailed
-	Renew   []Message[T] // answer with Renewed
+	Drain   bool         // answer with NoteDetached, after all that came before the drain's answer
+	Replace bool         // the drain has had its time: answer with NoteDetached now
+	Release []Message[T] // answer each with NoteReleased or NoteReleaseFailed
+	Renew   []Message[T] // answer with NoteRenewed
 }
 
-// Attached tells of a side's new link, and how far away the side seems.
-func (f *Flow[T]) Attached(side int, roundTrip time.Duration) {
+// NoteAttached tells of a side's new link, and how far away the side seems.
+func (f *Flow[T]) NoteAttached(side int, roundTrip time.Duration) {
 	f.sides[side].attached, f.sides[side].roundTrip = true, roundTrip
 }
 
-// Detached tells that a side's link has ended, or has been drained and takes no more credit.
-func (f *Flow[T]) Detached(side int) {
+// NoteDetached tells that a side's link has ended, or has been drained and takes no more credit.
+func (f *Flow[T]) NoteDetached(side int) {
 	s := &f.sides[side]
 	s.attached, s.draining, s.asked = false, false, 0
 }
@@ -99,19 +100,19 @@ func (f *Flow[T]) Stop(side int) { f.sides[side].stopped = true }
 // Releasing reports whether a side is waiting for answers before it takes more.
 func (f *Flow[T]) Releasing(side int) bool { return f.sides[side].releasing() }
 
-func (s *stream[T]) releasing() bool { return s.draining || s.unanswered > 0 || len(s.unwanted) > 0 }
+func (s *sideFlow[T]) releasing() bool { return s.draining || s.unanswered > 0 || len(s.unwanted) > 0 }
 
 // silentAt is when a side that has delivered nothing more is no longer waited for.
-func (s *stream[T]) silentAt() time.Time { return s.progress.Add(drainWait + s.within) }
+func (s *sideFlow[T]) silentAt() time.Time { return s.progress.Add(reader.DrainWait + s.within) }
 
 // Wanted reports whether anybody waits for a message.
 func (f *Flow[T]) Wanted() bool { return f.calls.want > 0 || f.handlers.free > 0 }
 
-// Ready is how many messages can be taken.
-func (f *Flow[T]) Ready() int { return len(f.ready) }
+// ReadyCount is how many messages can be taken.
+func (f *Flow[T]) ReadyCount() int { return len(f.ready) }
 
-// Arrived tells of deliveries that spent so much credit. The messages are those for the application.
-func (f *Flow[T]) Arrived(now time.Time, side, spent int, messages []Message[T]) {
+// NoteArrived tells of deliveries that spent so much credit. The messages are those for the application.
+func (f *Flow[T]) NoteArrived(now time.Time, side, spent int, messages []Message[T]) {
 	s := &f.sides[side]
 	for _, m := range messages {
 		m.arrived = now
@@ -128,16 +129,16 @@ func (f *Flow[T]) Arrived(now time.Time, side, spent int, messages []Message[T])
 	s.deliver(now, spent)
 }
 
-// Unwanted tells of messages that are to be released: they came by a link that has been replaced, or
+// NoteUnwanted tells of messages that are to be released: they came by a link that has been replaced, or
 // a handler that was given one has stopped.
-func (f *Flow[T]) Unwanted(side int, messages []Message[T]) {
+func (f *Flow[T]) NoteUnwanted(side int, messages []Message[T]) {
 	f.sides[side].unwanted = append(f.sides[side].unwanted, messages...)
 }
 
 // setKeep decides how long a burst waits, when one of its messages comes.
-func (f *Flow[T]) setKeep(now time.Time, s *stream[T], b *burst) {
+func (f *Flow[T]) setKeep(now time.Time, s *sideFlow[T], b *burst) {
 	if f.handlers.count > 0 {
-		b.keepUntil = now.Add(slack)
+		b.keepUntil = now.Add(Slack)
 		return
 	}
 	answersCall := f.calls.want > 0 || now.Before(s.granted.Add(s.deliveryTime()))
@@ -238,7 +239,7 @@ func (f *Flow[T]) release(now time.Time, next *alarm, side int) (plan SidePlan[T
 	if len(s.unwanted) == 0 {
 		return plan
 	}
-	if drainSent := s.drainBegun.Add(slack); s.draining && now.Before(drainSent) {
+	if drainSent := s.drainBegun.Add(Slack); s.draining && now.Before(drainSent) {
 		next.wakeAt(now, drainSent)
 		return plan
 	}

@@ -28,15 +28,15 @@ func (f *Flow[T]) StopHandlers() { f.handlers.stopping, f.handlers.free = true, 
 // EndHandlers has calls served again.
 func (f *Flow[T]) EndHandlers() { f.handlers = handlers{} }
 
-// HandlerFree tells that a handler can take another message. Its last may still have to be settled.
-func (f *Flow[T]) HandlerFree() {
+// NoteHandlerFree tells that a handler can take another message. Its last may still have to be settled.
+func (f *Flow[T]) NoteHandlerFree() {
 	if !f.handlers.stopping {
 		f.handlers.free++
 	}
 }
 
-// Settled tells that the work on one of a side's messages has ended, in whatever way.
-func (f *Flow[T]) Settled(side int) { f.handlers.unsettled[side]-- }
+// NoteSettled tells that the work on one of a side's messages has ended, in whatever way.
+func (f *Flow[T]) NoteSettled(side int) { f.handlers.unsettled[side]-- }
 
 func (f *Flow[T]) startHandlers() []Message[T] {
 	taken := f.take(f.handlers.free)
@@ -59,5 +59,5 @@ func (f *Flow[T]) grantToHandlers(now time.Time, next *alarm) [Sides]int {
 		}
 		s.room = min(s.room, onTheWay-s.asked, 2*h.count-h.unsettled[i]-s.asked)
 	}
-	return h.share(now, next, h.free, [Sides]*supply{&f.sides[0].supply, &f.sides[1].supply})
+	return h.share(now, next, h.free, [Sides]*sideRequests{&f.sides[0].sideRequests, &f.sides[1].sideRequests})
 }

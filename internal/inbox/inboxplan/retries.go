@@ -14,17 +14,18 @@ const (
 	// more than that many bad messages in a row look like an outage, which is rare even if one in
 	// five is bad. And a short outage keeps only so many more locks.
 	lentAtOnce = 8
-	// maxLent is what that grows to, a message for each try, once a streak has outlasted shortOutage and
+	// maxLent is what that grows to, a message for each try, once a run of failures has outlasted shortOutage and
 	// may be a run of bad messages. About so many fit in the default MaxLockRenewal, at one in 10 s.
 	maxLent = 64
 	// arrivalWait is how long a try waits for the message that has been asked for. One that is there comes sooner.
 	arrivalWait = time.Second
-	// strikesToBeBad is two, since one is what every held message gets when a dependency comes back
+	// retestsToBeBad is two, since every held message fails one retest when a dependency comes back
 	// for a moment and fails again.
-	strikesToBeBad = 2
+	retestsToBeBad = 2
 	// maxRemembered bounds the bad messages that are known again. Each is dead-lettered within moments.
 	maxRemembered = 1024
-	// outageAfter is how long nothing but failures must go on to be worth a report.
+	// outageAfter is how long nothing but failures must go on to be worth a report. That is three tries
+	// or so, which a hiccup does not outlast.
 	outageAfter = time.Second
 )
 
@@ -35,17 +36,17 @@ type Job[T any] struct {
 	Sequence int64
 	GiveUpAt time.Time // it is not held past that
 
-	state   jobState
-	try     int  // the number of its latest try, among those of all jobs
-	since   int  // a success says something about it if that try has a higher number
-	retest  bool // its latest try began after such a success
-	strikes int  // how many retests have failed
-	bad     bool
-	lent    bool // another message has been taken in its place
+	state         jobState
+	try           int  // the number of its latest try, among those of all jobs
+	since         int  // a success says something about it if that try has a higher number
+	retest        bool // its latest try began after such a success
+	failedRetests int  // how many retests have failed
+	bad           bool
+	lent          bool // another message has been taken in its place
 }
 
 // suspect reports whether the job has failed while others succeeded.
-func (j *Job[T]) suspect() bool { return j.bad || j.strikes > 0 }
+func (j *Job[T]) suspect() bool { return j.bad || j.failedRetests > 0 }
 
 type jobState int
 
@@ -61,7 +62,7 @@ const (
 // messages can tell which. So a message that has failed lends its handler to the next. While nothing
 // succeeds, the held messages are tried one by one, with a growing pause. If that goes on for long,
 // new messages get those tries, as all the held ones may be bad. A try that began after a message's
-// failure, and succeeded, has that message tried again at once. If it still fails, that is a strike.
+// failure, and succeeded, has that message tried again at once. That try is a retest.
 // A bad message is abandoned at each delivery, so that the service dead-letters it, but not while
 // others may be failing for an outage.
 //
@@ -81,9 +82,9 @@ type Retries[T any] struct {
 	tries         int // how many have begun
 	latestSuccess int // the highest number of a try that succeeded
 
-	backoff pace.Backoff
-	nextTry time.Time // of a held job, with no success to go by
-	streak  streak
+	backoff    pace.Backoff
+	nextTry    time.Time // of a held job, with no success to go by
+	failureRun failureRun
 }
 
 type messageID struct {
@@ -91,18 +92,20 @@ type messageID struct {
 	sequence int64
 }
 
-// A streak is failures with no success after them. It is zero while there is none.
-type streak struct {
+// A failureRun is failures with no success after them. It is zero while there is none.
+type failureRun struct {
 	began    time.Time
 	since    int // a success ends it if that try has a higher number
 	reported bool
 }
 
-func (s streak) long(now time.Time) bool { return !s.began.IsZero() && now.Sub(s.began) >= shortOutage }
+func (s failureRun) long(now time.Time) bool {
+	return !s.began.IsZero() && now.Sub(s.began) >= shortOutage
+}
 
 // A RetryPlan is what to do, and when to ask again if nothing happens first.
 type RetryPlan[T any] struct {
-	Try    []*Job[T] // answer with Failed, or with Remove and perhaps Succeeded before it
+	Try    []*Job[T] // answer with NoteFailed, or with Remove and perhaps NoteSucceeded before it
 	GiveUp []*Job[T] // abandon it, and answer with Remove
 	Lend   []*Job[T] // take another message in its place
 	Next   time.Time
@@ -124,30 +127,30 @@ func (r *Retries[T]) Remove(j *Job[T]) {
 	r.untried, r.held = without(r.untried, j), without(r.held, j)
 }
 
-// Succeeded tells that a job's try has, and reports whether that ends an outage.
-func (r *Retries[T]) Succeeded(now time.Time, j *Job[T]) (outageEnds bool) {
+// NoteSucceeded tells that a job's try has succeeded, and reports whether that ends an outage.
+func (r *Retries[T]) NoteSucceeded(now time.Time, j *Job[T]) (outageEnds bool) {
 	r.latestSuccess = max(r.latestSuccess, j.try)
-	if j.try <= r.streak.since { // it may have done its work before the trouble began
+	if j.try <= r.failureRun.since { // it may have done its work before the trouble began
 		return false
 	}
-	outageEnds = r.streak.reported
-	r.streak, r.backoff = streak{}, pace.Backoff{}
+	outageEnds = r.failureRun.reported
+	r.failureRun, r.backoff = failureRun{}, pace.Backoff{}
 	r.nextTry = now.Add(min(firstRetry, r.maxBackoff))
 	return outageEnds
 }
 
-// Failed tells that a job's try has, and reports whether that begins an outage.
-func (r *Retries[T]) Failed(now time.Time, j *Job[T]) (outageBegins bool) {
+// NoteFailed tells that a job's try has failed, and reports whether that begins an outage.
+func (r *Retries[T]) NoteFailed(now time.Time, j *Job[T]) (outageBegins bool) {
 	r.judge(j)
 	r.Remove(j)
 	j.state, r.held = waiting, append(r.held, j)
 	switch {
 	case j.bad:
-	case r.streak.began.IsZero():
-		r.streak = streak{began: now, since: r.tries}
+	case r.failureRun.began.IsZero():
+		r.failureRun = failureRun{began: now, since: r.tries}
 		r.pause(now)
-	case !r.streak.reported && now.Sub(r.streak.began) >= outageAfter:
-		r.streak.reported = true
+	case !r.failureRun.reported && now.Sub(r.failureRun.began) >= outageAfter:
+		r.failureRun.reported = true
 		return true
 	}
 	return false
@@ -160,8 +163,8 @@ func (r *Retries[T]) judge(j *Job[T]) {
 	case firstFailure:
 		j.since, j.bad = r.tries, slices.Contains(r.bad, id)
 	case j.retest:
-		j.since, j.strikes = r.tries, j.strikes+1
-		if j.strikes == strikesToBeBad {
+		j.since, j.failedRetests = r.tries, j.failedRetests+1
+		if j.failedRetests == retestsToBeBad {
 			j.bad, r.bad = true, append(r.bad, id)
 			r.bad = r.bad[max(len(r.bad)-maxRemembered, 0):]
 		}
@@ -191,7 +194,7 @@ func (r *Retries[T]) Plan(now time.Time) (plan RetryPlan[T]) {
 	return plan
 }
 
-// othersSucceed reports whether a try has succeeded that began after the job's first failure, or its latest strike.
+// othersSucceed reports whether a try has succeeded that began after the job's first failure, or its latest failed retest.
 func (r *Retries[T]) othersSucceed(j *Job[T]) bool { return r.latestSuccess > j.since }
 
 func (r *Retries[T]) giveUp(now time.Time, next *alarm) (jobs []*Job[T]) {
@@ -219,7 +222,7 @@ func (r *Retries[T]) takeNext(now time.Time, next *alarm) *Job[T] {
 	if len(r.untried) > 0 {
 		j := r.untried[0]
 		r.untried = slices.Delete(r.untried, 0, 1)
-		if r.streak.long(now) {
+		if r.failureRun.long(now) {
 			r.nextTry = now.Add(r.backoff.Last())
 		}
 		return j
@@ -253,11 +256,12 @@ func (r *Retries[T]) lend(now time.Time) (jobs []*Job[T]) {
 		}
 		noneAskedFor := keeping >= r.handlers && len(r.untried) == 0
 		tryIsDue := r.running < r.handlers && !now.Before(r.nextTry)
+		mayBeBadRun := r.failureRun.long(now) && lent < maxLent
 		switch {
 		case j.suspect():
 		case lent < lentAtOnce:
 			lent++
-		case lent < maxLent && r.streak.long(now) && noneAskedFor && tryIsDue:
+		case mayBeBadRun && noneAskedFor && tryIsDue:
 			lent, r.nextTry = lent+1, now.Add(min(arrivalWait, r.maxBackoff))
 		default:
 			continue

@@ -33,7 +33,7 @@ func TestScripts(t *testing.T) {
 				s.turns, play, plan = NewTurns[string](handlers), s.playSessions, s.planSessions
 			}
 			for side := range Sides {
-				s.flow.Attached(side, 10*time.Millisecond)
+				s.flow.NoteAttached(side, 10*time.Millisecond)
 			}
 			next := plan()
 			for line := range strings.Lines(d.Input) {
@@ -101,9 +101,9 @@ func (s *script) playMessages(event string, args []string) {
 	case "stop":
 		f.StopHandlers()
 	case "finish": // a handler returns, and its message is not yet settled
-		f.HandlerFree()
+		f.NoteHandlerFree()
 	case "settled":
-		f.Settled(s.side(args[0]))
+		f.NoteSettled(s.side(args[0]))
 	case "call":
 		f.BeginCall(s.now, s.number(args[0]), 20*time.Millisecond, time.Time{})
 	case "return":
@@ -112,20 +112,20 @@ func (s *script) playMessages(event string, args []string) {
 		for _, name := range args {
 			s.messages[name] = Message[string]{Item: name, Side: s.side(name), Sequence: int64(s.number(name[1:])), LockedUntil: s.now.Add(time.Minute)}
 		}
-		f.Arrived(s.now, s.side(args[0]), len(args), s.named(args))
+		f.NoteArrived(s.now, s.side(args[0]), len(args), s.named(args))
 	case "reattach":
-		f.Detached(s.side(args[0]))
-		f.Attached(s.side(args[0]), 10*time.Millisecond)
+		f.NoteDetached(s.side(args[0]))
+		f.NoteAttached(s.side(args[0]), 10*time.Millisecond)
 	case "released":
 		for _, m := range s.named(args) {
-			f.Released(m)
+			f.NoteReleased(m)
 		}
 	case "unreleased":
 		for _, m := range s.named(args) {
-			f.ReleaseFailed(m)
+			f.NoteReleaseFailed(m)
 		}
 	case "renewed":
-		f.Renewed(s.now, s.side(args[0]), s.named(args), nil)
+		f.NoteRenewed(s.now, s.side(args[0]), s.named(args), nil)
 	default:
 		s.Fatalf("no event is called %q", event)
 	}
@@ -153,7 +153,7 @@ func (s *script) planMessages() time.Time {
 		}
 		if sidePlan.Replace {
 			s.print("  -> replace the %s's link", sideNames[side])
-			s.flow.Detached(side)
+			s.flow.NoteDetached(side)
 		}
 		s.list("release", sidePlan.Release)
 		s.list("renew", sidePlan.Renew)
@@ -165,17 +165,17 @@ func (s *script) playSessions(event string, args []string) {
 	switch name := args[0]; event {
 	case "accepted": // with a message
 		s.sessions[name] = &Session[string]{Item: name, Side: s.side(name), ID: name[1:]}
-		s.turns.Fetched(s.side(name), 10*time.Millisecond, 10*time.Millisecond)
-		s.turns.Accepted(s.now, s.side(name))
-		s.turns.Ready(s.now, s.sessions[name])
+		s.turns.NoteFetched(s.side(name), 10*time.Millisecond, 10*time.Millisecond)
+		s.turns.NoteAccepted(s.now, s.side(name))
+		s.turns.NoteReady(s.now, s.sessions[name])
 	case "next": // its next message has come
 		if session := s.sessions[name]; session.TurnOver(s.now) {
-			s.turns.Ready(s.now, session)
+			s.turns.NoteReady(s.now, session)
 		}
 	case "empty":
-		s.turns.Empty(s.sessions[name])
+		s.turns.NoteEmpty(s.sessions[name])
 	case "closed":
-		s.turns.Closed(s.sessions[name])
+		s.turns.NoteClosed(s.sessions[name])
 	default:
 		s.Fatalf("no event is called %q", event)
 	}

@@ -2,8 +2,8 @@ package inboxplan
 
 import "time"
 
-// A supply is what one side has been asked for: messages by credit, or sessions by attaching.
-type supply struct {
+// A sideRequests is what one side has been asked for: messages by credit, or sessions by attaching.
+type sideRequests struct {
 	asked    int           // and has not yet delivered
 	room     int           // how much more it may be asked for
 	busy     bool          // it delivered when it was last asked, and is expected to again
@@ -11,24 +11,24 @@ type supply struct {
 	within   time.Duration // how soon it delivers what it has
 }
 
-func (s *supply) ask(now time.Time, count int) {
+func (s *sideRequests) ask(now time.Time, count int) {
 	if s.asked == 0 {
 		s.progress = now
 	}
 	s.asked, s.room = s.asked+count, s.room-count
 }
 
-func (s *supply) deliver(now time.Time, count int) {
+func (s *sideRequests) deliver(now time.Time, count int) {
 	s.asked, s.busy, s.progress = max(s.asked-count, 0), true, now
 }
 
 // empty reports whether the side would have delivered by now if it could. A dead side is empty too.
-func (s *supply) empty(now time.Time) bool {
+func (s *sideRequests) empty(now time.Time) bool {
 	return s.asked > 0 && !now.Before(s.progress.Add(s.within))
 }
 
 // wakeWhenEmpty has the alarm ring when the side would become empty.
-func (s *supply) wakeWhenEmpty(now time.Time, next *alarm) {
+func (s *sideRequests) wakeWhenEmpty(now time.Time, next *alarm) {
 	if s.asked > 0 {
 		next.wakeAt(now, s.progress.Add(s.within))
 	}
@@ -41,7 +41,7 @@ func (s *supply) wakeWhenEmpty(now time.Time, next *alarm) {
 // handler: should it come when none is free, it goes back, and that side is busy.
 type sharer struct{ last int }
 
-func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supply) (more [Sides]int) {
+func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*sideRequests) (more [Sides]int) {
 	if free == 0 {
 		return more
 	}
@@ -73,7 +73,7 @@ func (sh *sharer) share(now time.Time, next *alarm, free int, sides [Sides]*supp
 
 // leastAsked returns the busy side with room that owes least, or -1. Of two that are even, it is the
 // one that was not asked last.
-func (sh *sharer) leastAsked(sides [Sides]*supply) int {
+func (sh *sharer) leastAsked(sides [Sides]*sideRequests) int {
 	chosen := -1
 	for _, i := range [Sides]int{other(sh.last), sh.last} {
 		mayAsk := sides[i].busy && sides[i].room > 0

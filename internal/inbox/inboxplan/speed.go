@@ -34,7 +34,7 @@ type speed struct {
 // if sinceGrant is set, when it got credit.
 func (s *speed) observe(now, since time.Time, sinceGrant bool, sequence int64, size int, lockedUntil time.Time) *burst {
 	s.size = size
-	if b := s.latest; b != nil && lockedUntil.Sub(b.lockedUntil).Abs() < slack {
+	if b := s.latest; b != nil && lockedUntil.Sub(b.lockedUntil).Abs() < Slack {
 		behindFirst := now.Sub(b.began) - lockedUntil.Sub(b.lockedUntil)
 		s.download, s.measured = max(behindFirst, 0)/time.Duration(b.count), true
 		b.count++
@@ -53,7 +53,7 @@ func (s *speed) observe(now, since time.Time, sinceGrant bool, sequence int64, s
 }
 
 // deliveryTime is how soon after getting credit the side delivers, if it has a message.
-func (s *speed) deliveryTime() time.Duration { return slack + 2*(s.roundTrip+s.download) }
+func (s *speed) deliveryTime() time.Duration { return Slack + 2*(s.roundTrip+s.download) }
 
 // deliversWithin is how many messages come within d of the first.
 func (s *speed) deliversWithin(d time.Duration) int {

@@ -11,14 +11,15 @@ const (
 	// side that search then takes a small share of the time.
 	shortestTurn = time.Second
 	// The bounds of a search for a session that has not had a turn. Each that is passed over is kept
-	// from other replicas meanwhile, and the handler is idle.
+	// from other replicas meanwhile, and the handler is idle. Higher bounds would be fair among more sessions.
 	maxPassedOver = 32
 	longestSearch = 2 * time.Second
 	// The bounds of how many sessions a side is asked for at once. That grows while their first
 	// messages come soon after a round trip: a lock runs while its answer is behind those.
 	minAccepts = 2
 	maxAccepts = 16
-	// acceptSlack is what the service may take to give a session, beyond the round trips.
+	// acceptSlack is what the service may take to give a session, beyond the round trips. With less, a
+	// side that has sessions would pass for empty. With more, each search would keep a handler idle for longer.
 	acceptSlack = 50 * time.Millisecond
 	// longestBlocked is how long a session stays locked while a handler has another of its ID. That
 	// handler may have hung, and then only another replica can do the work. Meanwhile the lock makes
@@ -40,7 +41,7 @@ type Session[T any] struct {
 	turnEnds   time.Time // zero until it has had a handler
 }
 
-// TurnOver reports whether the session must be Ready again for its next message.
+// TurnOver reports whether the session must ask for a handler again for its next message.
 func (s *Session[T]) TurnOver(now time.Time) bool { return !now.Before(s.turnEnds) }
 
 // Turns decides which sessions have the handlers.
@@ -60,7 +61,7 @@ type Turns[T any] struct {
 	running  map[string]*Session[T] // by ID, whatever their side
 	waiting  []*Session[T]          // for a handler
 	empty    []*Session[T]          // for a message
-	sides    [Sides]supply
+	sides    [Sides]sideRequests
 	limits   [Sides]acceptLimit
 	resumeAt [Sides]time.Time // when a side's acceptPause ends
 	sharer   sharer
@@ -84,16 +85,16 @@ type pastTurn struct {
 
 // A TurnPlan is what to do, and when to ask again if nothing happens first.
 type TurnPlan[T any] struct {
-	Start  []*Session[T] // answer with Ready, Empty or Closed
+	Start  []*Session[T] // answer with NoteReady, NoteEmpty or NoteClosed
 	Close  []*Session[T]
-	Accept [Sides]int // answer each with Accepted or NotAccepted
+	Accept [Sides]int // answer each with NoteAccepted or NoteNotAccepted
 	Next   time.Time
 }
 
 // NewTurns returns the turns of so many handlers.
 func NewTurns[T any](handlers int) *Turns[T] {
-	unknown := supply{within: acceptSlack}
-	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}, sides: [Sides]supply{unknown, unknown}}
+	unknown := sideRequests{within: acceptSlack}
+	return &Turns[T]{handlers: handlers, running: map[string]*Session[T]{}, sides: [Sides]sideRequests{unknown, unknown}}
 }
 
 // FetchTime is how much of the wait for a message is put down to the network. The rest was spent
@@ -102,8 +103,8 @@ func FetchTime(waited, roundTrip time.Duration, size int) time.Duration {
 	return min(waited, roundTrip+acceptSlack+longestTransfer(size))
 }
 
-// Fetched tells the FetchTime of a session's first message.
-func (t *Turns[T]) Fetched(side int, roundTrip, fetch time.Duration) {
+// NoteFetched tells the FetchTime of a session's first message.
+func (t *Turns[T]) NoteFetched(side int, roundTrip, fetch time.Duration) {
 	limit := &t.limits[side]
 	limit.roundTrip = min(roundTrip, cmp.Or(limit.roundTrip, roundTrip))
 	if fetch-limit.roundTrip < longestDownload/2 {
@@ -120,32 +121,32 @@ func acceptTime(trip time.Duration) time.Duration { return acceptSlack + 4*trip 
 // Expected is how soon a side gives a session and its first message, if it has one.
 func (t *Turns[T]) Expected(side int) time.Duration { return t.sides[side].within }
 
-// Accepted tells that a side has given a session that has a message.
-func (t *Turns[T]) Accepted(now time.Time, side int) { t.sides[side].deliver(now, 1) }
+// NoteAccepted tells that a side has given a session that has a message.
+func (t *Turns[T]) NoteAccepted(now time.Time, side int) { t.sides[side].deliver(now, 1) }
 
-// NotAccepted tells that a side gave no session, or one that is slow to show a message.
-func (t *Turns[T]) NotAccepted(side int) {
+// NoteNotAccepted tells that a side gave no session, or one that is slow to show a message.
+func (t *Turns[T]) NoteNotAccepted(side int) {
 	s := &t.sides[side]
 	s.asked, s.busy, s.within = s.asked-1, false, acceptTime(t.limits[side].roundTrip)
 }
 
-// Ready tells that a session has a message, and either no handler or a turn that is over.
-func (t *Turns[T]) Ready(now time.Time, s *Session[T]) {
-	t.Closed(s)
+// NoteReady tells that a session has a message, and either no handler or a turn that is over.
+func (t *Turns[T]) NoteReady(now time.Time, s *Session[T]) {
+	t.NoteClosed(s)
 	if !s.turnEnds.IsZero() && s.TurnOver(now) {
 		t.past = append(t.past, pastTurn{s.Side, s.ID, t.begun})
 	}
 	s.readySince, t.waiting = now, append(t.waiting, s)
 }
 
-// Empty tells that a session has no message. It stays locked until its handler goes to another.
-func (t *Turns[T]) Empty(s *Session[T]) {
-	t.Closed(s)
+// NoteEmpty tells that a session has no message. It stays locked until its handler goes to another.
+func (t *Turns[T]) NoteEmpty(s *Session[T]) {
+	t.NoteClosed(s)
 	t.empty = append(t.empty, s)
 }
 
-// Closed tells that a session is no longer locked, and that its handler has returned.
-func (t *Turns[T]) Closed(s *Session[T]) {
+// NoteClosed tells that a session is no longer locked, and that its handler has returned.
+func (t *Turns[T]) NoteClosed(s *Session[T]) {
 	if t.running[s.ID] == s {
 		delete(t.running, s.ID)
 	}
@@ -189,7 +190,7 @@ func (t *Turns[T]) Plan(now time.Time) (plan TurnPlan[T]) {
 			t.sides[i].room = minAccepts + t.limits[i].extra - t.sides[i].asked
 		}
 	}
-	plan.Accept = t.sharer.share(now, &next, free, [Sides]*supply{&t.sides[0], &t.sides[1]})
+	plan.Accept = t.sharer.share(now, &next, free, [Sides]*sideRequests{&t.sides[0], &t.sides[1]})
 	if len(t.waiting) > 0 { // the search ends when both sides are empty
 		t.sides[0].wakeWhenEmpty(now, &next)
 		t.sides[1].wakeWhenEmpty(now, &next)
@@ -257,13 +258,14 @@ func (t *Turns[T]) pastTurn(s *Session[T]) int {
 // start makes a turn the longer, the longer the search for it was, which so stays a small share of
 // the work. A turn goes on through pauses between messages, or a session that has them would never end one.
 func (t *Turns[T]) start(now time.Time, s *Session[T], passedOver int) {
-	t.Closed(s)
+	t.NoteClosed(s)
 	t.running[s.ID] = s
 	if !s.TurnOver(now) {
 		return
 	}
 	perSession := 2 * t.sides[s.Side].within
-	s.turnEnds = now.Add(max(shortestTurn, 5*perSession) + time.Duration(passedOver)*perSession)
+	const changesPerTurn = 5 // so that changing sessions takes a sixth of the time at most
+	s.turnEnds = now.Add(max(shortestTurn, changesPerTurn*perSession) + time.Duration(passedOver)*perSession)
 
 	if i := t.pastTurn(s); i >= 0 {
 		t.past = slices.Delete(t.past, i, i+1)

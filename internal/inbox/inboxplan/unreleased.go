@@ -33,22 +33,22 @@ func (s *failedReleases[T]) addUnreleased(m Message[T]) {
 	s.unreleased, s.renewed = slices.Insert(s.unreleased, at, m), time.Time{}
 }
 
-// Released tells that a message is no longer ours.
-func (f *Flow[T]) Released(m Message[T]) {
+// NoteReleased tells that a message is no longer ours.
+func (f *Flow[T]) NoteReleased(m Message[T]) {
 	s := &f.sides[m.Side]
 	s.unanswered--
 	s.firstReturned = min(s.firstReturned, m.Sequence)
 }
 
-// ReleaseFailed tells that a release failed, or got no answer.
-func (f *Flow[T]) ReleaseFailed(m Message[T]) {
+// NoteReleaseFailed tells that a release failed, or got no answer.
+func (f *Flow[T]) NoteReleaseFailed(m Message[T]) {
 	s := &f.sides[m.Side]
 	s.unanswered--
 	s.addUnreleased(m)
 }
 
-// Renewed tells which of a side's unreleased messages are still ours, and which are not.
-func (f *Flow[T]) Renewed(now time.Time, side int, ours, lost []Message[T]) {
+// NoteRenewed tells which of a side's unreleased messages are still ours, and which are not.
+func (f *Flow[T]) NoteRenewed(now time.Time, side int, ours, lost []Message[T]) {
 	s := &f.sides[side]
 	s.unanswered--
 	for _, m := range lost {
@@ -65,7 +65,7 @@ func (f *Flow[T]) Renewed(now time.Time, side int, ours, lost []Message[T]) {
 
 // mergeUnreleased makes ready the unreleased messages that nothing at the service comes before. For the
 // others it asks for one message at a time, and returns the credit that this takes.
-func (f *Flow[T]) mergeUnreleased(now time.Time, next *alarm, s *stream[T]) (grant int) {
+func (f *Flow[T]) mergeUnreleased(now time.Time, next *alarm, s *sideFlow[T]) (grant int) {
 	f.rejoin(now, s, s.firstReturned)
 	if len(s.unreleased) == 0 {
 		return 0
@@ -82,7 +82,7 @@ func (f *Flow[T]) mergeUnreleased(now time.Time, next *alarm, s *stream[T]) (gra
 }
 
 // rejoin makes ready the unreleased messages that come before a sequence number.
-func (f *Flow[T]) rejoin(now time.Time, s *stream[T], before int64) {
+func (f *Flow[T]) rejoin(now time.Time, s *sideFlow[T], before int64) {
 	for len(s.unreleased) > 0 && s.unreleased[0].Sequence < before {
 		m := s.unreleased[0]
 		m.arrived, m.burst = s.renewed, &burst{keepUntil: now.Add(keepFor)}

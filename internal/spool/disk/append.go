@@ -17,7 +17,7 @@ import (
 
 // A segment is sealed at a sixteenth of the store's limit, within these bounds. It is the unit in
 // which space comes back, and the most that damage to one file can cost.
-const minSegmentBytes, maxSegmentBytes = 64 << 10, 4 << 20
+const minSegmentBytes, maxSegmentBytes, leastSegments = 64 << 10, 4 << 20, 16
 
 // appends are those that wait for the writer, which runs while there are any.
 type appends struct {
@@ -68,7 +68,7 @@ func (a *appends) take(answered int) (group []*request) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	// Those who were just answered may be about to append again. Going on without them would split
-	// busy senders into two groups that take turns, at half the rate. A timer is too coarse for this.
+	// busy senders into two groups that alternate, at half the rate. A timer is too coarse for this.
 	const mostIdleYields = 64 // which take far less time than a sync
 	expected := len(a.waiting) + answered
 	shared := expected > 1 // a lone sender has nobody to wait for
@@ -134,7 +134,7 @@ func (s *Store) commit(records []spool.Record) error {
 	} else if s.closed {
 		return errClosed
 	}
-	if err := s.secure(); err != nil {
+	if err := s.ensureLocked(); err != nil {
 		return err
 	}
 	if s.growing == nil {
@@ -160,7 +160,7 @@ func (s *Store) commit(records []spool.Record) error {
 			s.add(seg, r)
 		}
 	})
-	if size >= min(max(s.maxBytes/16, minSegmentBytes), maxSegmentBytes) {
+	if size >= min(max(s.maxBytes/leastSegments, minSegmentBytes), maxSegmentBytes) {
 		s.seal()
 	}
 	return nil
@@ -189,7 +189,7 @@ func (s *Store) startSegment() error {
 	})
 	if err := s.saveIndex(); err != nil {
 		s.seal()
-		s.retireUnneeded()
+		s.disposeUnneeded()
 		s.tidySoon()
 		return err
 	}

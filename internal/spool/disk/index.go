@@ -45,8 +45,8 @@ func checksumLine(content []byte) []byte {
 
 func withChecksum(content []byte) []byte { return append(checksumLine(content), content...) }
 
-// checked undoes withChecksum.
-func checked(b []byte) ([]byte, error) {
+// cutChecksum undoes withChecksum.
+func cutChecksum(b []byte) ([]byte, error) {
 	_, content, _ := bytes.Cut(b, []byte("\n"))
 	if !bytes.HasPrefix(b, checksumLine(content)) {
 		return nil, errChecksum
@@ -61,7 +61,7 @@ func encodeIndex(x index) ([]byte, error) {
 
 // decodeIndex returns errChecksum or errMalformed for a damaged index.
 func decodeIndex(b []byte) (x index, err error) {
-	content, err := checked(b)
+	content, err := cutChecksum(b)
 	if err != nil {
 		return index{}, err
 	}

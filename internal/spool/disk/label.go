@@ -67,7 +67,7 @@ func (d *database) identifyIn(tx *bolt.Tx) (l label, count uint64, err error) {
 	if int64(len(value)) > tx.Size() {
 		return label{}, count, errMalformed
 	}
-	content, err := checked(value)
+	content, err := cutChecksum(value)
 	if err != nil {
 		return label{}, count, err
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // This file keeps a folder to one process. A lock belongs to a file and not to its name, so it is
-// worth nothing once that file has been removed, moved or replaced. The store therefore calls secure
+// worth nothing once that file has been removed, moved or replaced. The store therefore calls ensureLocked
 // before every change to the folder.
 
 var errInUse = errors.New("it is in use, by another process or by this one; each needs a folder of its own")
@@ -84,9 +84,9 @@ func isAt(path string, file fs.FileInfo) bool {
 // displaced reports whether an open segment has been removed, moved or replaced.
 func (d *database) displaced() bool { return !isAt(d.db.Path(), d.info) }
 
-// secure returns nil if this store alone may change the folder at its path. It also puts back the
+// ensureLocked returns nil if this store alone may change the folder at its path. It also puts back the
 // growing segment, if that has been removed or replaced.
-func (s *Store) secure() error {
+func (s *Store) ensureLocked() error {
 	if err := s.renewLock(); err != nil {
 		return fmt.Errorf("the folder %s is no longer this spool's: %w", s.dir, err)
 	}

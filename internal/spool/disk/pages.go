@@ -29,8 +29,10 @@ func treeEnds(file io.ReaderAt, root uint64) bool {
 		}
 		var header [pageHeaderSize]byte
 		_, err := file.ReadAt(header[:], int64(id*pageSize))
-		if err != nil || binary.NativeEndian.Uint64(header[:]) != id || binary.NativeEndian.Uint16(header[pageFlagsAt:]) == leafFlag {
-			return true // at a leaf, or at a panic
+		bboltWillPanic := err != nil || binary.NativeEndian.Uint64(header[:]) != id
+		isLeaf := binary.NativeEndian.Uint16(header[pageFlagsAt:]) == leafFlag
+		if bboltWillPanic || isLeaf {
+			return true
 		}
 		count := max(binary.NativeEndian.Uint16(header[pageCountAt:]), 1) // bbolt takes the first without looking
 		elements := make([]byte, int(count)*elementSize)

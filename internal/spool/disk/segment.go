@@ -45,7 +45,7 @@ func (s *segment) count() uint64 { return s.End - s.First }
 // A database is a segment's file while it is open.
 //
 // bbolt trusts its file: on a damaged one it panics, or reads past its memory map. So every call
-// to it is made through contain.
+// to it is made through catchPanic.
 type database struct {
 	db    *bolt.DB
 	file  *os.File
@@ -53,8 +53,8 @@ type database struct {
 	stuck bool // bbolt has panicked, and may hold its locks for good
 }
 
-// contain turns a panic or a memory fault into an error.
-func contain(call func() error) (err error) {
+// catchPanic turns a panic or a memory fault into an error.
+func catchPanic(call func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if recover() != nil { // its text may quote the file
@@ -84,7 +84,7 @@ func openDatabase(open opener, path string, writable bool) (*database, error) {
 	if writable && runtime.GOOS != "windows" {
 		options.InitialMmapSize = 2 * maxSegmentBytes
 	}
-	err := contain(func() (err error) {
+	err := catchPanic(func() (err error) {
 		d.db, err = bolt.Open(path, fileMode, options)
 		return err
 	})
@@ -99,7 +99,7 @@ func (d *database) use(call func() error) error {
 	if d.stuck {
 		return errMalformed
 	}
-	return contain(func() error {
+	return catchPanic(func() error {
 		d.stuck = true
 		err := call()
 		d.stuck = false
@@ -119,7 +119,7 @@ func (d *database) close() {
 func (d *database) view(read func(*bolt.Tx) error) error {
 	return d.use(func() error {
 		return d.db.View(func(tx *bolt.Tx) error {
-			return contain(func() error { return read(tx) })
+			return catchPanic(func() error { return read(tx) })
 		})
 	})
 }
@@ -196,7 +196,7 @@ func scanBucket(cursor *bolt.Cursor, from []byte, fileSize int64, yield func(spo
 	const mostFaults = 1 << 17
 	for step, faults := 0, 0; faults < mostFaults; step++ {
 		var done bool
-		err := contain(func() error {
+		err := catchPanic(func() error {
 			var k, v []byte
 			if step == 0 {
 				k, v = cursor.Seek(from)

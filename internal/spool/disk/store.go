@@ -18,7 +18,7 @@ var errClosed = errors.New("the spool is closed")
 // A Store is a [spool.Store].
 //
 // People and cleaners may remove, copy, restore and move its files at any time. So it changes the
-// folder only after secure, never writes over a file of messages, and deletes one only in retire and
+// folder only after ensureLocked, never writes over a file of messages, and deletes one only in dispose and
 // respool, which have proof that its messages are elsewhere.
 type Store struct {
 	folder
@@ -177,7 +177,7 @@ func (s *Store) Check() error {
 	if s.closed {
 		return errClosed
 	}
-	if err := s.secure(); err != nil {
+	if err := s.ensureLocked(); err != nil {
 		return err
 	}
 	return cmp.Or(s.fits(s.Usage().Bytes, pageSize), explain(s.tryWriting()))

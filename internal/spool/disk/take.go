@@ -41,7 +41,7 @@ func (s *Store) readSegment(id spool.LaneID, count int, room int64) (records []s
 		return nil, true, nil
 	}
 	open := s.open
-	if s.secure() != nil { // reading changes nothing, so it goes on wherever the folder now is
+	if s.ensureLocked() != nil { // reading changes nothing, so it goes on wherever the folder now is
 		open = s.lock.open
 	}
 	seg := s.segmentFrom(lane.First)
@@ -112,12 +112,12 @@ func (s *Store) Remove(records []spool.Record, queue string) {
 	if lane := s.lanes[laneOf(records[0])]; lane != nil {
 		s.change(func() { lane.Queue = queue })
 	}
-	s.leave(records, true)
+	s.takeOut(records, true)
 }
 
-// leave takes the first records, which are of one segment, out of their lane. Unless they are safe
+// takeOut takes the first records, which are of one segment, out of their lane. Unless they are safe
 // elsewhere, their segment will be kept.
-func (s *Store) leave(records []spool.Record, safe bool) {
+func (s *Store) takeOut(records []spool.Record, safe bool) {
 	last := records[len(records)-1]
 	lane, seg := s.lanes[laneOf(last)], s.segmentFrom(last.Number)
 	s.change(func() {
@@ -142,7 +142,7 @@ func (s *Store) Refuse(r spool.Record) error {
 	if err := s.commit([]spool.Record{moved}); err != nil {
 		return err
 	}
-	s.leave([]spool.Record{r}, true)
+	s.takeOut([]spool.Record{r}, true)
 	return nil
 }
 
@@ -151,12 +151,12 @@ func (s *Store) SetAside(r spool.Record) (file string) {
 	s.files.Lock()
 	defer s.files.Unlock()
 	file = s.unusedName(r.Number, refusedSuffix)
-	written := !s.closed && s.secure() == nil && s.replace(file, encodeRecord(r)) == nil
+	written := !s.closed && s.ensureLocked() == nil && s.replace(file, encodeRecord(r)) == nil
 	if written {
 		s.change(func() { s.setAside++ })
 	} else if seg := s.segmentFrom(r.Number); seg != nil {
 		file = s.unusedName(seg.First, damagedSuffix)
 	}
-	s.leave([]spool.Record{r}, written)
+	s.takeOut([]spool.Record{r}, written)
 	return file
 }

@@ -49,7 +49,7 @@ func (s *Store) tidyAfter(delay time.Duration) {
 // tidy gets rid of the segments that no lane needs, takes in those that the index does not list,
 // and saves the index.
 func (s *Store) tidy() {
-	if err := s.secure(); err != nil {
+	if err := s.ensureLocked(); err != nil {
 		s.reportOnce(s.dir, err)
 		s.tidyAfter(tidyRetry)
 		return
@@ -61,7 +61,7 @@ func (s *Store) tidy() {
 		s.seal()
 	}
 	_ = s.saveIndex()
-	s.retireUnneeded()
+	s.disposeUnneeded()
 	s.respoolUnlisted()
 	if s.saveIndex() != nil {
 		s.tidyAfter(tidyRetry)
@@ -70,12 +70,12 @@ func (s *Store) tidy() {
 	}
 }
 
-func (s *Store) retireUnneeded() {
+func (s *Store) disposeUnneeded() {
 	for _, seg := range slices.Clone(s.segments) {
 		if seg.Growing || s.needed(seg) {
 			continue
 		}
-		if s.retire(seg) != nil {
+		if s.dispose(seg) != nil {
 			s.tidyAfter(tidyRetry)
 			continue
 		}
@@ -97,10 +97,10 @@ func (s *Store) needed(seg *segment) bool {
 	return false
 }
 
-// retire deals with the file of a segment that no lane needs, so that the index may forget it. It
+// dispose deals with the file of a segment that no lane needs, so that the index may forget it. It
 // deletes the file only if all of the segment's records were sent, and the file is that segment and
 // holds no others.
-func (s *Store) retire(seg *segment) error {
+func (s *Store) dispose(seg *segment) error {
 	path := s.numbered(seg.First, segmentSuffix)
 	found, count, err := s.identify(path)
 	allSent := seg.Unsent == 0 && !seg.Damaged
@@ -109,7 +109,8 @@ func (s *Store) retire(seg *segment) error {
 		lost = "an unknown number"
 	}
 	// An older release's files have no label, and nor has one that is empty or damaged.
-	gone := errors.Is(err, fs.ErrNotExist) || err == nil && found.ID != "" && found.ID != seg.ID
+	replaced := err == nil && found.ID != "" && found.ID != seg.ID
+	gone := errors.Is(err, fs.ErrNotExist) || replaced
 	same := found.ID == seg.ID || count == 0
 	switch {
 	case transient(err), locked(err):

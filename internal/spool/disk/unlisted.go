@@ -24,7 +24,11 @@ type unlistedFile struct {
 
 // mayBeginAt is false for a file that has been given another number.
 func (u unlistedFile) mayBeginAt(first uint64) bool {
-	return len(u.records) == 0 || u.records[0].Number == first || u.damaged && u.records[0].Number > first
+	if len(u.records) == 0 {
+		return true
+	}
+	firstMayBeLost := u.damaged && u.records[0].Number > first
+	return u.records[0].Number == first || firstMayBeLost
 }
 
 // readUnlisted fails only for a reason that says nothing against the file.

@@ -10,7 +10,8 @@ import (
 // This file decides on which side a lane goes next.
 
 // orderGrace is how long a lane that must go behind parked messages waits for the secondary while
-// the primary is up. After an outage of both, one is always seen to be back first.
+// the primary is up. After an outage of both, one is always seen to be back first. This has room for
+// several probes of the other. A longer wait would keep the order more often, and delay the messages more.
 const orderGrace = 20 * time.Second
 
 // A grace measures orderGrace. While the secondary fails, the lane's entity has answered on the
@@ -46,8 +47,9 @@ func (p *Plan) choose(now time.Time, stored spool.Lane, l *lane) Transfer {
 	graceNeedsAnswer := p.onlyPrimaryWorks(l) && (!l.grace.begun() || secondaryStillFails)
 	betterOnSecondary := p.primaryFails(l) && !overtake && p.usable(now, l, Secondary)
 
+	askPrimary := mustPark && graceNeedsAnswer && p.usable(now, l, Primary)
 	switch {
-	case mustPark && graceNeedsAnswer && p.usable(now, l, Primary):
+	case askPrimary:
 		return Transfer{Kind: Attach, Fresh: true}
 	case stored.Refused, mustPark, betterOnSecondary:
 		return Transfer{To: Secondary}

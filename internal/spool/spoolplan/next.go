@@ -141,8 +141,9 @@ func (p *Plan) setSize(s *schedule, l *lane, t *Transfer) {
 
 // largestBatch is each tier's limit, in bytes.
 func largestBatch(premium bool) int64 {
+	const premiumBatch = 1 << 20 // whatever the entity's limit for one message
 	if premium {
-		return 1 << 20
+		return premiumBatch
 	}
 	return message.StandardSize
 }

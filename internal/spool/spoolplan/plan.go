@@ -75,24 +75,25 @@ type Plan struct {
 	byteLimit byteLimit
 }
 
-type reach int
+// reachability is what the plan has found of a namespace.
+type reachability int
 
 const (
-	unknown reach = iota
+	unknown reachability = iota
 	up
 	down
 )
 
 // A namespace is one side. Lanes use it only while it is up, and only a probe brings it up.
 type namespace struct {
-	reach     reach
+	reach     reachability
 	upSince   time.Time
 	probing   bool      // a probe is under way
 	probes    failures  // zero while it is up
 	busySince time.Time // from when it has throttled, and accepted nothing
 }
 
-// A lane is the plan's side of a spool.Lane.
+// A lane is the plan's side of a spool.Lane. caughtUp implies moving, and followed is never negative.
 type lane struct {
 	transfer *Transfer   // under way, or nil
 	failures [2]failures // by side, since that last accepted any of its messages

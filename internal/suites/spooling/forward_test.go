@@ -90,7 +90,7 @@ func TestWithOnlyTheSecondaryBackMessagesAreParkedInOrderAcrossARestart(t *testi
 		bodies := rig.Numbered("parked", 150)
 		first := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		awaitParked(r, 10)
+		awaitTenParked(r)
 		first.stop()
 		r.Primary.Mend("") // and still the rest must go behind them
 		second := startIn(r, first.dir, rig.Options{BacklogQueueCount: 30})
@@ -105,7 +105,7 @@ func TestSpooledMessagesStayInOneBacklogQueueThatIsOnlyBusy(t *testing.T) {
 		bodies := rig.Numbered("parked", 60)
 		s := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		awaitParked(r, 10)
+		awaitTenParked(r)
 		queue, busy := r.QueuesInUse()[0], rig.BusyForTwoSeconds
 		busy.Times = 5
 		r.Secondary.Break(queue, busy)
@@ -119,7 +119,7 @@ func TestSpooledMessagesLeaveABacklogQueueThatFails(t *testing.T) {
 		bodies := rig.Numbered("parked", 60)
 		s := outage(r, rig.Options{}, bodies...)
 		r.Secondary.Mend("")
-		awaitParked(r, 10)
+		awaitTenParked(r)
 		r.Secondary.Break(r.QueuesInUse()[0], rig.Disabled)
 		s.emptied()
 		require.Len(r, r.QueuesInUse(), 2)
@@ -146,7 +146,7 @@ func TestMessagesThatHaveBegunToParkDoNotPassThoseByWayOfTheStandby(t *testing.T
 		s := outage(r, rig.Options{StandbyEntities: []string{"orders"}}, bodies...)
 		r.Secondary.Break("orders", rig.Disabled)
 		r.Secondary.Mend("")
-		awaitParked(r, 10)
+		awaitTenParked(r)
 		r.Secondary.Mend("orders")
 		s.emptied()
 		require.Empty(r, r.Secondary.Messages("orders"))

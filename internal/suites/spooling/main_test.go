@@ -74,9 +74,9 @@ func (s *service) emptied() {
 
 func (s *service) isEmpty() bool { return s.spooled() == 0 }
 
-func awaitParked(r *rig.Rig, count int) {
+func awaitTenParked(r *rig.Rig) {
 	r.Helper()
-	require.True(r, within(10*time.Minute, func() bool { return len(r.Parked()) >= count }), "too few were parked")
+	require.True(r, within(10*time.Minute, func() bool { return len(r.Parked()) >= 10 }), "too few were parked")
 }
 
 // within lets time pass until done is true, and reports whether that took no longer than limit.

@@ -75,17 +75,17 @@ func drainedWithin(r *rig.Rig, d time.Duration) {
 	require.NoError(r, r.Secondary.WaitDepth(r.Within(d), rig.FirstQueue, 0))
 }
 
-// A link is an attach that a client has sent.
-type link struct {
+// A sentAttach is an attach that a client has sent.
+type sentAttach struct {
 	address  string
 	receives bool
 }
 
-func linkOf(attach frame.Attach) link {
+func linkOf(attach frame.Attach) sentAttach {
 	if attach.Receiver {
-		return link{frame.Address(attach.Source), true}
+		return sentAttach{frame.Address(attach.Source), true}
 	}
-	return link{frame.Address(attach.Target), false}
+	return sentAttach{frame.Address(attach.Target), false}
 }
 
 // attached returns the address of each link that clients have asked for.

@@ -9,13 +9,13 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestAReceiptLastsAsLongAsItsMessage(t *testing.T) {
+func TestAOriginLastsAsLongAsItsMessage(t *testing.T) {
 	tagged := func(tag byte) *Message {
 		return &Message{RawAMQPMessage: &azservicebus.AMQPAnnotatedMessage{DeliveryTag: []byte{15: tag}}}
 	}
-	rs, kept, r := newReceipts(), tagged(1), &receipt{}
-	rs.file(kept, r)
-	rs.file(tagged(2), &receipt{})
+	rs, kept, r := newOrigins(), tagged(1), &origin{}
+	rs.remember(kept, r)
+	rs.remember(tagged(2), &origin{})
 
 	require.Eventually(t, func() bool {
 		runtime.GC()

@@ -13,15 +13,15 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 )
 
-// A receipt is where a message came from. It must not refer to the message.
-type receipt struct {
+// An origin is where a message came from. It must not refer to the message.
+type origin struct {
 	stamps
-	side   *side
-	link   *sideLink // nil for a message of a session, or one that this inbox did not receive
-	lock   reader.Lock
-	term   lockterm.Term // when it was handed over
-	tried  atomic.Bool   // the link has had its one chance to settle it
-	claims atomic.Int32  // the application's settlements of it that are under way or have succeeded
+	side           *side
+	link           *sideLink // nil for a message of a session, or one that this inbox did not receive
+	lock           reader.Lock
+	term           lockterm.Term // when it was handed over
+	tried          atomic.Bool   // the link has had its one chance to settle it
+	appSettlements atomic.Int32  // the application's settlements of it that are under way or have succeeded
 
 	// One settlement of a message runs at a time, so that a second knows how the first ended.
 	settling chan struct{} // holds a token while one runs, and guards settled
@@ -50,39 +50,39 @@ func stampsOf(m *Message) (s stamps) {
 // name is how a report speaks of the message.
 func (s stamps) name() string { return fmt.Sprint("message ", s.sequence) }
 
-func newReceipt(s *side, l *sideLink, lock reader.Lock) *receipt {
-	return &receipt{side: s, link: l, lock: lock, settling: make(chan struct{}, 1)}
+func newOrigin(s *side, l *sideLink, lock reader.Lock) *origin {
+	return &origin{side: s, link: l, lock: lock, settling: make(chan struct{}, 1)}
 }
 
-// claimed reports whether the application is settling the message itself, or has.
-func (r *receipt) claimed() bool { return r.claims.Load() > 0 }
+// settledByApp reports whether the application is settling the message itself, or has.
+func (r *origin) settledByApp() bool { return r.appSettlements.Load() > 0 }
 
 // takeLink takes the one try on the message's link, unless that has gone. If it succeeds, call leaveLink after the try.
-func (r *receipt) takeLink() bool { return !r.tried.Swap(true) }
+func (r *origin) takeLink() bool { return !r.tried.Swap(true) }
 
 // skipLink tells the link that the message will not be settled on it.
-func (r *receipt) skipLink() {
+func (r *origin) skipLink() {
 	if r.takeLink() {
 		r.leaveLink()
 	}
 }
 
-func (r *receipt) leaveLink() {
+func (r *origin) leaveLink() {
 	if r.link != nil {
 		r.link.unsettled.Leave()
 	}
 }
 
-// receipts finds the receipt of a message, or of a copy of one, for as long as the application
+// origins finds the origin of a message, or of a copy of one, for as long as the application
 // keeps either. The SDK's type has no room for it, and a message may never be settled.
-type receipts struct {
+type origins struct {
 	mu      sync.Mutex
-	byToken map[amqp.UUID]*receipt
+	byToken map[amqp.UUID]*origin
 }
 
-func newReceipts() *receipts { return &receipts{byToken: map[amqp.UUID]*receipt{}} }
+func newOrigins() *origins { return &origins{byToken: map[amqp.UUID]*origin{}} }
 
-func (rs *receipts) file(m *Message, r *receipt) {
+func (rs *origins) remember(m *Message, r *origin) {
 	token := tokenOf(m)
 	rs.mu.Lock()
 	rs.byToken[token] = r
@@ -90,14 +90,14 @@ func (rs *receipts) file(m *Message, r *receipt) {
 	runtime.AddCleanup(m.RawAMQPMessage, rs.forget, token)
 }
 
-func (rs *receipts) forget(token amqp.UUID) {
+func (rs *origins) forget(token amqp.UUID) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	delete(rs.byToken, token)
 }
 
 // find returns nil for a message that was not handed over by this inbox.
-func (rs *receipts) find(m *Message) *receipt {
+func (rs *origins) find(m *Message) *origin {
 	if m == nil {
 		return nil
 	}
@@ -118,7 +118,7 @@ func tokenOf(m *Message) amqp.UUID {
 
 // Source returns the index of the source that m came from, if the inbox handed it over.
 func (in *Inbox) Source(m *Message) (index int, ok bool) {
-	if r := in.receipts.find(m); r != nil {
+	if r := in.origins.find(m); r != nil {
 		return r.side.index, true
 	}
 	return 0, false
