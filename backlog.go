@@ -34,14 +34,14 @@ func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOpt
 		spoolWorks: spoolWorks,
 		watch:      parkedWatch{news: make(chan struct{}, 1)},
 		Set: backlog.NewSet(backlog.Config{
-			Names:            names.Backlog(primary.name, options.BacklogQueueCount),
-			Namespace:        options.Secondary.name,
+			Names:            names.Backlog(primary.ns.Name, options.BacklogQueueCount),
+			Namespace:        options.Secondary.ns.Name,
 			Provisioner:      options.Secondary.newProvisioner(options.Logger),
 			SkipProvisioning: options.SkipProvisioning,
 			Timeout:          options.AttemptTimeout,
 			Log:              options.Logger,
-			Bind:             options.Secondary.bind,
-			Endpoint:         options.Secondary.endpoint,
+			Bind:             options.Secondary.ns.Bind,
+			Endpoint:         options.Secondary.ns.Endpoint,
 		}, changed),
 	}
 }

@@ -39,14 +39,14 @@ type CheckStatus struct {
 // The pair stops using a standby that would drop messages, and resumes using one that has been mended.
 // A standby that could not be compared is not a fault, and shows only in [StandbyStatus.NotCompared].
 func (s *Sender) Check(ctx context.Context) error {
-	if err := s.primary.gate.Enter(); err != nil {
+	if err := s.primary.ns.Gate.Enter(); err != nil {
 		return err
 	}
-	defer s.primary.gate.Leave()
-	if err := s.options.Secondary.gate.Enter(); err != nil {
+	defer s.primary.ns.Gate.Leave()
+	if err := s.options.Secondary.ns.Gate.Enter(); err != nil {
 		return err
 	}
-	defer s.options.Secondary.gate.Leave()
+	defer s.options.Secondary.ns.Gate.Leave()
 	return s.check(ctx, everything)
 }
 
@@ -75,9 +75,9 @@ const (
 
 func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 	readSettings := depth >= backlogSettings
-	bound, cancel := s.options.Secondary.bind(ctx)
+	bound, cancel := s.options.Secondary.ns.Bind(ctx)
 	defer cancel()
-	defer context.AfterFunc(s.primary.life, cancel)()
+	defer context.AfterFunc(s.primary.ns.Life, cancel)()
 
 	queues, standbys, peeked := s.reach(bound, readSettings)
 	full := s.checks.fullQueues()
@@ -85,7 +85,7 @@ func (s *Sender) check(ctx context.Context, depth checkDepth) error {
 		full = s.readSettings(bound, full, depth)
 	}
 	if bound.Err() != nil {
-		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
+		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.ns.Name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
 	}
 	var found findings
 	s.judgePrimary(bound, &found)

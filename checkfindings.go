@@ -33,14 +33,14 @@ func (s *Sender) judgePrimary(ctx context.Context, found *findings) {
 		cause := e.View().Cause
 		if failure.KindOf(cause) == failure.Denied && s.links.Do(ctx, links.Call{Entity: e.Name}) != nil {
 			// One finding is enough, since a wrong key fails every entity.
-			found.add(fmt.Errorf("pairedns: %s refuses the credentials for %s: %w", s.primary.name, e.Name, cause), "primary refuses")
+			found.add(fmt.Errorf("pairedns: %s refuses the credentials for %s: %w", s.primary.ns.Name, e.Name, cause), "primary refuses")
 			return
 		}
 	}
 }
 
 func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]bool) {
-	name, queues := s.options.Secondary.name, s.backlog.Rotation.Queues()
+	name, queues := s.options.Secondary.ns.Name, s.backlog.Rotation.Queues()
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {
@@ -65,7 +65,7 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]
 }
 
 func (s *Sender) judgeStandbys(found *findings, reached []error) {
-	name := s.options.Secondary.name
+	name := s.options.Secondary.ns.Name
 	for i, standby := range s.standbys.list {
 		switch {
 		case failure.KindOf(reached[i]) == failure.Missing:

@@ -20,7 +20,7 @@ const (
 
 // checkQuietly checks from time to time, until either factory ends.
 func (s *Sender) checkQuietly() {
-	ctx, cancel := s.options.Secondary.bind(s.primary.life)
+	ctx, cancel := s.options.Secondary.ns.Bind(s.primary.ns.Life)
 	defer cancel()
 	interval := s.options.CheckInterval
 	read := time.Now() // by pairing

@@ -42,7 +42,7 @@ func (all *standbys) latest(i int) provision.Comparison {
 }
 
 func (all *standbys) primaryReached() bool {
-	return all.primaryAdmin.Answers() > 0 || all.primary.endpoint.Connections.Any()
+	return all.primaryAdmin.Answers() > 0 || all.primary.ns.Endpoint.Connections.Any()
 }
 
 // vet tells why a standby must not be sent to. If it has not been compared, vet does that first, in
@@ -73,7 +73,7 @@ func (all *standbys) hurry(ctx context.Context, i int, awaited func() error) {
 	}
 	ctx, cancel := context.WithDeadline(ctx, until)
 	defer cancel()
-	defer context.AfterFunc(all.primary.life, cancel)()
+	defer context.AfterFunc(all.primary.ns.Life, cancel)()
 	err := s.hurry.Read(ctx, awaited, func(ctx context.Context) {
 		primary := all.primaryAdmin
 		if all.latest(i).AwaitsOriginal == nil { // which spares the send a primary that is unreachable
@@ -105,14 +105,14 @@ func (all *standbys) waitUntil(ctx context.Context, i int) time.Time {
 // keepComparing compares the standbys with the primary's entities, at once and then about every
 // interval, until either factory ends. With a negative interval it stops once they all match.
 func (all *standbys) keepComparing(interval time.Duration) {
-	ctx, cancel := all.secondary.bind(all.primary.life)
+	ctx, cancel := all.secondary.ns.Bind(all.primary.ns.Life)
 	defer cancel()
 	schedule := comparisonSchedule{interval: interval}
 	if interval < 0 {
 		schedule.interval = defaultCheckInterval
 	}
 	for {
-		primaryBack, secondaryBack := all.primary.endpoint.Connections.Next(), all.secondary.endpoint.Connections.Next()
+		primaryBack, secondaryBack := all.primary.ns.Endpoint.Connections.Next(), all.secondary.ns.Endpoint.Connections.Next()
 		inFull := !time.Now().Before(schedule.nextInFull)
 		cost := all.compare(ctx, inFull)
 		if ctx.Err() != nil {

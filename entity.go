@@ -178,7 +178,7 @@ func (e *EntitySender) manage(ctx context.Context, record failover.RecordFunc, r
 				return err
 			}
 		}
-		err := fmt.Errorf("%w: %s on %s: %w", errNoSequence, e.path, s.primary.name, primary.err)
+		err := fmt.Errorf("%w: %s on %s: %w", errNoSequence, e.path, s.primary.ns.Name, primary.err)
 		return cmp.Or(s.interruption(ctx, err), err)
 	})
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
+	"github.com/pairedns/pairedns/internal/bus/namespace"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/spool"
 )
@@ -14,7 +15,7 @@ import (
 // [errors.Is] and [errors.As] find that too.
 var (
 	// ErrClosed means that the factory or sender has been closed.
-	ErrClosed = errors.New("pairedns: closed")
+	ErrClosed = namespace.ErrClosed
 	// ErrFaulted means that the factory was ended by [Factory.Fault], or was left open in a syphon's
 	// process after the other one had ended. An outage never causes it.
 	ErrFaulted = errors.New("pairedns: faulted")

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/namespace"
 	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/gate"
@@ -30,21 +30,14 @@ const clientCloseWait = 2 * time.Second
 // It takes the place of an *azservicebus.Client, which would hide the namespace's name, its state and
 // the errors behind its retries.
 type Factory struct {
-	name      string
-	endpoint  *endpoint.Endpoint
-	receiving *conn.Dialer // of its Receivers
+	ns        namespace.Namespace
+	kill      context.CancelCauseFunc // ends ns.Life
+	finished  chan struct{}           // closed once everything that the factory owns has ended
+	receiving *conn.Dialer            // of its Receivers
 	client    *azservicebus.Client
 	admin     *admin.Client
 	closeIdle func()
 	paired    atomic.Bool
-
-	// A factory ends in three steps: its gate shuts, its users leave, and its life ends, which
-	// cuts every connection. A fault, or a Close out of time, skips the second.
-	gate       *gate.Gate
-	life       context.Context
-	kill       context.CancelCauseFunc
-	background sync.WaitGroup // what runs until life ends
-	finished   chan struct{}
 }
 
 // NewFactory returns the factory of a namespace such as "example.servicebus.windows.net".
@@ -74,14 +67,15 @@ func NewFactoryFromConnectionString(connectionString string, options *FactoryOpt
 }
 
 func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err error) {
-	f = &Factory{name: cmp.Or(options.Name, e.Name()), endpoint: e, gate: gate.New(), finished: make(chan struct{})}
-	if err := names.Check(f.name); err != nil {
+	f = &Factory{finished: make(chan struct{})}
+	f.ns.Name, f.ns.Endpoint, f.ns.Gate = cmp.Or(options.Name, e.Name()), e, gate.New()
+	if err := names.Check(f.ns.Name); err != nil {
 		return nil, fmt.Errorf("pairedns: FactoryOptions.Name: %w", err)
 	}
-	f.life, f.kill = context.WithCancelCause(context.Background())
-	f.receiving = conn.NewDialer(f.life, e, conn.DefaultTimeout)
+	f.ns.Life, f.kill = context.WithCancelCause(context.Background())
+	f.receiving = conn.NewDialer(f.ns.Life, e, conn.DefaultTimeout)
 	f.receiving.WatchIdle = true
-	if f.client, err = e.NewClient(f.life); err == nil {
+	if f.client, err = e.NewClient(f.ns.Life); err == nil {
 		f.admin, f.closeIdle, err = e.NewAdmin(provision.ClientOptions(options.Admin))
 	}
 	if err != nil {
@@ -91,7 +85,15 @@ func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err 
 }
 
 // Name returns [FactoryOptions.Name], or else the first label of the namespace's host.
-func (f *Factory) Name() string { return f.name }
+func (f *Factory) Name() string { return f.ns.Name }
+
+// Host returns the namespace's host in lower case, followed by its port if that is not the usual one.
+func (f *Factory) Host() string {
+	if f.ns.Endpoint == nil { // no constructor made it, which pairing reports
+		return ""
+	}
+	return f.ns.Endpoint.Host()
+}
 
 // Client returns a plain SDK client of the namespace, for the application's receivers. It has its
 // own connection and the RetryOptions of [FactoryOptions.Client], and is closed with the factory.
@@ -101,7 +103,7 @@ func (f *Factory) Client() *azservicebus.Client { return f.client }
 // [ErrClosed]. If ctx ends first, Close cuts the connections and returns the context's error. It is
 // safe to call again, and after Fault.
 func (f *Factory) Close(ctx context.Context) error {
-	f.shut(closedError{"namespace " + f.name})
+	f.shut(closedError{"namespace " + f.ns.Name})
 	select {
 	case <-f.finished:
 		return nil
@@ -112,41 +114,31 @@ func (f *Factory) Close(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		f.kill(f.Err())
-		return fmt.Errorf("pairedns: closing namespace %s: %w", f.name, ctx.Err())
+		return fmt.Errorf("pairedns: closing namespace %s: %w", f.ns.Name, ctx.Err())
 	}
 }
 
 // Fault ends an open factory at once, and cuts off its sends in flight. [Factory.Err] then returns an
 // error that matches both [ErrFaulted] and cause.
 func (f *Factory) Fault(cause error) {
-	if f.shut(fmt.Errorf("%w: namespace %s: %w", ErrFaulted, f.name, cmp.Or(cause, errors.New("no cause was given")))) {
+	if f.shut(fmt.Errorf("%w: namespace %s: %w", ErrFaulted, f.ns.Name, cmp.Or(cause, errors.New("no cause was given")))) {
 		f.kill(f.Err())
 	}
 }
 
 // Done returns a channel that is closed when the factory is closed or faulted.
-func (f *Factory) Done() <-chan struct{} { return f.gate.Done() }
+func (f *Factory) Done() <-chan struct{} { return f.ns.Gate.Done() }
 
 // Err returns nil while the factory is open. After that, its error matches [ErrClosed] or
 // [ErrFaulted].
-func (f *Factory) Err() error { return f.gate.Err() }
+func (f *Factory) Err() error { return f.ns.Gate.Err() }
 
 func (f *Factory) newProvisioner(log *slog.Logger) *provision.Provisioner {
-	return provision.New(f.admin, log).DrawingOn(f.endpoint.Capacity())
-}
-
-// bind returns a context that also ends with the factory's life.
-func (f *Factory) bind(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(ctx)
-	stop := context.AfterFunc(f.life, cancel)
-	return ctx, func() {
-		stop()
-		cancel()
-	}
+	return provision.New(f.admin, log).DrawingOn(f.ns.Endpoint.Capacity())
 }
 
 func (f *Factory) shut(cause error) (first bool) {
-	if first = f.gate.Shut(cause); first {
+	if first = f.ns.Gate.Shut(cause); first {
 		go f.tearDown()
 	}
 	return first
@@ -154,13 +146,13 @@ func (f *Factory) shut(cause error) (first bool) {
 
 func (f *Factory) tearDown() {
 	defer close(f.finished)
-	<-f.gate.Empty()
+	<-f.ns.Gate.Empty()
 	timer := time.AfterFunc(clientCloseWait, func() { f.kill(f.Err()) })
 	defer timer.Stop()
-	_ = f.client.Close(f.life) // it reports nothing: the SDK logs what goes wrong
+	_ = f.client.Close(f.ns.Life) // it reports nothing: the SDK logs what goes wrong
 	f.kill(f.Err())
-	f.background.Wait()
+	f.ns.Background.Wait()
 	f.receiving.Close()
-	f.endpoint.Close()
+	f.ns.Endpoint.Close()
 	f.closeIdle()
 }

@@ -24,16 +24,16 @@ import (
 // as a user of that factory, so that a close lets its transfers finish.
 func (s *Sender) startForwarding() {
 	primary, secondary := s.primary, s.options.Secondary
-	primary.endpoint.ForgiveLapses(secondary.endpoint)
-	secondary.endpoint.ForgiveLapses(primary.endpoint)
+	primary.ns.Endpoint.ForgiveLapses(secondary.ns.Endpoint)
+	secondary.ns.Endpoint.ForgiveLapses(primary.ns.Endpoint)
 	s.spool.store.SetOrdering(spool.Ordering{Entities: s.options.OrderedEntities, BacklogQueues: s.options.BacklogQueueCount})
-	open := primary.gate.Enter() == nil
-	primary.background.Go(func() {
+	open := primary.ns.Gate.Enter() == nil
+	primary.ns.Background.Go(func() {
 		if open {
-			s.spool.Run(primary.life, primary.Done())
-			primary.gate.Leave()
+			s.spool.Run(primary.ns.Life, primary.Done())
+			primary.ns.Gate.Leave()
 		}
-		<-primary.life.Done() // until which sends in flight may yet be spooled
+		<-primary.ns.Life.Done() // until which sends in flight may yet be spooled
 		if err := s.spool.store.Close(); err != nil {
 			s.options.Logger.Warn("closing the spool failed", "cause", err)
 		}
@@ -49,9 +49,9 @@ type namespaces struct{ *Sender }
 
 func (s namespaces) Capacity(side spoolplan.Side) *capacity.Namespace {
 	if side == spoolplan.Primary {
-		return s.primary.endpoint.Capacity()
+		return s.primary.ns.Endpoint.Capacity()
 	}
-	return s.options.Secondary.endpoint.Capacity()
+	return s.options.Secondary.ns.Endpoint.Capacity()
 }
 
 // Probe dials anew, as an open connection may be half dead. It attaches no link, so an entity that

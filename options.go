@@ -153,18 +153,18 @@ type SendAvailabilityOptions struct {
 // validate also turns the names of entities into their plain paths.
 func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 	switch {
-	case primary == nil || primary.gate == nil:
+	case primary == nil || primary.ns.Gate == nil:
 		return errors.New("primary is nil, or was not made by a constructor")
-	case o.Secondary == nil || o.Secondary.gate == nil:
+	case o.Secondary == nil || o.Secondary.ns.Gate == nil:
 		return errors.New("the option Secondary is required")
-	case o.Secondary.endpoint.Host() == primary.endpoint.Host():
-		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.endpoint.Host())
+	case o.Secondary.ns.Endpoint.Host() == primary.ns.Endpoint.Host():
+		return fmt.Errorf("the option Secondary is the primary's own namespace, %s", primary.ns.Endpoint.Host())
 	case o.Spool != nil && spool.StoreOf(o.Spool) == nil:
 		return errors.New("the option Spool was not made by pairspool.Open")
 	case o.BacklogQueueCount > names.MaxBacklogCount:
 		return fmt.Errorf("BacklogQueueCount is %d, over the limit of %d", o.BacklogQueueCount, names.MaxBacklogCount)
 	}
-	if err := names.Check(names.BacklogPrefix(primary.name) + strconv.Itoa(names.MaxBacklogCount-1)); err != nil {
+	if err := names.Check(names.BacklogPrefix(primary.ns.Name) + strconv.Itoa(names.MaxBacklogCount-1)); err != nil {
 		return fmt.Errorf("the primary's Name cannot start a backlog queue's: %w", err)
 	}
 	if err := cmp.Or(
@@ -175,7 +175,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 		return err
 	}
 	for i, path := range o.StandbyEntities {
-		if key := names.Key(path); strings.HasPrefix(key, names.Key(names.BacklogPrefix(primary.name))) || key == names.Key(names.Lease(primary.name)) {
+		if key := names.Key(path); strings.HasPrefix(key, names.Key(names.BacklogPrefix(primary.ns.Name))) || key == names.Key(names.Lease(primary.ns.Name)) {
 			return fmt.Errorf("entry %d of StandbyEntities is one of the pair's own queues", i)
 		}
 	}
@@ -195,7 +195,7 @@ func (o *SendAvailabilityOptions) validate(primary *Factory) error {
 func toPaths(field string, entities *[]string, primary *Factory) (err error) {
 	paths := slices.Clone(*entities)
 	for i, name := range paths {
-		if paths[i], err = names.Entity(name, primary.endpoint.Host()); err != nil {
+		if paths[i], err = names.Entity(name, primary.ns.Endpoint.Host()); err != nil {
 			return fmt.Errorf("entry %d of %s: %w", i, field, err)
 		}
 	}

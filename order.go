@@ -57,10 +57,10 @@ func (s *Sender) newKeeper() *order.Keeper {
 	keeper := order.New(order.Config{
 		Entities:        s.options.OrderedEntities,
 		Queues:          s.backlog.Names,
-		Secondary:       s.options.Secondary.endpoint,
+		Secondary:       s.options.Secondary.ns.Endpoint,
 		Timeout:         s.options.AttemptTimeout,
 		AcrossProcesses: s.options.OrderAcrossProcesses,
-		QueuePrefix:     names.BacklogPrefix(s.primary.name),
+		QueuePrefix:     names.BacklogPrefix(s.primary.ns.Name),
 		Partitioned:     s.backlog.Partitioned,
 		Lost:            s.reporter.orderLost,
 	})
@@ -76,9 +76,9 @@ func (s *Sender) newKeeper() *order.Keeper {
 
 // startKeeper watches the ordered entities' queues until either factory ends, or stop is called.
 func (s *Sender) startKeeper() (stop func()) {
-	life, end := s.options.Secondary.bind(s.primary.life)
+	life, end := s.options.Secondary.ns.Bind(s.primary.ns.Life)
 	stopped := make(chan struct{})
-	s.primary.background.Go(func() {
+	s.primary.ns.Background.Go(func() {
 		defer close(stopped)
 		defer end()
 		s.order.Run(life)
@@ -217,6 +217,6 @@ func (s *Sender) judgeOrder(found *findings, peeked []error) {
 			cause = fmt.Errorf("that needs the Listen right: %w", cause)
 		}
 		found.add(fmt.Errorf("pairedns: the order of %s cannot be kept in %s on %s: %w",
-			e.Name(), s.backlog.Names[e.Queue()], s.options.Secondary.name, cause), e.Name(), "order")
+			e.Name(), s.backlog.Names[e.Queue()], s.options.Secondary.ns.Name, cause), e.Name(), "order")
 	}
 }

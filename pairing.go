@@ -47,17 +47,17 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		return nil, err
 	}
 	options.setDefaults()
-	options.Logger = options.Logger.With("primary", primary.name)
+	options.Logger = options.Logger.With("primary", primary.ns.Name)
 	secondary := options.Secondary
 
 	for _, side := range []struct {
 		field string
 		*Factory
 	}{{"primary", primary}, {"Secondary", secondary}} {
-		if err := side.gate.Enter(); err != nil {
+		if err := side.ns.Gate.Enter(); err != nil {
 			return nil, fmt.Errorf("%s is not open: %w", side.field, err)
 		}
-		defer side.gate.Leave()
+		defer side.ns.Gate.Leave()
 		if !side.paired.CompareAndSwap(false, true) {
 			return nil, fmt.Errorf("%s is already paired", side.field)
 		}
@@ -68,7 +68,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.options.Hooks = guardHooks(options.Hooks, s.reporter.log)
 	store := spool.StoreOf(options.Spool)
 	if store != nil {
-		if err := store.Claim(primary.name, spoolReporter{s.reporter}.damaged); err != nil {
+		if err := store.Claim(primary.ns.Name, spoolReporter{s.reporter}.damaged); err != nil {
 			return nil, err
 		}
 		defer func() {
@@ -77,18 +77,18 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 			}
 		}()
 	}
-	secondaryLinks := links.NewPool(secondary.life, secondary.endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
+	secondaryLinks := links.NewPool(secondary.ns.Life, secondary.ns.Endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
 	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
 	s.order = s.newKeeper()
 	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
 	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
-	if err := s.backlog.Open(ctx, primary.life, startBy, &secondary.background, ended); err != nil {
+	if err := s.backlog.Open(ctx, primary.ns.Life, startBy, &secondary.ns.Background, ended); err != nil {
 		stopKeeper()
 		return nil, err
 	}
-	s.links = links.NewPool(primary.life, primary.endpoint, options.AttemptTimeout, options.MaxOpenLinks)
+	s.links = links.NewPool(primary.ns.Life, primary.ns.Endpoint, options.AttemptTimeout, options.MaxOpenLinks)
 	prober := s.newProber()
 	s.entities = failover.NewTable(failover.Config{
 		FailoverInterval: options.FailoverInterval,
@@ -101,18 +101,18 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.spool = &spoolPlace{forward.New(store, namespaces{s}, spoolReporter{s.reporter}), store}
 	}
 
-	primary.background.Go(func() {
-		feed.Run(primary.life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
+	primary.ns.Background.Go(func() {
+		feed.Run(primary.ns.Life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
 	})
-	secondary.background.Go(secondaryLinks.Wait)
+	secondary.ns.Background.Go(secondaryLinks.Wait)
 	if len(options.StandbyEntities) > 0 {
-		primary.background.Go(func() { s.standbys.keepComparing(options.CheckInterval) })
+		primary.ns.Background.Go(func() { s.standbys.keepComparing(options.CheckInterval) })
 	}
 	if options.CheckInterval > 0 {
-		primary.background.Go(s.checkQuietly)
-		primary.background.Go(s.watchForSyphon)
+		primary.ns.Background.Go(s.checkQuietly)
+		primary.ns.Background.Go(s.watchForSyphon)
 	}
-	primary.background.Go(func() {
+	primary.ns.Background.Go(func() {
 		s.links.Wait()
 		s.entities.Close()
 		prober.Wait()

@@ -29,7 +29,7 @@ func newPing() *amqp.Message {
 }
 
 func (s *Sender) newProber() *probe.Prober {
-	p := &probe.Prober{Life: s.primary.life, Links: s.links, Interval: s.options.PingPrimaryInterval, Timeout: s.options.AttemptTimeout}
+	p := &probe.Prober{Life: s.primary.ns.Life, Links: s.links, Interval: s.options.PingPrimaryInterval, Timeout: s.options.AttemptTimeout}
 	if !s.options.ProbeWithoutPings {
 		p.NewPing = newPing
 	}

@@ -241,7 +241,7 @@ func (p *primaryTries) sleep(ctx context.Context, until time.Time, failsOver, cl
 	case <-failsOver:
 	case <-closes:
 	case <-ctx.Done():
-	case <-p.pair.primary.life.Done():
+	case <-p.pair.primary.ns.Life.Done():
 	}
 }
 
@@ -254,7 +254,7 @@ func (p *primaryTries) attempt(ctx context.Context, ticket failover.Ticket, call
 	p.lastTook = min(time.Since(begun), p.pair.options.AttemptTimeout)
 	if failure.KindOf(err) == failure.Throttled {
 		p.throttle = throttleFor(err, deadline.Soonest(call.Until, deadline.Of(ctx)))
-		p.cause = fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.name, err)
+		p.cause = fmt.Errorf("%w %s on %s: %w", ErrThrottled, p.entity.Name, p.pair.primary.ns.Name, err)
 	}
 	return p.pair.judge(p.entity, "sending to", err)
 }
@@ -280,7 +280,7 @@ func (s *Sender) judge(e *failover.Entity, doing string, err error) try {
 	if kind, view := failure.KindOf(err), e.View(); kind == failure.Abandoned || kind == failure.Throttled || view.Qualifies(err) {
 		return try{unavailable, err}
 	}
-	return try{refused, fmt.Errorf("pairedns: %s %s on %s: %w", doing, e.Name, s.primary.name, err)}
+	return try{refused, fmt.Errorf("pairedns: %s %s on %s: %w", doing, e.Name, s.primary.ns.Name, err)}
 }
 
 // failedOver is why a send has passed the primary by.

@@ -97,14 +97,14 @@ func NewReceiverForSubscription(primary, secondary *Factory, topic, subscription
 
 func checkSides(primary, secondary *Factory) error {
 	switch {
-	case primary == nil || primary.gate == nil:
+	case primary == nil || primary.ns.Gate == nil:
 		return errors.New("pairedns: primary is nil, or was not made by a constructor")
 	case secondary == nil:
 		return primary.Err()
-	case secondary.gate == nil:
+	case secondary.ns.Gate == nil:
 		return errors.New("pairedns: secondary was not made by a constructor")
 	}
-	if host := primary.endpoint.Host(); host == secondary.endpoint.Host() {
+	if host := primary.ns.Endpoint.Host(); host == secondary.ns.Endpoint.Host() {
 		return fmt.Errorf("pairedns: secondary is the primary's own namespace, %s", host)
 	}
 	return cmp.Or(primary.Err(), secondary.Err())
@@ -119,7 +119,7 @@ func receivedPath(name string, primary *Factory) (string, error) {
 	if _, _, ok := names.CutSubscription(key); ok {
 		return "", errors.New("the name is a subscription; give NewReceiverForSubscription its topic and its own name")
 	}
-	return names.Entity(name, primary.endpoint.Host())
+	return names.Entity(name, primary.ns.Endpoint.Host())
 }
 
 func newReceiver(primary, secondary *Factory, path string, o azservicebus.ReceiverOptions,
@@ -146,8 +146,8 @@ func newReceiver(primary, secondary *Factory, path string, o azservicebus.Receiv
 			continue
 		}
 		sources[i] = inbox.Source{
-			Name: "the " + string(sides[i]), Dialer: f.receiving, Gate: f.gate, Life: f.life,
-			Log: slog.Default().With("side", string(sides[i]), "namespace", f.endpoint.Host(), "entity", path),
+			Name: "the " + string(sides[i]), Dialer: f.receiving, Gate: f.ns.Gate, Life: f.ns.Life,
+			Log: slog.Default().With("side", string(sides[i]), "namespace", f.ns.Endpoint.Host(), "entity", path),
 		}
 	}
 	r.inbox = inbox.New(inbox.Options{Path: path, DeadLetters: o.SubQueue != 0, Delete: deletes, Discard: IsPing}, sources)

@@ -39,10 +39,10 @@ type sendSome func(ctx context.Context, messages []*message.Message) (n int, err
 // taken. With share it leaves half of the caller's time for the places that come after it. wait
 // is the call's throttle at this place, which outlasts a try.
 func (p *place) send(ctx context.Context, messages []*message.Message, wait *throttle, share bool, some sendSome) (taken int, err error) {
-	if err := p.secondary.gate.Enter(); err != nil {
+	if err := p.secondary.ns.Gate.Enter(); err != nil {
 		return 0, err
 	}
-	defer p.secondary.gate.Leave()
+	defer p.secondary.ns.Gate.Leave()
 	if until := p.shareOf(ctx); share && !until.IsZero() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, until)
@@ -69,9 +69,9 @@ func (p *place) send(ctx context.Context, messages []*message.Message, wait *thr
 		case kind == failure.Throttled && round < throttledRounds:
 			round++
 		case kind == failure.Abandoned:
-			return taken, cmp.Or(context.Cause(p.secondary.life), errNoAnswerYet)
+			return taken, cmp.Or(context.Cause(p.secondary.ns.Life), errNoAnswerYet)
 		default:
-			return taken, cmp.Or(context.Cause(p.secondary.life), err)
+			return taken, cmp.Or(context.Cause(p.secondary.ns.Life), err)
 		}
 	}
 	return taken, nil
@@ -79,7 +79,7 @@ func (p *place) send(ctx context.Context, messages []*message.Message, wait *thr
 
 // call is an attempt on an entity of the place. record hears each result that shows something.
 func (p *place) call(entity string, record func(error)) links.Call {
-	return links.Call{Entity: entity, Pacing: links.PaceDialsAndAttaches, GiveUp: p.primary.life.Done(), Record: func(err error) {
+	return links.Call{Entity: entity, Pacing: links.PaceDialsAndAttaches, GiveUp: p.primary.ns.Life.Done(), Record: func(err error) {
 		if err == nil {
 			p.note(nil) // it may have come too late for send
 		}
@@ -111,8 +111,8 @@ func (p *place) waitOutThrottle(ctx context.Context, wait throttle, atMostUntil 
 	case <-time.After(time.Until(wait.until)):
 		return nil
 	case <-ctx.Done():
-	case <-p.primary.life.Done():
-	case <-p.secondary.life.Done():
+	case <-p.primary.ns.Life.Done():
+	case <-p.secondary.ns.Life.Done():
 	}
 	return wait.cause
 }

@@ -81,7 +81,7 @@ func (s *Sender) control(queueOrTopic string, change func(*failover.Entity)) err
 }
 
 func (s *Sender) entityPath(queueOrTopic string) (string, error) {
-	path, err := names.Entity(queueOrTopic, s.primary.endpoint.Host())
+	path, err := names.Entity(queueOrTopic, s.primary.ns.Endpoint.Host())
 	if err != nil {
 		return "", fmt.Errorf("pairedns: invalid queue or topic: %w", err)
 	}
@@ -109,10 +109,10 @@ func (s *Sender) send(ctx context.Context, path string, choice *failover.Choice,
 
 // with runs use while keeping the primary open and the entity remembered.
 func (s *Sender) with(path string, use func(*failover.Entity) error) error {
-	if err := s.primary.gate.Enter(); err != nil {
+	if err := s.primary.ns.Gate.Enter(); err != nil {
 		return err
 	}
-	defer s.primary.gate.Leave()
+	defer s.primary.ns.Gate.Leave()
 	e := s.entities.Acquire(path)
 	defer s.entities.Put(e)
 	return use(e)
@@ -196,19 +196,19 @@ func (s *Sender) fitsPrimary(path string, l load) error {
 func (s *Sender) notParked(ctx context.Context, path string, primary, secondary error) error {
 	err := fmt.Errorf("%w for %s: %w", ErrBacklogUnavailable, path, s.causes(primary, secondary))
 	if failure.BadMessage(secondary) {
-		err = fmt.Errorf("pairedns: parking for %s on %s: %w", path, s.options.Secondary.name, secondary)
+		err = fmt.Errorf("pairedns: parking for %s on %s: %w", path, s.options.Secondary.ns.Name, secondary)
 	}
 	return cmp.Or(s.interruption(ctx, err), err)
 }
 
 func (s *Sender) causes(primary, secondary error) error {
-	return fmt.Errorf("primary %s: %w; secondary %s: %w", s.primary.name, primary, s.options.Secondary.name, secondary)
+	return fmt.Errorf("primary %s: %w; secondary %s: %w", s.primary.ns.Name, primary, s.options.Secondary.ns.Name, secondary)
 }
 
 // interruption returns why a call must end now, if it must, with the last trouble it met.
 func (s *Sender) interruption(ctx context.Context, last error) error {
 	err := ctx.Err()
-	if err == nil && s.primary.life.Err() != nil {
+	if err == nil && s.primary.ns.Life.Err() != nil {
 		err = s.primary.Err()
 	}
 	if err == nil || last == nil {

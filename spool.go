@@ -168,7 +168,7 @@ func (s *Sender) judgeSpool(ctx context.Context, found *findings) {
 		return
 	}
 	checked := make(chan error, 1)
-	s.primary.background.Go(func() { checked <- s.spool.Check() })
+	s.primary.ns.Background.Go(func() { checked <- s.spool.Check() })
 	var err error
 	select {
 	case err = <-checked:

@@ -115,15 +115,15 @@ type BacklogDepth struct {
 // and costs a management call for each queue. After the secondary is closed it returns [ErrClosed].
 func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
 	secondary := s.options.Secondary
-	if err := secondary.gate.Enter(); err != nil {
+	if err := secondary.ns.Gate.Enter(); err != nil {
 		return nil, err
 	}
-	defer secondary.gate.Leave()
-	ctx, cancel := secondary.bind(ctx)
+	defer secondary.ns.Gate.Leave()
+	ctx, cancel := secondary.ns.Bind(ctx)
 	defer cancel()
 	found, err := s.backlog.Provisioner.Depths(ctx, s.backlog.Names)
 	if err != nil {
-		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.name, err)
+		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.ns.Name, err)
 	}
 	depths := make([]BacklogDepth, len(found))
 	for i, depth := range found {

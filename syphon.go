@@ -128,25 +128,25 @@ func (s *Sender) syphonStatus() *SyphonStatus {
 func (s *Sender) startSyphon() {
 	primary, secondary := s.primary, s.options.Secondary
 	s.syphon = syphon.New(s.syphonConfig())
-	if primary.gate.Enter() != nil {
+	if primary.ns.Gate.Enter() != nil {
 		return
 	}
-	if secondary.gate.Enter() != nil {
-		primary.gate.Leave()
+	if secondary.ns.Gate.Enter() != nil {
+		primary.ns.Gate.Leave()
 		return
 	}
-	life, kill := secondary.bind(primary.life)
+	life, kill := secondary.ns.Bind(primary.ns.Life)
 	running, stop := context.WithCancel(life)
-	primary.background.Go(func() {
+	primary.ns.Background.Go(func() {
 		select {
 		case <-primary.Done():
 		case <-secondary.Done():
 		}
 		stop()
 	})
-	primary.background.Go(func() {
-		defer primary.gate.Leave()
-		defer secondary.gate.Leave()
+	primary.ns.Background.Go(func() {
+		defer primary.ns.Gate.Leave()
+		defer secondary.ns.Gate.Leave()
 		defer kill()
 		s.syphon.Run(life, running)
 	})
@@ -166,8 +166,8 @@ func (s *Sender) syphonConfig() syphon.Config {
 			MaxRate:      options.MaxRate,
 			DeductTime:   options.DeductBacklogTime,
 
-			PrimaryCapacity:   s.primary.endpoint.Capacity(),
-			SecondaryCapacity: s.options.Secondary.endpoint.Capacity(),
+			PrimaryCapacity:   s.primary.ns.Endpoint.Capacity(),
+			SecondaryCapacity: s.options.Secondary.ns.Endpoint.Capacity(),
 		},
 		Backlog:      s.backlogFromOutside(),
 		Primary:      s.links,

@@ -36,7 +36,7 @@ func (w *parkedWatch) note() {
 
 func (s *Sender) backlogFromOutside() syphon.Backlog {
 	o := &s.options
-	return syphon.Backlog{Secondary: o.Secondary.endpoint, Primary: s.primary.name, Count: o.BacklogQueueCount, Timeout: o.AttemptTimeout}
+	return syphon.Backlog{Secondary: o.Secondary.ns.Endpoint, Primary: s.primary.ns.Name, Count: o.BacklogQueueCount, Timeout: o.AttemptTimeout}
 }
 
 // lookForSyphon reports whether this process has parked messages, and no syphon is there to deliver them.
@@ -84,14 +84,14 @@ func (s *Sender) judgeSyphon(ctx context.Context, found *findings, reached []err
 	unattended := slices.Contains(reached, nil) && s.lookForSyphon(ctx)
 	if s.backlog.watch.unattended.Store(unattended); unattended {
 		found.add(fmt.Errorf("pairedns: messages are parked on %s, and no syphon holds the lease: "+
-			"set EnableSyphon, or run `pairedns syphon`", s.options.Secondary.name), "no syphon")
+			"set EnableSyphon, or run `pairedns syphon`", s.options.Secondary.ns.Name), "no syphon")
 	}
 }
 
 // watchForSyphon looks for a syphon soon after something is parked, and has a check report any
 // change. While there is none it keeps looking; otherwise the quiet checks do.
 func (s *Sender) watchForSyphon() {
-	ctx, cancel := s.options.Secondary.bind(s.primary.life)
+	ctx, cancel := s.options.Secondary.ns.Bind(s.primary.ns.Life)
 	defer cancel()
 	w := &s.backlog.watch
 	for {
