@@ -28,7 +28,7 @@ type backlogPlace struct {
 	watch      parkedWatch
 }
 
-func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(failover.Queue), spoolWorks func() bool) *backlogPlace {
+func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(backlog.Queue), spoolWorks func() bool) *backlogPlace {
 	return &backlogPlace{
 		place:      place{primary: primary, secondary: options.Secondary, links: pool},
 		spoolWorks: spoolWorks,
@@ -126,7 +126,7 @@ func (b *backlogPlace) premium(index int) bool {
 
 // onlyQueue reports whether a send has no other queue to move to.
 func (b *backlogPlace) onlyQueue() bool {
-	return b.Rotation.Count(failover.Absent, failover.Unfit) >= len(b.Names)-1
+	return b.Rotation.Count(backlog.Absent, backlog.Unfit) >= len(b.Names)-1
 }
 
 // parkIn is the one way into a backlog queue.

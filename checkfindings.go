@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 // findings are the lines of a check's error.
@@ -44,7 +44,7 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {
-		case q.Rank == failover.Unfit:
+		case q.Rank == backlog.Unfit:
 			causes[i] = q.Why
 		case reached[i] == nil && full[q.Name]:
 			causes[i] = provision.ErrFull
@@ -58,7 +58,7 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]
 		if some && causes[i] != nil {
 			found.add(fmt.Errorf("pairedns: backlog queue %s on %s takes no messages: %w", q.Name, name, causes[i]), q.Name)
 		}
-		if q.Rank == failover.Strands || q.Rank == failover.Loses {
+		if q.Rank == backlog.Strands || q.Rank == backlog.Loses {
 			found.add(fmt.Errorf("pairedns: backlog queue %s on %s is unsound: %w", q.Name, name, q.Why), q.Name, q.Why)
 		}
 	}

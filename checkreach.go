@@ -8,10 +8,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
@@ -42,12 +42,12 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, pe
 			return
 		}
 		rank := b.Rotation.Grade(i).Rank
-		knownWanting := rank == failover.Unexamined || rank == failover.Absent // so not worth management calls each time
+		knownWanting := rank == backlog.Unexamined || rank == backlog.Absent // so not worth management calls each time
 		if (thorough || !knownWanting) && b.Restore(ctx, call.Entity, errs[i]) {
 			errs[i] = pool.Do(ctx, call)
 		}
 		noneKnownToWork := i == 0 || errs[0] != nil // or else the others are left to the background
-		if errs[i] == nil && (noneKnownToWork || rank == failover.Absent) {
+		if errs[i] == nil && (noneKnownToWork || rank == backlog.Absent) {
 			errs[i] = b.ExamineNow(examining, i)
 		}
 	}

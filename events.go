@@ -5,7 +5,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/feed"
+	"github.com/pairedns/pairedns/internal/health/failedsends"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
@@ -52,7 +54,7 @@ type reporter struct {
 	log           *slog.Logger
 	onEvent       func(Event) // may be nil
 	lines, events *feed.Feed
-	failedSends   failedSends
+	failedSends   *failedsends.Log
 
 	mu             sync.Mutex
 	deadLetterLine time.Time
@@ -65,7 +67,7 @@ func newReporter(options *SendAvailabilityOptions) *reporter {
 		events:  feed.New(func() { options.Logger.Error("OnEvent panicked") }),
 	}
 	r.log = r.lines.Logger(options.Logger)
-	r.failedSends.log = r.log
+	r.failedSends = failedsends.New(r.log)
 	return r
 }
 
@@ -96,7 +98,7 @@ func (r *reporter) entityMoved(entity string, from failover.Phase, now failover.
 	}
 }
 
-func (r *reporter) rotationChanged(queue failover.Queue) {
+func (r *reporter) rotationChanged(queue backlog.Queue) {
 	if queue.Cause != nil {
 		r.log.Warn("a backlog queue left the rotation", "queue", queue.Name, "cause", queue.Cause)
 		r.emit(Event{Kind: EventQueueRemoved, BacklogQueue: queue.Name, Cause: queue.Cause})

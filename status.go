@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
@@ -83,13 +84,13 @@ func (s *Sender) Status() Status {
 	status.Ordered = s.orderStatus()
 	for _, q := range s.backlog.Rotation.Queues() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
-		if q.Rank >= failover.Absent {
+		if q.Rank >= backlog.Absent {
 			queue.Cause = q.Why
 		}
 		switch q.Rank {
-		case failover.Unexamined, failover.Unreadable:
+		case backlog.Unexamined, backlog.Unreadable:
 			queue.NotExamined = q.Why
-		case failover.Strands, failover.Loses, failover.Unfit:
+		case backlog.Strands, backlog.Loses, backlog.Unfit:
 			queue.Unsound = q.Why
 		}
 		status.BacklogQueues = append(status.BacklogQueues, queue)

@@ -13,7 +13,6 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
 // Config describes the queues.
@@ -33,7 +32,7 @@ type Config struct {
 // A Set is the backlog queues of one pair. Nothing is parked in a queue before [Set.Vet] has passed it.
 type Set struct {
 	Config
-	Rotation *failover.Rotation
+	Rotation *Rotation
 
 	partitioned []atomic.Bool
 	hurries     []*provision.Hurry
@@ -42,8 +41,8 @@ type Set struct {
 }
 
 // NewSet does no I/O. changed is told when a queue leaves the rotation or returns to it.
-func NewSet(config Config, changed func(failover.Queue)) *Set {
-	s := &Set{Config: config, Rotation: failover.NewRotation(config.Names, changed), partitioned: make([]atomic.Bool, len(config.Names))}
+func NewSet(config Config, changed func(Queue)) *Set {
+	s := &Set{Config: config, Rotation: NewRotation(config.Names, changed), partitioned: make([]atomic.Bool, len(config.Names))}
 	for range config.Names {
 		s.hurries = append(s.hurries, provision.NewHurry())
 	}
@@ -53,14 +52,14 @@ func NewSet(config Config, changed func(failover.Queue)) *Set {
 // Ready tells how many queues have been found or created, or are assumed to exist.
 func (s *Set) Ready() int {
 	if s.SkipProvisioning {
-		return len(s.Names) - s.Rotation.Count(failover.Absent, failover.Unfit)
+		return len(s.Names) - s.Rotation.Count(Absent, Unfit)
 	}
-	return s.Rotation.Count(failover.Sound, failover.Unreadable, failover.Strands, failover.Loses)
+	return s.Rotation.Count(Sound, Unreadable, Strands, Loses)
 }
 
 // Readable reports whether the process may be able to read the queues' settings.
 func (s *Set) Readable() bool {
-	return !s.SkipProvisioning || s.Rotation.Count(failover.Unreadable) == 0
+	return !s.SkipProvisioning || s.Rotation.Count(Unreadable) == 0
 }
 
 // Partitioned reports whether the management API has told that a queue is partitioned.
@@ -70,9 +69,9 @@ func (s *Set) Partitioned(index int) bool { return s.partitioned[index].Load() }
 // or could lose a message where another queue's would not.
 func (s *Set) Unsafe(index int) error {
 	grade := s.Rotation.Grade(index)
-	hasBetter := grade.Rank == failover.Loses &&
-		s.Rotation.Count(failover.Sound, failover.Unreadable, failover.Unexamined, failover.Strands) > 0
-	if grade.Rank == failover.Unfit || hasBetter {
+	hasBetter := grade.Rank == Loses &&
+		s.Rotation.Count(Sound, Unreadable, Unexamined, Strands) > 0
+	if grade.Rank == Unfit || hasBetter {
 		return fmt.Errorf("%s: %w", s.Names[index], grade.Why)
 	}
 	return nil
@@ -105,41 +104,41 @@ func (s *Set) Recreate(ctx context.Context, queue string) error {
 // takeOnTrust lets the queues be used unread, for a reason that holds for all of them.
 func (s *Set) takeOnTrust(why error) {
 	for i := range s.Names {
-		s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unreadable, Why: why})
+		s.Rotation.RegradeUnknown(i, Grade{Rank: Unreadable, Why: why})
 	}
 }
 
 // Grade ranks a queue by what the management API has told, and warns of a change for the worse.
 func (s *Set) Grade(result provision.Result) {
-	var grade failover.Grade
+	var grade Grade
 	i := slices.Index(s.Names, result.Queue)
 	if i < 0 {
 		return
 	}
 	switch harm := result.Flaws.Harm(); {
 	case errors.Is(result.Err, provision.ErrUnfit):
-		grade.Rank, grade.Why = failover.Unfit, result.Err
+		grade.Rank, grade.Why = Unfit, result.Err
 	case errors.Is(result.Err, provision.ErrMissing):
-		grade.Rank, grade.Why = failover.Absent, result.Err
+		grade.Rank, grade.Why = Absent, result.Err
 	case failure.LacksRight(result.Err):
 		s.takeOnTrust(fmt.Errorf("this needs the Manage right: %w", result.Err))
 		return
 	case result.Err != nil && !errors.Is(result.Err, provision.ErrFull):
-		s.Rotation.RegradeUnknown(i, failover.Grade{Rank: failover.Unexamined, Why: result.Err})
+		s.Rotation.RegradeUnknown(i, Grade{Rank: Unexamined, Why: result.Err})
 		return
 	case result.Flaws.RuleOut():
-		grade.Rank, grade.Why = failover.Unfit, errors.New(result.Flaws.String())
+		grade.Rank, grade.Why = Unfit, errors.New(result.Flaws.String())
 	case harm == provision.Loses:
-		grade.Rank, grade.Why = failover.Loses, errors.New(result.Flaws.String())
+		grade.Rank, grade.Why = Loses, errors.New(result.Flaws.String())
 	case harm == provision.Strands:
-		grade.Rank, grade.Why = failover.Strands, errors.New(result.Flaws.String())
+		grade.Rank, grade.Why = Strands, errors.New(result.Flaws.String())
 	}
 	s.partitioned[i].Store(result.Partitioned)
 	switch before := s.Rotation.Regrade(i, grade); {
-	case result.Created && before.Rank != failover.Unexamined && before.Rank != failover.Absent:
+	case result.Created && before.Rank != Unexamined && before.Rank != Absent:
 		s.Log.Warn("a backlog queue had been deleted, and was created again", "queue", result.Queue)
 	case grade.Rank == before.Rank || grade.Why == nil:
-	case grade.Rank >= failover.Absent:
+	case grade.Rank >= Absent:
 		s.Log.Warn("a backlog queue is left out", "queue", result.Queue, "cause", grade.Why)
 	default:
 		s.Log.Warn("a backlog queue is unsound, and is used only when no better one works", "queue", result.Queue, "cause", grade.Why)

@@ -14,7 +14,6 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
@@ -42,7 +41,7 @@ func (s *Set) Vet(ctx context.Context, index int) error {
 	var err error
 	if s.awaited(index) != nil { // so it was chosen before its grade was known
 		err = cmp.Or(s.ExamineNow(ctx, index), s.Unsafe(index))
-	} else if s.Rotation.Grade(index).Rank == failover.Unfit {
+	} else if s.Rotation.Grade(index).Rank == Unfit {
 		err = s.Unsafe(index)
 	}
 	if err == nil {
@@ -78,9 +77,9 @@ func (s *Set) withTimeout(ctx context.Context) (context.Context, context.CancelF
 // awaited tells why a queue's settings are still to be read, if they are.
 func (s *Set) awaited(index int) error {
 	switch grade := s.Rotation.Grade(index); grade.Rank {
-	case failover.Unexamined:
+	case Unexamined:
 		return fmt.Errorf("its settings have not been read: %w", grade.Why)
-	case failover.Absent:
+	case Absent:
 		return &failure.Error{Kind: failure.Missing, Err: grade.Why}
 	}
 	return nil
@@ -111,7 +110,7 @@ func (s *Set) look(ctx context.Context, queue string) provision.Result {
 	}
 	confirmCutOff := func(result provision.Result) bool {
 		neverAnswered := provision.Unanswered(result.Err) && s.Provisioner.Answers() == 0
-		return neverAnswered && s.Rotation.Count(failover.Unexamined) > 0 && s.connect(ctx) == nil
+		return neverAnswered && s.Rotation.Count(Unexamined) > 0 && s.connect(ctx) == nil
 	}
 	result := once()
 	if !confirmCutOff(result) {
@@ -172,7 +171,7 @@ func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *syn
 // fatal leaves out queues that are ruled out only for what they would drop in time: what has been
 // parked there needs a syphon all the more.
 func (s *Set) fatal(trouble error) error {
-	someFit := slices.ContainsFunc(s.Rotation.Queues(), func(q failover.Queue) bool { return !errors.Is(q.Why, provision.ErrUnfit) })
+	someFit := slices.ContainsFunc(s.Rotation.Queues(), func(q Queue) bool { return !errors.Is(q.Why, provision.ErrUnfit) })
 	switch {
 	case failure.LacksRight(trouble):
 		return fmt.Errorf("provisioning the backlog queues: this needs the Manage right: %w "+
@@ -234,7 +233,7 @@ func (s *Set) examineWithSends(ctx context.Context, index int) error {
 // makeWayForSends pauses between readings once sends have a sound queue. A pair that provisions does
 // not pause, as pairing waits for its queues. It reports false if ctx has ended.
 func (s *Set) makeWayForSends(ctx context.Context) bool {
-	if !s.SkipProvisioning || s.Rotation.Count(failover.Sound) == 0 {
+	if !s.SkipProvisioning || s.Rotation.Count(Sound) == 0 {
 		return true
 	}
 	busyFor := max(time.Until(s.Endpoint.Capacity().BusyUntil()), 0)
@@ -260,7 +259,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 	if len(s.wanting()) == 0 || ctx.Err() != nil {
 		return
 	}
-	if s.Rotation.Count(failover.Unexamined) > 0 {
+	if s.Rotation.Count(Unexamined) > 0 {
 		s.Log.Warn("the backlog queues could not be examined, and will be tried again", "cause", trouble)
 	}
 	var backoff pace.Backoff
@@ -305,7 +304,7 @@ func (s *Set) wanting() (indexes []int) {
 	return indexes
 }
 
-func (s *Set) wants(grade failover.Grade) bool {
-	toCreate := grade.Rank == failover.Absent && !s.SkipProvisioning
-	return grade.Rank == failover.Unexamined || grade.Rank == failover.Unreadable || toCreate
+func (s *Set) wants(grade Grade) bool {
+	toCreate := grade.Rank == Absent && !s.SkipProvisioning
+	return grade.Rank == Unexamined || grade.Rank == Unreadable || toCreate
 }

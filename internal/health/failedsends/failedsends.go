@@ -1,4 +1,6 @@
-package pairedns
+// Package failedsends logs sends that keep failing. A wrong key, a typo or throttling fails nothing
+// over, so no other line tells of them.
+package failedsends
 
 import (
 	"context"
@@ -10,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/namespace"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -23,29 +26,33 @@ const (
 	maxEpisodes = 32
 )
 
-// failedSends logs the start and the end of each episode in which an entity's sends keep returning
-// one kind of error. A wrong key, a typo or throttling fails nothing over, so no other line tells of them.
-type failedSends struct {
+// A Log tells of the start and the end of each episode in which an entity's sends keep returning one
+// kind of error.
+type Log struct {
 	log *slog.Logger
 
 	mu       sync.Mutex
-	episodes []*failureEpisode // at most one for each entity and kind
-	ongoing  atomic.Bool       // episodes is not empty; it spares a healthy send the lock
+	episodes []*episode  // at most one for each entity and kind
+	ongoing  atomic.Bool // episodes is not empty; it spares a healthy send the lock
 }
 
-type failureEpisode struct {
+// New returns a Log that writes to log.
+func New(log *slog.Logger) *Log { return &Log{log: log} }
+
+type episode struct {
 	entity   string
 	kind     failure.Kind
 	failures int
 	latest   time.Time
 }
 
-func (e *failureEpisode) quiet() bool { return time.Since(e.latest) >= episodeGap }
+func (e *episode) quiet() bool { return time.Since(e.latest) >= episodeGap }
 
-// note takes the result of a send.
-func (f *failedSends) note(entity string, err error) {
-	calledOff := errors.Is(err, context.Canceled) || errors.Is(err, ErrClosed)
-	if calledOff || err == nil && !f.ongoing.Load() {
+// Note takes the result of a send.
+func (f *Log) Note(entity string, err error) {
+	calledOff := errors.Is(err, context.Canceled) || errors.Is(err, namespace.ErrClosed)
+	nothingToEnd := err == nil && !f.ongoing.Load()
+	if calledOff || nothingToEnd {
 		return
 	}
 	f.mu.Lock()
@@ -58,8 +65,8 @@ func (f *failedSends) note(entity string, err error) {
 	f.ongoing.Store(len(f.episodes) > 0)
 }
 
-func (f *failedSends) succeeded(entity string) {
-	f.episodes = slices.DeleteFunc(f.episodes, func(e *failureEpisode) bool {
+func (f *Log) succeeded(entity string) {
+	f.episodes = slices.DeleteFunc(f.episodes, func(e *episode) bool {
 		over := strings.EqualFold(e.entity, entity) && e.quiet()
 		if over && e.failures >= failuresToLog {
 			f.log.Info("sends have stopped failing", "entity", e.entity, "failures", e.failures)
@@ -68,17 +75,17 @@ func (f *failedSends) succeeded(entity string) {
 	})
 }
 
-func (f *failedSends) failed(entity string, err error) {
+func (f *Log) failed(entity string, err error) {
 	kind := failure.KindOf(err)
-	i := slices.IndexFunc(f.episodes, func(e *failureEpisode) bool { return e.kind == kind && strings.EqualFold(e.entity, entity) })
+	i := slices.IndexFunc(f.episodes, func(e *episode) bool { return e.kind == kind && strings.EqualFold(e.entity, entity) })
 	if i < 0 {
 		if len(f.episodes) == maxEpisodes {
-			f.episodes = slices.DeleteFunc(f.episodes, (*failureEpisode).quiet)
+			f.episodes = slices.DeleteFunc(f.episodes, (*episode).quiet)
 		}
 		if i = len(f.episodes); i == maxEpisodes {
 			return
 		}
-		f.episodes = append(f.episodes, &failureEpisode{entity: entity, kind: kind})
+		f.episodes = append(f.episodes, &episode{entity: entity, kind: kind})
 	}
 	e := f.episodes[i]
 	e.failures, e.latest = e.failures+1, time.Now()
