@@ -66,16 +66,16 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]
 
 func (s *Sender) judgeStandbys(found *findings, reached []error) {
 	name := s.options.Secondary.ns.Name
-	for i, standby := range s.standbys.list {
+	for i, standby := range s.standbys.All() {
 		switch {
 		case failure.KindOf(reached[i]) == failure.Missing:
-			found.add(fmt.Errorf("pairedns: standby %s is missing on %s: %w", standby.name, name, reached[i]), standby.name, "missing")
+			found.add(fmt.Errorf("pairedns: standby %s is missing on %s: %w", standby.Name, name, reached[i]), standby.Name, "missing")
 			continue
 		case reached[i] != nil:
-			found.add(fmt.Errorf("pairedns: standby %s on %s takes no messages: %w", standby.name, name, reached[i]), standby.name)
+			found.add(fmt.Errorf("pairedns: standby %s on %s takes no messages: %w", standby.Name, name, reached[i]), standby.Name)
 		}
-		for _, difference := range standby.latest().Differences {
-			found.add(fmt.Errorf("pairedns: standby %s on %s differs: %s", standby.name, name, difference.Text), standby.name, difference.Text)
+		for _, difference := range standby.Comparison().Differences {
+			found.add(fmt.Errorf("pairedns: standby %s on %s differs: %s", standby.Name, name, difference.Text), standby.Name, difference.Text)
 		}
 	}
 }

@@ -24,8 +24,8 @@ const checkParallel = 128
 func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, peeked []error) {
 	b := s.backlog
 	entities := slices.Clone(b.Names)
-	for _, standby := range s.standbys.list {
-		entities = append(entities, standby.name)
+	for _, standby := range s.standbys.All() {
+		entities = append(entities, standby.Name)
 	}
 	life, end := context.WithCancel(ctx)
 	pool := links.NewPool(life, b.secondary.ns.Endpoint, b.Timeout, checkParallel)
@@ -81,10 +81,7 @@ func (s *Sender) readSettings(ctx context.Context, wereFull map[string]bool, dep
 	if depth == everything {
 		var comparing sync.WaitGroup
 		defer comparing.Wait()
-		comparing.Go(func() {
-			s.standbys.comparisons.Update(ctx, s.standbys.primaryAdmin, s.standbys.secondaryAdmin)
-			s.standbys.review()
-		})
+		comparing.Go(func() { s.standbys.CompareNow(ctx) })
 	} else {
 		ctx = provision.InBackground(ctx)
 	}

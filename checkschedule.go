@@ -24,7 +24,7 @@ func (s *Sender) checkQuietly() {
 	defer cancel()
 	interval := s.options.CheckInterval
 	read := time.Now() // by pairing
-	for wait := min(interval, firstCheck); failure.Wait(ctx, about(wait)); {
+	for wait := min(interval, firstCheck); failure.Wait(ctx, pace.About(wait)); {
 		settingsDue := time.Since(read)/settingsEvery >= interval || len(s.checks.fullQueues()) > 0
 		depth := linksOnly
 		if settingsDue && s.backlog.Readable() {
@@ -36,7 +36,3 @@ func (s *Sender) checkQuietly() {
 		}
 	}
 }
-
-// about is d less up to a quarter, so that replicas which start together do not spend their credits
-// together, and yet an interval is nearly what the user has asked for.
-func about(d time.Duration) time.Duration { return d/2 + pace.AtMost(d/2, nil) }

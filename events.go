@@ -9,6 +9,7 @@ import (
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/health/failedsends"
 	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/standby"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -108,17 +109,17 @@ func (r *reporter) rotationChanged(queue backlog.Queue) {
 	}
 }
 
-func (r *reporter) standbyChanged(standby StandbyStatus) {
+func (r *reporter) standbyChanged(status standby.Status) {
 	switch {
-	case standby.Unsound != nil:
-		r.log.Warn("a standby is not used until it matches the primary's entity, and its messages are parked", "entity", standby.Name, "cause", standby.Cause)
-		r.emit(Event{Kind: EventStandbyFailed, Entity: standby.Name, Cause: standby.Cause})
-	case standby.Cause != nil:
-		r.log.Warn("a standby did not take a message, which goes on to the backlog", "entity", standby.Name, "cause", standby.Cause)
-		r.emit(Event{Kind: EventStandbyFailed, Entity: standby.Name, Cause: standby.Cause})
+	case status.Unsound != nil:
+		r.log.Warn("a standby is not used until it matches the primary's entity, and its messages are parked", "entity", status.Name, "cause", status.Cause)
+		r.emit(Event{Kind: EventStandbyFailed, Entity: status.Name, Cause: status.Cause})
+	case status.Cause != nil:
+		r.log.Warn("a standby did not take a message, which goes on to the backlog", "entity", status.Name, "cause", status.Cause)
+		r.emit(Event{Kind: EventStandbyFailed, Entity: status.Name, Cause: status.Cause})
 	default:
-		r.log.Info("a standby takes messages again", "entity", standby.Name)
-		r.emit(Event{Kind: EventStandbyReturned, Entity: standby.Name})
+		r.log.Info("a standby takes messages again", "entity", status.Name)
+		r.emit(Event{Kind: EventStandbyReturned, Entity: status.Name})
 	}
 }
 

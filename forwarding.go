@@ -146,10 +146,10 @@ func (s namespaces) toSecondary(ctx context.Context, e *failover.Entity, lane sp
 	}
 
 	parkedIn := slices.Index(s.backlog.Names, lane.Queue)
-	if _, has := s.standbys.search(lane.Entity); has && !lane.Refused && parkedIn < 0 {
+	if s.standbys.Find(lane.Entity) != nil && !lane.Refused && parkedIn < 0 {
 		batch := forward.Batch(messages)
 		l := load{batch: batch}
-		result := s.standbys.try(ctx, lane.Name, &l)
+		result := s.tryStandby(ctx, lane.Name, &l)
 		d := delivery(lane.Name, len(batch), l, result)
 		if d.Err == nil {
 			return d, RouteStandby

@@ -13,6 +13,7 @@ import (
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/spool"
 	"github.com/pairedns/pairedns/internal/spool/forward"
+	"github.com/pairedns/pairedns/internal/standby"
 )
 
 const (
@@ -78,7 +79,11 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		}()
 	}
 	secondaryLinks := links.NewPool(secondary.ns.Life, secondary.ns.Endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
-	s.standbys = newStandbys(primary, secondaryLinks, &s.options, s.reporter)
+	s.standbys = s.newStandbys()
+	s.standbyPlaces = map[*standby.Standby]*place{}
+	for _, each := range s.standbys.All() {
+		s.standbyPlaces[each] = &place{primary: primary, secondary: secondary, links: secondaryLinks}
+	}
 	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
 	s.order = s.newKeeper()
 	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
@@ -106,7 +111,7 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	})
 	secondary.ns.Background.Go(secondaryLinks.Wait)
 	if len(options.StandbyEntities) > 0 {
-		primary.ns.Background.Go(func() { s.standbys.keepComparing(options.CheckInterval) })
+		primary.ns.Background.Go(s.keepComparingStandbys)
 	}
 	if options.CheckInterval > 0 {
 		primary.ns.Background.Go(s.checkQuietly)

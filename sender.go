@@ -18,22 +18,24 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/order"
+	"github.com/pairedns/pairedns/internal/standby"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
 // A Sender serves every entity of a pair, with a failover timer for each. [PairNamespace] makes one.
 type Sender struct {
-	primary  *Factory
-	options  SendAvailabilityOptions
-	links    *links.Pool // the primary's
-	entities *failover.Table
-	standbys *standbys
-	backlog  *backlogPlace
-	order    *order.Keeper
-	spool    *spoolPlace    // nil unless there is one
-	syphon   *syphon.Syphon // nil unless enabled
-	checks   checks
-	reporter *reporter
+	primary       *Factory
+	options       SendAvailabilityOptions
+	links         *links.Pool // the primary's
+	entities      *failover.Table
+	standbys      *standby.Set
+	standbyPlaces map[*standby.Standby]*place
+	backlog       *backlogPlace
+	order         *order.Keeper
+	spool         *spoolPlace    // nil unless there is one
+	syphon        *syphon.Syphon // nil unless enabled
+	checks        checks
+	reporter      *reporter
 
 	coordinator sync.WaitGroup
 	closing     atomic.Bool
@@ -155,7 +157,7 @@ func (s *Sender) route(ctx context.Context, e *failover.Entity, path string, cho
 		if err := s.fitsPrimary(path, l); err != nil {
 			return RoutePrimary, err
 		}
-		if standby := s.standbys.try(ctx, path, &l); standby.outcome == taken {
+		if s.tryStandby(ctx, path, &l).outcome == taken {
 			return RouteStandby, nil
 		}
 		if backlog.outcome != refused {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/spool"
@@ -105,7 +104,7 @@ func (s *Sender) spoolAtOnce(ctx context.Context, e *failover.Entity, path strin
 		s.spool.NoteFollowed(path, len(l.messages()))
 		return true
 	}
-	_, hasStandby := s.standbys.search(names.Key(path))
+	hasStandby := s.standbys.Find(path) != nil
 	nowhere := s.spool.BacklogDown() && !hasStandby && e.View().Phase == failover.FailedOver
 	return (nowhere || s.spool.Offline()) && s.spool.Put(ctx, path, l.messages(), errBothDown) == nil
 }

@@ -80,7 +80,7 @@ func (s *Sender) Status() Status {
 		})
 	}
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
-	status.Standbys = s.standbys.status()
+	status.Standbys = s.standbyStatus()
 	status.Ordered = s.orderStatus()
 	for _, q := range s.backlog.Rotation.Queues() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}

@@ -27,6 +27,10 @@ func (r Random) share(d time.Duration) time.Duration {
 // such a pause together do not end it together.
 func AtMost(d time.Duration, random Random) time.Duration { return d - random.share(d) }
 
+// About is d less up to a quarter, for an interval that the user has chosen. Replicas that start together
+// do not spend their credits together, and yet it is nearly what was asked for.
+func About(d time.Duration) time.Duration { return d/2 + AtMost(d/2, nil) }
+
 // AtLeast is d and a random share, for a pause that the service has asked for.
 func AtLeast(d time.Duration, random Random) time.Duration { return d + random.share(d) }
 
