@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/backlog"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/alias"
@@ -36,7 +37,7 @@ func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOpt
 		Set: backlog.NewSet(backlog.Config{
 			Names:            names.Backlog(primary.ns.Name, options.BacklogQueueCount),
 			Namespace:        options.Secondary.ns.Name,
-			Provisioner:      options.Secondary.newProvisioner(options.Logger),
+			Provisioner:      provision.New(options.Secondary.newAdmin(), options.Logger),
 			SkipProvisioning: options.SkipProvisioning,
 			Timeout:          options.AttemptTimeout,
 			Log:              options.Logger,

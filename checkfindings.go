@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/pairedns/pairedns/internal/backlog"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/links"
-	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 

@@ -9,8 +9,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/backlog"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/links"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
@@ -83,7 +84,7 @@ func (s *Sender) readSettings(ctx context.Context, wereFull map[string]bool, dep
 		defer comparing.Wait()
 		comparing.Go(func() { s.standbys.CompareNow(ctx) })
 	} else {
-		ctx = provision.InBackground(ctx)
+		ctx = mgmt.InBackground(ctx)
 	}
 	results, err := b.Provisioner.InspectAll(ctx, b.Names)
 	if err != nil {

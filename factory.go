@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -15,8 +14,8 @@ import (
 
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/bus/namespace"
-	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/gate"
 )
@@ -76,7 +75,7 @@ func newFactory(e *endpoint.Endpoint, options *FactoryOptions) (f *Factory, err 
 	f.receiving = conn.NewDialer(f.ns.Life, e, conn.DefaultTimeout)
 	f.receiving.WatchIdle = true
 	if f.client, err = e.NewClient(f.ns.Life); err == nil {
-		f.admin, f.closeIdle, err = e.NewAdmin(provision.ClientOptions(options.Admin))
+		f.admin, f.closeIdle, err = e.NewAdmin(mgmt.ClientOptions(options.Admin))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("pairedns: %w", err)
@@ -133,8 +132,8 @@ func (f *Factory) Done() <-chan struct{} { return f.ns.Gate.Done() }
 // [ErrFaulted].
 func (f *Factory) Err() error { return f.ns.Gate.Err() }
 
-func (f *Factory) newProvisioner(log *slog.Logger) *provision.Provisioner {
-	return provision.New(f.admin, log).DrawingOn(f.ns.Endpoint.Capacity())
+func (f *Factory) newAdmin() *mgmt.Client {
+	return mgmt.New(f.admin).DrawingOn(f.ns.Endpoint.Capacity())
 }
 
 func (f *Factory) shut(cause error) (first bool) {

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace"
@@ -75,8 +75,8 @@ func (s *Sender) syphonWouldMakeLease(ctx context.Context) bool {
 	if s.options.SkipProvisioning {
 		return false
 	}
-	tier, err := s.backlog.Provisioner.Tier(provision.InBackground(ctx))
-	return err == nil && tier != provision.Basic
+	tier, err := s.backlog.Provisioner.Tier(mgmt.InBackground(ctx))
+	return err == nil && tier != mgmt.Basic
 }
 
 // judgeSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.

@@ -11,7 +11,7 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 )
@@ -31,9 +31,9 @@ type backlog struct {
 
 	primaryDialer, secondaryDialer *conn.Dialer
 
-	contacted       atomic.Bool       // the command has turned to a namespace, so it did not fail on this machine
-	listing         []provision.Depth // the secondary's queues, if the latest survey listed them
-	around          *surroundings     // nil until they have been looked at
+	contacted       atomic.Bool   // the command has turned to a namespace, so it did not fail on this machine
+	listing         []mgmt.Depth  // the secondary's queues, if the latest survey listed them
+	around          *surroundings // nil until they have been looked at
 	toldOfElsewhere bool
 }
 
@@ -101,19 +101,19 @@ func (b *backlog) deadLetters(queue string) deadletter.Queue {
 	return deadletter.Queue{Secondary: b.dialer(b.secondary), Name: queue, Pace: b.pace, Log: b.log}
 }
 
-// provisioner returns a namespace's management API, and a function to call when done with it.
-func (b *backlog) provisioner(e *endpoint.Endpoint) (p *provision.Provisioner, done func(), err error) {
+// management returns a namespace's management API, and a function to call when done with it.
+func (b *backlog) management(e *endpoint.Endpoint) (p *mgmt.Client, done func(), err error) {
 	b.contacted.Store(true)
-	client, closeIdle, err := e.NewAdmin(provision.ClientOptions(nil))
+	client, closeIdle, err := e.NewAdmin(mgmt.ClientOptions(nil))
 	if err != nil {
 		return nil, nil, err
 	}
-	return provision.New(client, b.log), closeIdle, nil
+	return mgmt.New(client), closeIdle, nil
 }
 
 // list measures every queue of a namespace, which needs the Manage right.
-func (b *backlog) list(ctx context.Context, e *endpoint.Endpoint) ([]provision.Depth, error) {
-	p, done, err := b.provisioner(e)
+func (b *backlog) list(ctx context.Context, e *endpoint.Endpoint) ([]mgmt.Depth, error) {
+	p, done, err := b.management(e)
 	if err != nil {
 		return nil, err
 	}

@@ -5,7 +5,8 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
@@ -52,7 +53,7 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 		s.checkSettings(ctx, present)
 	}
 	s.checkOrder(ctx, distinct(c.ordered), missing)
-	if (c.has(roleSyphon) || c.ordered != nil) && s.tier != provision.Basic {
+	if (c.has(roleSyphon) || c.ordered != nil) && s.tier != mgmt.Basic {
 		s.checkLease(ctx)
 	}
 	if c.has(roleSyphon) {
@@ -62,7 +63,7 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 
 func (s *side) checkSettings(ctx context.Context, queues []string) {
 	const check, replace = "settings", "change that setting; or drain the queue, delete it, and run pairedns provision"
-	results, err := s.admin.InspectAll(ctx, queues)
+	results, err := provision.New(s.admin, s.log).InspectAll(ctx, queues)
 	if err != nil {
 		s.note(check, warning, sentence(err), "try again")
 		return

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
@@ -46,7 +46,7 @@ func (s *side) checkOrder(ctx context.Context, entities, missing []string) {
 
 func (s *side) checkUnpartitioned(ctx context.Context, queue, parks string) {
 	const check = "order"
-	results, err := s.admin.InspectAll(ctx, []string{queue})
+	results, err := provision.New(s.admin, s.log).InspectAll(ctx, []string{queue})
 	if err == nil && !errors.Is(results[0].Err, provision.ErrFull) && !errors.Is(results[0].Err, provision.ErrUnfit) { // settings tells of those
 		err = results[0].Err
 	}

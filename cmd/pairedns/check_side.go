@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
@@ -21,7 +21,7 @@ type side struct {
 	report   *checkReport
 	role     string
 	endpoint *endpoint.Endpoint
-	admin    *provision.Provisioner
+	admin    *mgmt.Client
 	close    func()
 
 	admitted     bool // it answers, and knows the credentials
@@ -32,7 +32,7 @@ type side struct {
 }
 
 func newSide(b *backlog, report *checkReport, role string, e *endpoint.Endpoint) (*side, error) {
-	admin, done, err := b.provisioner(e)
+	admin, done, err := b.management(e)
 	if err != nil {
 		return nil, err
 	}
@@ -146,7 +146,7 @@ func (s *side) checkTier(ctx context.Context, without verdict, advice string) {
 		s.note("manage", without, "no settings are checked: "+sentence(err), "open port 443 to "+s.endpoint.Host()+", and try again")
 	}
 	switch _, limit := s.leastLimit(); {
-	case s.tier == provision.Basic && s.endpoint == s.secondary:
+	case s.tier == mgmt.Basic && s.endpoint == s.secondary:
 		s.note("tier", warning, "Basic: it has no lease and no topics, and dead-letters what is parked for 14 days", "use Standard, or run just one syphon")
 	case s.tier != "":
 		s.pass("tier", "%s", s.tier)

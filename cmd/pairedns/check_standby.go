@@ -3,8 +3,9 @@ package main
 import (
 	"context"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/standby/compare"
 )
 
 // checkStandbys tests the secondary's standbys. primary is nil if it was not given.
@@ -28,11 +29,11 @@ func (s *side) checkStandbys(ctx context.Context, primary *side, standbys []stri
 // standby alone.
 func (s *side) compareStandby(ctx context.Context, primary *side, name string) {
 	const check = "standby"
-	var original *provision.Provisioner
+	var original *mgmt.Client
 	if primary != nil && primary.admitted {
 		original = primary.admin
 	}
-	comparison := provision.CompareStandby(ctx, original, s.admin, name)
+	comparison := compare.Once(ctx, original, s.admin, name)
 	notCompared := name + " is not compared with the primary's, and would drop messages unnoticed if it lacked a subscription"
 	switch unread := comparison.Unread; {
 	case unread == nil && comparison.Differences == nil:

@@ -10,7 +10,7 @@ import (
 	"sync"
 
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
@@ -29,7 +29,7 @@ type otherBacklog struct {
 	AtLeast bool `json:"atLeast,omitempty"`
 }
 
-func (o *otherBacklog) add(depth provision.Depth) {
+func (o *otherBacklog) add(depth mgmt.Depth) {
 	o.Queues, o.Parked, o.DeadLetters = o.Queues+1, o.Parked+depth.Parked, o.DeadLetters+depth.DeadLetters
 }
 
@@ -69,7 +69,7 @@ type holdings struct {
 
 // briefly bounds a look that the command can do without: the primary may well be down.
 func (b *backlog) briefly(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(provision.WithoutRetries(ctx), b.timeout/2)
+	return context.WithTimeout(mgmt.WithoutRetries(ctx), b.timeout/2)
 }
 
 // surroundings looks once.
@@ -129,7 +129,7 @@ func (b *backlog) holdingsOf(ctx context.Context, side string, e *endpoint.Endpo
 }
 
 // peekAt goes through a backlog's queues until one is missing or cannot be read.
-func (b *backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string) (found []provision.Depth) {
+func (b *backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string) (found []mgmt.Depth) {
 	for _, queue := range names.Backlog(name, names.MaxBacklogCount) {
 		depth, err := b.peekDepth(ctx, e, queue)
 		if err != nil {
@@ -141,13 +141,13 @@ func (b *backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string)
 }
 
 // peekDepth has 1 for "some".
-func (b *backlog) peekDepth(ctx context.Context, e *endpoint.Endpoint, queue string) (provision.Depth, error) {
+func (b *backlog) peekDepth(ctx context.Context, e *endpoint.Endpoint, queue string) (mgmt.Depth, error) {
 	parked, err := b.firstOn(ctx, e, queue)
 	if err != nil {
-		return provision.Depth{}, err
+		return mgmt.Depth{}, err
 	}
 	dead, err := b.firstOn(ctx, e, reader.DeadLetterPath(queue))
-	return provision.Depth{Queue: queue, Parked: min(int64(len(parked)), 1), DeadLetters: min(int64(len(dead)), 1)}, err
+	return mgmt.Depth{Queue: queue, Parked: min(int64(len(parked)), 1), DeadLetters: min(int64(len(dead)), 1)}, err
 }
 
 // elsewhere has a sentence for each namespace on which another backlog holds messages.

@@ -11,7 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -92,7 +93,7 @@ func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error
 		return err
 	}
 	if masked := board.paths(func(e *switched) bool { return wasActive(e) && e.keysMasked }); masked != nil {
-		return fmt.Errorf("%s: %w", strings.Join(masked, ", "), provision.ErrKeysMasked)
+		return fmt.Errorf("%s: %w", strings.Join(masked, ", "), entities.ErrKeysMasked)
 	}
 	if err := board.checkRoom(ctx); err != nil {
 		return err
@@ -128,7 +129,7 @@ func (b *backlog) checkRoom(ctx context.Context) error {
 		return b.notFound(ctx)
 	}
 	if slices.Contains(causes, nil) {
-		results, err := secondary.admin.InspectAll(ctx, b.queues)
+		results, err := provision.New(secondary.admin, b.log).InspectAll(ctx, b.queues)
 		if err != nil {
 			b.log.Warn("cannot tell whether the backlog queues are full or unsound", "cause", err)
 		}

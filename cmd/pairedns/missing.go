@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/failure"
 )
@@ -45,13 +46,13 @@ func (b *backlog) inUse(ctx context.Context, e *endpoint.Endpoint, h holdings) b
 	if h.ordinary > 0 {
 		return true
 	}
-	p, done, err := b.provisioner(e)
+	p, done, err := b.management(e)
 	if err != nil {
 		return false
 	}
 	defer done()
 	ctx, cancel := b.briefly(ctx)
 	defer cancel()
-	has, _ := p.HasTopics(ctx) // only a warning rests on it
+	has, _ := entities.HasTopics(ctx, p) // only a warning rests on it
 	return has
 }

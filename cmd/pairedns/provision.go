@@ -9,7 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
@@ -80,12 +81,12 @@ func (c *provisionCommand) run(ctx context.Context, b *backlog) error {
 	if err := c.doubtNewBacklog(ctx, b); err != nil {
 		return fmt.Errorf("nothing was created: %w", err)
 	}
-	secondary, done, err := b.provisioner(b.secondary)
+	secondary, done, err := b.management(b.secondary)
 	if err != nil {
 		return err
 	}
 	defer done()
-	results, err := secondary.EnsureAll(ctx, b.queues)
+	results, err := provision.New(secondary, b.log).EnsureAll(ctx, b.queues)
 	if err != nil {
 		return err
 	}
@@ -100,7 +101,7 @@ func (c *provisionCommand) run(ctx context.Context, b *backlog) error {
 // doubtNewBacklog comes before a whole new backlog is made, as a mistyped name or swapped
 // namespaces make one too. A script is only warned, since it may pair two namespaces both ways.
 func (c *provisionCommand) doubtNewBacklog(ctx context.Context, b *backlog) error {
-	if own, _ := b.surveyByListing(provision.WithoutRetries(ctx)); own.exists { // provisioning meets the same error
+	if own, _ := b.surveyByListing(mgmt.WithoutRetries(ctx)); own.exists { // provisioning meets the same error
 		return nil
 	}
 	if others := b.surroundings(ctx).secondary.others; len(others) > 0 {
@@ -135,10 +136,10 @@ func (b *backlog) reportQueues(report *provisionReport, results []provision.Resu
 }
 
 // ensureLease asks for attention only where another try may help. Syphons work without a lease.
-func (b *backlog) ensureLease(ctx context.Context, report *provisionReport, secondary *provision.Provisioner) error {
+func (b *backlog) ensureLease(ctx context.Context, report *provisionReport, secondary *mgmt.Client) error {
 	lease := &report.Lease
 	lease.Queue = names.Lease(b.primaryName)
-	created, err := secondary.EnsureLease(ctx, lease.Queue)
+	created, err := provision.New(secondary, b.log).EnsureLease(ctx, lease.Queue)
 	lease.Result, lease.Error = resultOf(created, err)
 	switch {
 	case failure.KindOf(err) == failure.Refused:

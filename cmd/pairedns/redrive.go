@@ -9,7 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -90,10 +91,10 @@ func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 	}
 	defer primary.close()
 	if err = primary.attach(ctx, entity); failure.LacksRight(err) { // the management API tells anyone what is missing
-		_, _, err = primary.admin.Status(ctx, entity)
+		_, _, err = entities.Status(ctx, primary.admin, entity)
 	}
 	switch kind := failure.KindOf(err); {
-	case kind == failure.Missing, errors.Is(err, provision.ErrMissing):
+	case kind == failure.Missing, errors.Is(err, mgmt.ErrMissing):
 		return fmt.Errorf("nothing was put back: %s has no queue or topic %s; check the name, or create it first", b.primary.Host(), entity)
 	case err != nil && kind != failure.Blocked && ctx.Err() == nil:
 		b.log.Warn(unchecked, "entity", entity, "cause", err)

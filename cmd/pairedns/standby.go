@@ -8,7 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
+	"github.com/pairedns/pairedns/internal/standby/compare"
 )
 
 func addStandbyFlag(command *cobra.Command, standbys *[]string, purpose string) {
@@ -31,11 +33,11 @@ type copiedPart struct {
 
 // copyStandbys goes on past one that fails, and compares each afterwards: what was there stays as
 // it was.
-func (b *backlog) copyStandbys(ctx context.Context, report *provisionReport, secondary *provision.Provisioner, standbys []string) error {
+func (b *backlog) copyStandbys(ctx context.Context, report *provisionReport, secondary *mgmt.Client, standbys []string) error {
 	if standbys == nil {
 		return nil
 	}
-	primary, done, err := b.provisioner(b.primary)
+	primary, done, err := b.management(b.primary)
 	if err != nil {
 		return err
 	}
@@ -43,13 +45,13 @@ func (b *backlog) copyStandbys(ctx context.Context, report *provisionReport, sec
 	var outcomes []error
 	for _, name := range standbys {
 		standby := copiedStandby{Standby: name, Parts: []copiedPart{}}
-		parts, err := provision.CopyStandby(ctx, primary, secondary, name)
+		parts, err := entities.CopyStandby(ctx, primary, secondary, name)
 		for _, part := range parts {
 			result, _ := resultOf(part.Created, nil)
 			standby.Parts = append(standby.Parts, copiedPart{part.Kind, part.Path, result, part.Note})
 		}
 		if err == nil {
-			comparison := provision.CompareStandby(ctx, primary, secondary, name)
+			comparison := compare.Once(ctx, primary, secondary, name)
 			for _, difference := range comparison.Differences {
 				standby.Differences = append(standby.Differences, difference.Text)
 			}

@@ -7,7 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
@@ -29,9 +30,9 @@ const (
 	stateUnconfirmed     = "unconfirmed"      // likewise, but the primary could not be asked
 )
 
-func (b *backlog) standbyStatus(ctx context.Context, secondary *provision.Provisioner, standbys []string) (all []standbyStatus, err error) {
+func (b *backlog) standbyStatus(ctx context.Context, secondary *mgmt.Client, standbys []string) (all []standbyStatus, err error) {
 	for _, name := range standbys {
-		depths, err := secondary.Waiting(ctx, name)
+		depths, err := entities.Waiting(ctx, secondary, name)
 		if err != nil {
 			return nil, err
 		}
@@ -49,7 +50,7 @@ func (b *backlog) standbyStatus(ctx context.Context, secondary *provision.Provis
 	return all, context.Cause(ctx)
 }
 
-func (b *backlog) statusOfStandby(ctx context.Context, name string, depth provision.Depth, state string) standbyStatus {
+func (b *backlog) statusOfStandby(ctx context.Context, name string, depth mgmt.Depth, state string) standbyStatus {
 	status := standbyStatus{Standby: name, Path: depth.Queue, State: state, Waiting: depth.Parked, DeadLetters: depth.DeadLetters}
 	if depth.Parked > 0 {
 		status.Oldest, _ = b.oldest(ctx, depth.Queue) // not every entity can be peeked, and the counts stand
@@ -82,7 +83,7 @@ func standbysWarning(standbys []standbyStatus) error {
 // standbys, apart from those of the named entities. Nothing marks a standby but that the primary has
 // an entity of the same name. It needs the Manage right on the secondary.
 func (b *backlog) findStandbys(ctx context.Context, named []string) (found []standbyStatus, err error) {
-	secondary, done, err := b.provisioner(b.secondary)
+	secondary, done, err := b.management(b.secondary)
 	if err != nil {
 		return nil, err
 	}
@@ -93,16 +94,16 @@ func (b *backlog) findStandbys(ctx context.Context, named []string) (found []sta
 			return nil, err
 		}
 	}
-	held, err := secondary.TopicDepths(ctx)
+	held, err := entities.TopicDepths(ctx, secondary)
 	if err != nil {
 		return nil, err
 	}
 	for _, queue := range queues {
 		if primary, _ := splitBacklogName(queue.Queue); primary == "" && !strings.HasSuffix(names.Key(queue.Queue), names.Lease("")) {
-			held = append(held, provision.EntityDepth{Entity: queue.Queue, Depth: queue})
+			held = append(held, entities.EntityDepth{Entity: queue.Queue, Depth: queue})
 		}
 	}
-	held = slices.DeleteFunc(held, func(h provision.EntityDepth) bool { return anythingIn(h.Depth) == 0 || containsFold(named, h.Entity) })
+	held = slices.DeleteFunc(held, func(h entities.EntityDepth) bool { return anythingIn(h.Depth) == 0 || containsFold(named, h.Entity) })
 	for i, state := range b.standbyStates(ctx, held) {
 		if state != "" {
 			found = append(found, b.statusOfStandby(ctx, held[i].Entity, held[i].Depth, state))
@@ -112,14 +113,14 @@ func (b *backlog) findStandbys(ctx context.Context, named []string) (found []sta
 }
 
 // standbyStates asks the primary about each entity. The state is empty if it has no such entity.
-func (b *backlog) standbyStates(ctx context.Context, entities []provision.EntityDepth) []string {
-	states := slices.Repeat([]string{stateUnconfirmed}, len(entities))
+func (b *backlog) standbyStates(ctx context.Context, held []entities.EntityDepth) []string {
+	states := slices.Repeat([]string{stateUnconfirmed}, len(held))
 	if b.primary == nil {
 		return states
 	}
 	ctx, cancel := b.briefly(ctx)
 	defer cancel()
-	for i, err := range tryEach(entities, func(e provision.EntityDepth) error {
+	for i, err := range tryEach(held, func(e entities.EntityDepth) error {
 		_, err := b.trySender(ctx, b.primary, e.Entity)
 		return err
 	}) {

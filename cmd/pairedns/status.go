@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
@@ -77,7 +77,7 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return needsManage("status", err)
 	}
-	secondary, done, err := b.provisioner(b.secondary)
+	secondary, done, err := b.management(b.secondary)
 	if err != nil {
 		return err
 	}
@@ -87,7 +87,7 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 		return err
 	}
 	depths = append(depths, around.stranded...)
-	if !slices.ContainsFunc(depths, func(d provision.Depth) bool { return !d.Missing }) {
+	if !slices.ContainsFunc(depths, func(d mgmt.Depth) bool { return !d.Missing }) {
 		return b.notFound(ctx)
 	}
 
@@ -111,7 +111,7 @@ func (s *statusCommand) run(ctx context.Context, b *backlog) error {
 }
 
 // status takes the depths of the configured queues, followed by those of the stranded.
-func (b *backlog) status(ctx context.Context, depths []provision.Depth) (report statusReport, err error) {
+func (b *backlog) status(ctx context.Context, depths []mgmt.Depth) (report statusReport, err error) {
 	for i, depth := range depths {
 		queue := queueStatus{Queue: depth.Queue, State: stateOK, Parked: depth.Parked, DeadLetters: depth.DeadLetters}
 		if depth.Missing {

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
@@ -16,10 +16,10 @@ import (
 // A survey is what lies in a backlog, past the configured queues too: with too few of them, it
 // could look empty.
 type survey struct {
-	exists      bool              // one of the configured queues does
-	parked      int64             // in the configured queues
-	deadLetters int64             // likewise
-	stranded    []provision.Depth // the queues past the count that hold anything, in order
+	exists      bool         // one of the configured queues does
+	parked      int64        // in the configured queues
+	deadLetters int64        // likewise
+	stranded    []mgmt.Depth // the queues past the count that hold anything, in order
 	// peeked is set if nothing could be counted. Then stranded has 1 for "some", and the
 	// counts are zero.
 	peeked bool
@@ -51,7 +51,7 @@ func (b *backlog) surveyByListing(ctx context.Context) (survey, error) {
 			s.stranded = append(s.stranded, depth)
 		}
 	}
-	slices.SortFunc(s.stranded, func(x, y provision.Depth) int { return cmp.Compare(countFor(x.Queue), countFor(y.Queue)) })
+	slices.SortFunc(s.stranded, func(x, y mgmt.Depth) int { return cmp.Compare(countFor(x.Queue), countFor(y.Queue)) })
 	return s, nil
 }
 
@@ -82,12 +82,12 @@ func (b *backlog) surveyByPeeking(ctx context.Context) (survey, error) {
 }
 
 // What a command may have left behind in a queue that it did not read.
-func parkedIn(d provision.Depth) int64      { return d.Parked }
-func deadLettersIn(d provision.Depth) int64 { return d.DeadLetters }
-func anythingIn(d provision.Depth) int64    { return d.Parked + d.DeadLetters }
+func parkedIn(d mgmt.Depth) int64      { return d.Parked }
+func deadLettersIn(d mgmt.Depth) int64 { return d.DeadLetters }
+func anythingIn(d mgmt.Depth) int64    { return d.Parked + d.DeadLetters }
 
 // strands returns an error if the queues past the count hold any of what measure counts.
-func (s survey) strands(noun string, measure func(provision.Depth) int64) error {
+func (s survey) strands(noun string, measure func(mgmt.Depth) int64) error {
 	var total int64
 	var last string
 	for _, depth := range s.stranded {
@@ -107,7 +107,7 @@ func (s survey) strands(noun string, measure func(provision.Depth) int64) error 
 
 // leftBehind ends a command that has worked through the configured queues. It asks for attention
 // if others hold the same work.
-func (b *backlog) leftBehind(ctx context.Context, noun string, measure func(provision.Depth) int64) error {
+func (b *backlog) leftBehind(ctx context.Context, noun string, measure func(mgmt.Depth) int64) error {
 	s, err := b.survey(ctx)
 	switch {
 	case ctx.Err() != nil:

@@ -12,7 +12,8 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -30,7 +31,7 @@ const (
 // service's own switch, so every replica of every sender sees it.
 type switchboard struct {
 	*backlog
-	admin   *provision.Provisioner
+	admin   *mgmt.Client
 	signals *signals
 	close   func()
 	flags   []string // those that point another command at this pair
@@ -52,7 +53,7 @@ func (s *settings) newSwitchboard(b *backlog, entities []string) (*switchboard, 
 	if err := errors.Join(b.plainEntities("ENTITY", entities), b.noPrimary); err != nil {
 		return nil, usage(err)
 	}
-	primary, done, err := b.provisioner(b.primary)
+	primary, done, err := b.management(b.primary)
 	if err != nil {
 		return nil, err
 	}
@@ -70,13 +71,13 @@ func (w *switchboard) read(ctx context.Context) error {
 	defer giveUp(nil)
 	var answered atomic.Bool
 	return w.explain(tryEach(w.entities, func(e *switched) error {
-		status, keysMasked, err := w.admin.Status(ctx, e.Entity)
+		status, keysMasked, err := entities.Status(ctx, w.admin, e.Entity)
 		e.Was, e.keysMasked = cmp.Or(status, unknownStatus), keysMasked
 		e.Status = e.Was
 		switch {
 		case err != nil && ctx.Err() != nil:
 			return context.Cause(ctx)
-		case !provision.Passing(err):
+		case !mgmt.Passing(err):
 			answered.Store(true)
 		case !answered.Load(): // the primary is down, and each further entity would take as long to say so
 			giveUp(err)
@@ -136,7 +137,7 @@ func (w *switchboard) set(ctx context.Context, e *switched, from, to admin.Entit
 	for try := 1; ; try++ {
 		last := e.Status
 		w.update(func() { e.Status = unknownStatus })
-		change, err := w.admin.SetStatus(context.WithoutCancel(ctx), e.Entity, from, to)
+		change, err := entities.SetStatus(context.WithoutCancel(ctx), w.admin, e.Entity, from, to)
 		w.update(func() {
 			if change.Found == "" {
 				e.Status = last
@@ -152,7 +153,7 @@ func (w *switchboard) set(ctx context.Context, e *switched, from, to admin.Entit
 			return nil
 		case err == nil:
 			return fmt.Errorf("%s: someone else has set its status to %s", e.Entity, e.Status)
-		case try < switchTries && provision.Passing(err):
+		case try < switchTries && mgmt.Passing(err):
 			w.log.Warn("a change of status failed, and will be tried again", "entity", e.Entity, "cause", err)
 			if failure.Wait(ctx, time.Duration(try)*time.Second) {
 				continue

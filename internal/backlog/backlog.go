@@ -10,8 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -35,7 +36,7 @@ type Set struct {
 	Rotation *Rotation
 
 	partitioned []atomic.Bool
-	hurries     []*provision.Hurry
+	hurries     []*mgmt.Hurry
 	// unansweredAt is when a hurried examination last got no answer, which holds for the other queues too.
 	unansweredAt atomic.Int64
 }
@@ -44,7 +45,7 @@ type Set struct {
 func NewSet(config Config, changed func(Queue)) *Set {
 	s := &Set{Config: config, Rotation: NewRotation(config.Names, changed), partitioned: make([]atomic.Bool, len(config.Names))}
 	for range config.Names {
-		s.hurries = append(s.hurries, provision.NewHurry())
+		s.hurries = append(s.hurries, mgmt.NewHurry())
 	}
 	return s
 }
@@ -118,7 +119,7 @@ func (s *Set) Grade(result provision.Result) {
 	switch harm := result.Flaws.Harm(); {
 	case errors.Is(result.Err, provision.ErrUnfit):
 		grade.Rank, grade.Why = Unfit, result.Err
-	case errors.Is(result.Err, provision.ErrMissing):
+	case errors.Is(result.Err, mgmt.ErrMissing):
 		grade.Rank, grade.Why = Absent, result.Err
 	case failure.LacksRight(result.Err):
 		s.takeOnTrust(fmt.Errorf("this needs the Manage right: %w", result.Err))

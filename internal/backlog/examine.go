@@ -11,8 +11,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/conn"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
@@ -56,7 +57,7 @@ func (s *Set) Vet(ctx context.Context, index int) error {
 // ExamineNow examines a queue if that has not been done, and tells why it still has not.
 func (s *Set) ExamineNow(ctx context.Context, index int) error {
 	awaited := func() error { return s.awaited(index) }
-	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < provision.HurryRest {
+	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < mgmt.HurryRest {
 		return err
 	}
 	ctx, unbind := s.Bind(ctx)
@@ -64,7 +65,7 @@ func (s *Set) ExamineNow(ctx context.Context, index int) error {
 	ctx, cancel := s.withTimeout(ctx)
 	defer cancel()
 	return s.hurries[index].Read(ctx, awaited, func(ctx context.Context) {
-		if err := s.examine(ctx, index); provision.Unanswered(err) {
+		if err := s.examine(ctx, index); mgmt.Unanswered(err) {
 			s.unansweredAt.Store(time.Now().UnixNano())
 		}
 	})
@@ -104,12 +105,12 @@ func (s *Set) examine(ctx context.Context, index int) error {
 // before and after, then the process is as good as without the right.
 func (s *Set) look(ctx context.Context, queue string) provision.Result {
 	once := func() provision.Result {
-		ctx, cancel := s.withTimeout(provision.WithoutRetries(ctx))
+		ctx, cancel := s.withTimeout(mgmt.WithoutRetries(ctx))
 		defer cancel()
 		return s.Provisioner.Look(ctx, queue)
 	}
 	confirmCutOff := func(result provision.Result) bool {
-		neverAnswered := provision.Unanswered(result.Err) && s.Provisioner.Answers() == 0
+		neverAnswered := mgmt.Unanswered(result.Err) && s.Provisioner.Answers() == 0
 		return neverAnswered && s.Rotation.Count(Unexamined) > 0 && s.connect(ctx) == nil
 	}
 	result := once()
@@ -137,7 +138,7 @@ func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *syn
 	background.Go(func() {
 		defer close(stopped)
 		defer stop()
-		trouble := s.round(life, 0, func(err error) bool { return provision.Unanswered(err) || failure.LacksRight(err) })
+		trouble := s.round(life, 0, func(err error) bool { return mgmt.Unanswered(err) || failure.LacksRight(err) })
 		first <- trouble
 		select {
 		case <-opened:
@@ -248,7 +249,7 @@ func weight(err error) int {
 		return 0
 	case failure.KindOf(err) == failure.Denied:
 		return 3
-	case provision.Passing(err):
+	case mgmt.Passing(err):
 		return 2
 	}
 	return 1
@@ -266,7 +267,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 	askForRight := askForRightFirst
 	for number := 1; ; number++ {
 		longest := provisionLater
-		if s.Ready() == 0 || provision.Passing(trouble) && s.Readable() {
+		if s.Ready() == 0 || mgmt.Passing(trouble) && s.Readable() {
 			longest = provisionSoon
 		}
 		pause := backoff.Next(firstPause, longest, nil)
@@ -274,7 +275,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 			pause, askForRight = pace.AtMost(askForRight, nil), askForRightAgain
 		}
 		var returned <-chan struct{}
-		if provision.Unanswered(trouble) {
+		if mgmt.Unanswered(trouble) {
 			returned = s.Endpoint.Connections.Next()
 		}
 		select {

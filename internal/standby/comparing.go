@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
@@ -49,7 +49,7 @@ func (all *Set) KeepComparing(interval time.Duration, untilMatch bool) {
 		if allMatch := !inDoubt && failures == nil; allMatch && untilMatch {
 			return
 		}
-		if !slices.ContainsFunc(failures, provision.Unanswered) {
+		if !slices.ContainsFunc(failures, mgmt.Unanswered) {
 			primaryBack, secondaryBack = nil, nil
 		}
 		next := schedule.advance(inFull, inDoubt, failures != nil, cost)
@@ -107,7 +107,7 @@ func (all *Set) compare(ctx context.Context, inFull bool) time.Duration {
 func (all *Set) review() (inDoubt bool) {
 	for _, s := range all.list {
 		status := s.applyComparison()
-		inDoubt = inDoubt || status.Unsound != nil || errors.Is(status.NotCompared, provision.ErrMissing)
+		inDoubt = inDoubt || status.Unsound != nil || errors.Is(status.NotCompared, mgmt.ErrMissing)
 		if failure.LacksRight(status.NotCompared) {
 			all.warnNoRight.Do(func() {
 				all.config.Log.Warn("standbys are not compared with the primary's entities, so one that differs can drop messages unnoticed: "+

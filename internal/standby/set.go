@@ -9,16 +9,17 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/bus/namespace"
-	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/standby/compare"
 )
 
 // Config describes a pair's standbys.
 type Config struct {
 	Entities                     []string
 	Primary, Secondary           *namespace.Namespace
-	PrimaryAdmin, SecondaryAdmin *provision.Provisioner
+	PrimaryAdmin, SecondaryAdmin *mgmt.Client
 	AttemptTimeout               time.Duration
 	ParkAfter                    time.Duration // zero for off
 	Log                          *slog.Logger
@@ -30,8 +31,8 @@ type Config struct {
 // A Set is the standbys of one pair.
 type Set struct {
 	config      Config
-	list        []*Standby             // in the order of their keys
-	comparisons *provision.Comparisons // in the same order
+	list        []*Standby           // in the order of their keys
+	comparisons *compare.Comparisons // in the same order
 	paired      time.Time
 
 	warnNoRight, warnUnread sync.Once
@@ -43,7 +44,7 @@ func NewSet(config Config) *Set {
 	for _, name := range config.Entities {
 		key := names.Key(name)
 		if i, found := all.search(key); !found {
-			s := &Standby{Name: name, key: key, set: all, hurry: provision.NewHurry(), status: Status{Name: name}}
+			s := &Standby{Name: name, key: key, set: all, hurry: mgmt.NewHurry(), status: Status{Name: name}}
 			all.list = slices.Insert(all.list, i, s)
 		}
 	}
@@ -51,7 +52,7 @@ func NewSet(config Config) *Set {
 	for i, s := range all.list {
 		s.index, paths = i, append(paths, s.Name)
 	}
-	all.comparisons = provision.NewComparisons(paths)
+	all.comparisons = compare.NewComparisons(paths)
 	return all
 }
 

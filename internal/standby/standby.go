@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
@@ -27,7 +27,7 @@ type Standby struct {
 	key   string
 	set   *Set
 	index int // in set.list
-	hurry *provision.Hurry
+	hurry *mgmt.Hurry
 
 	mu              sync.Mutex
 	status          Status

@@ -6,16 +6,17 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
+	"github.com/pairedns/pairedns/internal/standby/compare"
 )
 
 // Comparison is the latest, which does not await a primary that has been unreachable since
 // pairing: a process that starts in an outage needs its standbys most.
-func (s *Standby) Comparison() provision.Comparison {
+func (s *Standby) Comparison() compare.Comparison {
 	all := s.set
 	c := all.comparisons.Latest(s.index)
-	waitedEnough := provision.Unanswered(c.AwaitsOriginal) || time.Since(all.paired) >= all.config.AttemptTimeout
+	waitedEnough := mgmt.Unanswered(c.AwaitsOriginal) || time.Since(all.paired) >= all.config.AttemptTimeout
 	if c.AwaitsOriginal != nil && waitedEnough && !all.primaryReached() {
 		if c.Unread == c.AwaitsOriginal { //nolint:errorlint // it asks which side's error this is
 			c.Unread = fmt.Errorf("the primary has been unreachable since pairing: %w", c.Unread)

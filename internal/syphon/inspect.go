@@ -8,10 +8,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/capacity"
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/alias"
@@ -78,7 +79,7 @@ func (b Backlog) measure(ctx context.Context, p *provision.Provisioner, last Sum
 	in := b.inspect(ctx)
 	defer in.dialer.Close()
 	if p != nil {
-		depths, err := p.List(provision.InBackground(ctx))
+		depths, err := p.List(mgmt.InBackground(ctx))
 		if err == nil {
 			return in.summarize(depths)
 		}
@@ -91,7 +92,7 @@ func (b Backlog) measure(ctx context.Context, p *provision.Provisioner, last Sum
 
 // summarize takes the depths of all the namespace's queues. One listing costs less than asking
 // for each, and shows the queues past the count too.
-func (in *inspection) summarize(depths []provision.Depth) (Summary, error) {
+func (in *inspection) summarize(depths []mgmt.Depth) (Summary, error) {
 	s := Summary{MeasuredAt: time.Now()}
 	for _, depth := range depths {
 		index := slices.IndexFunc(in.queues, func(queue string) bool { return strings.EqualFold(queue, depth.Queue) })

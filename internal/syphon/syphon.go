@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/backlog/provision"
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/links"
-	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/health/failover"

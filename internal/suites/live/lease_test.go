@@ -5,7 +5,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/backlog/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
@@ -14,7 +15,7 @@ func lease(r *rig) {
 	const session = "working-1"
 	queue := names.Lease(r.name)
 	r.secondary.deleteLater(queue)
-	_, err := provision.New(r.secondary.admin, slog.New(slog.DiscardHandler)).EnsureLease(r.ctx, queue)
+	_, err := provision.New(mgmt.New(r.secondary.admin), slog.New(slog.DiscardHandler)).EnsureLease(r.ctx, queue)
 	require.NoError(r, err)
 	holder, rival := r.open(queue), r.open(queue)
 

@@ -1,4 +1,4 @@
-package provision
+package compare
 
 import (
 	"cmp"
@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
@@ -45,8 +46,8 @@ type dropsError string
 func (e dropsError) Error() string { return ErrDrops.Error() + ": " + string(e) }
 func (e dropsError) Unwrap() error { return ErrDrops }
 
-// CompareStandby compares one standby with the primary's entity, once. primary may be nil.
-func CompareStandby(ctx context.Context, primary, secondary *Provisioner, name string) Comparison {
+// Once compares one standby with the primary's entity, once. primary may be nil.
+func Once(ctx context.Context, primary, secondary *mgmt.Client, name string) Comparison {
 	c := NewComparisons([]string{name})
 	c.Update(ctx, primary, secondary)
 	return c.Latest(0)
@@ -72,9 +73,9 @@ type readings struct {
 }
 
 type reading struct {
-	entity *entity   // nil until it has been read
-	err    error     // of the latest try
-	begun  time.Time // likewise
+	entity *mgmt.Entity // nil until it has been read
+	err    error        // of the latest try
+	begun  time.Time    // likewise
 	// known is set once there is nothing to wait for: the entity has been read, or may not be, or
 	// is an original that does not exist. A standby that goes missing must be read again.
 	known bool
@@ -89,7 +90,7 @@ func (r reading) awaited() error {
 
 // failed reports whether the latest try got no definite answer.
 func (r reading) failed() bool {
-	return r.err != nil && !errors.Is(r.err, ErrMissing) && !failure.LacksRight(r.err)
+	return r.err != nil && !errors.Is(r.err, mgmt.ErrMissing) && !failure.LacksRight(r.err)
 }
 
 var errNotYet = errors.New("the management API has not answered yet")
@@ -125,26 +126,26 @@ func (c *Comparisons) Failures() (errs []error) {
 }
 
 // Update reads every standby and its original, for a caller that waits. primary may be nil.
-func (c *Comparisons) Update(ctx context.Context, primary, secondary *Provisioner) {
+func (c *Comparisons) Update(ctx context.Context, primary, secondary *mgmt.Client) {
 	c.round(ctx, primary, secondary, func(int, reading) context.Context { return ctx })
 }
 
 // Refresh is Update for the background, of every entity or only of those whose latest try failed.
 // An entity's first reading does not wait for the namespace's capacity, unless it has been throttled.
-func (c *Comparisons) Refresh(ctx context.Context, primary, secondary *Provisioner, onlyFailed bool) {
+func (c *Comparisons) Refresh(ctx context.Context, primary, secondary *mgmt.Client, onlyFailed bool) {
 	c.round(ctx, primary, secondary, func(_ int, last reading) context.Context {
 		switch {
 		case onlyFailed && !last.failed():
 			return nil
 		case last.known || failure.KindOf(last.err) == failure.Throttled:
-			return InBackground(ctx)
+			return mgmt.InBackground(ctx)
 		}
-		return WithoutRetries(ctx)
+		return mgmt.WithoutRetries(ctx)
 	})
 }
 
 // ReadAwaited reads the sides that one standby's comparison awaits. primary may be nil.
-func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *Provisioner, standby int) {
+func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *mgmt.Client, standby int) {
 	c.round(ctx, primary, secondary, func(i int, last reading) context.Context {
 		if i != standby || last.known {
 			return nil
@@ -157,7 +158,7 @@ func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *Provi
 type plan func(i int, last reading) context.Context
 
 // round reads both namespaces. Neither waits for the other, and what one has told counts at once.
-func (c *Comparisons) round(ctx context.Context, primary, secondary *Provisioner, plan plan) {
+func (c *Comparisons) round(ctx context.Context, primary, secondary *mgmt.Client, plan plan) {
 	var sides sync.WaitGroup
 	if primary != nil {
 		sides.Go(func() { c.read(ctx, primary, &c.originals, plan) })
@@ -166,7 +167,7 @@ func (c *Comparisons) round(ctx context.Context, primary, secondary *Provisioner
 	sides.Wait()
 }
 
-func (c *Comparisons) read(ctx context.Context, p *Provisioner, readings *readings, plan plan) {
+func (c *Comparisons) read(ctx context.Context, client *mgmt.Client, readings *readings, plan plan) {
 	c.mu.Lock()
 	first := readings.first
 	c.mu.Unlock()
@@ -179,16 +180,16 @@ func (c *Comparisons) read(ctx context.Context, p *Provisioner, readings *readin
 		if planned == nil {
 			continue
 		}
-		var found *entity
-		asked := !Passing(err) // a namespace that is down or busy is not asked about the rest
+		var found *mgmt.Entity
+		asked := !mgmt.Passing(err) // a namespace that is down or busy is not asked about the rest
 		if asked {
-			found, err = p.describe(planned, readings.side, c.names[i])
+			found, err = client.Describe(planned, readings.side, c.names[i])
 		}
 		if ctx.Err() != nil {
 			return
 		}
 		c.mu.Lock()
-		if asked && Passing(err) {
+		if asked && mgmt.Passing(err) {
 			readings.first = i + 1
 		}
 		c.record(readings, i, reading{entity: found, err: err, begun: begun})
@@ -204,7 +205,7 @@ func (c *Comparisons) record(readings *readings, i int, try reading) {
 		return
 	}
 	switch {
-	case errors.Is(try.err, ErrMissing):
+	case errors.Is(try.err, mgmt.ErrMissing):
 		try.known = readings == &c.originals
 	case try.failed():
 		try.known = last.known

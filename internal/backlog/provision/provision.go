@@ -1,22 +1,25 @@
+// Package provision finds, judges and creates the backlog queues and the lease queue.
 package provision
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+	"golang.org/x/sync/semaphore"
 
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
 const (
 	// forever is .NET's TimeSpan.MaxValue.
 	forever = "P10675199DT2H48M5.4775807S"
-	// largestSize is the most megabytes that a queue of any tier may be given.
-	largestSize = 5120
 	// premiumKilobytes is the largest message that a Premium entity can be set to take.
 	premiumKilobytes = 100 << 10
 )
@@ -27,6 +30,21 @@ var (
 	// ErrFull means that a queue has reached its size.
 	ErrFull = errors.New("it is full")
 )
+
+// A Provisioner looks after the queues that a pair needs on its secondary.
+type Provisioner struct {
+	*mgmt.Client
+	log       *slog.Logger
+	warnBasic sync.Once
+
+	recreateMu *semaphore.Weighted // guards recreated
+	recreated  map[string]recreation
+}
+
+// New returns a Provisioner that logs its warnings to log.
+func New(secondary *mgmt.Client, log *slog.Logger) *Provisioner {
+	return &Provisioner{Client: secondary, log: log, recreateMu: semaphore.NewWeighted(1), recreated: map[string]recreation{}}
+}
 
 // A Result is what became of one backlog queue.
 type Result struct {
@@ -67,7 +85,7 @@ func (p *Provisioner) InspectAll(ctx context.Context, queues []string) ([]Result
 
 func examine(ctx context.Context, doing string, queues []string, one func(context.Context, string) Result) ([]Result, error) {
 	results := make([]Result, len(queues))
-	err := forEach(ctx, queues, func(ctx context.Context, i int, queue string) error {
+	err := mgmt.ForEach(ctx, queues, func(ctx context.Context, i int, queue string) error {
 		result := one(ctx, queue)
 		switch {
 		case ctx.Err() != nil:
@@ -79,27 +97,19 @@ func examine(ctx context.Context, doing string, queues []string, one func(contex
 		return nil
 	})
 	if err != nil {
-		return nil, fmt.Errorf("%s the backlog queues: %w", doing, explainDenial(err))
+		return nil, fmt.Errorf("%s the backlog queues: %w", doing, mgmt.ExplainDenial(err))
 	}
 	return results, nil
 }
 
-// explainDenial names the right that every management call needs, if its lack may be the cause.
-func explainDenial(err error) error {
-	if failure.LacksRight(err) {
-		return fmt.Errorf("this needs the Manage right: %w", err)
-	}
-	return err
-}
-
 // Look judges one queue, in one call.
 func (p *Provisioner) Look(ctx context.Context, queue string) Result {
-	found, err := p.describeQueue(ctx, queue)
+	found, err := p.DescribeQueue(ctx, queue)
 	switch {
 	case err != nil:
 		return Result{Queue: queue, Err: err}
 	case found == nil:
-		return Result{Queue: queue, Err: ErrMissing}
+		return Result{Queue: queue, Err: mgmt.ErrMissing}
 	}
 	return resultOf(queue, found.QueueProperties)
 }
@@ -107,9 +117,9 @@ func (p *Provisioner) Look(ctx context.Context, queue string) Result {
 func resultOf(queue string, settings admin.QueueProperties) Result {
 	return Result{
 		Queue: queue, Err: unfit(settings), Flaws: flawsOf(settings),
-		MaxMessageBytes: valueOf(settings.MaxMessageSizeInKilobytes) << 10,
-		Partitioned:     valueOf(settings.EnablePartitioning),
-		maxBytes:        int64(valueOf(settings.MaxSizeInMegabytes)) << 20,
+		MaxMessageBytes: mgmt.ValueOf(settings.MaxMessageSizeInKilobytes) << 10,
+		Partitioned:     mgmt.ValueOf(settings.EnablePartitioning),
+		maxBytes:        int64(mgmt.ValueOf(settings.MaxSizeInMegabytes)) << 20,
 	}
 }
 
@@ -118,7 +128,7 @@ func (p *Provisioner) inspect(ctx context.Context, queue string) Result {
 	if result.Err != nil || result.maxBytes == 0 {
 		return result
 	}
-	counts, err := p.counts(ctx, queue)
+	counts, err := p.Counts(ctx, queue)
 	switch {
 	case err != nil:
 		result.Err = err
@@ -132,7 +142,7 @@ func (p *Provisioner) inspect(ctx context.Context, queue string) Result {
 func (p *Provisioner) Ensure(ctx context.Context, queue string) Result {
 	const tries = 5
 	for try := 1; ; try++ {
-		if result := p.Look(ctx, queue); !errors.Is(result.Err, ErrMissing) {
+		if result := p.Look(ctx, queue); !errors.Is(result.Err, mgmt.ErrMissing) {
 			return result
 		}
 		settings, err := p.create(ctx, queue)
@@ -142,8 +152,8 @@ func (p *Provisioner) Ensure(ctx context.Context, queue string) Result {
 			return result
 		}
 		// A conflict is another process at work on this queue, or on one beside it.
-		if status(err) != http.StatusConflict || try == tries {
-			return Result{Queue: queue, Err: fmt.Errorf("%w, and was not created: %w", ErrMissing, err)}
+		if mgmt.HTTPStatus(err) != http.StatusConflict || try == tries {
+			return Result{Queue: queue, Err: fmt.Errorf("%w, and was not created: %w", mgmt.ErrMissing, err)}
 		}
 		failure.Wait(ctx, time.Duration(try-1)*time.Second/2)
 	}
@@ -157,10 +167,10 @@ type recreation struct {
 // Recreate makes sure of a queue that was not found, which many callers learn at once. They take
 // turns, and share a result that is less than a second old. Only one is told that it was Created.
 func (p *Provisioner) Recreate(ctx context.Context, queue string) Result {
-	if err := p.recreateMu.lock(ctx); err != nil {
+	if err := p.recreateMu.Acquire(ctx, 1); err != nil {
 		return Result{Queue: queue, Err: err}
 	}
-	defer p.recreateMu.unlock()
+	defer p.recreateMu.Release(1)
 	if last := p.recreated[queue]; time.Since(last.at) < time.Second {
 		last.result.Created = false
 		return last.result
@@ -175,11 +185,11 @@ func (p *Provisioner) Recreate(ctx context.Context, queue string) Result {
 // create asks for the best queue that the tier has, and for less each time that is refused.
 func (p *Provisioner) create(ctx context.Context, queue string) (admin.QueueProperties, error) {
 	tier, err := p.Tier(ctx)
-	if Passing(err) { // the message size is set for good, so it is not left to a guess
+	if mgmt.Passing(err) { // the message size is set for good, so it is not left to a guess
 		return admin.QueueProperties{}, err
 	}
 	want := admin.QueueProperties{
-		MaxSizeInMegabytes:               new(int32(largestSize)),
+		MaxSizeInMegabytes:               new(int32(mgmt.LargestSize)),
 		MaxDeliveryCount:                 new(int32(2147483647)),
 		DefaultMessageTimeToLive:         new(forever),
 		AutoDeleteOnIdle:                 new(forever),
@@ -188,12 +198,12 @@ func (p *Provisioner) create(ctx context.Context, queue string) (admin.QueueProp
 		EnableBatchedOperations:          new(true),
 		EnablePartitioning:               new(false),
 	}
-	if tier == Premium {
+	if tier == mgmt.Premium {
 		want.MaxMessageSizeInKilobytes = new(int64(premiumKilobytes))
 	}
 	for {
-		created, err := ask(ctx, p, func(ctx context.Context) (admin.CreateQueueResponse, error) {
-			return p.admin.CreateQueue(ctx, queue, &admin.CreateQueueOptions{Properties: &want})
+		created, err := mgmt.Ask(ctx, p.Client, func(ctx context.Context) (admin.CreateQueueResponse, error) {
+			return p.SDK.CreateQueue(ctx, queue, &admin.CreateQueueOptions{Properties: &want})
 		})
 		if err == nil && want.DefaultMessageTimeToLive == nil {
 			p.warnBasic.Do(func() {
@@ -202,9 +212,9 @@ func (p *Provisioner) create(ctx context.Context, queue string) (admin.QueueProp
 			})
 		}
 		switch {
-		case status(err) != http.StatusBadRequest:
+		case mgmt.HTTPStatus(err) != http.StatusBadRequest:
 			return created.QueueProperties, err
-		case tier == Premium && want.EnablePartitioning != nil: // a partitioned namespace leaves no choice
+		case tier == mgmt.Premium && want.EnablePartitioning != nil: // a partitioned namespace leaves no choice
 			want.EnablePartitioning = nil
 		case want.MaxMessageSizeInKilobytes != nil:
 			want.MaxMessageSizeInKilobytes = nil

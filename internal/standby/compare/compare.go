@@ -1,4 +1,5 @@
-package provision
+// Package compare finds how a standby would treat a message otherwise than the primary's entity.
+package compare
 
 import (
 	"fmt"
@@ -6,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 )
 
 // A Difference is one way in which a standby would treat a message otherwise than the primary's
@@ -37,7 +40,7 @@ func (d differences) within(part, name string) differences {
 
 // compare is given nil for an original that could not be read. It then finds only what would drop
 // a message whatever the primary is like.
-func compare(original, standby *entity) (found []Difference) {
+func compare(original, standby *mgmt.Entity) (found []Difference) {
 	if d := (differences{found: &found}); original == nil {
 		d.alone(standby)
 	} else {
@@ -46,35 +49,35 @@ func compare(original, standby *entity) (found []Difference) {
 	return found
 }
 
-func (d differences) alone(standby *entity) {
-	if standby.topic != nil && len(standby.subscriptions) == 0 {
+func (d differences) alone(standby *mgmt.Entity) {
+	if standby.Topic != nil && len(standby.Subscriptions) == 0 {
 		d.add(true, "it has no subscriptions on the secondary")
 	}
-	for _, s := range standby.subscriptions {
-		d.within("subscription", s.name).availability(behaviour{}, s.behaviour(), true)
+	for _, s := range standby.Subscriptions {
+		d.within("subscription", s.Name).availability(behaviour{}, subscriptionBehaviour(&s), true)
 	}
 }
 
 // entity is told whether messages come to it indirectly, by forwarding.
-func (d differences) entity(original, standby *entity, indirect bool) {
-	if original.kind() != standby.kind() {
-		d.add(true, "it is a %s on the primary and a %s on the secondary", original.kind(), standby.kind())
+func (d differences) entity(original, standby *mgmt.Entity, indirect bool) {
+	if original.Kind() != standby.Kind() {
+		d.add(true, "it is a %s on the primary and a %s on the secondary", original.Kind(), standby.Kind())
 		return
 	}
-	d.behaviour(original.behaviour(), standby.behaviour(), indirect)
-	for _, s := range original.subscriptions {
-		twin := standby.subscription(s.name)
+	d.behaviour(entityBehaviour(original), entityBehaviour(standby), indirect)
+	for _, s := range original.Subscriptions {
+		twin := standby.Subscription(s.Name)
 		if twin == nil {
-			d.add(true, "subscription %s is missing on the secondary", s.name)
+			d.add(true, "subscription %s is missing on the secondary", s.Name)
 			continue
 		}
-		inside := d.within("subscription", s.name)
-		inside.behaviour(s.behaviour(), twin.behaviour(), true)
+		inside := d.within("subscription", s.Name)
+		inside.behaviour(subscriptionBehaviour(&s), subscriptionBehaviour(twin), true)
 		inside.rules(&s, twin)
 	}
-	for _, s := range standby.subscriptions {
-		if original.subscription(s.name) == nil {
-			d.add(false, "subscription %s is only on the secondary", s.name)
+	for _, s := range standby.Subscriptions {
+		if original.Subscription(s.Name) == nil {
+			d.add(false, "subscription %s is only on the secondary", s.Name)
 		}
 	}
 }
@@ -85,49 +88,49 @@ type behaviour struct {
 	keepsExpired, keepsUnfiltered     *bool
 	window, ttl, idle, forward        *string
 	status                            *admin.EntityStatus
-	target                            *entity // what forward names
+	target                            *mgmt.Entity // what forward names
 	forwardIgnored                    bool
 }
 
-func (e *entity) behaviour() behaviour {
-	if t := e.topic; t != nil {
+func entityBehaviour(e *mgmt.Entity) behaviour {
+	if t := e.Topic; t != nil {
 		return behaviour{
 			duplicates: t.RequiresDuplicateDetection, window: t.DuplicateDetectionHistoryTimeWindow, partitioned: t.EnablePartitioning,
 			ttl: t.DefaultMessageTimeToLive, idle: t.AutoDeleteOnIdle, status: t.Status,
 		}
 	}
-	q := e.queue
+	q := e.Queue
 	return behaviour{
 		duplicates: q.RequiresDuplicateDetection, window: q.DuplicateDetectionHistoryTimeWindow, partitioned: q.EnablePartitioning,
 		sessions: q.RequiresSession, ttl: q.DefaultMessageTimeToLive, keepsExpired: q.DeadLetteringOnMessageExpiration,
-		idle: q.AutoDeleteOnIdle, status: q.Status, forward: q.ForwardTo, target: e.target, forwardIgnored: forwardsOutOfOrder(e.text),
+		idle: q.AutoDeleteOnIdle, status: q.Status, forward: q.ForwardTo, target: e.Target, forwardIgnored: mgmt.ForwardsOutOfOrder(e.Text),
 	}
 }
 
-func (s *subscription) behaviour() behaviour {
-	o := s.settings
+func subscriptionBehaviour(s *mgmt.Subscription) behaviour {
+	o := s.Settings
 	return behaviour{
 		sessions: o.RequiresSession, ttl: o.DefaultMessageTimeToLive, keepsExpired: o.DeadLetteringOnMessageExpiration,
 		keepsUnfiltered: o.EnableDeadLetteringOnFilterEvaluationExceptions,
-		idle:            o.AutoDeleteOnIdle, status: o.Status, forward: o.ForwardTo, target: s.target,
+		idle:            o.AutoDeleteOnIdle, status: o.Status, forward: o.ForwardTo, target: s.Target,
 	}
 }
 
 // behaviour is told whether messages come indirectly, through a topic or by forwarding. The send
 // has succeeded by then, so what would have been a refusal is a drop.
 func (d differences) behaviour(original, standby behaviour, indirect bool) {
-	if a, b := valueOf(original.sessions), valueOf(standby.sessions); a != b {
+	if a, b := mgmt.ValueOf(original.sessions), mgmt.ValueOf(standby.sessions); a != b {
 		d.setting(b && indirect, "RequiresSession", a, b)
 	}
 	d.duplicates(original, standby)
 	// Basic's longest is let pass, or a Basic secondary could hold no standby for most queues.
-	if ttl := days(standby.ttl); ttl < min(days(original.ttl), unlimitedDays) && ttl != basicDays {
-		d.setting(true, "DefaultMessageTimeToLive", valueOf(original.ttl), *standby.ttl)
+	if ttl := mgmt.Days(standby.ttl); ttl < min(mgmt.Days(original.ttl), mgmt.UnlimitedDays) && ttl != mgmt.BasicDays {
+		d.setting(true, "DefaultMessageTimeToLive", mgmt.ValueOf(original.ttl), *standby.ttl)
 	}
-	if valueOf(original.keepsExpired) && !valueOf(standby.keepsExpired) {
+	if mgmt.ValueOf(original.keepsExpired) && !mgmt.ValueOf(standby.keepsExpired) {
 		d.setting(true, "DeadLetteringOnMessageExpiration", true, false)
 	}
-	if valueOf(original.keepsUnfiltered) && !valueOf(standby.keepsUnfiltered) {
+	if mgmt.ValueOf(original.keepsUnfiltered) && !mgmt.ValueOf(standby.keepsUnfiltered) {
 		d.setting(true, "DeadLetteringOnFilterEvaluationExceptions", true, false)
 	}
 	d.forwarding(original, standby)
@@ -135,22 +138,22 @@ func (d differences) behaviour(original, standby behaviour, indirect bool) {
 }
 
 func (d differences) duplicates(original, standby behaviour) {
-	switch a, b := valueOf(original.duplicates), valueOf(standby.duplicates); {
+	switch a, b := mgmt.ValueOf(original.duplicates), mgmt.ValueOf(standby.duplicates); {
 	case a != b:
 		d.setting(b, "RequiresDuplicateDetection", a, b)
 	case a:
-		if a, b := days(original.window), days(standby.window); a != b {
-			d.setting(b > a, "DuplicateDetectionHistoryTimeWindow", valueOf(original.window), valueOf(standby.window))
+		if a, b := mgmt.Days(original.window), mgmt.Days(standby.window); a != b {
+			d.setting(b > a, "DuplicateDetectionHistoryTimeWindow", mgmt.ValueOf(original.window), mgmt.ValueOf(standby.window))
 		}
 		// A partitioned entity takes one MessageID once for each PartitionKey.
-		if valueOf(original.partitioned) && !valueOf(standby.partitioned) {
+		if mgmt.ValueOf(original.partitioned) && !mgmt.ValueOf(standby.partitioned) {
 			d.setting(true, "with duplicate detection, EnablePartitioning", true, false)
 		}
 	}
 }
 
 func (d differences) forwarding(original, standby behaviour) {
-	switch a, b := forwardPath(original.forward), forwardPath(standby.forward); {
+	switch a, b := mgmt.ForwardPath(original.forward), mgmt.ForwardPath(standby.forward); {
 	case !strings.EqualFold(a, b):
 		d.setting(true, "ForwardTo", fmt.Sprintf("%q", a), fmt.Sprintf("%q", b))
 	case a != "" && original.forwardIgnored != standby.forwardIgnored:
@@ -168,8 +171,8 @@ func (d differences) forwarding(original, standby behaviour) {
 }
 
 func (d differences) availability(original, standby behaviour, indirect bool) {
-	if days(standby.idle) < unlimitedDays {
-		d.add(indirect || days(standby.idle) < days(original.idle),
+	if mgmt.Days(standby.idle) < mgmt.UnlimitedDays {
+		d.add(indirect || mgmt.Days(standby.idle) < mgmt.Days(original.idle),
 			"AutoDeleteOnIdle is %s on the secondary, and a standby is idle between outages", *standby.idle)
 	}
 	if standby.status != nil && *standby.status != admin.EntityStatusActive {
@@ -178,26 +181,26 @@ func (d differences) availability(original, standby behaviour, indirect bool) {
 }
 
 func takesNothing(status *admin.EntityStatus) bool {
-	return valueOf(status) == admin.EntityStatusDisabled || valueOf(status) == admin.EntityStatusSendDisabled
+	return mgmt.ValueOf(status) == admin.EntityStatusDisabled || mgmt.ValueOf(status) == admin.EntityStatusSendDisabled
 }
 
 // rules does not reason about filters: one that is written otherwise is taken to be narrower,
 // unless it lets everything in.
-func (d differences) rules(original, standby *subscription) {
-	takesAll := slices.ContainsFunc(standby.rules, func(r admin.RuleProperties) bool { return r.Action == nil && passesAll(r.Filter) })
-	for _, rule := range original.rules {
+func (d differences) rules(original, standby *mgmt.Subscription) {
+	takesAll := slices.ContainsFunc(standby.Rules, func(r admin.RuleProperties) bool { return r.Action == nil && passesAll(r.Filter) })
+	for _, rule := range original.Rules {
 		_, passesNone := rule.Filter.(*admin.FalseFilter)
 		covered := passesNone || takesAll && rule.Action == nil
 		switch {
-		case standby.hasRuleLike(rule):
-		case standby.hasRuleNamed(rule.Name):
+		case standby.HasRuleLike(rule):
+		case standby.HasRuleNamed(rule.Name):
 			d.add(!covered, "rule %s has another filter or action on the secondary", rule.Name)
 		default:
 			d.add(!covered, "rule %s is missing on the secondary", rule.Name)
 		}
 	}
-	for _, rule := range standby.rules {
-		if !original.hasRuleLike(rule) && !original.hasRuleNamed(rule.Name) {
+	for _, rule := range standby.Rules {
+		if !original.HasRuleLike(rule) && !original.HasRuleNamed(rule.Name) {
 			d.add(false, "rule %s is only on the secondary", rule.Name)
 		}
 	}

@@ -1,4 +1,6 @@
-package provision
+// Package entities is what the command alone does to queues and topics through the management API:
+// it copies them to the secondary, switches their status, and measures their subscriptions.
+package entities
 
 import (
 	"context"
@@ -7,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 )
 
 // standardPartitions is how many times its size a partitioned Basic or Standard entity reports.
@@ -24,21 +28,21 @@ type Copied struct {
 // topic, its subscriptions and their rules. It changes nothing that exists. Access keys, Status and
 // AutoDeleteOnIdle are not copied, and forwarding goes to the secondary's entity of the same name.
 // With an error it returns the parts that it got to.
-func CopyStandby(ctx context.Context, primary, secondary *Provisioner, name string) ([]Copied, error) {
-	original, err := primary.describe(ctx, "primary", name)
+func CopyStandby(ctx context.Context, primary, secondary *mgmt.Client, name string) ([]Copied, error) {
+	original, err := primary.Describe(ctx, "primary", name)
 	if err != nil {
 		return nil, err
 	}
-	standby, err := secondary.describe(ctx, "secondary", name)
+	standby, err := secondary.Describe(ctx, "secondary", name)
 	switch {
-	case errors.Is(err, ErrMissing):
-		standby = &entity{}
+	case errors.Is(err, mgmt.ErrMissing):
+		standby = &mgmt.Entity{}
 	case err != nil:
 		return nil, err
-	case original.kind() != standby.kind():
-		return nil, fmt.Errorf("%s is a %s on the primary and a %s on the secondary", name, original.kind(), standby.kind())
+	case original.Kind() != standby.Kind():
+		return nil, fmt.Errorf("%s is a %s on the primary and a %s on the secondary", name, original.Kind(), standby.Kind())
 	}
-	c := &copier{to: secondary, name: name, host: valueOf(secondary.host.Load())}
+	c := &copier{to: secondary, name: name, host: secondary.Host()}
 	if c.fromTier, err = primary.Tier(ctx); err != nil {
 		return nil, fmt.Errorf("reading the primary's tier: %w", err)
 	}
@@ -46,21 +50,21 @@ func CopyStandby(ctx context.Context, primary, secondary *Provisioner, name stri
 		return nil, fmt.Errorf("reading the secondary's tier: %w", err)
 	}
 
-	if original.queue != nil {
-		err = c.queue(ctx, *original.queue, standby.queue != nil)
+	if original.Queue != nil {
+		err = c.queue(ctx, *original.Queue, standby.Queue != nil)
 	} else {
-		err = c.topic(ctx, *original.topic, standby.topic != nil)
+		err = c.topic(ctx, *original.Topic, standby.Topic != nil)
 	}
-	for i := 0; i < len(original.subscriptions) && err == nil; i++ {
-		s := original.subscriptions[i]
-		err = c.subscription(ctx, s, standby.subscription(s.name))
+	for i := 0; i < len(original.Subscriptions) && err == nil; i++ {
+		s := original.Subscriptions[i]
+		err = c.subscription(ctx, s, standby.Subscription(s.Name))
 	}
 	return c.done, err
 }
 
 // A copier makes one standby.
 type copier struct {
-	to               *Provisioner
+	to               *mgmt.Client
 	name, host       string
 	fromTier, toTier string
 	notes            []string // on the part in hand
@@ -72,7 +76,7 @@ func (c *copier) ensure(ctx context.Context, kind, path string, was bool, create
 	part, notes := Copied{Kind: kind, Path: path}, strings.Join(c.notes, "; ")
 	c.notes = nil
 	if !was {
-		part.Created, err = c.to.change(ctx, create, there)
+		part.Created, err = c.to.Change(ctx, create, there)
 	}
 	switch {
 	case err != nil && notes != "":
@@ -92,9 +96,9 @@ func (c *copier) queue(ctx context.Context, q admin.QueueProperties, was bool) e
 	c.fitTimes(&q.DefaultMessageTimeToLive, &q.AutoDeleteOnIdle)
 	c.redirect(&q.ForwardTo, &q.ForwardDeadLetteredMessagesTo)
 	return c.ensure(ctx, "queue", c.name, was, func(ctx context.Context) error {
-		_, err := c.to.admin.CreateQueue(ctx, c.name, &admin.CreateQueueOptions{Properties: &q})
+		_, err := c.to.SDK.CreateQueue(ctx, c.name, &admin.CreateQueueOptions{Properties: &q})
 		return err
-	}, func(ctx context.Context) (bool, error) { return exists(c.to.admin.GetQueue(ctx, c.name, nil)) })
+	}, func(ctx context.Context) (bool, error) { return mgmt.Exists(c.to.SDK.GetQueue(ctx, c.name, nil)) })
 }
 
 func (c *copier) topic(ctx context.Context, t admin.TopicProperties, was bool) error {
@@ -102,60 +106,60 @@ func (c *copier) topic(ctx context.Context, t admin.TopicProperties, was bool) e
 	c.fitSizes(&t.MaxSizeInMegabytes, &t.MaxMessageSizeInKilobytes, &t.EnablePartitioning)
 	c.fitTimes(&t.DefaultMessageTimeToLive, &t.AutoDeleteOnIdle)
 	return c.ensure(ctx, "topic", c.name, was, func(ctx context.Context) error {
-		_, err := c.to.admin.CreateTopic(ctx, c.name, &admin.CreateTopicOptions{Properties: &t})
+		_, err := c.to.SDK.CreateTopic(ctx, c.name, &admin.CreateTopicOptions{Properties: &t})
 		return err
-	}, func(ctx context.Context) (bool, error) { return exists(c.to.admin.GetTopic(ctx, c.name, nil)) })
+	}, func(ctx context.Context) (bool, error) { return mgmt.Exists(c.to.SDK.GetTopic(ctx, c.name, nil)) })
 }
 
 // subscription is given nil for a standby's subscription that does not exist.
-func (c *copier) subscription(ctx context.Context, original subscription, standby *subscription) error {
-	settings, path := original.settings, subscriptionPath(c.name, original.name)
+func (c *copier) subscription(ctx context.Context, original mgmt.Subscription, standby *mgmt.Subscription) error {
+	settings, path := original.Settings, mgmt.SubscriptionPath(c.name, original.Name)
 	c.fitTimes(&settings.DefaultMessageTimeToLive, &settings.AutoDeleteOnIdle)
 	c.redirect(&settings.ForwardTo, &settings.ForwardDeadLetteredMessagesTo)
 	// A subscription is born with a rule, which lets everything in unless it is given another.
 	settings.DefaultRule = &admin.RuleProperties{Name: "$Default", Filter: &admin.FalseFilter{}}
-	if len(original.rules) > 0 {
-		settings.DefaultRule = &original.rules[0]
+	if len(original.Rules) > 0 {
+		settings.DefaultRule = &original.Rules[0]
 	}
 	born := false
 	err := c.ensure(ctx, "subscription", path, standby != nil, func(ctx context.Context) error {
-		_, err := c.to.admin.CreateSubscription(ctx, c.name, original.name, &admin.CreateSubscriptionOptions{Properties: &settings})
+		_, err := c.to.SDK.CreateSubscription(ctx, c.name, original.Name, &admin.CreateSubscriptionOptions{Properties: &settings})
 		born = err == nil
 		return err
 	}, func(ctx context.Context) (bool, error) {
-		return exists(c.to.admin.GetSubscription(ctx, c.name, original.name, nil))
+		return mgmt.Exists(c.to.SDK.GetSubscription(ctx, c.name, original.Name, nil))
 	})
-	if born && len(original.rules) == 0 {
-		return c.deleteRule(ctx, original.name, settings.DefaultRule.Name)
+	if born && len(original.Rules) == 0 {
+		return c.deleteRule(ctx, original.Name, settings.DefaultRule.Name)
 	}
-	for i := 0; i < len(original.rules) && err == nil; i++ {
-		rule := original.rules[i]
+	for i := 0; i < len(original.Rules) && err == nil; i++ {
+		rule := original.Rules[i]
 		rulePath := path + "/rules/" + rule.Name
 		if born && i == 0 {
 			c.done = append(c.done, Copied{Kind: "rule", Path: rulePath, Created: true})
 			continue
 		}
-		was := standby != nil && (standby.hasRuleNamed(rule.Name) || standby.hasRuleLike(rule))
+		was := standby != nil && (standby.HasRuleNamed(rule.Name) || standby.HasRuleLike(rule))
 		err = c.ensure(ctx, "rule", rulePath, was, func(ctx context.Context) error {
-			_, err := c.to.admin.CreateRule(ctx, c.name, original.name, &admin.CreateRuleOptions{Name: &rule.Name, Filter: rule.Filter, Action: rule.Action})
+			_, err := c.to.SDK.CreateRule(ctx, c.name, original.Name, &admin.CreateRuleOptions{Name: &rule.Name, Filter: rule.Filter, Action: rule.Action})
 			return err
 		}, func(ctx context.Context) (bool, error) {
-			return exists(c.to.admin.GetRule(ctx, c.name, original.name, rule.Name, nil))
+			return mgmt.Exists(c.to.SDK.GetRule(ctx, c.name, original.Name, rule.Name, nil))
 		})
 	}
 	return err
 }
 
 func (c *copier) deleteRule(ctx context.Context, subscription, rule string) error {
-	_, err := c.to.change(ctx, func(ctx context.Context) error {
-		_, err := c.to.admin.DeleteRule(ctx, c.name, subscription, rule, nil)
+	_, err := c.to.Change(ctx, func(ctx context.Context) error {
+		_, err := c.to.SDK.DeleteRule(ctx, c.name, subscription, rule, nil)
 		return err
 	}, func(ctx context.Context) (bool, error) {
-		there, err := exists(c.to.admin.GetRule(ctx, c.name, subscription, rule, nil))
+		there, err := mgmt.Exists(c.to.SDK.GetRule(ctx, c.name, subscription, rule, nil))
 		return !there, err
 	})
 	if err != nil {
-		return fmt.Errorf("deleting the rule %s of %s on the secondary: %w", rule, subscriptionPath(c.name, subscription), err)
+		return fmt.Errorf("deleting the rule %s of %s on the secondary: %w", rule, mgmt.SubscriptionPath(c.name, subscription), err)
 	}
 	return nil
 }
@@ -166,37 +170,37 @@ func (c *copier) note(format string, args ...any) {
 
 // fitSizes turns the sizes that the primary reports into ones that the secondary's tier takes.
 func (c *copier) fitSizes(megabytes **int32, messageKilobytes **int64, partitioned **bool) {
-	if size := valueOf(*megabytes); valueOf(*partitioned) && c.fromTier != Premium && size > largestSize {
+	if size := mgmt.ValueOf(*megabytes); mgmt.ValueOf(*partitioned) && c.fromTier != mgmt.Premium && size > mgmt.LargestSize {
 		*megabytes = new(size / standardPartitions)
 	}
-	if c.toTier == Premium {
+	if c.toTier == mgmt.Premium {
 		*partitioned = nil // the namespace decides
-	} else if valueOf(*megabytes) > largestSize {
-		*megabytes = new(int32(largestSize))
-		c.note("MaxSizeInMegabytes is %d, the most of the %s tier", largestSize, c.toTier)
+	} else if mgmt.ValueOf(*megabytes) > mgmt.LargestSize {
+		*megabytes = new(int32(mgmt.LargestSize))
+		c.note("MaxSizeInMegabytes is %d, the most of the %s tier", mgmt.LargestSize, c.toTier)
 	}
-	if c.fromTier == Premium && c.toTier != Premium {
+	if c.fromTier == mgmt.Premium && c.toTier != mgmt.Premium {
 		c.note("it takes only the %s tier's 256 KB a message", c.toTier)
 	}
-	if c.fromTier != Premium || c.toTier != Premium {
+	if c.fromTier != mgmt.Premium || c.toTier != mgmt.Premium {
 		*messageKilobytes = nil
 	}
 }
 
 func (c *copier) fitTimes(ttl, idle **string) {
-	if days(*idle) < unlimitedDays {
+	if mgmt.Days(*idle) < mgmt.UnlimitedDays {
 		c.note("AutoDeleteOnIdle is left off, as a standby is idle between outages")
 	}
 	*idle = nil
-	if c.toTier == Basic && days(*ttl) > basicDays {
+	if c.toTier == mgmt.Basic && mgmt.Days(*ttl) > mgmt.BasicDays {
 		*ttl = nil
-		c.note("DefaultMessageTimeToLive is %d days, the most of the Basic tier", basicDays)
+		c.note("DefaultMessageTimeToLive is %d days, the most of the Basic tier", mgmt.BasicDays)
 	}
 }
 
 func (c *copier) redirect(targets ...**string) {
 	for _, target := range targets {
-		if path := forwardPath(*target); path != "" {
+		if path := mgmt.ForwardPath(*target); path != "" {
 			*target = new("sb://" + c.host + "/" + path)
 			c.note("it forwards to %s on the secondary, which must exist", path)
 		}

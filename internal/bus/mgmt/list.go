@@ -1,4 +1,4 @@
-package provision
+package mgmt
 
 import (
 	"context"
@@ -6,14 +6,14 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
 )
 
-// listAll returns the items of every page, each once. Pages are asked for by position, so an item
+// ListAll returns the items of every page, each once. Pages are asked for by position, so an item
 // that is created meanwhile pushes one that has been seen onto the next page.
-func listAll[Page, Item any](ctx context.Context, p *Provisioner, pager *runtime.Pager[Page],
+func ListAll[Page, Item any](ctx context.Context, c *Client, pager *runtime.Pager[Page],
 	itemsOf func(Page) []Item, nameOf func(Item) string,
 ) (all []Item, err error) {
 	seen := map[string]bool{}
 	for pager.More() {
-		page, err := ask(ctx, p, pager.NextPage)
+		page, err := Ask(ctx, c, pager.NextPage)
 		if err != nil {
 			return all, err
 		}

@@ -1,4 +1,4 @@
-package provision
+package entities
 
 import (
 	"context"
@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
+
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 )
 
 // ErrKeysMasked means that an entity's status must not be changed by this identity.
@@ -16,21 +18,21 @@ var ErrKeysMasked = errors.New("it has access keys that this identity may not re
 
 // Status reads the status of a queue or topic, or returns ErrMissing. keysMasked tells that
 // SetStatus would fail with ErrKeysMasked.
-func (p *Provisioner) Status(ctx context.Context, name string) (status admin.EntityStatus, keysMasked bool, err error) {
-	e, err := p.entity(ctx, name)
+func Status(ctx context.Context, client *mgmt.Client, name string) (status admin.EntityStatus, keysMasked bool, err error) {
+	e, err := client.Entity(ctx, name)
 	if err != nil {
 		return "", false, err
 	}
-	return valueOf(e.behaviour().status), e.keysMasked(), nil
+	return e.Status(), hasMaskedKeys(e), nil
 }
 
-func (e *entity) keysMasked() bool {
-	rules := valueOf(e.queue).AuthorizationRules
-	if e.topic != nil {
-		rules = e.topic.AuthorizationRules
+func hasMaskedKeys(e *mgmt.Entity) bool {
+	rules := mgmt.ValueOf(e.Queue).AuthorizationRules
+	if e.Topic != nil {
+		rules = e.Topic.AuthorizationRules
 	}
 	return slices.ContainsFunc(rules, func(rule admin.AuthorizationRule) bool {
-		return rule.KeyName != nil && valueOf(rule.PrimaryKey) == ""
+		return rule.KeyName != nil && mgmt.ValueOf(rule.PrimaryKey) == ""
 	})
 }
 
@@ -39,7 +41,7 @@ var (
 	statusElement = regexp.MustCompile(`<Status>\w+</Status>`)
 )
 
-// A StatusChange is what [Provisioner.SetStatus] found, and what it left. Each is empty if it is
+// A StatusChange is what [SetStatus] found, and what it left. Each is empty if it is
 // not known.
 type StatusChange struct{ Found, Left admin.EntityStatus }
 
@@ -49,36 +51,36 @@ type StatusChange struct{ Found, Left admin.EntityStatus }
 // An update replaces the whole description, and the SDK leaves out the settings that it has no
 // field for, such as EnableExpress. So what goes back is the service's own text. It is sent only
 // once, since sending it later would undo what others had changed meanwhile: call again instead.
-func (p *Provisioner) SetStatus(ctx context.Context, name string, from, to admin.EntityStatus) (StatusChange, error) {
-	e, err := p.entity(ctx, name)
+func SetStatus(ctx context.Context, client *mgmt.Client, name string, from, to admin.EntityStatus) (StatusChange, error) {
+	e, err := client.Entity(ctx, name)
 	if err != nil {
 		return StatusChange{}, err
 	}
-	found := valueOf(e.behaviour().status)
+	found := e.Status()
 	if found != from {
 		return StatusChange{found, found}, nil
 	}
-	if e.keysMasked() {
+	if hasMaskedKeys(e) {
 		return StatusChange{found, found}, ErrKeysMasked
 	}
-	text := string(description.Find(e.text))
+	text := string(description.Find(e.Text))
 	if len(statusElement.FindAllString(text, 2)) != 1 {
-		return StatusChange{found, found}, errMalformed
+		return StatusChange{found, found}, mgmt.ErrMalformed
 	}
 	body := `<entry xmlns="http://www.w3.org/2005/Atom"><content type="application/xml">` +
 		statusElement.ReplaceAllLiteralString(text, "<Status>"+string(to)+"</Status>") + `</content></entry>`
 
 	// The SDK still signs the request, and the entities that it forwards to.
-	ctx = context.WithValue(WithoutRetries(ctx), verbatim{}, body)
-	_, err = ask(ctx, p, func(ctx context.Context) (_ struct{}, err error) {
-		if e.queue != nil {
-			_, err = p.admin.UpdateQueue(ctx, name, *e.queue, nil)
+	ctx = mgmt.WithBody(mgmt.WithoutRetries(ctx), body)
+	_, err = mgmt.Ask(ctx, client, func(ctx context.Context) (_ struct{}, err error) {
+		if e.Queue != nil {
+			_, err = client.SDK.UpdateQueue(ctx, name, *e.Queue, nil)
 		} else {
-			_, err = p.admin.UpdateTopic(ctx, name, *e.topic, nil)
+			_, err = client.SDK.UpdateTopic(ctx, name, *e.Topic, nil)
 		}
 		return struct{}{}, err
 	})
-	switch code := status(err); {
+	switch code := mgmt.HTTPStatus(err); {
 	case err == nil:
 		return StatusChange{found, to}, nil
 	case code == 0, code == http.StatusRequestTimeout, code >= http.StatusInternalServerError: // it may have been made

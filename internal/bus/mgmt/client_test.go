@@ -1,15 +1,15 @@
-package provision_test
+package mgmt_test
 
 import (
-	"log/slog"
 	"testing"
 	"testing/synctest"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
+	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/suites/adminrig"
 )
 
 func TestListingNamesASilentManagementAPI(t *testing.T) {
@@ -20,13 +20,13 @@ func TestListingNamesASilentManagementAPI(t *testing.T) {
 		require.NoError(t, err)
 		ns.Break("", fakebus.Fault{Silent: true})
 
-		_, err = provision.New(client, slog.New(slog.DiscardHandler)).List(t.Context())
+		_, err = mgmt.New(client).List(t.Context())
 		require.EqualError(t, err, "no answer from the management API within 30s")
 	})
 }
 
 func TestAQueueCreatedBetweenTwoPagesHasNoOtherListedTwice(t *testing.T) {
-	ns := newSide(t, "secondary", fakebus.Standard)
+	ns := adminrig.NewSide(t, "secondary", fakebus.Standard)
 	ns.CreateQueue("orders", nil)
 	pages := 0
 	ns.InterceptAdmin(func(string, string) int {
@@ -35,7 +35,7 @@ func TestAQueueCreatedBetweenTwoPagesHasNoOtherListedTwice(t *testing.T) {
 		}
 		return 0
 	})
-	depths, err := ns.provisioner.List(t.Context())
+	depths, err := ns.Client.List(t.Context())
 	require.NoError(t, err)
-	require.Equal(t, []provision.Depth{{Queue: "orders"}}, depths)
+	require.Equal(t, []mgmt.Depth{{Queue: "orders"}}, depths)
 }

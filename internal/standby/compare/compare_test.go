@@ -1,24 +1,24 @@
-package provision_test
+package compare_test
 
 import (
-	"net/http"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
-	"github.com/Azure/go-amqp"
 	"github.com/stretchr/testify/require"
 
-	"github.com/pairedns/pairedns/internal/bus/provision"
 	"github.com/pairedns/pairedns/internal/fakebus"
+	"github.com/pairedns/pairedns/internal/standby/compare"
+	"github.com/pairedns/pairedns/internal/suites/adminrig"
 )
 
 func TestWhichDifferencesDropAMessage(t *testing.T) {
-	type build func(sides, side)
-	queue := func(o queueOptions) build { return func(_ sides, on side) { on.CreateQueue("events", &o) } }
+	type build func(adminrig.Sides, adminrig.Side)
+	queue := func(o queueOptions) build {
+		return func(_ adminrig.Sides, on adminrig.Side) { on.CreateQueue("events", &o) }
+	}
 	topic := func(subscriptions ...queueOptions) build {
-		return func(_ sides, on side) {
+		return func(_ adminrig.Sides, on adminrig.Side) {
 			on.CreateTopic("events", nil)
 			for i, o := range subscriptions {
 				on.CreateSubscription("events", string(rune('a'+i)), &o)
@@ -26,7 +26,7 @@ func TestWhichDifferencesDropAMessage(t *testing.T) {
 		}
 	}
 	forwarding := func(target *queueOptions) build {
-		return func(s sides, on side) {
+		return func(s adminrig.Sides, on adminrig.Side) {
 			if target != nil {
 				on.CreateQueue("archive", target)
 			}
@@ -34,17 +34,17 @@ func TestWhichDifferencesDropAMessage(t *testing.T) {
 		}
 	}
 	window := func(window string) build {
-		return func(s sides, on side) {
-			_, err := on.admin.CreateQueue(s.Context(), "events", &admin.CreateQueueOptions{Properties: &admin.QueueProperties{
+		return func(s adminrig.Sides, on adminrig.Side) {
+			_, err := on.Admin.CreateQueue(s.Context(), "events", &admin.CreateQueueOptions{Properties: &admin.QueueProperties{
 				RequiresDuplicateDetection: new(true), DuplicateDetectionHistoryTimeWindow: &window,
 			}})
 			require.NoError(s, err)
 		}
 	}
 	keepsUnfiltered := func(keeps bool) build {
-		return func(s sides, on side) {
+		return func(s adminrig.Sides, on adminrig.Side) {
 			on.CreateTopic("events", nil)
-			_, err := on.admin.CreateSubscription(s.Context(), "events", "a", &admin.CreateSubscriptionOptions{
+			_, err := on.Admin.CreateSubscription(s.Context(), "events", "a", &admin.CreateSubscriptionOptions{
 				Properties: &admin.SubscriptionProperties{EnableDeadLetteringOnFilterEvaluationExceptions: &keeps},
 			})
 			require.NoError(s, err)
@@ -87,12 +87,12 @@ func TestWhichDifferencesDropAMessage(t *testing.T) {
 		"alone, with nothing wrong":      {nil, topic(plain), ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
+			adminrig.WithSides(t, fakebus.Standard, fakebus.Standard, func(s adminrig.Sides) {
 				if c.primary != nil {
-					c.primary(s, s.primary)
+					c.primary(s, s.Primary)
 				}
-				c.secondary(s, s.secondary)
-				comparison := provision.CompareStandby(s.Context(), s.primary.provisioner, s.secondary.provisioner, "events")
+				c.secondary(s, s.Secondary)
+				comparison := compare.Once(s.Context(), s.Primary.Client, s.Secondary.Client, "events")
 				require.Equal(s, c.primary == nil, comparison.Unread != nil, comparison.Unread)
 				if c.drops == "" {
 					require.NoError(s, comparison.Drops())
@@ -104,81 +104,73 @@ func TestWhichDifferencesDropAMessage(t *testing.T) {
 	}
 }
 
-// conflict answers 409 to the first few changes of each path, and changes nothing.
-func (s side) conflict(times int) {
-	seen := map[string]int{}
-	s.InterceptAdmin(func(method, path string) int {
-		if seen[method+path]++; method != http.MethodGet && seen[method+path] <= times {
-			return http.StatusConflict
-		}
-		return 0
-	})
-}
-
-func TestAConflictIsNotTakenToMeanThatAPartExists(t *testing.T) {
-	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
-		s.primary.CreateQueue("orders", nil)
-		s.primary.CreateTopic("events", nil)
-		s.primary.CreateSubscription("events", "eu", &queueOptions{Filter: "region = 'eu'", Status: admin.EntityStatusDisabled})
-		s.addRule(s.primary, "eu", "urgent", &admin.SQLFilter{Expression: "urgent = true"})
-		s.primary.CreateSubscription("events", "none", nil)
-		_, err := s.primary.admin.DeleteRule(s.Context(), "events", "none", "$Default", nil)
-		require.NoError(s, err)
-
-		s.secondary.conflict(2)
-		for _, name := range []string{"orders", "events"} {
-			s.copy(name)
-			require.Empty(s, s.compare(name))
-		}
-		created, err := s.secondary.provisioner.EnsureLease(s.Context(), "lease")
-		require.NoError(s, err)
-		require.True(s, created)
-
-		s.secondary.conflict(100)
-		_, err = s.secondary.provisioner.EnsureLease(s.Context(), "other")
-		require.ErrorContains(s, err, "another operation on it is still in progress")
-		require.True(s, provision.Passing(err))
-	})
-}
-
-func TestALeaseThatAnotherProcessMadeFirstIsJudgedAllTheSame(t *testing.T) {
-	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
-		s.secondary.InterceptAdmin(func(method, path string) int {
-			if method == http.MethodPut {
-				s.secondary.CreateQueue(path, &queueOptions{RequiresSession: strings.HasPrefix(path, "sound")})
-			}
-			return 0
-		})
-		created, err := s.secondary.provisioner.EnsureLease(s.Context(), "sound")
-		require.NoError(s, err)
-		require.False(s, created)
-		_, err = s.secondary.provisioner.EnsureLease(s.Context(), "plain")
-		require.ErrorContains(s, err, "does not require sessions")
-	})
-}
-
-func TestAFirewallIsNotBlamedOnAMissingRight(t *testing.T) {
-	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
-		s.secondary.Break("", fakebus.Fault{Error: amqp.ErrCondUnauthorizedAccess, Description: "Ip has been prevented to connect to the endpoint."})
-		_, err := s.secondary.provisioner.EnsureAll(s.Context(), []string{"backlog"})
-		require.ErrorContains(s, err, "firewall")
-		require.NotContains(s, err.Error(), "Manage")
-	})
-}
-
 func TestASlowComparisonDoesNotUndoALaterOne(t *testing.T) {
-	withSides(t, fakebus.Standard, fakebus.Standard, func(s sides) {
-		s.primary.CreateQueue("orders", nil)
-		s.secondary.CreateQueue("orders", nil)
-		comparisons := provision.NewComparisons([]string{"orders"})
-		update := func() { comparisons.Update(s.Context(), s.primary.provisioner, s.secondary.provisioner) }
-		s.secondary.SetLatency(10 * time.Second)
+	adminrig.WithSides(t, fakebus.Standard, fakebus.Standard, func(s adminrig.Sides) {
+		s.Primary.CreateQueue("orders", nil)
+		s.Secondary.CreateQueue("orders", nil)
+		comparisons := compare.NewComparisons([]string{"orders"})
+		update := func() { comparisons.Update(s.Context(), s.Primary.Client, s.Secondary.Client) }
+		s.Secondary.SetLatency(10 * time.Second)
 		go update()
 		time.Sleep(time.Second)
-		s.secondary.SetLatency(0)
-		s.secondary.CreateQueue("orders", &queueOptions{DefaultTTL: time.Minute})
+		s.Secondary.SetLatency(0)
+		s.Secondary.CreateQueue("orders", &queueOptions{DefaultTTL: time.Minute})
 		update()
 		time.Sleep(time.Minute)
-		require.ErrorIs(s, comparisons.Latest(0).Drops(), provision.ErrDrops)
+		require.ErrorIs(s, comparisons.Latest(0).Drops(), compare.ErrDrops)
+	})
+}
+
+type queueOptions = fakebus.QueueOptions
+
+func TestEveryDifferenceThatMattersIsTold(t *testing.T) {
+	adminrig.WithSides(t, fakebus.Standard, fakebus.Standard, func(s adminrig.Sides) {
+		s.Primary.CreateQueue("orders", &queueOptions{RequiresSession: true, DuplicateDetection: true, DeadLetterExpired: true, MaxDeliveryCount: 3})
+		s.Secondary.CreateQueue("orders", &queueOptions{DefaultTTL: time.Minute, AutoDeleteOnIdle: time.Hour, Status: admin.EntityStatusReceiveDisabled})
+		require.Equal(s, []string{
+			"RequiresSession is true on the primary and false on the secondary",
+			"RequiresDuplicateDetection is true on the primary and false on the secondary",
+			"DefaultMessageTimeToLive is P10675199DT2H48M5.4775807S on the primary and PT1M on the secondary",
+			"DeadLetteringOnMessageExpiration is true on the primary and false on the secondary",
+			"AutoDeleteOnIdle is PT60M on the secondary, and a standby is idle between outages",
+			"Status is ReceiveDisabled on the secondary",
+		}, s.Compare("orders"))
+
+		s.Primary.CreateTopic("events", nil)
+		s.Secondary.CreateTopic("events", nil)
+		s.Primary.CreateSubscription("events", "a", &queueOptions{Filter: "n = 1"})
+		s.Secondary.CreateSubscription("events", "a", &queueOptions{RequiresSession: true})
+		s.AddRule(s.Secondary, "a", "extra", &admin.SQLFilter{Expression: "n = 2"})
+		s.Primary.CreateSubscription("events", "b", nil)
+		s.Secondary.CreateSubscription("events", "c", nil)
+		require.Equal(s, []string{
+			"subscription a: RequiresSession is false on the primary and true on the secondary",
+			"subscription a: rule $Default has another filter or action on the secondary",
+			"subscription a: rule extra is only on the secondary",
+			"subscription b is missing on the secondary",
+			"subscription c is only on the secondary",
+		}, s.Compare("events"))
+
+		s.Secondary.Delete("orders")
+		s.Secondary.CreateTopic("orders", nil)
+		require.Equal(s, []string{"it is a queue on the primary and a topic on the secondary"}, s.Compare("orders"))
+	})
+}
+
+func TestAStandbyWhoseForwardToIsOutOfOrderIsFoundOut(t *testing.T) {
+	adminrig.WithSides(t, fakebus.Standard, fakebus.Standard, func(s adminrig.Sides) {
+		s.Primary.CreateQueue("archive", nil)
+		s.Primary.CreateQueue("orders", &queueOptions{ForwardTo: "archive"})
+		s.Secondary.CreateQueue("archive", nil)
+		created, err := s.PlainAdmin(s.Secondary).CreateQueue(s.Context(), "orders", &admin.CreateQueueOptions{Properties: &admin.QueueProperties{
+			EnablePartitioning: new(false), ForwardTo: new("sb://" + s.Secondary.Host() + "/archive"),
+		}})
+		require.NoError(s, err)
+		require.NotNil(s, created.ForwardTo, "it reads back")
+		s.Put("orders", nil)
+		require.Zero(s, s.Secondary.Depth("archive"), "and has no effect")
+
+		comparison := compare.Once(s.Context(), s.Primary.Client, s.Secondary.Client, "orders")
+		require.ErrorContains(s, comparison.Drops(), "ForwardTo")
 	})
 }

@@ -1,8 +1,9 @@
-package provision
+package mgmt
 
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -20,7 +21,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// ClientOptions returns options, which may be nil, with the step that a Provisioner's client needs.
+// ClientOptions returns options, which may be nil, with the step that a Client's client needs.
 func ClientOptions(options *admin.ClientOptions) *admin.ClientOptions {
 	own := *cmp.Or(options, &admin.ClientOptions{})
 	own.PerCallPolicies = append(slices.Clip(own.PerCallPolicies), translator{})
@@ -39,13 +40,18 @@ type translator struct{}
 // verbatim is the key, in a request's context, of a body to send in place of the SDK's.
 type verbatim struct{}
 
+// WithBody has the calls under the context send body in place of what the SDK writes.
+func WithBody(ctx context.Context, body string) context.Context {
+	return context.WithValue(ctx, verbatim{}, body)
+}
+
 func (translator) Do(request *policy.Request) (*http.Response, error) {
 	if err := translateBody(request); err != nil {
 		return nil, err
 	}
 	response, err := request.Next()
 	if err != nil {
-		if status(err) == 0 && failure.KindOf(err).Outage() {
+		if HTTPStatus(err) == 0 && failure.KindOf(err).Outage() {
 			err = unansweredError{err}
 		}
 		return nil, err
@@ -107,9 +113,9 @@ func inServiceOrder(body string) string {
 	return head + strings.Join(writtenLate.FindAllString(tail, -1), "") + writtenLate.ReplaceAllString(tail, "")
 }
 
-// forwardsOutOfOrder reports whether a queue's description has its ForwardTo where the service shows
+// ForwardsOutOfOrder reports whether a queue's description has its ForwardTo where the service shows
 // it back, and ignores it.
-func forwardsOutOfOrder(description []byte) bool {
+func ForwardsOutOfOrder(description []byte) bool {
 	at := afterForwardTo.FindIndex(description)
 	return at != nil && bytes.LastIndex(description, []byte("<ForwardTo>")) > at[0]
 }
