@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/browse"
-	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
 	"github.com/pairedns/pairedns/internal/bus/conn"
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
@@ -80,25 +79,6 @@ func (b *backlog) trySender(ctx context.Context, e *endpoint.Endpoint, entity st
 	}
 	limit, _ = sender.Limits()
 	return limit, nil
-}
-
-// first returns the first message of a queue or its dead-letter queue, in any state, or nil.
-func (b *backlog) first(ctx context.Context, path string) ([]byte, error) {
-	return b.firstOn(ctx, b.secondary, path)
-}
-
-func (b *backlog) firstOn(ctx context.Context, e *endpoint.Endpoint, path string) ([]byte, error) {
-	r := b.open(ctx, e, path)
-	defer r.Close()
-	page, err := r.PeekInsisting(0, 1)
-	if len(page) == 0 {
-		return nil, err
-	}
-	return page[0], nil
-}
-
-func (b *backlog) deadLetters(queue string) deadletter.Queue {
-	return deadletter.Queue{Secondary: b.dialer(b.secondary), Name: queue, Pace: b.pace, Log: b.log}
 }
 
 // management returns a namespace's management API, and a function to call when done with it.

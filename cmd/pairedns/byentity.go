@@ -14,11 +14,8 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
-const (
-	defaultPeekLimit = 10_000
-	// peekBytes is what may be downloaded for each message of the limit. A peek brings the body.
-	peekBytes = 25 << 10
-)
+// peekBytes is what may be downloaded for each message of the limit. A peek brings the body.
+const peekBytes = 25 << 10
 
 // A breakdown tells what is parked for whom.
 type breakdown struct {

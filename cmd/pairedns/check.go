@@ -205,7 +205,7 @@ func (r *checkReport) unneeded() verdict {
 	return skipped
 }
 
-func (r *checkReport) printText() error {
+func (r *checkReport) PrintText() error {
 	const line = "%-8s %-10s %-12s %s\n"
 	var text strings.Builder
 	for _, f := range r.Checks {
@@ -244,7 +244,7 @@ func (r *checkReport) outcome() error {
 		summary += "; " + settingsUnreadRemark
 	}
 	if code != 0 {
-		return exitError{code, errors.New(summary)}
+		return withCode(code, errors.New(summary))
 	}
 	notify(summary + ".")
 	return nil

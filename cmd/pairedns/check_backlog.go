@@ -129,8 +129,8 @@ func (s *side) checkElsewhere(ctx context.Context) {
 	if s.report.gate {
 		result = warning
 	}
-	for _, sentence := range s.elsewhere(ctx) {
-		s.note("elsewhere", result, sentence, "if that backlog is the one that you mean, correct the name or the namespaces; if it is another pair's, nothing is wrong here")
+	for _, detail := range s.elsewhere(ctx) {
+		s.note("elsewhere", result, detail, "if that backlog is the one that you mean, correct the name or the namespaces; if it is another pair's, nothing is wrong here")
 	}
 	// Without the management API, which a service may not need, the line about manage has told.
 	if err := s.surroundings(ctx).secondary.unknown; err != nil && s.tier != "" {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"slices"
 	"strings"
 
 	"github.com/pairedns/pairedns/internal/failure"
@@ -33,11 +32,6 @@ func destinations(sources []string) (entities []string) {
 		entities = append(entities, entity)
 	}
 	return distinct(entities)
-}
-
-func distinct(entities []string) []string {
-	slices.SortStableFunc(entities, func(a, b string) int { return strings.Compare(names.Key(a), names.Key(b)) })
-	return slices.CompactFunc(entities, strings.EqualFold)
 }
 
 // checkSources tests the queues and subscriptions that a receiver reads on this side.

@@ -6,13 +6,10 @@ import (
 	"strings"
 	"sync"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
-	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // A side is one namespace under check, and what has been learnt of it.
@@ -45,21 +42,6 @@ func (s *side) note(check string, result verdict, detail, remedy string) {
 
 func (s *side) pass(check, format string, arguments ...any) {
 	s.note(check, passed, fmt.Sprintf(format, arguments...), "")
-}
-
-// tryEach returns a result for each entity.
-func tryEach[E any](entities []E, try func(entity E) error) []error {
-	results := make([]error, len(entities))
-	var group errgroup.Group
-	group.SetLimit(names.DefaultBacklogCount)
-	for i, entity := range entities {
-		group.Go(func() error {
-			results[i] = try(entity)
-			return nil
-		})
-	}
-	_ = group.Wait() // the errors are in the results
-	return results
 }
 
 func (s *side) attach(ctx context.Context, entity string) error {
@@ -96,25 +78,6 @@ func (s *side) checkReach(ctx context.Context, entity string) {
 	}
 	s.pass("credentials", "accepted")
 	s.admitted = true
-}
-
-// A resultGroup is the entities whose results are of one kind, with the first of those results.
-type resultGroup struct {
-	entities []string
-	err      error
-}
-
-func groupByKind(entities []string, results []error) (groups []*resultGroup) {
-	byKind := map[failure.Kind]*resultGroup{}
-	for i, err := range results {
-		kind := failure.KindOf(err)
-		if byKind[kind] == nil {
-			byKind[kind] = &resultGroup{err: err}
-			groups = append(groups, byKind[kind])
-		}
-		byKind[kind].entities = append(byKind[kind].entities, entities[i])
-	}
-	return groups
 }
 
 // checkRight gives one line for the entities that passed, and one for each kind of failure.
@@ -188,13 +151,4 @@ func remedy(err error, right string) string {
 		return "the service is busy or in trouble: try again"
 	}
 	return "check the host's name, the namespace's firewall, and that port 5671 is open; TransportType=AmqpWebSockets in a connection string needs only 443"
-}
-
-// some names the first few of a list.
-func some(list []string) string {
-	const most = 2
-	if len(list) > most+1 {
-		return fmt.Sprintf("%s and %d more", strings.Join(list[:most], ", "), len(list)-most)
-	}
-	return strings.Join(list, ", ")
 }

@@ -1,18 +1,14 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/deadletter"
-	"github.com/pairedns/pairedns/cmd/pairedns/internal/escape"
 )
 
 // A discardCommand holds the flags of discard.
@@ -72,37 +68,13 @@ func (d *discardCommand) run(ctx context.Context, b *backlog) error {
 	return gather(report.warning("discarded"), typo, b.leftBehind(ctx, "dead letter", deadLettersIn))
 }
 
-// confirm returns nil only if the next line of standard input is a yes.
-func confirm(ctx context.Context, question string) error {
-	fmt.Fprint(os.Stderr, escape.Text(question), " [y/N] ")
-	answers := make(chan string, 1)
-	go func() { // a read of standard input cannot be cancelled, so this may end with the process
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // a failed read is no answer
-		answers <- line
-	}()
-	select {
-	case <-ctx.Done():
-		fmt.Fprintln(os.Stderr)
-		return context.Cause(ctx)
-	case line := <-answers:
-		if line == "" {
-			fmt.Fprintln(os.Stderr)
-			return errors.New("standard input gave no answer; in a script, give --yes")
-		}
-		if !containsFold([]string{"y", "yes"}, strings.TrimSpace(line)) {
-			return errors.New("the answer was not yes")
-		}
-		return nil
-	}
-}
-
 type discardReport struct {
 	DryRun    bool `json:"dryRun"`
 	Discarded int  `json:"discarded"`
 	leftovers
 }
 
-func (r discardReport) printText() error {
+func (r discardReport) PrintText() error {
 	if r.DryRun {
 		return r.printAfter("Would discard", r.Discarded)
 	}

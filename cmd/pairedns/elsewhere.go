@@ -11,27 +11,9 @@ import (
 
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
-	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 )
-
-// An otherBacklog is one that the command was not pointed at: on the secondary under another name,
-// or on the primary under any. It may be another pair's, or the one that was meant.
-type otherBacklog struct {
-	Side        string `json:"side"`
-	Namespace   string `json:"namespace"`
-	Name        string `json:"name"`
-	Queues      int    `json:"queues"`
-	Parked      int64  `json:"parked"`
-	DeadLetters int64  `json:"deadLetters"`
-	// AtLeast is set if the queues could only be peeked at, which counts one message in each.
-	AtLeast bool `json:"atLeast,omitempty"`
-}
-
-func (o *otherBacklog) add(depth mgmt.Depth) {
-	o.Queues, o.Parked, o.DeadLetters = o.Queues+1, o.Parked+depth.Parked, o.DeadLetters+depth.DeadLetters
-}
 
 type otherBacklogs []otherBacklog
 
@@ -120,7 +102,9 @@ func (b *backlog) holdingsOf(ctx context.Context, side string, e *endpoint.Endpo
 			h.ordinary++
 		case name != "" && name != names.Key(own):
 			other := cmp.Or(found[name], otherBacklog{Side: side, Namespace: e.Host(), Name: name, AtLeast: !h.listed})
-			other.add(depth)
+			other.Queues++
+			other.Parked += depth.Parked
+			other.DeadLetters += depth.DeadLetters
 			found[name] = other
 		}
 	}
@@ -138,16 +122,6 @@ func (b *backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string)
 		found = append(found, depth)
 	}
 	return found
-}
-
-// peekDepth has 1 for "some".
-func (b *backlog) peekDepth(ctx context.Context, e *endpoint.Endpoint, queue string) (mgmt.Depth, error) {
-	parked, err := b.firstOn(ctx, e, queue)
-	if err != nil {
-		return mgmt.Depth{}, err
-	}
-	dead, err := b.firstOn(ctx, e, reader.DeadLetterPath(queue))
-	return mgmt.Depth{Queue: queue, Parked: min(int64(len(parked)), 1), DeadLetters: min(int64(len(dead)), 1)}, err
 }
 
 // elsewhere has a sentence for each namespace on which another backlog holds messages.

@@ -11,15 +11,9 @@ import (
 	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
-const (
-	// The time between looks at a backlog that is not empty. It grows, since each look is billed.
-	firstLook = 50 * time.Millisecond
-	maxLook   = 2 * time.Second
-
-	// A drain says what it waits for when it has stood still for stall, and again after every reminder.
-	stall    = 3 * time.Second
-	reminder = 30 * time.Second
-)
+// stall is how long a drain stands still before it says what it waits for. It is longer than the
+// pause between two polls, so one slow batch is not remarked on.
+const stall = 3 * time.Second
 
 // A drain watches a syphon empty a backlog.
 type drain struct {
@@ -66,7 +60,7 @@ func (d *drain) await(ctx context.Context) error {
 func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err error) {
 	r := d.open(ctx, d.secondary, queue)
 	defer r.Close()
-	for interval := firstLook; ; interval = min(interval+interval/4, maxLook) {
+	for interval := firstLook; ; interval = nextPoll(interval) {
 		page, err := r.PeekInsisting(0, 1)
 		if len(page) == 0 {
 			return waited, err

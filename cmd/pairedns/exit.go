@@ -22,8 +22,13 @@ const (
 // An exitError is an error with its exit code.
 type exitError struct {
 	code int
-	error
+	err  error
 }
+
+func (e exitError) Error() string { return e.err.Error() }
+
+// withCode gives an error that exit code.
+func withCode(code int, err error) exitError { return exitError{code, err} }
 
 // coded gives an error an exit code, unless it has one.
 func coded(ctx context.Context, err error) error {
@@ -31,13 +36,13 @@ func coded(ctx context.Context, err error) error {
 	case err == nil, has:
 		return err
 	case ctx.Err() != nil:
-		return exitError{exitInterrupted, fmt.Errorf("interrupted: %w", err)}
+		return withCode(exitInterrupted, fmt.Errorf("interrupted: %w", err))
 	}
-	return exitError{exitFailed, err}
+	return withCode(exitFailed, err)
 }
 
 // usage marks an error in the flags or the environment.
-func usage(err error) error { return exitError{exitUsage, err} }
+func usage(err error) error { return withCode(exitUsage, err) }
 
 // attention marks work that ran to its end, and left something for a person to look at.
 // It returns nil for nil.
@@ -45,14 +50,14 @@ func attention(err error) error {
 	if err == nil {
 		return nil
 	}
-	return exitError{exitAttention, err}
+	return withCode(exitAttention, err)
 }
 
 // gather makes one of the errors that ask for attention, unless there is a worse one.
 func gather(errs ...error) error {
 	var warnings []string
 	for _, err := range errs {
-		if exit, _ := errors.AsType[exitError](err); exit.code == exitAttention {
+		if marked, _ := errors.AsType[exitError](err); marked.code == exitAttention {
 			warnings = append(warnings, err.Error())
 		} else if err != nil {
 			return err

@@ -119,17 +119,20 @@ func (f *failoverCommand) prepare(ctx context.Context, board *switchboard) error
 // checkRoom fails unless a backlog queue can take messages and keep them, and warns of those that
 // cannot. Only with the Manage right does it see that one is full or unsound.
 func (b *backlog) checkRoom(ctx context.Context) error {
-	secondary, err := newSide(b, nil, "secondary", b.secondary)
+	secondary, done, err := b.management(b.secondary)
 	if err != nil {
 		return err
 	}
-	defer secondary.close()
-	causes := secondary.attachEach(ctx, b.queues)
+	defer done()
+	causes := tryEach(b.queues, func(queue string) error {
+		_, err := b.trySender(ctx, b.secondary, queue)
+		return err
+	})
 	if !slices.ContainsFunc(causes, func(err error) bool { return failure.KindOf(err) != failure.Missing }) {
 		return b.notFound(ctx)
 	}
 	if slices.Contains(causes, nil) {
-		results, err := provision.New(secondary.admin, b.log).InspectAll(ctx, b.queues)
+		results, err := provision.New(secondary, b.log).InspectAll(ctx, b.queues)
 		if err != nil {
 			b.log.Warn("cannot tell whether the backlog queues are full or unsound", "cause", err)
 		}

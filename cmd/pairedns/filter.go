@@ -48,10 +48,6 @@ func (f *filter) picks(label alias.Label) bool {
 	return picks
 }
 
-func containsFold(list []string, value string) bool {
-	return slices.ContainsFunc(list, func(entry string) bool { return strings.EqualFold(entry, value) })
-}
-
 // review says what is there, if a value of the filter matched no dead letter. It asks for attention
 // only if that is surely a typo: a script may well ask for a reason or an entity that has none today.
 func (f *filter) review() (typo error) {

@@ -20,7 +20,7 @@ type homecoming struct {
 	Seconds float64 `json:"seconds,omitempty"`
 }
 
-func (h *homecoming) printText() error {
+func (h *homecoming) PrintText() error {
 	parked := "Parked: " + h.amount(h.Parked) + "."
 	outcome := "The backlog was not seen to empty."
 	if h.Empty {
@@ -116,13 +116,13 @@ func (w *watch) follow(ctx context.Context) {
 func (w *watch) awaitEmpty(ctx context.Context) error {
 	begun := time.Now()
 	remindAt := begun.Add(reminder)
-	for interval, failing := firstLook, false; ; interval = min(interval+interval/4, maxLook) {
+	for interval, failing := firstLook, false; ; interval = nextPoll(interval) {
 		empty, err := w.look(ctx)
 		switch kind := failure.KindOf(err); {
 		case empty:
 			w.Empty, w.Seconds = true, time.Since(begun).Round(time.Millisecond).Seconds()
 			w.log.Info("the backlog is empty, but each sender parks until its own next ping, so run pairedns status again in a minute")
-			return gather(syphonReport{DeadLettered: uint64(w.DeadLettered)}.warning(), w.leftBehind(ctx, "message", parkedIn))
+			return gather(deadLetteredWarning(uint64(w.DeadLettered)), w.leftBehind(ctx, "message", parkedIn))
 		case ctx.Err() != nil:
 			return fmt.Errorf("the entities are enabled, but the backlog may not be empty: %w", context.Cause(ctx))
 		case kind == failure.Denied, kind == failure.Missing:

@@ -80,3 +80,7 @@ func (l leftovers) warning(participle string) error {
 	}
 	return attention(fmt.Errorf("%s cannot be %s", count(len(l.Stuck), "dead letter"), participle))
 }
+
+func (b *backlog) deadLetters(queue string) deadletter.Queue {
+	return deadletter.Queue{Secondary: b.dialer(b.secondary), Name: queue, Pace: b.pace, Log: b.log}
+}

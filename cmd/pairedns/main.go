@@ -3,7 +3,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -20,22 +19,22 @@ func main() {
 	if err == nil {
 		command, err = root.ExecuteContextC(s.signals.watch(&s.out))
 	}
-	exit, ok := errors.AsType[exitError](err)
+	outcome, ok := errors.AsType[exitError](err)
 	if err != nil && !ok { // about the command line
-		exit.code, s.out.json = exitUsage, asksForJSON(os.Args[1:])
+		outcome.code, s.out.json = exitUsage, asksForJSON(os.Args[1:])
 	}
-	exit.error = err
-	if err := s.out.end(exit); err != nil && exit.error == nil {
-		exit = exitError{exitFailed, err}
+	outcome.err = err
+	if err := s.out.end(outcome); err != nil && outcome.err == nil {
+		outcome = withCode(exitFailed, err)
 	}
-	if exit.error == nil {
+	if outcome.err == nil {
 		return
 	}
-	fmt.Fprintln(os.Stderr, "pairedns:", sentence(exit))
-	if exit.code == exitUsage {
+	fmt.Fprintln(os.Stderr, "pairedns:", sentence(outcome))
+	if outcome.code == exitUsage {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", command.CommandPath())
 	}
-	os.Exit(exit.code)
+	os.Exit(outcome.code)
 }
 
 // refuseSecrets comes before parsing, whose errors quote the arguments.
@@ -87,31 +86,4 @@ Exit codes:
 	root.AddCommand(newFailover(s), newFailback(s), newSpool(s))
 	readAsTyped(root)
 	return root
-}
-
-// verb makes run the work of a command, and gives each of its errors an exit code.
-func verb(command *cobra.Command, run func(ctx context.Context, arguments []string) error) *cobra.Command {
-	if command.Args == nil {
-		command.Args = cobra.NoArgs
-	}
-	command.RunE = func(command *cobra.Command, arguments []string) error {
-		return coded(command.Context(), run(command.Context(), arguments))
-	}
-	return command
-}
-
-// action is a verb that works on the backlog.
-func action(s *settings, command *cobra.Command, run func(context.Context, *backlog) error) *cobra.Command {
-	return verb(command, func(ctx context.Context, _ []string) error {
-		b, err := s.backlog()
-		if err != nil {
-			return usage(err)
-		}
-		defer b.connect(ctx)()
-		err = run(ctx, b)
-		if b.contacted.Load() && ctx.Err() == nil {
-			b.tellOfElsewhere(ctx)
-		}
-		return err
-	})
 }

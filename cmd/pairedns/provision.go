@@ -150,7 +150,7 @@ func (b *backlog) ensureLease(ctx context.Context, report *provisionReport, seco
 	return nil
 }
 
-func (r provisionReport) printText() error {
+func (r provisionReport) PrintText() error {
 	t := newTable("QUEUE", "RESULT", "ERROR")
 	for _, queue := range append(slices.Clip(r.Queues), r.Lease) {
 		t.add(queue.Queue, queue.Result, queue.Error)

@@ -85,13 +85,13 @@ func (b *backlog) checkDestination(ctx context.Context, entity string) error {
 		b.log.Warn(unchecked, "entity", entity, "cause", b.noPrimary)
 		return nil
 	}
-	primary, err := newSide(b, nil, "primary", b.primary)
+	primary, done, err := b.management(b.primary)
 	if err != nil {
 		return err
 	}
-	defer primary.close()
-	if err = primary.attach(ctx, entity); failure.LacksRight(err) { // the management API tells anyone what is missing
-		_, _, err = entities.Status(ctx, primary.admin, entity)
+	defer done()
+	if _, err = b.trySender(ctx, b.primary, entity); failure.LacksRight(err) { // the management API tells anyone what is missing
+		_, _, err = entities.Status(ctx, primary, entity)
 	}
 	switch kind := failure.KindOf(err); {
 	case kind == failure.Missing, errors.Is(err, mgmt.ErrMissing):
@@ -109,7 +109,7 @@ type redriveReport struct {
 	leftovers
 }
 
-func (r redriveReport) printText() error {
+func (r redriveReport) PrintText() error {
 	if r.DryRun {
 		return r.printAfter("Would put back", r.Redriven)
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // A report is what a command has found or done. With --json it is marshalled, as an object.
-type report interface{ printText() error }
+type report interface{ PrintText() error }
 
 // An output is a command's standard output. With --json it holds the report until the process
 // ends, so that there is one JSON object however that comes about.
@@ -38,7 +38,7 @@ type ending struct {
 // report prints a command's report, or holds it.
 func (o *output) report(r report) error {
 	if !o.json {
-		return r.printText()
+		return r.PrintText()
 	}
 	o.meanwhile(r)
 	return nil
@@ -59,16 +59,16 @@ func (o *output) noteElsewhere(others []otherBacklog, unknown bool) {
 
 // list writes one of a listing's objects. They carry what lies elsewhere themselves, so that a
 // listing has a line for each and no more.
-func (o *output) list(letter deadLetter) error {
+func (o *output) list(object any) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.listing = true
-	return writeObject(letter, ending{Elsewhere: o.elsewhere, ElsewhereUnknown: o.unknown})
+	return writeObject(object, ending{Elsewhere: o.elsewhere, ElsewhereUnknown: o.unknown})
 }
 
 // end writes the JSON object, once. An error that only asks for attention is left to standard
 // error, as the report is whole.
-func (o *output) end(exit exitError) error {
+func (o *output) end(outcome exitError) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if !o.json || o.ended {
@@ -76,8 +76,8 @@ func (o *output) end(exit exitError) error {
 	}
 	o.ended = true
 	last := ending{Elsewhere: o.elsewhere, ElsewhereUnknown: o.unknown}
-	if exit.error != nil && exit.code != exitAttention {
-		last.Error, last.ExitCode = sentence(exit), exit.code
+	if outcome.err != nil && outcome.code != exitAttention {
+		last.Error, last.ExitCode = sentence(outcome), outcome.code
 	}
 	switch {
 	case o.held != nil:
@@ -89,7 +89,7 @@ func (o *output) end(exit exitError) error {
 }
 
 // writeObject writes the members of both as one object, on one line.
-func writeObject[T any](first T, last ending) error {
+func writeObject(first any, last ending) error {
 	object, err := json.Marshal(first)
 	if err != nil {
 		return err
@@ -116,4 +116,17 @@ func asksForJSON(arguments []string) (asked bool) {
 		asked = asked || argument == "--json"
 	}
 	return asked
+}
+
+// An otherBacklog is one that the command was not pointed at: on the secondary under another name,
+// or on the primary under any. It may be another pair's, or the one that was meant.
+type otherBacklog struct {
+	Side        string `json:"side"`
+	Namespace   string `json:"namespace"`
+	Name        string `json:"name"`
+	Queues      int    `json:"queues"`
+	Parked      int64  `json:"parked"`
+	DeadLetters int64  `json:"deadLetters"`
+	// AtLeast is set if the queues could only be peeked at, which counts one message in each.
+	AtLeast bool `json:"atLeast,omitempty"`
 }

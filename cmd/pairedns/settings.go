@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -90,53 +89,4 @@ func (s *settings) pairFlags() (flags []string) {
 		}
 	}
 	return flags
-}
-
-func within[N int | int64](flag string, value, least, most N) error {
-	if value < least || value > most {
-		return fmt.Errorf("%s is %d, and must be from %d to %d", flag, value, least, most)
-	}
-	return nil
-}
-
-func positive(flag string, value time.Duration) error {
-	if value <= 0 {
-		return fmt.Errorf("%s is %s, and must be positive", flag, value)
-	}
-	return nil
-}
-
-// checkList refuses a list flag that was given with nothing in it. An unset shell variable does
-// that, and must not pass for "all".
-func checkList(flag string, values []string) error {
-	if values != nil && len(values) == 0 {
-		return fmt.Errorf("%s is empty", flag)
-	}
-	if slices.Contains(values, "") {
-		return fmt.Errorf("%s has an empty entry", flag)
-	}
-	return nil
-}
-
-// plainEntities turns each of a flag's entities into its plain path, in place.
-func (b *backlog) plainEntities(flag string, entities []string) (err error) {
-	for i := range entities {
-		if entities[i], err = b.plainEntity(flag, entities[i]); err != nil {
-			return err
-		}
-	}
-	return checkList(flag, entities)
-}
-
-// plainEntity takes a queue or topic in any form that a sender does.
-func (b *backlog) plainEntity(flag, entity string) (string, error) {
-	host := b.primaryName + ".servicebus.windows.net"
-	if b.primary != nil {
-		host = b.primary.Host()
-	}
-	path, err := names.Entity(entity, host)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", flag, err)
-	}
-	return path, nil
 }

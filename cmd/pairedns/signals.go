@@ -36,7 +36,7 @@ func (s *signals) watch(out *output) context.Context {
 		second := awaitSecond(first, received)
 		s.awaitGrace(received)
 		signal.Stop(received)
-		_ = out.end(exitError{exitInterrupted, errors.New("ended at once by a second signal")}) // there is nobody to tell
+		_ = out.end(withCode(exitInterrupted, errors.New("ended at once by a second signal"))) // there is nobody to tell
 		if self, err := os.FindProcess(os.Getpid()); err == nil && self.Signal(second) == nil {
 			time.Sleep(time.Second) // for the signal to arrive
 		}

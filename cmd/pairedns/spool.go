@@ -120,7 +120,7 @@ func setAsideWarning(files int, dir string) error {
 	return attention(fmt.Errorf("%s set aside in %s: see those that end in .refused or .damaged", count(files, "file"), dir))
 }
 
-func (r spoolReport) printText() error {
+func (r spoolReport) PrintText() error {
 	if r.InUse {
 		notify("A process is writing to this spool, so its newest messages are not counted.")
 	}

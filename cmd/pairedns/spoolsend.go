@@ -185,7 +185,7 @@ func (s *spoolCommand) await(ctx context.Context, sender *pairedns.Sender) error
 	return context.Cause(ctx)
 }
 
-func (r forwardedReport) printText() error {
+func (r forwardedReport) PrintText() error {
 	_, err := fmt.Printf("Delivered %s; %d parked in the backlog, %d left in the spool.\n", count(r.Delivered, "message"), r.Parked, r.Left)
 	return err
 }

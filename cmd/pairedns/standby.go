@@ -6,16 +6,10 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/spf13/cobra"
-
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/standby/compare"
 )
-
-func addStandbyFlag(command *cobra.Command, standbys *[]string, purpose string) {
-	command.Flags().StringSliceVar(standbys, "standby", nil, purpose+" (`names`, repeated or with commas)")
-}
 
 type copiedStandby struct {
 	Standby     string       `json:"standby"`

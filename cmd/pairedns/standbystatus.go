@@ -23,32 +23,11 @@ type standbyStatus struct {
 	Oldest      time.Time `json:"oldest,omitzero"`
 }
 
-// The states that only a standby has.
+// The states of a standby that was not named.
 const (
-	stateNoSubscriptions = "no-subscriptions" // a topic that accepts messages and drops them
-	stateFound           = "found"            // it was not named, holds messages, and has its entity on the primary
-	stateUnconfirmed     = "unconfirmed"      // likewise, but the primary could not be asked
+	stateFound       = "found"       // it holds messages, and has its entity on the primary
+	stateUnconfirmed = "unconfirmed" // likewise, but the primary could not be asked
 )
-
-func (b *backlog) standbyStatus(ctx context.Context, secondary *mgmt.Client, standbys []string) (all []standbyStatus, err error) {
-	for _, name := range standbys {
-		depths, err := entities.Waiting(ctx, secondary, name)
-		if err != nil {
-			return nil, err
-		}
-		if len(depths) == 0 {
-			all = append(all, standbyStatus{Standby: name, Path: name, State: stateNoSubscriptions})
-		}
-		for _, depth := range depths {
-			state := stateOK
-			if depth.Missing {
-				state = stateMissing
-			}
-			all = append(all, b.statusOfStandby(ctx, name, depth, state))
-		}
-	}
-	return all, context.Cause(ctx)
-}
 
 func (b *backlog) statusOfStandby(ctx context.Context, name string, depth mgmt.Depth, state string) standbyStatus {
 	status := standbyStatus{Standby: name, Path: depth.Queue, State: state, Waiting: depth.Parked, DeadLetters: depth.DeadLetters}
@@ -56,27 +35,6 @@ func (b *backlog) statusOfStandby(ctx context.Context, name string, depth mgmt.D
 		status.Oldest, _ = b.oldest(ctx, depth.Queue) // not every entity can be peeked, and the counts stand
 	}
 	return status
-}
-
-func printStandbys(standbys []standbyStatus) error {
-	t := newTable("STANDBY", "STATE", "WAITING", "DEAD LETTERS", "OLDEST").apart()
-	for _, s := range standbys {
-		t.add(s.Path, s.State, fmt.Sprint(s.Waiting), fmt.Sprint(s.DeadLetters), age(s.Oldest))
-	}
-	return t.flush()
-}
-
-func standbysWarning(standbys []standbyStatus) error {
-	var warnings []error
-	for _, s := range standbys {
-		switch s.State {
-		case stateMissing:
-			warnings = append(warnings, attention(fmt.Errorf("the standby %s is missing: run pairedns provision --standby %[1]s", s.Standby)))
-		case stateNoSubscriptions:
-			warnings = append(warnings, attention(fmt.Errorf("the standby %s has no subscriptions, so it drops what it is sent", s.Standby)))
-		}
-	}
-	return gather(warnings...)
 }
 
 // findStandbys returns the secondary's queues and subscriptions that hold messages and may be

@@ -10,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
-	"github.com/pairedns/pairedns/internal/format/alias"
 )
 
 // maxPeekLimit is far from overflowing a count of bytes.
@@ -62,11 +61,12 @@ type queueStatus struct {
 	Oldest      time.Time `json:"oldest,omitzero"`
 }
 
-// The states of a queue.
+// The states of a backlog queue, or of a standby that was named.
 const (
-	stateOK       = "ok"
-	stateMissing  = "missing"
-	stateStranded = "stranded"
+	stateOK              = "ok"
+	stateMissing         = "missing"
+	stateStranded        = "stranded"
+	stateNoSubscriptions = "no-subscriptions" // a topic that accepts messages and drops them
 )
 
 func (s *statusCommand) run(ctx context.Context, b *backlog) error {
@@ -131,34 +131,7 @@ func (b *backlog) status(ctx context.Context, depths []mgmt.Depth) (report statu
 	return report, nil
 }
 
-// oldest returns when the first message that is due was enqueued, or zero if there is none. It passes
-// over scheduled messages, whose time is still to come, but over no more than --by-entity would read.
-func (b *backlog) oldest(ctx context.Context, path string) (time.Time, error) {
-	r := b.open(ctx, b.secondary, path)
-	defer r.Close()
-	// The first message usually settles it, and a peek downloads every body, so the pages start small.
-	for from, size, passed := int64(0), 1, 0; passed < defaultPeekLimit; size = min(2*size, b.pace.Batch()) {
-		page, err := r.PeekInsisting(from, size)
-		if len(page) == 0 {
-			return time.Time{}, err
-		}
-		for _, encoded := range page {
-			label := alias.ReadLabel(encoded)
-			if !label.Scheduled {
-				return label.Enqueued.UTC(), nil
-			}
-			from = max(from, label.Sequence+1)
-		}
-		passed += len(page)
-		b.pace.Spend(len(page))
-		if err := b.pace.Wait(ctx); err != nil {
-			return time.Time{}, err
-		}
-	}
-	return time.Time{}, nil
-}
-
-func (r statusReport) printText() error {
+func (r statusReport) PrintText() error {
 	t := newTable("QUEUE", "STATE", "PARKED", "DEAD LETTERS", "OLDEST")
 	for _, queue := range r.Queues {
 		t.add(queue.Queue, queue.State, fmt.Sprint(queue.Parked), fmt.Sprint(queue.DeadLetters), age(queue.Oldest))

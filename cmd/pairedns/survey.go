@@ -5,8 +5,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -117,21 +115,4 @@ func (b *backlog) leftBehind(ctx context.Context, noun string, measure func(mgmt
 		return nil
 	}
 	return attention(s.strands(noun, measure))
-}
-
-// splitBacklogName returns the primary's name in lower case, and the number of a backlog queue.
-// For any other queue, such as the lease, the name is empty.
-func splitBacklogName(queue string) (primary string, index int) {
-	primary, number, _ := strings.Cut(names.Key(queue), names.BacklogPrefix(""))
-	index, err := strconv.Atoi(number)
-	if err != nil || index < 0 || strconv.Itoa(index) != number {
-		return "", 0
-	}
-	return primary, index
-}
-
-// countFor is the least number of backlog queues that includes this one.
-func countFor(queue string) int {
-	_, index := splitBacklogName(queue)
-	return index + 1
 }

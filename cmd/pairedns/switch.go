@@ -176,7 +176,7 @@ func (w *switchboard) disable(ctx context.Context, acceptable func() error) erro
 		}
 		if err := cmp.Or(err, acceptable(), context.Cause(ctx)); err != nil {
 			if undoing := w.enable(ctx, wasActive); undoing != nil {
-				return exitError{exitFailed, joinInLine(err, undoing)}
+				return withCode(exitFailed, joinInLine(err, undoing))
 			}
 			return fmt.Errorf("every entity is as it was: %w", err)
 		}
@@ -198,7 +198,7 @@ func (w *switchboard) enable(ctx context.Context, pick func(*switched) bool) err
 	if left := w.paths(func(e *switched) bool { return pick(e) && e.Status != active && !e.overtaken }); left != nil {
 		err = fmt.Errorf("%s may still refuse sends: %w. %s", strings.Join(left, ", "), err, w.howToUndo(left))
 	}
-	return exitError{exitFailed, err}
+	return withCode(exitFailed, err)
 }
 
 func (w *switchboard) howToUndo(entities []string) string {
@@ -220,7 +220,7 @@ type switchReport struct {
 	*homecoming
 }
 
-func (r switchReport) printText() error {
+func (r switchReport) PrintText() error {
 	t := newTable("ENTITY", "WAS", "STATUS")
 	for _, e := range r.Entities {
 		t.add(e.Entity, string(e.Was), string(e.Status))
@@ -228,5 +228,5 @@ func (r switchReport) printText() error {
 	if err := t.flush(); err != nil || r.homecoming == nil {
 		return err
 	}
-	return r.homecoming.printText()
+	return r.homecoming.PrintText()
 }

@@ -78,7 +78,7 @@ func (s *syphonCommand) run(ctx context.Context, b *backlog) error {
 	}
 	stranded := b.leftBehind(ctx, "message", parkedIn)
 	_, err = b.tellOfStandbys(ctx, nil)
-	return gather(report.warning(), stranded, err)
+	return gather(deadLetteredWarning(report.DeadLettered), stranded, err)
 }
 
 // locate looks for the backlog before pairing, which would create one under any name and on
@@ -150,21 +150,14 @@ func (s *syphonCommand) finish(sender *pairedns.Sender, cause error) (syphonRepo
 	ctx, cancel := context.WithTimeout(context.Background(), 2*s.timeout+5*time.Second)
 	defer cancel()
 	if err := sender.Close(ctx); err != nil {
-		cause = exitError{exitFailed, errors.Join(cause, fmt.Errorf("stopping, which leaves some messages locked for now: %w", err))}
+		cause = withCode(exitFailed, errors.Join(cause, fmt.Errorf("stopping, which leaves some messages locked for now: %w", err)))
 	}
 	status := sender.Status().Syphon
 	report := syphonReport{Delivered: status.Delivered, DeadLettered: status.DeadLettered}
 	return report, cmp.Or(cause, s.out.report(report))
 }
 
-func (r syphonReport) warning() error {
-	if r.DeadLettered == 0 {
-		return nil
-	}
-	return attention(fmt.Errorf("%s dead-lettered: see pairedns dead-letters", count(r.DeadLettered, "message")))
-}
-
-func (r syphonReport) printText() error {
+func (r syphonReport) PrintText() error {
 	_, err := fmt.Printf("Delivered %s; %d dead-lettered.\n", count(r.Delivered, "message"), r.DeadLettered)
 	return err
 }
