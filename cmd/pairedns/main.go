@@ -10,31 +10,42 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/cli"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/exit"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/output"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/check"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/deadletters"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/failover"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/provision"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/spool"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/status"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/syphon"
 )
 
 func main() {
-	s := &settings{}
+	s := &cli.Settings{}
 	root := newRoot(s)
 	command, err := root, refuseSecrets(os.Args[1:])
 	if err == nil {
-		command, err = root.ExecuteContextC(s.signals.watch(&s.out))
+		command, err = root.ExecuteContextC(s.Signals.Watch(&s.Out))
 	}
-	outcome, ok := errors.AsType[exitError](err)
+	outcome, ok := errors.AsType[exit.Error](err)
 	if err != nil && !ok { // about the command line
-		outcome.code, s.out.json = exitUsage, asksForJSON(os.Args[1:])
+		outcome.Code, s.Out.JSON = exit.CodeUsage, output.AsksForJSON(os.Args[1:])
 	}
-	outcome.err = err
-	if err := s.out.end(outcome); err != nil && outcome.err == nil {
-		outcome = withCode(exitFailed, err)
+	outcome.Err = err
+	if err := s.Out.End(outcome); err != nil && outcome.Err == nil {
+		outcome = exit.WithCode(exit.CodeFailed, err)
 	}
-	if outcome.err == nil {
+	if outcome.Err == nil {
 		return
 	}
-	fmt.Fprintln(os.Stderr, "pairedns:", sentence(outcome))
-	if outcome.code == exitUsage {
+	fmt.Fprintln(os.Stderr, "pairedns:", exit.OneLine(outcome))
+	if outcome.Code == exit.CodeUsage {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", command.CommandPath())
 	}
-	os.Exit(outcome.code)
+	os.Exit(outcome.Code)
 }
 
 // refuseSecrets comes before parsing, whose errors quote the arguments.
@@ -44,12 +55,12 @@ func refuseSecrets(arguments []string) error {
 		return strings.Contains(argument, "sharedaccesskey=") || strings.Contains(argument, "sharedaccesssignature")
 	}) {
 		return fmt.Errorf("an argument holds a connection string, which other users of this machine can see; set %s or %s instead",
-			primaryVariable, secondaryVariable)
+			cli.PrimaryVariable, cli.SecondaryVariable)
 	}
 	return nil
 }
 
-func newRoot(s *settings) *cobra.Command {
+func newRoot(s *cli.Settings) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "pairedns",
 		Short: "Look after the backlog of a pair of Service Bus namespaces",
@@ -58,8 +69,8 @@ func newRoot(s *settings) *cobra.Command {
 Name each namespace with its flag, to sign in with DefaultAzureCredential, or
 put its connection string in the environment:
 
-  --primary     ` + primaryVariable + `
-  --secondary   ` + secondaryVariable + `
+  --primary     ` + cli.PrimaryVariable + `
+  --secondary   ` + cli.SecondaryVariable + `
 
 Only syphon, check, failover, failback, provision --standby and spool --send
 need the primary. For the rest --primary-name is enough, but with the primary
@@ -81,9 +92,9 @@ Exit codes:
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	s.addFlags(root)
-	root.AddCommand(newProvision(s), newCheck(s), newSyphon(s), newStatus(s), newDeadLetters(s), newRedrive(s), newDiscard(s))
-	root.AddCommand(newFailover(s), newFailback(s), newSpool(s))
-	readAsTyped(root)
+	s.AddFlags(root)
+	root.AddCommand(provision.Command(s), check.Command(s), syphon.Command(s), status.Command(s), deadletters.ListCommand(s), deadletters.RedriveCommand(s), deadletters.DiscardCommand(s))
+	root.AddCommand(failover.Command(s), failover.FailbackCommand(s), spool.Command(s))
+	cli.ReadAsTyped(root)
 	return root
 }
