@@ -23,6 +23,20 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/verbs/syphon"
 )
 
+// verbs are all that the command does. Each is in a package under internal/verbs.
+var verbs = []func(*cli.Settings) *cobra.Command{
+	provision.Command,
+	check.Command,
+	status.Command,
+	syphon.Command,
+	deadletters.ListCommand,
+	deadletters.RedriveCommand,
+	deadletters.DiscardCommand,
+	failover.Command,
+	failover.FailbackCommand,
+	spool.Command,
+}
+
 func main() {
 	s := &cli.Settings{}
 	root := newRoot(s)
@@ -93,8 +107,9 @@ Exit codes:
 		SilenceUsage:  true,
 	}
 	s.AddFlags(root)
-	root.AddCommand(provision.Command(s), check.Command(s), syphon.Command(s), status.Command(s), deadletters.ListCommand(s), deadletters.RedriveCommand(s), deadletters.DiscardCommand(s))
-	root.AddCommand(failover.Command(s), failover.FailbackCommand(s), spool.Command(s))
+	for _, verb := range verbs {
+		root.AddCommand(verb(s))
+	}
 	cli.ReadAsTyped(root)
 	return root
 }

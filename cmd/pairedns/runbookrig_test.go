@@ -51,7 +51,7 @@ func (w *world) runbook(page, heading string) *runbook {
 }
 
 // begin starts a command of the runbook.
-func (b *runbook) begin(command string, more ...string) *process {
+func (b *runbook) begin(command string) *process {
 	b.Helper()
 	require.Contains(b, b.ran, command, "the runbook does not say so")
 	b.ran[command] = true
@@ -59,13 +59,13 @@ func (b *runbook) begin(command string, more ...string) *process {
 	for i := range words {
 		words[i] = strings.NewReplacer(b.fillIn...).Replace(words[i])
 	}
-	return b.start(words[1], append(words[2:], more...)...)
+	return b.start(words[1], words[2:]...)
 }
 
 // step runs a command of the runbook, and returns all that it printed.
-func (b *runbook) step(code int, command string, more ...string) string {
+func (b *runbook) step(code int, command string) string {
 	b.Helper()
-	p := b.begin(command, more...).exits(code)
+	p := b.begin(command).exits(code)
 	return p.stdout.String() + p.stderr.String()
 }
 

@@ -140,7 +140,6 @@ func (p *Provisioner) inspect(ctx context.Context, queue string) Result {
 
 // Ensure is Look that creates the queue if it is missing.
 func (p *Provisioner) Ensure(ctx context.Context, queue string) Result {
-	const tries = 5
 	for try := 1; ; try++ {
 		if result := p.Look(ctx, queue); !errors.Is(result.Err, mgmt.ErrMissing) {
 			return result
@@ -152,7 +151,7 @@ func (p *Provisioner) Ensure(ctx context.Context, queue string) Result {
 			return result
 		}
 		// A conflict is another process at work on this queue, or on one beside it.
-		if mgmt.HTTPStatus(err) != http.StatusConflict || try == tries {
+		if mgmt.HTTPStatus(err) != http.StatusConflict || try == mgmt.ConflictTries {
 			return Result{Queue: queue, Err: fmt.Errorf("%w, and was not created: %w", mgmt.ErrMissing, err)}
 		}
 		failure.Wait(ctx, time.Duration(try-1)*time.Second/2)
@@ -164,8 +163,8 @@ type recreation struct {
 	result Result
 }
 
-// Recreate makes sure of a queue that was not found, which many callers learn at once. They take
-// turns, and share a result that is less than a second old. Only one is told that it was Created.
+// Recreate makes sure of a queue that was not found, which many callers learn at once. They go one at
+// a time, and share a result that is less than a second old. Only one is told that it was Created.
 func (p *Provisioner) Recreate(ctx context.Context, queue string) Result {
 	if err := p.recreateMu.Acquire(ctx, 1); err != nil {
 		return Result{Queue: queue, Err: err}

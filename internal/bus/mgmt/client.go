@@ -28,6 +28,9 @@ const (
 	// of half of them, which covers what a process usually reads at its start, calls keep to a quarter.
 	callBurst = 50
 	callGap   = 40 * time.Millisecond
+	// ConflictTries is how often a change is tried while another operation is in progress. The pauses
+	// grow by half a second, so together they allow that operation a few seconds.
+	ConflictTries = 5
 	// pageSize is the most that a listing gives. Asking for it saves the call for an empty last page.
 	pageSize = 100
 	// callTimeout bounds one call, and leaves room for the SDK's three retries.
@@ -86,7 +89,7 @@ func (c *Client) Answers() int { return int(c.answers.Load()) }
 type inBackground struct{}
 
 // InBackground marks the calls under the context as ones that nobody waits for. Each waits until the
-// namespace has room for it, and one that fails is left to its caller's next round.
+// namespace has room for it, and one that fails is left to its caller's next refresh.
 func InBackground(ctx context.Context) context.Context {
 	return context.WithValue(WithoutRetries(ctx), inBackground{}, true)
 }
@@ -171,7 +174,6 @@ func (c *Client) account(err error, paid bool) {
 // made it. The service answers 409 both when the change has been made and when some other operation
 // is in progress, so after a conflict only done can tell which.
 func (c *Client) Change(ctx context.Context, apply func(context.Context) error, done func(context.Context) (bool, error)) (applied bool, err error) {
-	const tries = 5
 	for try := 1; ; try++ {
 		_, err := Ask(ctx, c, func(ctx context.Context) (struct{}, error) { return struct{}{}, apply(ctx) })
 		if HTTPStatus(err) != http.StatusConflict {
@@ -180,7 +182,7 @@ func (c *Client) Change(ctx context.Context, apply func(context.Context) error, 
 		if found, err := Ask(ctx, c, done); found || err != nil {
 			return false, err
 		}
-		if try == tries || !failure.Wait(ctx, time.Duration(try)*time.Second/2) {
+		if try == ConflictTries || !failure.Wait(ctx, time.Duration(try)*time.Second/2) {
 			return false, fmt.Errorf("another operation on it is still in progress: %w", err)
 		}
 	}
@@ -224,7 +226,11 @@ func HTTPStatus(err error) int {
 // Passing reports whether a call that ended in err may well work later with nothing changed.
 func Passing(err error) bool {
 	judged, ok := errors.AsType[*failure.Error](err)
-	return ok && (judged.Kind == failure.Throttled || judged.Kind.Outage() && HTTPStatus(err) != http.StatusForbidden)
+	if !ok {
+		return false
+	}
+	outage := judged.Kind.Outage() && HTTPStatus(err) != http.StatusForbidden
+	return outage || judged.Kind == failure.Throttled
 }
 
 // ValueOf reads a setting that the service may have left out.

@@ -12,7 +12,7 @@ import (
 const HurryRest = time.Second
 
 // A Hurry lets the sends that wait for some settings read them now, instead of waiting for the
-// background's next round. They take turns, so one reading serves them all.
+// background's next refresh. They go one at a time, so one reading serves them all.
 type Hurry struct {
 	mu       *semaphore.Weighted // guards the rest
 	failedAt time.Time

@@ -67,7 +67,7 @@ type Comparisons struct {
 type readings struct {
 	side string
 	of   []reading
-	// first is where the next round begins: after the entity whose trouble ended the last, so that
+	// first is where the next pass begins: after the entity whose trouble ended the last, so that
 	// one which can never be read does not keep those behind it from being compared.
 	first int
 }
@@ -127,13 +127,13 @@ func (c *Comparisons) Failures() (errs []error) {
 
 // Update reads every standby and its original, for a caller that waits. primary may be nil.
 func (c *Comparisons) Update(ctx context.Context, primary, secondary *mgmt.Client) {
-	c.round(ctx, primary, secondary, func(int, reading) context.Context { return ctx })
+	c.readBoth(ctx, primary, secondary, func(int, reading) context.Context { return ctx })
 }
 
 // Refresh is Update for the background, of every entity or only of those whose latest try failed.
 // An entity's first reading does not wait for the namespace's capacity, unless it has been throttled.
 func (c *Comparisons) Refresh(ctx context.Context, primary, secondary *mgmt.Client, onlyFailed bool) {
-	c.round(ctx, primary, secondary, func(_ int, last reading) context.Context {
+	c.readBoth(ctx, primary, secondary, func(_ int, last reading) context.Context {
 		switch {
 		case onlyFailed && !last.failed():
 			return nil
@@ -146,7 +146,7 @@ func (c *Comparisons) Refresh(ctx context.Context, primary, secondary *mgmt.Clie
 
 // ReadAwaited reads the sides that one standby's comparison awaits. primary may be nil.
 func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *mgmt.Client, standby int) {
-	c.round(ctx, primary, secondary, func(i int, last reading) context.Context {
+	c.readBoth(ctx, primary, secondary, func(i int, last reading) context.Context {
 		if i != standby || last.known {
 			return nil
 		}
@@ -157,8 +157,8 @@ func (c *Comparisons) ReadAwaited(ctx context.Context, primary, secondary *mgmt.
 // A plan returns the context in which to read an entity, or nil to leave it out.
 type plan func(i int, last reading) context.Context
 
-// round reads both namespaces. Neither waits for the other, and what one has told counts at once.
-func (c *Comparisons) round(ctx context.Context, primary, secondary *mgmt.Client, plan plan) {
+// readBoth reads both namespaces. Neither waits for the other, and what one has told counts at once.
+func (c *Comparisons) readBoth(ctx context.Context, primary, secondary *mgmt.Client, plan plan) {
 	var sides sync.WaitGroup
 	if primary != nil {
 		sides.Go(func() { c.read(ctx, primary, &c.originals, plan) })
@@ -200,8 +200,9 @@ func (c *Comparisons) read(ctx context.Context, client *mgmt.Client, readings *r
 // record takes a try's result into the comparison. It is called under the lock.
 func (c *Comparisons) record(readings *readings, i int, try reading) {
 	last := readings.of[i]
-	overtaken, firstNews := try.begun.Before(last.begun), !last.known && last.failed() && !try.failed()
-	if overtaken && !firstNews {
+	stale := try.begun.Before(last.begun)
+	firstAnswer := !last.known && last.failed() && !try.failed()
+	if stale && !firstAnswer {
 		return
 	}
 	switch {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
@@ -15,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/endpoint"
 )
 
+// The environment variables that hold connection strings.
 const (
 	PrimaryVariable   = "PAIREDNS_PRIMARY_CONNECTION_STRING"
 	SecondaryVariable = "PAIREDNS_SECONDARY_CONNECTION_STRING"
@@ -29,6 +31,7 @@ type Namespace struct {
 // secret is the connection string in the environment, if there is one.
 func (n Namespace) secret() string { return strings.TrimSpace(os.Getenv(n.variable)) }
 
+// Given reports whether the flag or the variable is set.
 func (n Namespace) Given() bool { return n.host != "" || n.secret() != "" }
 
 func (n Namespace) endpoint() (*endpoint.Endpoint, error) {
@@ -74,3 +77,7 @@ func (lazyCredential) GetToken(ctx context.Context, options policy.TokenRequestO
 	}
 	return credential.GetToken(ctx, options)
 }
+
+// CloseMargin is what closing a pair is given beyond the requests in flight: ample to detach its links
+// and close its connections.
+const CloseMargin = 5 * time.Second

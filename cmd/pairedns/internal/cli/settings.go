@@ -29,6 +29,7 @@ type Settings struct {
 	Signals            signals.Handler
 }
 
+// AddFlags adds the flags that every verb inherits.
 func (s *Settings) AddFlags(root *cobra.Command) {
 	s.Primary = Namespace{Role: "primary", variable: PrimaryVariable}
 	s.Secondary = Namespace{Role: "secondary", variable: SecondaryVariable}

@@ -1,3 +1,4 @@
+// Package cli reads the command line and the environment, and turns a verb's work into a cobra command.
 package cli
 
 import (

@@ -16,10 +16,10 @@ type intake struct {
 	cancel  context.CancelFunc
 }
 
-// startIntake is for a link that never has more credit than window.
-func startIntake(life context.Context, link *reader.Link, locks *locks, window int) *intake {
+// startIntake is for a link that never has more credit than maxCredit.
+func startIntake(life context.Context, link *reader.Link, locks *locks, maxCredit int) *intake {
 	ctx, cancel := context.WithCancel(life)
-	in := &intake{link: link, arrived: make(chan letter, window), cancel: cancel}
+	in := &intake{link: link, arrived: make(chan letter, maxCredit), cancel: cancel}
 	go func() {
 		defer close(in.arrived)
 		for in.err == nil {

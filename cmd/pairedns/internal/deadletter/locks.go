@@ -100,7 +100,7 @@ func (l *locks) settle(sequences []int64, outcome reader.Outcome) map[int64]erro
 	}
 	l.mu.Unlock()
 
-	notice := time.AfterFunc(quiet, func() { l.log.Info("waiting for the secondary to settle dead letters; it may be throttling") })
+	notice := time.AfterFunc(noticeAfter, func() { l.log.Info("waiting for the secondary to settle dead letters; it may be throttling") })
 	defer notice.Stop()
 	errs := l.reader.SettleEach(settling, outcome)
 

@@ -16,10 +16,11 @@ import (
 )
 
 const (
-	// maxBytes bounds the content that is received at a time.
+	// maxBytes bounds the content that is received at a time. It is a full batch of messages of the
+	// Standard tier's size at the default rate, with room to spare, and small beside a container's memory.
 	maxBytes = 32 << 20
-	// quiet is how long a run waits before it says so.
-	quiet = 2 * time.Second
+	// noticeAfter is how long a run waits before it says so: about when a person starts to wonder.
+	noticeAfter = 2 * time.Second
 )
 
 var (
@@ -27,15 +28,16 @@ var (
 	errCopied = errors.New("it was put back, but its lock ran out before it could be removed; another redrive would repeat it")
 )
 
-// A run carries out one plan.
+// A run carries out one plan. A dead letter is completed only once it is in toRemove, and gets
+// there only when its copy has been accepted, or the job is to discard it.
 type run struct {
 	*Plan
 	life    context.Context // outlasts an interruption
 	reader  *reader.Reader
 	locks   *locks
 	backlog *links.Pool
-	// due are those that lack only their removal.
-	due map[int64]struct{}
+	// toRemove are those that lack only their removal.
+	toRemove map[int64]struct{}
 }
 
 // Run carries out the plan, once. Unless the job is to discard, it removes each dead letter only
@@ -61,7 +63,7 @@ func (p *Plan) Run(ctx context.Context) (Result, error) {
 
 	d := &run{
 		Plan: p, life: life, reader: r, locks: newLocks(r, p.Log),
-		backlog: links.NewPool(life, p.Secondary.Endpoint(), p.Secondary.Timeout(), 1), due: map[int64]struct{}{},
+		backlog: links.NewPool(life, p.Secondary.Endpoint(), p.Secondary.Timeout(), 1), toRemove: map[int64]struct{}{},
 	}
 	var background sync.WaitGroup
 	background.Go(d.backlog.Wait)
@@ -109,8 +111,8 @@ func (d *run) receive(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	window := min(max(maxBytes/d.largest, 1), d.Pace.Batch())
-	in := startIntake(d.life, link, d.locks, window)
+	maxCredit := min(max(maxBytes/d.largest, 1), d.Pace.Batch())
+	in := startIntake(d.life, link, d.locks, maxCredit)
 	defer func() { err = cmp.Or(err, in.stop()) }()
 
 	timeout := d.Secondary.Timeout()
@@ -120,13 +122,13 @@ func (d *run) receive(ctx context.Context) (err error) {
 			if err := d.Pace.Wait(ctx); err != nil {
 				return err
 			}
-			if err := link.Grant(window); err != nil {
+			if err := link.Grant(maxCredit); err != nil {
 				return err
 			}
-			credit = window
+			credit = maxCredit
 		}
 		begun := time.Now()
-		notice := time.AfterFunc(quiet, func() { d.Log.Info("waiting for dead letters that another receiver has locked", "queue", d.Name) })
+		notice := time.AfterFunc(noticeAfter, func() { d.Log.Info("waiting for dead letters that another receiver has locked", "queue", d.Name) })
 		letters, err := in.next(ctx, timeout-waited)
 		notice.Stop()
 		if err != nil {
@@ -148,23 +150,23 @@ func (d *run) receive(ctx context.Context) (err error) {
 }
 
 // accountForRest reports the wanted ones that are still there. Of the others, those that were
-// due have been removed after all, and the rest taken by someone else.
+// in toRemove have been removed after all, and the rest taken by someone else.
 func (d *run) accountForRest(ctx context.Context) error {
 	if len(d.wanted) == 0 {
 		return nil
 	}
 	err := browse.Each(ctx, d.reader, d.Pace, browse.All, func(label alias.Label, _ []byte) error {
-		if _, due := d.due[label.Sequence]; due && !d.job.Discard {
+		if _, onlyRemove := d.toRemove[label.Sequence]; onlyRemove && !d.job.Discard {
 			d.giveUp(label, errCopied)
 		} else if d.wants(label.Sequence) {
 			d.giveUp(label, errLocked)
 		}
-		delete(d.due, label.Sequence)
+		delete(d.toRemove, label.Sequence)
 		return nil
 	})
 	if err != nil {
 		return fmt.Errorf("looking for %d that did not come: %w", len(d.wanted), err)
 	}
-	d.result.Removed += len(d.due)
+	d.result.Removed += len(d.toRemove)
 	return nil
 }

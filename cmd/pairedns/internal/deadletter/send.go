@@ -26,7 +26,7 @@ func (d *run) dispose(ctx context.Context, letters []letter) error {
 			continue
 		}
 		taken[l.Sequence] = true
-		if _, due := d.due[l.Sequence]; due || d.job.Discard {
+		if _, onlyRemove := d.toRemove[l.Sequence]; onlyRemove || d.job.Discard {
 			ready = append(ready, l)
 		} else if m, err := d.job.copyOf(l.encoded); err != nil {
 			d.giveUp(l.Label, err)
@@ -79,24 +79,25 @@ func (d *run) send(ctx context.Context, messages []*message.Message) (int, error
 	return 0, ctx.Err()
 }
 
-// remove completes letters that are due. One whose lock has run out stays so, and comes again.
+// remove completes letters that lack nothing else. One whose lock has run out stays in toRemove,
+// and comes again.
 func (d *run) remove(letters []letter) error {
 	sequences := make([]int64, len(letters))
 	for i, l := range letters {
-		sequences[i], d.due[l.Sequence] = l.Sequence, struct{}{}
+		sequences[i], d.toRemove[l.Sequence] = l.Sequence, struct{}{}
 	}
 	var failed error
 	for sequence, err := range d.locks.settle(sequences, reader.Complete) {
 		if err == nil {
 			d.result.Removed++
 			delete(d.wanted, sequence)
-			delete(d.due, sequence)
+			delete(d.toRemove, sequence)
 		} else if failure.KindOf(err) != failure.LockLost {
 			failed = err
 		}
 	}
 	if failed != nil {
-		return fmt.Errorf("removing %d dead letters, which another run will find again: %w", len(d.due), failed)
+		return fmt.Errorf("removing %d dead letters, which another run will find again: %w", len(d.toRemove), failed)
 	}
 	return nil
 }

@@ -1,3 +1,4 @@
+// Package exit gives errors their exit codes.
 package exit
 
 import (

@@ -1,3 +1,5 @@
+// Package output writes what the command has to say: a report as tables or JSON on standard output,
+// and remarks and questions on standard error.
 package output
 
 import (
@@ -15,7 +17,7 @@ import (
 // A Report is what a command has found or done. With --json it is marshalled, as an object.
 type Report interface{ PrintText() error }
 
-// An Stdout is a command's standard output. With --json it holds the report until the process
+// Stdout is a command's standard output. With --json it holds the report until the process
 // ends, so that there is one JSON object however that comes about.
 type Stdout struct {
 	JSON bool
@@ -24,11 +26,11 @@ type Stdout struct {
 	held          Report
 	listing       bool // objects are written a line at a time, so there need be none at the end
 	others        []OtherBacklog
-	othersUnknown bool // the look for other backlogs failed
+	othersUnknown bool // the search for other backlogs failed
 	ended         bool
 }
 
-// An trailer is what the last JSON object has beside the report.
+// A trailer is what the last JSON object has beside the report.
 type trailer struct {
 	Elsewhere        []OtherBacklog `json:"elsewhere,omitempty"`
 	ElsewhereUnknown bool           `json:"elsewhereUnknown,omitempty"`
@@ -52,13 +54,14 @@ func (o *Stdout) SetFallback(r Report) {
 	o.held = r
 }
 
+// NoteOtherBacklogs sets what the JSON says of other backlogs. unknown means that the search failed.
 func (o *Stdout) NoteOtherBacklogs(others []OtherBacklog, unknown bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.others, o.othersUnknown = others, unknown
 }
 
-// List writes one of a listing's objects. They carry what lies elsewhere themselves, so that a
+// List writes one of a listing's objects. They name other backlogs themselves, so that a
 // listing has a line for each and no more.
 func (o *Stdout) List(object any) error {
 	o.mu.Lock()
@@ -80,10 +83,11 @@ func (o *Stdout) End(outcome exit.Error) error {
 	if outcome.Err != nil && outcome.Code != exit.CodeAttention {
 		last.Error, last.ExitCode = exit.OneLine(outcome), outcome.Code
 	}
+	othersUntold := len(last.Elsewhere) > 0 && !o.listing
 	switch {
 	case o.held != nil:
 		return writeObject(o.held, last)
-	case last.Error != "" || len(last.Elsewhere) > 0 && !o.listing:
+	case last.Error != "" || othersUntold:
 		return writeObject(struct{}{}, last)
 	}
 	return nil

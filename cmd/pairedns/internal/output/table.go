@@ -22,7 +22,8 @@ func NewLogger(w io.Writer) *slog.Logger { return slog.New(slog.NewTextHandler(w
 const (
 	// maxCell keeps one long value from pushing every row out of sight. It fits an entity's name.
 	maxCell = 260
-	// tablePage is how many rows are aligned together, and so held in memory.
+	// tablePage is how many rows are aligned together, and so held in memory: more than anyone reads
+	// at once, and a few megabytes at most.
 	tablePage = 1000
 )
 
@@ -35,6 +36,7 @@ type Table struct {
 	gap     bool
 }
 
+// NewTable returns a table on standard output.
 func NewTable(header ...string) *Table {
 	out := bufio.NewWriter(os.Stdout)
 	return &Table{header: header, out: out, columns: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
@@ -65,6 +67,7 @@ func (t *Table) Add(cells ...string) {
 	fmt.Fprintln(t.columns, strings.Join(shown, "\t"))
 }
 
+// Flush writes the rows that are still held.
 func (t *Table) Flush() error {
 	if err := t.columns.Flush(); err != nil {
 		return err
@@ -72,6 +75,7 @@ func (t *Table) Flush() error {
 	return t.out.Flush()
 }
 
+// Shorten cuts a value to what fits in a cell.
 func Shorten(value string) string {
 	if characters := []rune(value); len(characters) > maxCell {
 		return string(characters[:maxCell]) + "..."
@@ -97,7 +101,7 @@ func Count[N int | int64 | uint64](n N, noun string) string {
 
 // FirstFew names the first few of a list.
 func FirstFew(list []string) string {
-	const most = 2
+	const most = 2 // enough to show what they are, on one line
 	if len(list) > most+1 {
 		return fmt.Sprintf("%s and %d more", strings.Join(list[:most], ", "), len(list)-most)
 	}

@@ -1,3 +1,5 @@
+// Package pair is the two namespaces as every verb sees them: the connections to them, what the
+// backlog holds, and the signs that another backlog was meant.
 package pair
 
 import (
@@ -16,11 +18,15 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// A Backlog is one primary's queues on the secondary.
+// throttleRetries lets a peek outlast a short spell of throttling, and soon tells a person of a long one.
+const throttleRetries = 2
+
+// A Backlog is one primary's queues on the secondary. Exactly one of Primary and NoPrimary is nil,
+// and Queues is never empty. [Backlog.Connect] comes before any use of AMQP.
 type Backlog struct {
 	Secondary    *endpoint.Endpoint
 	Primary      *endpoint.Endpoint // nil if only its name is known
-	NoPrimary    error              // why primary is nil
+	NoPrimary    error              // why Primary is nil
 	PrimaryGiven bool
 	PrimaryName  string
 	Queues       []string
@@ -32,8 +38,8 @@ type Backlog struct {
 	primaryDialer, secondaryDialer *conn.Dialer
 
 	Contacted      atomic.Bool  // the command has turned to a namespace, so it did not fail on this machine
-	listing        []mgmt.Depth // the secondary's queues, if the latest survey listed them
-	others         *OthersFound // nil until they have been looked at
+	listing        []mgmt.Depth // the secondary's queues, if the latest measurement listed them
+	others         *OthersFound // nil until they have been searched for
 	warnedOfOthers bool
 }
 
@@ -65,7 +71,7 @@ func (b *Backlog) Connect(ctx context.Context) (disconnect func()) {
 // OpenReader returns a reader that works until ctx ends.
 func (b *Backlog) OpenReader(ctx context.Context, e *endpoint.Endpoint, path string) *reader.Reader {
 	r := reader.New(ctx, b.Dialer(e), path)
-	r.ThrottleRetries = 2
+	r.ThrottleRetries = throttleRetries
 	return r
 }
 

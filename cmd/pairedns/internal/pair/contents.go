@@ -13,14 +13,14 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
-// A Contents is what lies in a backlog, past the configured queues too: with too few of them, it
+// Contents are what lies in a backlog, past the configured queues too: with too few of them, it
 // could look empty.
 type Contents struct {
 	Exists      bool         // one of the configured queues does
 	Parked      int64        // in the configured queues
 	DeadLetters int64        // likewise
 	Stranded    []mgmt.Depth // the queues past the count that hold anything, in order
-	// Peeked is set if nothing could be counted. Then stranded has 1 for "some", and the
+	// Peeked is set if nothing could be counted. Then Stranded has 1 for "some", and the
 	// counts are zero.
 	Peeked bool
 }
@@ -34,6 +34,7 @@ func (b *Backlog) Measure(ctx context.Context) (Contents, error) {
 	return b.measureByPeeking(ctx)
 }
 
+// MeasureByListing needs the Manage right. It keeps the listing, so later searches need no call.
 func (b *Backlog) MeasureByListing(ctx context.Context) (Contents, error) {
 	all, err := b.list(ctx, b.Secondary)
 	if err != nil {
@@ -65,9 +66,12 @@ func (b *Backlog) measureByPeeking(ctx context.Context) (Contents, error) {
 			continue
 		}
 		depth, err := b.PeekDepth(ctx, b.Secondary, queue)
-		switch kind := failure.KindOf(err); {
-		case kind == failure.Missing, kind == failure.Denied && !configured: // a role may cover just the queues in use
-			if !configured && index >= names.DefaultBacklogCount-1 {
+		kind := failure.KindOf(err)
+		outsideRole := kind == failure.Denied && !configured // a role may cover just the queues in use
+		triedAllLikely := !configured && index >= names.DefaultBacklogCount-1
+		switch {
+		case kind == failure.Missing, outsideRole:
+			if triedAllLikely {
 				return s, nil
 			}
 		case err != nil:
@@ -81,10 +85,14 @@ func (b *Backlog) measureByPeeking(ctx context.Context) (Contents, error) {
 	return s, nil
 }
 
-// What a command may have left behind in a queue that it did not read.
-func ParkedIn(d mgmt.Depth) int64      { return d.Parked }
+// ParkedIn measures what a syphon works on.
+func ParkedIn(d mgmt.Depth) int64 { return d.Parked }
+
+// DeadLettersIn measures what the verbs for dead letters work on.
 func DeadLettersIn(d mgmt.Depth) int64 { return d.DeadLetters }
-func AnythingIn(d mgmt.Depth) int64    { return d.Parked + d.DeadLetters }
+
+// AnythingIn measures parked messages and dead letters together.
+func AnythingIn(d mgmt.Depth) int64 { return d.Parked + d.DeadLetters }
 
 // StrandedError returns an error if the queues past the count hold any of what measure counts.
 func (s Contents) StrandedError(noun string, measure func(mgmt.Depth) int64) error {

@@ -28,6 +28,7 @@ type ResultGroup struct {
 	Err      error
 }
 
+// GroupByKind takes a result for each entity. The groups are in the order of their first entities.
 func GroupByKind(entities []string, results []error) (groups []*ResultGroup) {
 	byKind := map[failure.Kind]*ResultGroup{}
 	for i, err := range results {

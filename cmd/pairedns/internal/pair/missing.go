@@ -30,12 +30,12 @@ func (b *Backlog) SuggestBacklogs(ctx context.Context) string {
 func (b *Backlog) SwapEvidence(ctx context.Context) string {
 	const question = ": are the two namespaces swapped?"
 	namedAfter := func(e *endpoint.Endpoint) bool { return e != nil && strings.EqualFold(b.PrimaryName, e.Name()) }
-	switch around := b.FindOtherBacklogs(ctx); {
-	case len(around.primary.Others) > 0:
-		return fmt.Sprintf("The primary, %s, has the backlog of %s", b.Primary.Host(), around.primary.Others) + question
+	switch found := b.FindOtherBacklogs(ctx); {
+	case len(found.Primary.Others) > 0:
+		return fmt.Sprintf("The primary, %s, has the backlog of %s", b.Primary.Host(), found.Primary.Others) + question
 	case namedAfter(b.Secondary) && !namedAfter(b.Primary):
 		return fmt.Sprintf("The primary's name, %s, is that of the secondary, %s", b.PrimaryName, b.Secondary.Host()) + question
-	case around.primary.listed && !b.inUse(ctx, b.Primary, around.primary) && b.inUse(ctx, b.Secondary, around.Secondary):
+	case found.Primary.listed && !b.inUse(ctx, b.Primary, found.Primary) && b.inUse(ctx, b.Secondary, found.Secondary):
 		return fmt.Sprintf("The primary, %s, has no queues or topics, and the secondary has some", b.Primary.Host()) + question
 	}
 	return ""

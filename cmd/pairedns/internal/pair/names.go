@@ -44,11 +44,13 @@ func CheckList(flag string, values []string) error {
 	return nil
 }
 
+// Distinct sorts the entities and drops repeats, without regard to case. It reuses the slice.
 func Distinct(entities []string) []string {
 	slices.SortStableFunc(entities, func(a, b string) int { return strings.Compare(names.Key(a), names.Key(b)) })
 	return slices.CompactFunc(entities, strings.EqualFold)
 }
 
+// ContainsFold is slices.Contains without regard to case.
 func ContainsFold(list []string, value string) bool {
 	return slices.ContainsFunc(list, func(entry string) bool { return strings.EqualFold(entry, value) })
 }
@@ -68,4 +70,10 @@ func SplitBacklogName(queue string) (primary string, index int) {
 func countFor(queue string) int {
 	_, index := SplitBacklogName(queue)
 	return index + 1
+}
+
+// isOrdinary reports whether a queue is an application's: neither a backlog queue nor a lease queue.
+func isOrdinary(queue string) bool {
+	primary, _ := SplitBacklogName(queue)
+	return primary == "" && !strings.HasSuffix(names.Key(queue), names.Lease(""))
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
+// OtherBacklogs print as a list for a sentence.
 type OtherBacklogs []output.OtherBacklog
 
 func (others OtherBacklogs) String() string {
@@ -39,10 +40,10 @@ func (others OtherBacklogs) nonEmpty() OtherBacklogs {
 
 // OthersFound are the other backlogs on both namespaces, as far as the rights show them.
 type OthersFound struct {
-	Secondary, primary NamespaceListing
+	Secondary, Primary NamespaceListing
 }
 
-// NamespaceListing are one namespace's.
+// A NamespaceListing is what the search found on one namespace.
 type NamespaceListing struct {
 	Others   OtherBacklogs
 	listed   bool
@@ -50,12 +51,12 @@ type NamespaceListing struct {
 	ordinary int   // how many of the listed queues are not a pair's
 }
 
-// withShortTimeout bounds a look that the command can do without: the primary may well be down.
+// withShortTimeout bounds a search that the command can do without: the primary may well be down.
 func (b *Backlog) withShortTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(mgmt.WithoutRetries(ctx), b.Timeout/2)
 }
 
-// FindOtherBacklogs looks once.
+// FindOtherBacklogs searches both namespaces the first time, and then returns what it found.
 func (b *Backlog) FindOtherBacklogs(ctx context.Context) *OthersFound {
 	if b.others != nil {
 		return b.others
@@ -71,7 +72,7 @@ func (b *Backlog) FindOtherBacklogs(ctx context.Context) *OthersFound {
 	if b.Primary != nil {
 		likelyHere = []string{b.Primary.Name()}
 		sides.Go(func() {
-			b.others.primary = b.listOthers(ctx, "primary", b.Primary, "", b.Secondary.Name(), b.PrimaryName)
+			b.others.Primary = b.listOthers(ctx, "primary", b.Primary, "", b.Secondary.Name(), b.PrimaryName)
 		})
 	}
 	b.others.Secondary = b.listOthers(ctx, "secondary", b.Secondary, b.PrimaryName, likelyHere...)
@@ -99,7 +100,7 @@ func (b *Backlog) listOthers(ctx context.Context, side string, e *endpoint.Endpo
 	found := map[string]output.OtherBacklog{}
 	for _, depth := range all {
 		switch name, _ := SplitBacklogName(depth.Queue); {
-		case name == "" && !strings.HasSuffix(names.Key(depth.Queue), names.Lease("")):
+		case isOrdinary(depth.Queue):
 			h.ordinary++
 		case name != "" && name != names.Key(own):
 			other := cmp.Or(found[name], output.OtherBacklog{Side: side, Namespace: e.Host(), Name: name, AtLeast: !h.listed})
@@ -127,12 +128,12 @@ func (b *Backlog) peekAt(ctx context.Context, e *endpoint.Endpoint, name string)
 
 // OtherBacklogWarnings has a sentence for each namespace on which another backlog holds messages.
 func (b *Backlog) OtherBacklogWarnings(ctx context.Context) (sentences []string) {
-	around := b.FindOtherBacklogs(ctx)
-	if here := around.Secondary.Others.nonEmpty(); len(here) > 0 {
+	found := b.FindOtherBacklogs(ctx)
+	if here := found.Secondary.Others.nonEmpty(); len(here) > 0 {
 		sentences = append(sentences, fmt.Sprintf("messages are parked under another name than %s, so check the name: %s has the backlog of %s",
 			b.PrimaryName, b.Secondary.Host(), here))
 	}
-	if there := around.primary.Others.nonEmpty(); len(there) > 0 {
+	if there := found.Primary.Others.nonEmpty(); len(there) > 0 {
 		sentences = append(sentences, fmt.Sprintf("messages are parked on the primary, so the two namespaces may be swapped: %s has the backlog of %s",
 			b.Primary.Host(), there))
 	}
@@ -150,10 +151,10 @@ func (b *Backlog) WarnOfOtherBacklogs(ctx context.Context) {
 	for _, sentence := range b.OtherBacklogWarnings(ctx) {
 		b.Log.Warn(sentence)
 	}
-	if ctx.Err() != nil { // a look that was cut short must not replace a whole one
+	if ctx.Err() != nil { // a search that was cut short must not replace a whole one
 		return
 	}
-	secondary, primary := b.others.Secondary, b.others.primary
+	secondary, primary := b.others.Secondary, b.others.Primary
 	if secondary.ListErr != nil {
 		b.Log.Warn("cannot tell whether messages are parked under another name", "cause", secondary.ListErr)
 	}
@@ -163,7 +164,7 @@ func (b *Backlog) WarnOfOtherBacklogs(ctx context.Context) {
 	b.Out.NoteOtherBacklogs(slices.Concat(secondary.Others, primary.Others).nonEmpty(), secondary.ListErr != nil)
 }
 
-// WarnOfOtherBacklogsAgain is for a command that has run so long that its first look is stale.
+// WarnOfOtherBacklogsAgain is for a command that has run so long that its first search is stale.
 func (b *Backlog) WarnOfOtherBacklogsAgain(ctx context.Context) {
 	b.others, b.warnedOfOthers = nil, false
 	b.WarnOfOtherBacklogs(ctx)

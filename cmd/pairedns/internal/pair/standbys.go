@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/entities"
@@ -12,7 +11,6 @@ import (
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/output"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/format/names"
 )
 
 // A StandbyStatus is a standby queue, or one subscription of a standby topic.
@@ -31,6 +29,7 @@ const (
 	StateUnconfirmed = "unconfirmed" // likewise, but the primary could not be asked
 )
 
+// StatusOfStandby adds the age of the oldest message to a standby's counts.
 func (b *Backlog) StatusOfStandby(ctx context.Context, name string, depth mgmt.Depth, state string) StandbyStatus {
 	status := StandbyStatus{Standby: name, Path: depth.Queue, State: state, Waiting: depth.Parked, DeadLetters: depth.DeadLetters}
 	if depth.Parked > 0 {
@@ -59,7 +58,7 @@ func (b *Backlog) FindStandbys(ctx context.Context, named []string) (found []Sta
 		return nil, err
 	}
 	for _, queue := range queues {
-		if primary, _ := SplitBacklogName(queue.Queue); primary == "" && !strings.HasSuffix(names.Key(queue.Queue), names.Lease("")) {
+		if isOrdinary(queue.Queue) {
 			held = append(held, entities.EntityDepth{Entity: queue.Queue, Depth: queue})
 		}
 	}
@@ -114,6 +113,7 @@ func (b *Backlog) WarnOfStandbys(ctx context.Context, named []string) ([]Standby
 	return found, nil
 }
 
+// StandbyRemedy ends a warning about messages that lie in a standby.
 const StandbyRemedy = "no syphon moves them, so unless they are another deployment's, keep a receiver reading the secondary"
 
 // DescribeStandbys is empty if none is in that state.

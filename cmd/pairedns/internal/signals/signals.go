@@ -1,3 +1,4 @@
+// Package signals stops the command gently at the first signal, and at once at the second.
 package signals
 
 import (
@@ -17,9 +18,9 @@ import (
 // sends each signal twice, to its child and to its process group.
 const duplicateTime = time.Second
 
-// Handler decide what SIGINT, SIGTERM and SIGHUP do to the process.
+// A Handler decides what SIGINT, SIGTERM and SIGHUP do to the process.
 type Handler struct {
-	grace      atomic.Int64 // the time.Duration for which a shielded process outlives its last progress
+	grace      atomic.Int64 // the time.Duration for which a protected process outlives its last progress
 	progressed chan struct{}
 }
 
@@ -48,17 +49,18 @@ func (s *Handler) Watch(out *output.Stdout) context.Context {
 	return ctx
 }
 
-// awaitSecond passes over what nobody meant as a second signal: an echo, or a lost terminal.
+// awaitSecond passes over what nobody meant as a second signal: a duplicate of the first, or a lost terminal.
 func awaitSecond(first os.Signal, received <-chan os.Signal) os.Signal {
 	for firstAt := time.Now(); ; {
 		next := <-received
-		if echo := next == first && time.Since(firstAt) < duplicateTime; !echo && next != syscall.SIGHUP {
+		duplicate := next == first && time.Since(firstAt) < duplicateTime
+		if !duplicate && next != syscall.SIGHUP {
 			return next
 		}
 	}
 }
 
-// awaitGrace returns at a third signal, or when a shielded command has stopped making progress.
+// awaitGrace returns at a third signal, or when a protected command has stopped making progress.
 func (s *Handler) awaitGrace(received <-chan os.Signal) {
 	grace := time.Duration(s.grace.Load())
 	if grace == 0 {
@@ -85,7 +87,7 @@ func (s *Handler) Protect(grace time.Duration) {
 	signal.Ignore(syscall.SIGPIPE)
 }
 
-// Progress starts a shielded command's grace afresh.
+// Progress starts a protected command's grace afresh.
 func (s *Handler) Progress() {
 	select {
 	case s.progressed <- struct{}{}:

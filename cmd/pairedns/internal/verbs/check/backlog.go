@@ -38,7 +38,8 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 	if c.has(roleSender) {
 		s.checkRight("Send", present, sends)
 	}
-	if c.has(roleSyphon) || c.ordered != nil {
+	readsBacklog := c.has(roleSyphon) || c.ordered != nil // a sender that keeps order peeks at it
+	if readsBacklog {
 		s.checkRight("Listen", present, pair.TryEach(present, func(queue string) error {
 			_, err := s.PeekFirst(ctx, queue)
 			return err
@@ -56,7 +57,7 @@ func (c *checkCommand) checkBacklog(ctx context.Context, s *side) {
 		s.checkSettings(ctx, present)
 	}
 	s.checkOrder(ctx, pair.Distinct(c.ordered), missing)
-	if (c.has(roleSyphon) || c.ordered != nil) && s.tier != mgmt.Basic {
+	if readsBacklog && s.tier != mgmt.Basic {
 		s.checkLease(ctx)
 	}
 	if c.has(roleSyphon) {
@@ -115,10 +116,10 @@ func (s *side) checkLease(ctx context.Context) {
 
 func (s *side) checkStranded(ctx context.Context) {
 	const check = "stranded"
-	around, err := s.Measure(ctx)
+	contents, err := s.Measure(ctx)
 	if err != nil {
 		s.note(check, skipped, exit.OneLine(err), "")
-	} else if stranded := around.StrandedError("message", pair.AnythingIn); stranded != nil {
+	} else if stranded := contents.StrandedError("message", pair.AnythingIn); stranded != nil {
 		detail, advice, _ := strings.Cut(stranded.Error(), ": ")
 		s.note(check, warning, detail, advice+" for the syphon")
 	} else {

@@ -1,3 +1,4 @@
+// Package check is the verb that tests both namespaces as a service would use them.
 package check
 
 import (
@@ -32,6 +33,7 @@ type checkCommand struct {
 	skipProvisioning                   bool
 }
 
+// Command returns "pairedns check".
 func Command(shared *cli.Settings) *cobra.Command {
 	c := &checkCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{
@@ -61,7 +63,10 @@ exits with 0 only if each of those tests ran and passed.`,
 
 // has takes a service with no --role for a sender with a syphon.
 func (c *checkCommand) has(role string) bool {
-	return slices.Contains(c.roles, role) || c.roles == nil && role != roleReceiver
+	if c.roles == nil {
+		return role != roleReceiver
+	}
+	return slices.Contains(c.roles, role)
 }
 
 func (c *checkCommand) pairs() bool { return c.has(roleSender) || c.has(roleSyphon) }
@@ -229,7 +234,8 @@ const settingsUnreadRemark = "the backlog queues' settings could not be read, an
 
 // outcome gives the command's last line, as its error or else as a remark.
 func (r *checkReport) outcome() error {
-	code, summary := 0, ""
+	var code int
+	var summary string
 	switch {
 	case r.Failed > 0:
 		code, summary = exit.CodeFailed, fmt.Sprintf("%s failed, with %s", output.Count(r.Failed, "test"), output.Count(r.Warnings, "warning"))

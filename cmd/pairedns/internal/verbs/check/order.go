@@ -49,8 +49,11 @@ func (s *side) checkOrder(ctx context.Context, entities, missing []string) {
 func (s *side) checkUnpartitioned(ctx context.Context, queue, parks string) {
 	const check = "order"
 	results, err := provision.New(s.admin, s.Log).InspectAll(ctx, []string{queue})
-	if err == nil && !errors.Is(results[0].Err, provision.ErrFull) && !errors.Is(results[0].Err, provision.ErrUnfit) { // settings tells of those
+	if err == nil {
 		err = results[0].Err
+	}
+	if toldBySettings := errors.Is(err, provision.ErrFull) || errors.Is(err, provision.ErrUnfit); toldBySettings {
+		err = nil
 	}
 	switch {
 	case err != nil:

@@ -11,7 +11,8 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// sampleSize is how many of the primary's queues are tried when none is named.
+// sampleSize is how many of the primary's queues are tried when none is named: enough to
+// show a right that covers only some, in two batches of links.
 const sampleSize = 20
 
 // checkEntities tests the primary, to which both a sender and a syphon only send.

@@ -70,7 +70,8 @@ func (s *side) attachEach(ctx context.Context, entities []string) []error {
 func (s *side) checkReach(ctx context.Context, entity string) {
 	err := s.attach(ctx, entity)
 	kind := failure.KindOf(err)
-	if kind == failure.Unreachable || kind == failure.TimedOut || kind == failure.Dropped || failure.Firewalled(err) {
+	unanswered := kind == failure.Unreachable || kind == failure.TimedOut || kind == failure.Dropped
+	if unanswered || failure.Firewalled(err) {
 		s.note("reach", failed, exit.OneLine(err), remedy(err, ""))
 		return
 	}
@@ -91,7 +92,8 @@ func (s *side) checkRight(right string, entities []string, results []error) {
 			continue
 		}
 		advice := remedy(g.Err, right)
-		if failure.LacksRight(g.Err) && !s.report.gate && s.endpoint == s.Secondary {
+		bothRolesAssumed := !s.report.gate && s.endpoint == s.Secondary
+		if bothRolesAssumed && failure.LacksRight(g.Err) {
 			advice += "; if the service only sends or only syphons, say so with --role"
 		}
 		s.note(strings.ToLower(right), failed, output.FirstFew(g.Entities)+": "+exit.OneLine(g.Err), advice)
@@ -126,7 +128,8 @@ func (s *side) checkTier(ctx context.Context, without verdict, advice string) {
 // leastLimit is zero if none is known.
 func (s *side) leastLimit() (entity string, least uint64) {
 	for name, limit := range s.limits {
-		if least == 0 || limit < least || limit == least && name < entity {
+		winsTie := limit == least && name < entity // so that the map's order does not show
+		if least == 0 || limit < least || winsTie {
 			entity, least = name, limit
 		}
 	}

@@ -22,6 +22,7 @@ type discardCommand struct {
 	all, dryRun, yes bool
 }
 
+// DiscardCommand returns "pairedns discard".
 func DiscardCommand(shared *cli.Settings) *cobra.Command {
 	d := &discardCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{

@@ -41,15 +41,18 @@ func (f *filter) check(b *pair.Backlog) error {
 
 func (f *filter) given() bool { return len(f.entities)+len(f.reasons) > 0 }
 
-func (f *filter) consider(label alias.Label) bool {
+// consider counts a dead letter among those seen, and among those picked if it matches.
+func (f *filter) consider(label alias.Label) (picked bool) {
 	f.seenEntities.add(label.Path)
 	f.seenReasons.add(label.Reason)
-	picks := (f.entities == nil || pair.ContainsFold(f.entities, label.Path)) && (f.reasons == nil || pair.ContainsFold(f.reasons, label.Reason))
-	if picks {
+	picked = allows(f.entities, label.Path) && allows(f.reasons, label.Reason)
+	if picked {
 		f.picked.add(label.Path)
 	}
-	return picks
+	return picked
 }
+
+func allows(list []string, value string) bool { return list == nil || pair.ContainsFold(list, value) }
 
 // review says what is there, if a value of the filter matched no dead letter. It asks for attention
 // only if that is surely a typo: a script may well ask for a reason or an entity that has none today.
@@ -102,7 +105,7 @@ func (t tally) lacks(values []string) (lacking []string) {
 
 // String lists the commonest values.
 func (t tally) String() string {
-	const most = 20
+	const most = 20 // a few lines of a terminal
 	var shown []string
 	for i, entry := range slices.SortedFunc(maps.Values(t), func(x, y tallied) int { return cmp.Or(y.n-x.n, cmp.Compare(x.value, y.value)) }) {
 		if i == most {

@@ -1,3 +1,5 @@
+// Package deadletters is the verbs dead-letters, redrive and discard: their flags and reports.
+// Package deadletter moves the messages.
 package deadletters
 
 import (
@@ -32,6 +34,7 @@ func describe(queue string, label alias.Label) deadLetter {
 	}
 }
 
+// ListCommand returns "pairedns dead-letters".
 func ListCommand(s *cli.Settings) *cobra.Command {
 	f := &filter{}
 	command := cli.Action(s, &cobra.Command{
@@ -62,8 +65,9 @@ func listDeadLetters(ctx context.Context, b *pair.Backlog, f *filter) error {
 	t := output.NewTable("QUEUE", "SEQUENCE", "ENQUEUED", "ENTITY", "MESSAGE ID", "REASON", "DESCRIPTION")
 	err := b.EachQueue(ctx, func(queue string) error {
 		return deadLetterQueue(b, queue).List(ctx, func(label alias.Label, _ []byte) error {
+			picked := f.consider(label)
 			switch l := describe(queue, label); {
-			case !f.consider(label):
+			case !picked:
 			case b.Out.JSON:
 				return b.Out.List(l)
 			default:

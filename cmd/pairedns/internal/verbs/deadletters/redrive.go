@@ -26,6 +26,7 @@ type redriveCommand struct {
 	dryRun  bool
 }
 
+// RedriveCommand returns "pairedns redrive".
 func RedriveCommand(shared *cli.Settings) *cobra.Command {
 	r := &redriveCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{
@@ -68,7 +69,8 @@ func (r *redriveCommand) run(ctx context.Context, b *pair.Backlog) error {
 	}
 	typo := r.filter.review()
 	// Nothing keeps the old destination, so this could not be undone.
-	if r.to != "" && r.filter.entities == nil && len(r.filter.picked) > 1 {
+	severalUnnamed := r.filter.entities == nil && len(r.filter.picked) > 1
+	if r.to != "" && severalUnnamed {
 		return fmt.Errorf("--to would merge the dead letters of several entities: %s; name those that you mean with --entity", r.filter.picked)
 	}
 	r.Out.SetFallback(nil) // the counts are known only at the end

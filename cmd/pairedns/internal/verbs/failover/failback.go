@@ -18,6 +18,7 @@ type failbackCommand struct {
 	wait    bool
 }
 
+// FailbackCommand returns "pairedns failback".
 func FailbackCommand(shared *cli.Settings) *cobra.Command {
 	f := &failbackCommand{Settings: shared}
 	f.command = cli.Action(shared, &cobra.Command{
@@ -35,24 +36,24 @@ Needs Manage on the primary, and for --wait Listen or Manage on the secondary.`,
 }
 
 func (f *failbackCommand) run(ctx context.Context, b *pair.Backlog) error {
-	board, err := newSwitcher(f.Settings, b, f.command.Flags().Args())
+	sw, err := newSwitcher(f.Settings, b, f.command.Flags().Args())
 	if err != nil {
 		return err
 	}
-	defer board.close()
-	unswitchable := board.read(ctx) // which is no reason to leave the others disabled
+	defer sw.close()
+	unswitchable := sw.read(ctx) // which is no reason to leave the others disabled
 	if ctx.Err() != nil {
 		return fmt.Errorf("nothing was changed: %w", context.Cause(ctx))
 	}
 	f.Signals.Protect(b.Timeout)
 	watch := &watch{Backlog: b}
-	err = exit.JoinInLine(board.enable(ctx, wasDisabled), unswitchable)
-	if err == nil && board.paths(wasDisabled) == nil { // as with swapped namespaces, where a standby has the name
+	err = exit.JoinInLine(sw.enable(ctx, wasDisabled), unswitchable)
+	if err == nil && sw.paths(wasDisabled) == nil { // as with swapped namespaces, where a standby has the name
 		b.Log.Warn("no entity was disabled, so nothing was changed; if you expected one, check that this is the primary", "primary", b.Primary.Host())
 	}
 	if err == nil && f.wait {
 		b.Log.Info("the entities take messages again")
 		err = watch.awaitEmpty(ctx)
 	}
-	return exit.Combine(err, f.Out.Report(board.report(watch.seen())))
+	return exit.Combine(err, f.Out.Report(sw.report(watch.seen())))
 }

@@ -1,3 +1,5 @@
+// Package failover is the verbs failover and failback, which switch entities of the primary
+// between Active and SendDisabled.
 package failover
 
 import (
@@ -28,6 +30,7 @@ type failoverCommand struct {
 	yes     bool
 }
 
+// Command returns "pairedns failover".
 func Command(shared *cli.Settings) *cobra.Command {
 	f := &failoverCommand{Settings: shared}
 	f.command = cli.Action(shared, &cobra.Command{
@@ -63,61 +66,61 @@ func (f *failoverCommand) run(ctx context.Context, b *pair.Backlog) error {
 	if err := cli.Positive("--for", f.drill); err != nil && f.command.Flags().Changed("for") {
 		return exit.Usage(err)
 	}
-	board, err := newSwitcher(f.Settings, b, f.command.Flags().Args())
+	sw, err := newSwitcher(f.Settings, b, f.command.Flags().Args())
 	if err != nil {
 		return err
 	}
-	defer board.close()
-	if err := f.prepare(ctx, board); err != nil {
+	defer sw.close()
+	if err := f.prepare(ctx, sw); err != nil {
 		return fmt.Errorf("nothing was changed: %w", err)
 	}
 
 	f.Signals.Protect(b.Timeout)
 	watch := &watch{Backlog: b}
-	err = board.disable(ctx, func() error { return f.refuseToEndMaintenance(board) })
+	err = sw.disable(ctx, func() error { return f.refuseToEndMaintenance(sw) })
 	if err == nil && f.drill > 0 {
-		err = board.drill(ctx, watch, f.drill)
-	} else if disabled := board.paths(wasDisabled); err == nil && disabled != nil {
+		err = sw.drill(ctx, watch, f.drill)
+	} else if disabled := sw.paths(wasDisabled); err == nil && disabled != nil {
 		b.Log.Warn("some entities were disabled already; if a drill did that, it will enable them when it ends", "entities", strings.Join(disabled, ", "))
 	}
-	return exit.Combine(err, f.Out.Report(board.report(watch.seen())))
+	return exit.Combine(err, f.Out.Report(sw.report(watch.seen())))
 }
 
 // refuseToEndMaintenance keeps a drill from an entity that someone else has disabled.
-func (f *failoverCommand) refuseToEndMaintenance(board *switcher) error {
-	if disabled := board.paths(wasDisabled); f.drill > 0 && disabled != nil {
+func (f *failoverCommand) refuseToEndMaintenance(sw *switcher) error {
+	if disabled := sw.paths(wasDisabled); f.drill > 0 && disabled != nil {
 		return fmt.Errorf("sending to %s is disabled already: end that with pairedns failback before a drill", strings.Join(disabled, ", "))
 	}
 	return nil
 }
 
 // prepare is all that comes before the first change.
-func (f *failoverCommand) prepare(ctx context.Context, board *switcher) error {
-	if err := cmp.Or(board.read(ctx), f.refuseToEndMaintenance(board)); err != nil {
+func (f *failoverCommand) prepare(ctx context.Context, sw *switcher) error {
+	if err := cmp.Or(sw.read(ctx), f.refuseToEndMaintenance(sw)); err != nil {
 		return err
 	}
-	if masked := board.paths(func(e *switchedEntity) bool { return wasActive(e) && e.keysMasked }); masked != nil {
+	if masked := sw.paths(func(e *switchedEntity) bool { return wasActive(e) && e.keysMasked }); masked != nil {
 		return fmt.Errorf("%s: %w", strings.Join(masked, ", "), entities.ErrKeysMasked)
 	}
-	if err := checkRoom(ctx, board.Backlog); err != nil {
+	if err := checkRoom(ctx, sw.Backlog); err != nil {
 		return err
 	}
 	if f.drill > 0 {
-		if err := board.checkDrill(ctx); err != nil {
+		if err := sw.checkDrill(ctx); err != nil {
 			return err
 		}
 	}
-	board.WarnOfOtherBacklogs(ctx)
-	entities := board.paths(wasActive)
+	sw.WarnOfOtherBacklogs(ctx)
+	entities := sw.paths(wasActive)
 	if entities == nil {
 		return nil
 	}
-	output.Notify(board.howToUndo(entities))
+	output.Notify(sw.howToUndo(entities))
 	if f.yes {
 		return context.Cause(ctx)
 	}
 	return output.Confirm(ctx, fmt.Sprintf("Senders without pairedns will fail, and an entity that forwards messages here will dead-letter them. "+
-		"Disable sending to %s on %s?", strings.Join(entities, ", "), board.Primary.Host()))
+		"Disable sending to %s on %s?", strings.Join(entities, ", "), sw.Primary.Host()))
 }
 
 // checkRoom fails unless a backlog queue can take messages and keep them, and warns of those that

@@ -28,12 +28,16 @@ const (
 	// unknownStatus is an entity's if it could not be read, or a change may or may not have been made.
 	unknownStatus admin.EntityStatus = "unknown"
 
-	// switchTries is how often a change is tried when it fails in a way that may pass.
+	// switchTries is how often a change is tried when it fails in a way that may pass. The pauses
+	// grow by a second, so the tries span 21 s, which outlasts a spell of throttling.
 	switchTries = 7
 )
 
 // A switcher moves entities of the primary between Active and SendDisabled. That is the
 // service's own switch, so every replica of every sender sees it.
+//
+// An entity's Status is unknown from before a change is sent until its outcome is known, so a report
+// made at any moment claims nothing that may be false. A failover undoes only what Was Active.
 type switcher struct {
 	*pair.Backlog
 	admin   *mgmt.Client
@@ -62,11 +66,11 @@ func newSwitcher(s *cli.Settings, b *pair.Backlog, entities []string) (*switcher
 	if err != nil {
 		return nil, err
 	}
-	board := &switcher{Backlog: b, admin: primary, signals: &s.Signals, close: done, flags: s.PairFlags()}
+	sw := &switcher{Backlog: b, admin: primary, signals: &s.Signals, close: done, flags: s.PairFlags()}
 	for _, entity := range pair.Distinct(entities) {
-		board.entities = append(board.entities, &switchedEntity{Entity: entity, Was: unknownStatus, Status: unknownStatus})
+		sw.entities = append(sw.entities, &switchedEntity{Entity: entity, Was: unknownStatus, Status: unknownStatus})
 	}
-	return board, nil
+	return sw, nil
 }
 
 // read learns each entity's status. Its error names those that are missing, or have a status that

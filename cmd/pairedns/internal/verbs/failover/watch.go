@@ -40,12 +40,13 @@ func (h *drainReport) amount(messages int64) string {
 	return output.Count(messages, "message")
 }
 
-// A watch follows the depth of a backlog, and logs its progress.
+// A watch follows the depth of a backlog, and logs its progress. Its counts mean nothing while
+// movedAt is zero, which it is until a poll succeeds. Parked never falls, and AtLeast stays once set.
 type watch struct {
 	*pair.Backlog
 	drainReport
 
-	deadBefore int64     // at the first look
+	deadBefore int64     // at the first poll
 	parked     int64     // at the latest
 	movedAt    time.Time // when the count last fell; a rise is the senders' work, not a syphon's
 	saidAt     time.Time
@@ -108,7 +109,7 @@ func (w *watch) record(parked, dead int64) {
 
 func (w *watch) stalled() bool { return time.Since(w.movedAt) >= pair.ReminderInterval }
 
-// follow looks until ctx ends.
+// follow polls until ctx ends.
 func (w *watch) follow(ctx context.Context) {
 	for ; ctx.Err() == nil; failure.Wait(ctx, pair.MaxPoll) {
 		_, _ = w.poll(ctx) // awaitEmpty tells of trouble that lasts

@@ -1,3 +1,4 @@
+// Package provision is the verb that creates the backlog queues, the lease queue and standbys.
 package provision
 
 import (
@@ -26,6 +27,7 @@ type provisionCommand struct {
 	yes      bool
 }
 
+// Command returns "pairedns provision".
 func Command(shared *cli.Settings) *cobra.Command {
 	c := &provisionCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{
@@ -116,7 +118,8 @@ func (c *provisionCommand) confirmNewBacklog(ctx context.Context, b *pair.Backlo
 		return nil
 	}
 	b.Log.Warn("the primary and the secondary may be swapped. " + reason)
-	if c.yes || !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stderr.Fd())) {
+	interactive := term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stderr.Fd()))
+	if c.yes || !interactive {
 		return nil
 	}
 	return output.Confirm(ctx, fmt.Sprintf("Create the backlog of %s on %s all the same?", b.PrimaryName, b.Secondary.Host()))

@@ -23,7 +23,8 @@ import (
 	"github.com/pairedns/pairedns/pairspool"
 )
 
-// spoolPoll is how often the command looks whether the spool is empty.
+// spoolPoll is how often the command checks whether the spool is empty. That reads only memory,
+// so it can be quicker than a person notices.
 const spoolPoll = 50 * time.Millisecond
 
 type forwardedReport struct {
@@ -66,7 +67,7 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 	}
 	err = s.await(ctx, sender)
 
-	closing, cancel := context.WithTimeout(context.Background(), s.Timeout+5*time.Second)
+	closing, cancel := context.WithTimeout(context.Background(), s.Timeout+cli.CloseMargin)
 	defer cancel()
 	err = cmp.Or(err, sender.Close(closing))
 	status := sender.Status().Spool
@@ -79,7 +80,8 @@ func (s *spoolCommand) empty(ctx context.Context, dir string) error {
 // gives one. The flag cannot change a count on which an ordered entity's queue depends.
 func (s *spoolCommand) followFolder(ordering spool.Ordering) (known bool) {
 	given, recorded := s.command.Flags().Changed("backlog-queues"), ordering.BacklogQueues > 0
-	if recorded && (!given || len(ordering.Entities) > 0) {
+	orderDependsOnIt := len(ordering.Entities) > 0
+	if recorded && (!given || orderDependsOnIt) {
 		s.QueueCount = ordering.BacklogQueues
 	}
 	return given || recorded

@@ -1,3 +1,4 @@
+// Package spool is the verb that shows or empties a spool's folder.
 package spool
 
 import (
@@ -26,6 +27,7 @@ type spoolCommand struct {
 	giveUpAfter time.Duration
 }
 
+// Command returns "pairedns spool".
 func Command(shared *cli.Settings) *cobra.Command {
 	s := &spoolCommand{Settings: shared}
 	command := cli.Verb(&cobra.Command{

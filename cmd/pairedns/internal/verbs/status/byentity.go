@@ -16,7 +16,8 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
-// peekBytes is what may be downloaded for each message of the limit. A peek brings the body.
+// peekBytes is what may be downloaded for each message of the limit. A peek brings the body, and
+// this keeps the default limit to about 250 MB.
 const peekBytes = 25 << 10
 
 // A breakdown tells what is parked for whom.

@@ -1,3 +1,4 @@
+// Package status is the verb that shows what the backlog queues and the standbys hold.
 package status
 
 import (
@@ -27,6 +28,7 @@ type statusCommand struct {
 	standbys  []string
 }
 
+// Command returns "pairedns status".
 func Command(shared *cli.Settings) *cobra.Command {
 	s := &statusCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{
@@ -77,7 +79,7 @@ func (s *statusCommand) run(ctx context.Context, b *pair.Backlog) error {
 	if err := cmp.Or(cli.Within("--peek-limit", s.peekLimit, 1, maxPeekLimit), b.PlainEntities("--standby", s.standbys)); err != nil {
 		return exit.Usage(err)
 	}
-	around, err := b.MeasureByListing(ctx)
+	contents, err := b.MeasureByListing(ctx)
 	if err != nil {
 		return exit.NeedsManage("status", err)
 	}
@@ -90,7 +92,7 @@ func (s *statusCommand) run(ctx context.Context, b *pair.Backlog) error {
 	if err != nil {
 		return err
 	}
-	depths = append(depths, around.Stranded...)
+	depths = append(depths, contents.Stranded...)
 	if !slices.ContainsFunc(depths, func(d mgmt.Depth) bool { return !d.Missing }) {
 		return b.NotFound(ctx)
 	}
@@ -111,7 +113,7 @@ func (s *statusCommand) run(ctx context.Context, b *pair.Backlog) error {
 	if err != nil {
 		return err
 	}
-	return exit.Combine(exit.Attention(around.StrandedError("message", pair.AnythingIn)), report.warning(), standbysWarning(report.Standbys))
+	return exit.Combine(exit.Attention(contents.StrandedError("message", pair.AnythingIn)), report.warning(), standbysWarning(report.Standbys))
 }
 
 // queuesStatus takes the depths of the configured queues, followed by those of the stranded.

@@ -21,13 +21,13 @@ type drain struct {
 	*pair.Backlog
 	status func() *pairedns.SyphonStatus
 
-	done    uint64    // messages, at the last look
+	done    uint64    // messages, at the last poll
 	movedAt time.Time // when that last changed
 	said    string
 	saidAt  time.Time
 }
 
-// await returns once a whole round of the queues has found nothing, whichever syphon did the work.
+// await returns once a whole pass over the queues has found nothing, whichever syphon did the work.
 // It peeks, which needs no Manage right and shows locked and deferred messages too.
 func (d *drain) await(ctx context.Context) error {
 	d.movedAt = time.Now()
@@ -40,7 +40,7 @@ func (d *drain) await(ctx context.Context) error {
 		})
 		switch kind := failure.KindOf(err); {
 		case err == nil && !found:
-			if !d.recheckByCounts(ctx) {
+			if keepWaiting := d.recheckByCounts(ctx); !keepWaiting {
 				return nil
 			}
 			failure.Wait(ctx, pair.MaxPoll)
@@ -72,17 +72,17 @@ func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err 
 	}
 }
 
-// recheckByCounts reports whether the service counts messages that the peeks did not show, as they
-// may not in a partitioned queue. Counts can be stale, so they hold only while the syphon moves.
-func (d *drain) recheckByCounts(ctx context.Context) bool {
-	around, err := d.MeasureByListing(ctx)
-	if err != nil || around.Parked == 0 { // without the Manage right, the peeks stand
+// recheckByCounts asks the service for messages that the peeks did not show, as they may not in a
+// partitioned queue. Counts can be stale, so they keep the drain going only while the syphon moves.
+func (d *drain) recheckByCounts(ctx context.Context) (keepWaiting bool) {
+	contents, err := d.MeasureByListing(ctx)
+	if err != nil || contents.Parked == 0 { // without the Manage right, the peeks stand
 		return false
 	}
 	if _, still := d.poll(); still < d.Timeout {
 		return true
 	}
-	d.Log.Warn("the secondary still counts parked messages, which no peek shows: see pairedns status", "parked", around.Parked)
+	d.Log.Warn("the secondary still counts parked messages, which no peek shows: see pairedns status", "parked", contents.Parked)
 	return false
 }
 

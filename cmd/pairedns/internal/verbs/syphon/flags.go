@@ -27,6 +27,7 @@ type syphonCommand struct {
 	untilEmpty bool
 }
 
+// Command returns "pairedns syphon".
 func Command(shared *cli.Settings) *cobra.Command {
 	s := &syphonCommand{Settings: shared}
 	command := cli.Action(shared, &cobra.Command{

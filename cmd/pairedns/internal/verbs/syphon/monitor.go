@@ -50,6 +50,7 @@ func startMonitor(address string, health *health, log *slog.Logger, fail context
 		provider: sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader)),
 		server: &http.Server{
 			Handler: routes, ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+			// These only shed dead clients: a scrape is given 10 s by default, and comes once a minute.
 			ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 		},
 	}

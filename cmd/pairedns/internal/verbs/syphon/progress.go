@@ -16,6 +16,7 @@ import (
 )
 
 const (
+	// redraw is often enough for the bar to look smooth.
 	redraw = 100 * time.Millisecond
 	// unknown is the total that makes the bar a spinner.
 	unknown = -1

@@ -1,3 +1,4 @@
+// Package syphon is the verb that runs a syphon, for good or until the backlog is empty.
 package syphon
 
 import (
@@ -11,6 +12,7 @@ import (
 	"go.opentelemetry.io/otel/metric/noop"
 
 	"github.com/pairedns/pairedns"
+	"github.com/pairedns/pairedns/cmd/pairedns/internal/cli"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/exit"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/output"
 	"github.com/pairedns/pairedns/cmd/pairedns/internal/pair"
@@ -18,8 +20,8 @@ import (
 	"github.com/pairedns/pairedns/pairotel"
 )
 
-// A syphon that stays looks for messages that it will never carry once in surveyPings ping
-// intervals, and at least once in maxSurveyInterval.
+// How often a syphon that stays checks for messages that it will never carry. Each check is a billed
+// listing, and only warns, so it is hourly by default. It is sooner where pings have been sped up.
 const (
 	pingsBetweenChecks = 60
 	maxCheckInterval   = time.Hour
@@ -50,7 +52,7 @@ func (s *syphonCommand) run(ctx context.Context, b *pair.Backlog) error {
 		metrics.MeterProvider = m.provider
 	}
 	var sender *pairedns.Sender
-	around, err := s.locate(working, b)
+	contents, err := s.locate(working, b)
 	if err == nil {
 		sender, err = s.pair(working, b, metrics)
 	}
@@ -72,7 +74,7 @@ func (s *syphonCommand) run(ctx context.Context, b *pair.Backlog) error {
 		_, err = s.finish(sender, err)
 		return err
 	}
-	stopBar := screen.follow(sender, around)
+	stopBar := screen.follow(sender, contents)
 	err = (&drain{Backlog: b, status: func() *pairedns.SyphonStatus { return sender.Status().Syphon }}).await(working)
 	stopBar()
 	report, err := s.finish(sender, err)
@@ -87,40 +89,40 @@ func (s *syphonCommand) run(ctx context.Context, b *pair.Backlog) error {
 // locate looks for the backlog before pairing, which would create one under any name and on
 // either namespace. Only a syphon that stays may be the first of its pair.
 func (s *syphonCommand) locate(ctx context.Context, b *pair.Backlog) (pair.Contents, error) {
-	around, err := b.Measure(ctx)
+	contents, err := b.Measure(ctx)
 	switch {
 	case err != nil && s.untilEmpty && !s.options.SkipProvisioning:
-		return around, err
+		return contents, err
 	case err != nil:
 		b.Log.Warn("cannot look for the backlog yet", "cause", err)
-		return around, nil
+		return contents, nil
 	}
-	warnOfStranded(b, around)
+	warnOfStranded(b, contents)
 	b.WarnOfOtherBacklogs(ctx)
-	if around.Exists {
-		return around, nil
+	if contents.Exists {
+		return contents, nil
 	}
 	missing := b.NotFound(ctx)
 	if s.untilEmpty {
-		return around, missing
+		return contents, missing
 	}
 	b.Log.Warn("the backlog does not exist yet, which is right only for a new pair", "cause", exit.OneLine(missing))
-	return around, nil
+	return contents, nil
 }
 
-// keepChecking warns of messages that are stranded, or parked elsewhere, until ctx ends. A syphon with a
-// mistyped name usually starts long before the outage that fills the backlog that was meant.
+// keepChecking warns of messages that are stranded, or in another backlog, until ctx ends. A syphon
+// with a mistyped name usually starts long before the outage that fills the backlog that was meant.
 func keepChecking(ctx context.Context, b *pair.Backlog, interval time.Duration) {
 	for failure.Wait(ctx, interval) {
-		if around, err := b.Measure(ctx); err == nil { // the syphon reports an outage of the secondary
-			warnOfStranded(b, around)
+		if contents, err := b.Measure(ctx); err == nil { // the syphon reports an outage of the secondary
+			warnOfStranded(b, contents)
 			b.WarnOfOtherBacklogsAgain(ctx)
 		}
 	}
 }
 
-func warnOfStranded(b *pair.Backlog, around pair.Contents) {
-	if err := around.StrandedError("message", pair.ParkedIn); err != nil {
+func warnOfStranded(b *pair.Backlog, contents pair.Contents) {
+	if err := contents.StrandedError("message", pair.ParkedIn); err != nil {
 		b.Log.Warn(err.Error())
 	}
 }
@@ -150,7 +152,7 @@ func (s *syphonCommand) pair(ctx context.Context, b *pair.Backlog, metrics *pair
 // finish stops the syphon and reports its counts, which are final only then.
 func (s *syphonCommand) finish(sender *pairedns.Sender, cause error) (syphonReport, error) {
 	// Time for a send and its settlement. By default that is within Kubernetes' 30 s of grace.
-	ctx, cancel := context.WithTimeout(context.Background(), 2*s.Timeout+5*time.Second)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*s.Timeout+cli.CloseMargin)
 	defer cancel()
 	if err := sender.Close(ctx); err != nil {
 		cause = exit.WithCode(exit.CodeFailed, errors.Join(cause, fmt.Errorf("stopping, which leaves some messages locked for now: %w", err)))
