@@ -53,19 +53,27 @@ func TestASessionIDInAnotherCaseIsTheSameSession(t *testing.T) {
 	})
 }
 
+// openOrders reads the primary's queue with no Receiver in between.
+func openOrders(r *rig.ReceiverRig) (orders *reader.Reader, done func()) {
+	e, err := endpoint.FromConnectionString(r.Primary.ConnectionString(), r.Primary.ClientOptions())
+	require.NoError(r, err)
+	orders, err = reader.Open(r.Ctx, e, "orders", rig.AttemptTimeout)
+	require.NoError(r, err)
+	return orders, func() {
+		orders.Close()
+		e.Close()
+	}
+}
+
 func TestASessionThatWasAskedForByNameIsCheckedWithoutCase(t *testing.T) {
 	rig.Bubble(t, func(base *rig.Rig) {
 		r := base.WithStandby()
 		processSessions.prepare(r, 0)
-		e, err := endpoint.FromConnectionString(r.Primary.ConnectionString(), r.Primary.ClientOptions())
-		require.NoError(r, err)
-		defer e.Close()
-		orders, err := reader.Open(r.Ctx, e, "orders", rig.AttemptTimeout)
-		require.NoError(r, err)
-		defer orders.Close()
+		orders, closeOrders := openOrders(r)
+		defer closeOrders()
 
 		r.Primary.SetManners(fakebus.Manners{WrongSessionIDs: true})
-		_, err = orders.AcceptSession("cart")
+		_, err := orders.AcceptSession("cart")
 		require.ErrorContains(r, err, "another session")
 
 		r.Primary.SetManners(fakebus.Manners{UpperCaseSessionIDs: true})

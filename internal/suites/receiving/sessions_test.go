@@ -13,8 +13,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns"
-	"github.com/pairedns/pairedns/internal/bus/endpoint"
-	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/rig"
 )
@@ -254,12 +252,8 @@ func TestMoreSessionsCanBeLockedThanAConnectionHasLinks(t *testing.T) {
 	rig.Bubble(t, func(base *rig.Rig) {
 		r := base.WithStandby()
 		processSessions.prepare(r, 0)
-		e, err := endpoint.FromConnectionString(r.Primary.ConnectionString(), r.Primary.ClientOptions())
-		require.NoError(r, err)
-		defer e.Close()
-		orders, err := reader.Open(r.Ctx, e, "orders", rig.AttemptTimeout)
-		require.NoError(r, err)
-		defer orders.Close()
+		orders, closeOrders := openOrders(r)
+		defer closeOrders()
 		for i, id := range rig.Numbered("session", 5000) {
 			session, err := orders.AcceptSession(id)
 			require.NoError(r, err)

@@ -186,13 +186,8 @@ func (w *world) drain() {
 func (w *world) start(r *rand.Rand, syphon bool) *pairedns.Sender { return w.startWith(r, syphon, nil) }
 
 func (w *world) startWith(r *rand.Rand, syphon bool, spool pairedns.Spool) *pairedns.Sender {
-	factory := func(ns *fakebus.Namespace) *pairedns.Factory {
-		f, err := pairedns.NewFactoryFromConnectionString(ns.ConnectionString(), &pairedns.FactoryOptions{Client: ns.ClientOptions(), Admin: ns.AdminOptions()})
-		require.NoError(w.t, err)
-		return f
-	}
 	options := pairedns.SendAvailabilityOptions{
-		Secondary: factory(w.secondary), BacklogQueueCount: backlogCount + len(w.unsound),
+		Secondary: newFactory(w.t, w.secondary), BacklogQueueCount: backlogCount + len(w.unsound),
 		SkipProvisioning:     syphon || r.IntN(2) == 0, // a syphon would create the lease
 		FailoverInterval:     pick(r, 0, time.Second, 10*time.Second),
 		PingPrimaryInterval:  pick(r, time.Second, 5*time.Second, 20*time.Second),
@@ -212,7 +207,7 @@ func (w *world) startWith(r *rand.Rand, syphon bool, spool pairedns.Spool) *pair
 	if w.oneAtATime || spool != nil {
 		options.ParkAfter = pick(r, 300*time.Millisecond, 3*time.Second)
 	}
-	s, err := pairedns.PairNamespace(w.t.Context(), factory(w.primary), options)
+	s, err := pairedns.PairNamespace(w.t.Context(), newFactory(w.t, w.primary), options)
 	require.NoError(w.t, err)
 	return s
 }
