@@ -1,164 +1,88 @@
 package pairedns
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/backlog/provision"
-	"github.com/pairedns/pairedns/internal/bus/links"
-	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/format/alias"
-	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/health/failover"
-	"github.com/pairedns/pairedns/internal/order"
-	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
-
-// A backlogPlace is a pair's backlog queues, as a place to send to.
-type backlogPlace struct {
-	place
-	*backlog.Set
-	// spoolWorks keeps an ordered load out of the other queues, as on disk it keeps its order.
-	spoolWorks func() bool
-	watch      parkedWatch
-}
-
-func newBacklog(primary *Factory, pool *links.Pool, options *SendAvailabilityOptions, changed func(backlog.Queue), spoolWorks func() bool) *backlogPlace {
-	return &backlogPlace{
-		place:      place{primary: primary, secondary: options.Secondary, links: pool},
-		spoolWorks: spoolWorks,
-		watch:      parkedWatch{news: make(chan struct{}, 1)},
-		Set: backlog.NewSet(backlog.Config{
-			Names:            names.Backlog(primary.ns.Name, options.BacklogQueueCount),
-			Namespace:        options.Secondary.ns.Name,
-			Provisioner:      provision.New(options.Secondary.newAdmin(), options.Logger),
-			SkipProvisioning: options.SkipProvisioning,
-			Timeout:          options.AttemptTimeout,
-			Log:              options.Logger,
-			Bind:             options.Secondary.ns.Bind,
-			Endpoint:         options.Secondary.ns.Endpoint,
-		}, changed),
-	}
-}
 
 // BacklogQueueCount tells how many backlog queues have been found or created. It grows after
 // pairing if the secondary was down then.
 func (s *Sender) BacklogQueueCount() int { return s.backlog.Ready() }
 
-// try parks a load. With share, it leaves the primary time for another try.
-func (b *backlogPlace) try(ctx context.Context, path string, choice *failover.Choice, l *load, share bool) try {
-	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
+// BacklogQueueStatus tells whether this process parks in one backlog queue. A queue that fails leaves
+// the rotation for a while, which means that it is tried only after all the others.
+type BacklogQueueStatus struct {
+	Name       string
+	InRotation bool
+	OutSince   time.Time
+	Cause      error // why it is out of the rotation
+	// Unsound names the queue's settings that could lose a parked message, or keep the syphon from it.
+	// Depending on the harm, such a queue is used only when no better one works, or never.
+	Unsound error
+	// NotExamined tells why the queue's settings have not been read. If the process lacks the right to,
+	// it uses the queue all the same. Otherwise it parks nothing there until it has read them.
+	NotExamined error
+}
+
+// BacklogDepth is what one backlog queue holds, from all processes.
+type BacklogDepth struct {
+	Queue       string
+	Missing     bool  // the queue does not exist
+	Parked      int64 // including those that a syphon has locked or deferred
+	DeadLetters int64
+}
+
+// BacklogDepths reads each backlog queue's depth from the secondary. It needs the Manage right,
+// and costs a management call for each queue. After the secondary is closed it returns [ErrClosed].
+func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
+	secondary := s.options.Secondary
+	if err := secondary.ns.Gate.Enter(); err != nil {
+		return nil, err
+	}
+	defer secondary.ns.Gate.Leave()
+	ctx, cancel := secondary.ns.Bind(ctx)
 	defer cancel()
-	if l.admission.Entity() != nil {
-		own, final := b.tryInOrder(ctx, path, l, share)
-		if final || own.outcome == unavailable && b.spoolWorks() {
-			return own
-		}
+	found, err := s.backlog.Provisioner.Depths(ctx, s.backlog.Names)
+	if err != nil {
+		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.ns.Name, err)
 	}
-	admission := l.admission
-	return b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-		return b.parkSome(ctx, choice, admission, messages)
-	})
+	depths := make([]BacklogDepth, len(found))
+	for i, depth := range found {
+		depths[i] = BacklogDepth(depth)
+	}
+	return depths, nil
 }
 
-// park has some send the load in the backlog's format.
-func (b *backlogPlace) park(ctx context.Context, path string, l *load, share bool, some sendSome) try {
-	format := alias.Park
-	if l.admission.Entity() != nil {
-		format = alias.ParkInOrder
-	}
-	parked := slices.Clone(l.messages())
-	for i, m := range parked {
-		parked[i] = format(m, path)
-		if err := message.Check(parked[i]); err != nil {
-			return try{refused, &failure.Error{Kind: failure.TooLarge, Err: err}}
+func (s *Sender) backlogStatus() (all []BacklogQueueStatus) {
+	for _, q := range s.backlog.Rotation.Queues() {
+		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
+		if q.Rank >= backlog.Absent {
+			queue.Cause = q.Why
 		}
+		switch q.Rank {
+		case backlog.Unexamined, backlog.Unreadable:
+			queue.NotExamined = q.Why
+		case backlog.Strands, backlog.Loses, backlog.Unfit:
+			queue.Unsound = q.Why
+		}
+		all = append(all, queue)
 	}
-	return l.advance(b.send(ctx, parked, &l.backlogThrottle, share, some))
+	return all
 }
 
-// parkSome is a sendSome that tries each queue in turn.
-func (b *backlogPlace) parkSome(ctx context.Context, choice *failover.Choice, admission order.Admission, messages []*message.Message) (int, error) {
-	begun := time.Now()
-	var tried []int
-	var last error
-	for {
-		chosen := choice.Get()
-		index, ok := b.Rotation.Pick(chosen, tried)
-		if !ok {
-			return 0, cmp.Or(last, errNoFitQueue)
-		}
-		if index != chosen && !choice.Swap(chosen, index) {
-			continue // another send has chosen for this sender
-		}
-		n, err := b.parkIn(ctx, index, admission, messages)
-		switch kind := failure.KindOf(err); {
-		case kind == failure.TooLarge && n == 1 && b.premium(index): // each queue has its own limit
-		case err == nil, failure.BadMessage(err):
-			return n, err
-		case kind == failure.Abandoned:
-			return 0, cmp.Or(last, err)
-		case kind == failure.Throttled && failure.KindOf(last) == kind: // so it is the whole namespace
-			return 0, last
-		}
-		if last == nil {
-			// A silent secondary must not cost a timeout for each queue. After one, the others
-			// share a quarter more, which is enough if only a queue or a connection was stuck.
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, max(b.Timeout-time.Since(begun), 0)+b.Timeout/4)
-			defer cancel()
-		}
-		tried, last = append(tried, index), fmt.Errorf("%s: %w", b.Names[index], err)
-	}
-}
-
-var errNoFitQueue = errors.New("the settings of every backlog queue rule it out")
-
-func (b *backlogPlace) premium(index int) bool {
-	limits, _ := b.links.Limits(b.Names[index])
-	return limits.Message > message.StandardSize
-}
-
-// onlyQueue reports whether a send has no other queue to move to.
-func (b *backlogPlace) onlyQueue() bool {
-	return b.Rotation.Count(backlog.Absent, backlog.Unfit) >= len(b.Names)-1
-}
-
-// parkIn is the one way into a backlog queue.
-func (b *backlogPlace) parkIn(ctx context.Context, index int, admission order.Admission, messages []*message.Message) (int, error) {
-	if err := b.Vet(ctx, index); err != nil {
-		return 0, err
-	}
-	ordered, begun := admission.Entity(), time.Now()
-	own := ordered != nil && ordered.Queue() == index
-	call := b.call(b.Names[index], func(err error) {
-		if own {
-			ordered.Answered(begun, err)
-		}
-		if !failure.BadMessage(err) {
-			b.Rotation.Record(index, err)
-		}
-		if err == nil {
-			b.watch.note()
-		}
-	})
-	call.RetryTimeout, call.MayLand = b.onlyQueue(), admission.Parking(index)
-	send := func() (int, error) {
-		n, err := b.links.SendSome(ctx, call, messages)
-		if b.Restore(ctx, call.Entity, err) {
-			call.Pacing = links.PaceDials // that the queue was missing no longer holds
-			return b.links.SendSome(ctx, call, messages)
-		}
-		return n, err
-	}
-	if own {
-		return ordered.Park(ctx, messages, send)
-	}
-	return send()
+func (s *Sender) newBacklog() *backlog.Set {
+	options, secondary := &s.options, s.options.Secondary
+	return backlog.NewSet(backlog.Config{
+		Names:            names.Backlog(s.primary.ns.Name, options.BacklogQueueCount),
+		Secondary:        &secondary.ns,
+		Provisioner:      provision.New(secondary.newAdmin(), options.Logger),
+		SkipProvisioning: options.SkipProvisioning,
+		Timeout:          options.AttemptTimeout,
+		Log:              options.Logger,
+	}, s.reporter.rotationChanged)
 }

@@ -5,13 +5,11 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/format/message"
-	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/route"
 )
 
 // A MessageBatch holds messages that are sent together. [EntitySender.NewMessageBatch] makes one. It
@@ -29,45 +27,18 @@ type MessageBatch struct {
 // options.MaxBytes if that is set, and otherwise the entity's own. If this process has not learnt the
 // entity's limit yet, it is 256 KB, which every tier accepts. options may be nil.
 func (e *EntitySender) NewMessageBatch(ctx context.Context, options *azservicebus.MessageBatchOptions) (*MessageBatch, error) {
-	batch := &MessageBatch{}
-	if e.pair.options.Hooks.Properties != nil {
-		batch.spare = propertyRoom
+	if e.closed.Load() {
+		return nil, errSenderClosed
 	}
-	err := e.with(func(entity *failover.Entity) error {
-		if options != nil && options.MaxBytes != 0 {
-			batch.maxBytes = options.MaxBytes
-			return nil
-		}
-		err := e.pair.learnLimits(ctx, entity)
-		limits, _ := e.pair.links.Limits(e.path)
-		batch.maxBytes = limits.Batch
-		return err
-	})
+	maxBytes, err := e.pair.router.BatchLimit(ctx, e.path, orZero(options).MaxBytes)
 	if err != nil {
 		return nil, err
 	}
+	batch := &MessageBatch{maxBytes: maxBytes}
+	if e.pair.options.Hooks.Properties != nil {
+		batch.spare = propertyRoom
+	}
 	return batch, nil
-}
-
-// learnLimits opens a healthy entity's link if that is quick, and returns only such errors as a
-// send would return at once.
-func (s *Sender) learnLimits(ctx context.Context, e *failover.Entity) error {
-	if e.View().Phase != failover.Healthy {
-		return nil
-	}
-	wait := s.options.AttemptTimeout / 10
-	if s.options.ParkAfter > 0 {
-		wait = min(wait, s.options.ParkAfter)
-	}
-	if end, set := ctx.Deadline(); set {
-		wait = min(wait, time.Until(end)/4) // the send has yet to fit in
-	}
-	brief, cancel := context.WithTimeout(ctx, wait)
-	defer cancel()
-	if opened := s.judge(e, "opening", s.links.Do(brief, links.Call{Entity: e.Name})); opened.outcome == refused {
-		return opened.err
-	}
-	return s.interruption(ctx, nil)
 }
 
 // AddMessage adds a copy of a message, which gets a MessageID if it has none. If the batch has no
@@ -93,7 +64,7 @@ func (b *MessageBatch) add(m *message.Message, err error) error {
 		size, err = message.Size(m)
 	}
 	if err != nil {
-		return invalidMessage(err)
+		return route.InvalidMessage(err)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -125,14 +96,14 @@ func (b *MessageBatch) NumMessages() int32 {
 	return int32(len(b.messages))
 }
 
-func (b *MessageBatch) load() load {
+func (b *MessageBatch) payload() route.Payload {
 	if b == nil {
-		return load{invalid: errors.New("the batch is nil")}
+		return route.Payload{Invalid: errors.New("the batch is nil")}
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.messages) == 0 {
-		return load{invalid: errors.New("the batch is empty")}
+		return route.Payload{Invalid: errors.New("the batch is empty")}
 	}
-	return load{batch: slices.Clip(b.messages), batchSize: b.size, maxBytes: b.maxBytes}
+	return route.Batch(slices.Clip(b.messages), b.size, b.maxBytes)
 }

@@ -29,7 +29,7 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, pe
 		entities = append(entities, standby.Name)
 	}
 	life, end := context.WithCancel(ctx)
-	pool := links.NewPool(life, b.secondary.ns.Endpoint, b.Timeout, checkParallel)
+	pool := links.NewPool(life, b.Secondary.Endpoint, b.Timeout, checkParallel)
 	defer pool.Wait()
 	defer end()
 

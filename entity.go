@@ -1,7 +1,6 @@
 package pairedns
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +13,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/route"
 )
 
 // An EntitySender sends to one queue or topic, with the methods of *azservicebus.Sender. Its sends
@@ -40,12 +40,12 @@ func (s *Sender) Entity(queueOrTopic string) (*EntitySender, error) {
 
 // SendMessage sends a message, or parks it.
 func (e *EntitySender) SendMessage(ctx context.Context, message *azservicebus.Message, _ *azservicebus.SendMessageOptions) error {
-	return e.send(ctx, e.pair.plain(ctx, e.path, message))
+	return e.send(ctx, e.pair.copyOf(ctx, e.path, message))
 }
 
 // SendAMQPAnnotatedMessage sends a message, or parks it. Its DeliveryTag is not used.
 func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservicebus.AMQPAnnotatedMessage, _ *azservicebus.SendAMQPAnnotatedMessageOptions) error {
-	return e.send(ctx, copyFor(ctx, e.pair, e.path, m, message.Bound.FromAnnotated))
+	return e.send(ctx, route.Copy(ctx, e.pair.router, e.path, m, message.Bound.FromAnnotated))
 }
 
 // SendMessageBatch sends a batch, or parks it. The primary takes a batch whole or not at all. So does
@@ -55,14 +55,14 @@ func (e *EntitySender) SendAMQPAnnotatedMessage(ctx context.Context, m *azservic
 // After an error, some of the messages may still arrive. Send the same batch again: it has the same
 // MessageIDs, so duplicate detection can drop the repeats.
 func (e *EntitySender) SendMessageBatch(ctx context.Context, batch *MessageBatch, _ *azservicebus.SendMessageBatchOptions) error {
-	return e.send(ctx, batch.load())
+	return e.send(ctx, batch.payload())
 }
 
-func (e *EntitySender) send(ctx context.Context, l load) error {
+func (e *EntitySender) send(ctx context.Context, payload route.Payload) error {
 	if e.closed.Load() {
 		return errSenderClosed
 	}
-	return e.pair.send(ctx, e.path, &e.backlog, l)
+	return e.pair.send(ctx, e.path, &e.backlog, payload)
 }
 
 // ScheduleMessages schedules messages on the primary, and returns their sequence numbers. It never
@@ -88,13 +88,16 @@ func (e *EntitySender) ScheduleAMQPAnnotatedMessages(ctx context.Context, messag
 
 func schedule[M azservicebus.Message | message.Message](ctx context.Context, e *EntitySender, messages []*M, copyOf func(message.Bound, *M) (*message.Message, error), at time.Time) (_ []int64, err error) {
 	copies, err := copiesToSchedule(ctx, e, messages, copyOf, at)
-	ctx, done := e.pair.observe(ctx, e.pair.options.Hooks.Schedule, e.path, slices.Clone(copies))
-	defer func() { done(RoutePrimary, err) }()
+	ctx, done := beginSend(ctx, e.pair.options.Hooks.Schedule, e.path, slices.Clone(copies))
+	defer func() {
+		e.pair.reporter.failedSends.Note(e.path, err)
+		done(RoutePrimary, err)
+	}()
 	if err != nil {
 		return nil, err
 	}
 	for i, m := range copies {
-		copies[i] = e.pair.stamp(ctx, e.path, load{single: m}).single
+		copies[i] = e.pair.router.AddProperties(ctx, e.path, route.Single(m)).Messages[0]
 	}
 	return e.scheduleAll(ctx, copies)
 }
@@ -105,12 +108,12 @@ func copiesToSchedule[M any](ctx context.Context, e *EntitySender, messages []*M
 	}
 	copies := make([]*message.Message, len(messages))
 	for i, m := range messages {
-		l := copyFor(ctx, e.pair, e.path, m, copyOf)
-		if l.invalid != nil {
-			return nil, invalidMessage(fmt.Errorf("at index %d: %w", i, l.invalid))
+		payload := route.Copy(ctx, e.pair.router, e.path, m, copyOf)
+		if payload.Invalid != nil {
+			return nil, route.InvalidMessage(fmt.Errorf("at index %d: %w", i, payload.Invalid))
 		}
-		message.Schedule(l.single, at)
-		copies[i] = l.single
+		copies[i] = payload.Messages[0]
+		message.Schedule(copies[i], at)
 	}
 	return copies, nil
 }
@@ -132,7 +135,7 @@ func (e *EntitySender) scheduleAll(ctx context.Context, messages []*message.Mess
 
 func (e *EntitySender) scheduleSome(ctx context.Context, messages []*message.Message) ([]int64, error) {
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
-	err := e.manage(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
+	err := e.request(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
 		scheduled, err := link.ScheduleSome(ctx, messages)
 		if err == nil {
 			numbers.Store(&scheduled)
@@ -152,7 +155,7 @@ func (e *EntitySender) scheduleSome(ctx context.Context, messages []*message.Mes
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
 	for cancelled := 0; ; {
 		some := slices.Clone(sequenceNumbers[cancelled:min(cancelled+message.MaxBatchCount, len(sequenceNumbers))])
-		err := e.manage(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
+		err := e.request(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
 			return link.Cancel(ctx, some)
 		})
 		if err != nil && cancelled > 0 {
@@ -164,30 +167,11 @@ func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumb
 	}
 }
 
-// manage makes a call that only the primary can serve.
-func (e *EntitySender) manage(ctx context.Context, record failover.RecordFunc, run func(context.Context, *links.Link) error) error {
-	s := e.pair
-	return e.with(func(entity *failover.Entity) error {
-		tries := primaryTries{pair: s, entity: entity, record: record}
-		primary := tries.insist(ctx, links.Call{Run: run})
-		if primary.outcome != givenUp {
-			return primary.err
-		}
-		if errors.Is(primary.err, errNoAnswerYet) { // which is no evidence against the primary
-			if err := s.interruption(ctx, nil); err != nil {
-				return err
-			}
-		}
-		err := fmt.Errorf("%w: %s on %s: %w", errNoSequence, e.path, s.primary.ns.Name, primary.err)
-		return cmp.Or(s.interruption(ctx, err), err)
-	})
-}
-
-func (e *EntitySender) with(use func(*failover.Entity) error) error {
+func (e *EntitySender) request(ctx context.Context, record failover.RecordFunc, run func(context.Context, *links.Link) error) error {
 	if e.closed.Load() {
 		return errSenderClosed
 	}
-	return e.pair.with(e.path, use)
+	return e.pair.router.Request(ctx, e.path, record, run)
 }
 
 // Close closes only this sender, and leaves the pair open. Calls that are in flight go on.

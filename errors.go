@@ -2,12 +2,13 @@ package pairedns
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
+	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/bus/namespace"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/route"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
@@ -20,28 +21,20 @@ var (
 	// process after the other one had ended. An outage never causes it.
 	ErrFaulted = errors.New("pairedns: faulted")
 	// ErrThrottled means that the primary asked for a pause that outlasts the call's deadline.
-	ErrThrottled = errors.New("pairedns: the primary is throttling")
+	ErrThrottled = route.ErrThrottled
 	// ErrBacklogUnavailable means that neither the primary nor any backlog queue took the message.
 	// From [Sender.Check], it means that no backlog queue could take one.
-	ErrBacklogUnavailable = errors.New("pairedns: no backlog queue took the message")
+	ErrBacklogUnavailable = backlog.ErrUnavailable
 	// ErrSpoolFull means that the spool has reached its MaxBytes, or that its disk is full. The send's
 	// error also matches [ErrBacklogUnavailable].
 	ErrSpoolFull = spool.ErrFull
 	// ErrPrimaryUnavailable means that the call needs the primary, which is down or failed over by hand.
-	ErrPrimaryUnavailable = errors.New("pairedns: the primary is unavailable")
+	ErrPrimaryUnavailable = route.ErrPrimaryUnavailable
 	// ErrMessageTooLarge is the SDK's error of the same name.
 	ErrMessageTooLarge = azservicebus.ErrMessageTooLarge
 )
 
-var (
-	errManual       = errors.New("failed over by hand")
-	errFailedOver   = errors.New("failed over")
-	errNotInTime    = errors.New("not accepted within ParkAfter")
-	errNoAnswerYet  = errors.New("no answer yet")
-	errSenderClosed = closedError{"the sender"}
-	errNoSequence   = fmt.Errorf("%w, and only the primary has sequence numbers "+
-		"(a message sent with ScheduledEnqueueTime set is scheduled, and can be parked)", ErrPrimaryUnavailable)
-)
+var errSenderClosed = closedError{"the sender"}
 
 // A closedError is also the SDK's error for a closed sender, which callers may already test for.
 type closedError struct{ what string }
@@ -53,5 +46,3 @@ func (closedError) Unwrap() error { return ErrClosed }
 func (e closedError) As(target any) bool {
 	return failure.AsSDKError(target, azservicebus.CodeClosed, e)
 }
-
-func invalidMessage(cause error) error { return fmt.Errorf("pairedns: invalid message: %w", cause) }

@@ -151,3 +151,31 @@ func (r *reporter) deadLettered(dead syphon.DeadLetter) {
 			"entity", dead.Entity, "queue", dead.Queue, "reason", dead.Reason, "cause", dead.Cause)
 	}
 }
+
+// spoolReporter tells of what happens in the spool.
+type spoolReporter struct{ *reporter }
+
+func (r spoolReporter) Spooling(entity string, cause error) {
+	r.log.Warn("messages wait in the spool", "entity", entity, "cause", cause)
+	r.emit(Event{Kind: EventSpooling, Entity: entity, Cause: cause})
+}
+
+func (r spoolReporter) Emptied() {
+	r.log.Info("the spool is empty")
+	r.emit(Event{Kind: EventSpoolEmptied})
+}
+
+func (r spoolReporter) Unwritable(entity string, cause error) {
+	r.log.Error("the spool cannot be written", "entity", entity, "cause", cause)
+	r.emit(Event{Kind: EventSpoolFailed, Entity: entity, Cause: cause})
+}
+
+func (r spoolReporter) SetAside(entity, messageID string, cause error) {
+	r.log.Error("a spooled message has been set aside", "entity", entity, "messageID", messageID, "cause", cause)
+	r.emit(Event{Kind: EventSpoolSetAside, Entity: entity, MessageID: messageID, Cause: cause})
+}
+
+func (r spoolReporter) damaged(cause error) {
+	r.log.Error("the spool is damaged", "cause", cause)
+	r.emit(Event{Kind: EventSpoolDamaged, Cause: cause})
+}

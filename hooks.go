@@ -1,17 +1,16 @@
 package pairedns
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/hookguard"
+	"github.com/pairedns/pairedns/internal/route"
 	"github.com/pairedns/pairedns/internal/syphon"
 )
 
@@ -68,58 +67,18 @@ const propertyRoom = 192
 // A sendHook is [Hooks.Send] or [Hooks.Schedule].
 type sendHook = func(context.Context, string, []*message.Message) (context.Context, func(Route, error))
 
-// observe tells hook, which may be nil, that a send begins. The send must call done when it ends.
-func (s *Sender) observe(ctx context.Context, hook sendHook, entity string, messages []*message.Message) (_ context.Context, done func(Route, error)) {
-	hookDone := func(Route, error) {}
-	if hook != nil {
-		ctx, hookDone = hook(ctx, entity, messages)
+// beginSend tells hook, which may be nil, that a send begins. The send must call done when it ends.
+func beginSend(ctx context.Context, hook sendHook, entity string, messages []*message.Message) (_ context.Context, done func(Route, error)) {
+	if hook == nil {
+		return ctx, func(Route, error) {}
 	}
-	return ctx, func(route Route, err error) {
-		s.reporter.failedSends.Note(entity, err)
-		hookDone(route, err)
-	}
+	return hook(ctx, entity, messages)
 }
 
-// stamp returns the load with the hook's properties, or as it is if they do not fit.
-func (s *Sender) stamp(ctx context.Context, path string, l load) load {
-	if s.options.Hooks.Properties == nil {
-		return l
+func (s *Sender) forwarded(entity string, m *message.Message, to route.Place, spooled, sent, accepted time.Time) {
+	if hook := s.options.Hooks.Forwarded; hook != nil {
+		hook(entity, m, Route(to), spooled, sent, accepted)
 	}
-	limits, known := s.links.Limits(path)
-	if l.single != nil {
-		if m, size := s.options.Hooks.stamped(ctx, l.single); size <= cmp.Or(limits.Message, message.StandardSize) {
-			l.single = m
-		}
-		return l
-	}
-	batch := make([]*message.Message, len(l.batch))
-	var total uint64
-	for i, m := range l.batch {
-		var size uint64
-		batch[i], size = s.options.Hooks.stamped(ctx, m)
-		total += message.InBatch(size)
-	}
-	if total += message.EnvelopeSize(batch[0]); total <= l.maxBytes && (!known || total <= limits.Batch) {
-		l.batch, l.batchSize = batch, total
-	}
-	return l
-}
-
-// stamped returns m with the hook's properties, within the limits on those, and its size.
-func (h *Hooks) stamped(ctx context.Context, m *message.Message) (*message.Message, uint64) {
-	if added := h.Properties(ctx, m); len(added) > 0 {
-		stamped := *m
-		stamped.ApplicationProperties = make(map[string]any, len(m.ApplicationProperties)+len(added))
-		for key, value := range added {
-			stamped.ApplicationProperties[key] = value
-		}
-		maps.Copy(stamped.ApplicationProperties, m.ApplicationProperties)
-		if message.Check(&stamped) == nil {
-			m = &stamped
-		}
-	}
-	size, _ := message.Size(m) // it was checked when it was copied
-	return m, size
 }
 
 func (s *Sender) syphoned(d syphon.Delivery) {

@@ -9,11 +9,8 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
-	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
-	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/order"
-	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
 // OrderStatus is the state of one entity in [SendAvailabilityOptions.OrderedEntities].
@@ -94,116 +91,6 @@ func (s *Sender) awaitKeeper(ctx context.Context, startBy time.Time) {
 	ctx, cancel := context.WithDeadline(ctx, startBy)
 	defer cancel()
 	s.order.AwaitStart(ctx)
-}
-
-// longestHold leaves a send at least half of the caller's time and of ParkAfter.
-func (s *Sender) longestHold(ctx context.Context) time.Duration {
-	halfway := deadline.Soonest(deadline.Halfway(ctx), deadline.In(s.options.ParkAfter/2))
-	return time.Until(deadline.Soonest(halfway, deadline.In(order.MaxHold)))
-}
-
-// keepOrder comes before the places of a route. It finds a load's place in its entity's order, and
-// puts it behind earlier messages if there are any: in the backlog or, failing that, in the spool.
-// If the primary would be tried, it may first hold the send.
-func (s *Sender) keepOrder(ctx context.Context, e *failover.Entity, path string, l *load) (route Route, placed bool) {
-	ordered := s.order.Entity(path)
-	if ordered == nil {
-		return RoutePrimary, false
-	}
-	var longestHold time.Duration
-	if view := e.View(); view.Phase != failover.FailedOver || view.TrialOpen() {
-		longestHold = s.longestHold(ctx) - l.held
-	}
-	l.admission = ordered.Admit(ctx, l.messages(), longestHold)
-	l.admission.PassesSpool = l.passesSpool
-	l.held += l.admission.Held
-	if s.parkBehind(ctx, path, l) {
-		return RouteBacklog, true
-	}
-	return RouteSpool, s.spoolBehind(ctx, path, *l)
-}
-
-// noteOrder comes after the places of a route, and takes the result of a send.
-func (s *Sender) noteOrder(path string, l *load, route Route, err error) {
-	switch ordered := s.order.Entity(path); {
-	case ordered == nil || err != nil:
-	case route == RouteSpool:
-		ordered.Spooled(l.messages())
-	case route == RoutePrimary:
-		l.admission.Arrived()
-	}
-}
-
-// parkBehind parks a load that has earlier messages of its keys in the backlog, and reports success.
-// After a failure the load goes on as any other does, and its admission reports it if that breaks order.
-func (s *Sender) parkBehind(ctx context.Context, path string, l *load) bool {
-	if !l.admission.Behind() {
-		return false
-	}
-	l.admission.Cause = s.fitsPrimary(path, *l)
-	if l.admission.Cause != nil {
-		return false
-	}
-	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
-	defer cancel()
-	return s.backlog.tryOwnQueue(ctx, path, l, true).outcome == taken
-}
-
-// tryInOrder is tryOwnQueue, and also reports whether the other queues are to be left untried. They
-// are at a send's first throttle, since that most likely holds for the whole namespace.
-func (b *backlogPlace) tryInOrder(ctx context.Context, path string, l *load, share bool) (own try, final bool) {
-	throttledBefore := failure.KindOf(l.admission.Cause) == failure.Throttled
-	own = b.tryOwnQueue(ctx, path, l, share)
-	switch failure.KindOf(own.err) {
-	case failure.Throttled:
-		return own, !throttledBefore
-	case failure.TooLarge: // each Premium queue has its own limit
-		return own, false
-	}
-	return own, own.outcome != unavailable
-}
-
-// tryOwnQueue parks an ordered load in its entity's queue. Any other place would cost it its order,
-// so it waits out more throttling than other sends do.
-func (b *backlogPlace) tryOwnQueue(ctx context.Context, path string, l *load, share bool) try {
-	ordered := l.admission.Entity()
-	l.admission.Cause = cmp.Or(b.Unsafe(ordered.Queue()), ordered.Avoided())
-	if l.admission.Cause != nil {
-		return try{unavailable, l.admission.Cause}
-	}
-	admission, waitUntil := l.admission, deadline.Soonest(deadline.Halfway(ctx), deadline.In(longestThrottle))
-	for {
-		own := b.park(ctx, path, l, share, func(ctx context.Context, messages []*message.Message) (int, error) {
-			n, err := b.parkInOwn(ctx, admission, messages)
-			if err == nil {
-				l.admission.ParkedPart()
-			}
-			return n, err
-		})
-		l.admission.Cause = own.err
-		mayWait := failure.KindOf(own.err) == failure.Throttled && failure.Pause(own.err) < time.Until(waitUntil)
-		if !mayWait || cmp.Or(ctx.Err(), b.primary.Err()) != nil {
-			return own
-		}
-	}
-}
-
-// parkInOwn is a sendSome. It makes one brief attempt more after an error that may be a passing one,
-// and after a timeout, as only the connection may have been dead, or the answer lost.
-func (b *backlogPlace) parkInOwn(ctx context.Context, admission order.Admission, messages []*message.Message) (int, error) {
-	index := admission.Entity().Queue()
-	n, err := b.parkIn(ctx, index, admission, messages)
-	kind := failure.KindOf(err)
-	if kind != failure.Failed && (kind != failure.TimedOut || b.onlyQueue()) { // parkIn repeats on the only queue
-		return n, err
-	}
-	brief, cancel := context.WithTimeout(ctx, b.Timeout/4)
-	defer cancel()
-	n, again := b.parkIn(brief, index, admission, messages)
-	if failure.KindOf(again) == failure.Abandoned {
-		return n, err
-	}
-	return n, again
 }
 
 // judgeOrder reports each ordered entity whose queue cannot keep its order.

@@ -11,9 +11,8 @@ import (
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
+	"github.com/pairedns/pairedns/internal/route"
 	"github.com/pairedns/pairedns/internal/spool"
-	"github.com/pairedns/pairedns/internal/spool/forward"
-	"github.com/pairedns/pairedns/internal/standby"
 )
 
 const (
@@ -80,16 +79,12 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	}
 	secondaryLinks := links.NewPool(secondary.ns.Life, secondary.ns.Endpoint, options.AttemptTimeout, options.BacklogQueueCount+len(options.StandbyEntities))
 	s.standbys = s.newStandbys()
-	s.standbyPlaces = map[*standby.Standby]*place{}
-	for _, each := range s.standbys.All() {
-		s.standbyPlaces[each] = &place{primary: primary, secondary: secondary, links: secondaryLinks}
-	}
-	s.backlog = newBacklog(primary, secondaryLinks, &s.options, s.reporter.rotationChanged, s.spoolWorks)
+	s.backlog = s.newBacklog()
 	s.order = s.newKeeper()
 	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
 	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
-	if err := s.backlog.Open(ctx, primary.ns.Life, startBy, &secondary.ns.Background, ended); err != nil {
+	if err := s.backlog.Open(ctx, primary.ns.Life, startBy, ended); err != nil {
 		stopKeeper()
 		return nil, err
 	}
@@ -102,8 +97,10 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		Moved:            s.reporter.entityMoved,
 		Probe:            prober.Enqueue,
 	})
+	s.watch.news = make(chan struct{}, 1)
+	s.router = s.newRouter(secondaryLinks)
 	if store != nil {
-		s.spool = &spoolPlace{forward.New(store, namespaces{s}, spoolReporter{s.reporter}), store}
+		s.spool = &pairedSpool{s.router.UseSpool(store, spoolReporter{s.reporter}), store}
 	}
 
 	primary.ns.Background.Go(func() {
@@ -131,6 +128,24 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.startForwarding()
 	}
 	return s, nil
+}
+
+func (s *Sender) newRouter(secondaryLinks *links.Pool) *route.Router {
+	return route.New(route.Config{
+		Primary:        &s.primary.ns,
+		Secondary:      &s.options.Secondary.ns,
+		PrimaryLinks:   s.links,
+		SecondaryLinks: secondaryLinks,
+		Entities:       s.entities,
+		Standbys:       s.standbys,
+		Backlog:        s.backlog,
+		Order:          s.order,
+		AttemptTimeout: s.options.AttemptTimeout,
+		ParkAfter:      s.options.ParkAfter,
+		Parked:         s.watch.note,
+		Properties:     s.options.Hooks.Properties,
+		Forwarded:      s.forwarded,
+	})
 }
 
 // coordinate faults one factory if it stays open after the other has ended. A syphon with one

@@ -1,12 +1,8 @@
 package pairedns
 
 import (
-	"context"
-	"errors"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/format/message"
-	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/standby"
 )
 
@@ -27,8 +23,6 @@ type StandbyStatus struct {
 	// Manage right, or the primary has been unreachable since pairing.
 	NotCompared error
 }
-
-var errNoStandby = errors.New("the entity has no standby")
 
 func (s *Sender) newStandbys() *standby.Set {
 	primary, secondary, log := s.primary, s.options.Secondary, s.reporter.log
@@ -58,32 +52,4 @@ func (s *Sender) standbyStatus() (all []StandbyStatus) {
 		all = append(all, StandbyStatus(each.Status()))
 	}
 	return all
-}
-
-// tryStandby sends a load, unchanged, to the entity's standby if it has one.
-func (s *Sender) tryStandby(ctx context.Context, path string, l *load) try {
-	found := s.standbys.Find(path)
-	if found == nil {
-		return try{refused, errNoStandby}
-	}
-	ctx, cancel := deadline.Bound(ctx, l.spoolAt)
-	defer cancel()
-	if err := found.Vet(ctx); err != nil {
-		return try{unavailable, err}
-	}
-	until, admitted := found.Begin()
-	if !admitted {
-		return try{unavailable, errNoAnswerYet}
-	}
-	p := s.standbyPlaces[found]
-	n, err := p.send(ctx, l.messages(), &l.standbyThrottle, true, func(ctx context.Context, messages []*message.Message) (int, error) {
-		call := p.call(found.Name, found.RecordAttempt)
-		call.Until, call.RetryTimeout = until, true
-		until = time.Time{} // if there is a next part, the standby has answered
-		return p.links.SendSome(ctx, call, messages)
-	})
-	if ctx.Err() == nil { // or else the message goes no further
-		found.RecordSend(err)
-	}
-	return l.advance(n, err)
 }

@@ -2,12 +2,9 @@ package pairedns
 
 import (
 	"cmp"
-	"context"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/health/failover"
 )
 
@@ -55,21 +52,6 @@ type EntityStatus struct {
 	Manual bool
 }
 
-// BacklogQueueStatus tells whether this process parks in one backlog queue. A queue that fails leaves
-// the rotation for a while, which means that it is tried only after all the others.
-type BacklogQueueStatus struct {
-	Name       string
-	InRotation bool
-	OutSince   time.Time
-	Cause      error // why it is out of the rotation
-	// Unsound names the queue's settings that could lose a parked message, or keep the syphon from it.
-	// Depending on the harm, such a queue is used only when no better one works, or never.
-	Unsound error
-	// NotExamined tells why the queue's settings have not been read. If the process lacks the right to,
-	// it uses the queue all the same. Otherwise it parks nothing there until it has read them.
-	NotExamined error
-}
-
 // Status returns a snapshot. It does no I/O, and works after Close.
 func (s *Sender) Status() Status {
 	var status Status
@@ -82,19 +64,7 @@ func (s *Sender) Status() Status {
 	slices.SortFunc(status.Entities, func(a, b EntityStatus) int { return cmp.Compare(a.Name, b.Name) })
 	status.Standbys = s.standbyStatus()
 	status.Ordered = s.orderStatus()
-	for _, q := range s.backlog.Rotation.Queues() {
-		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
-		if q.Rank >= backlog.Absent {
-			queue.Cause = q.Why
-		}
-		switch q.Rank {
-		case backlog.Unexamined, backlog.Unreadable:
-			queue.NotExamined = q.Why
-		case backlog.Strands, backlog.Loses, backlog.Unfit:
-			queue.Unsound = q.Why
-		}
-		status.BacklogQueues = append(status.BacklogQueues, queue)
-	}
+	status.BacklogQueues = s.backlogStatus()
 	s.checks.mu.Lock()
 	status.Check = s.checks.status
 	s.checks.mu.Unlock()
@@ -102,33 +72,4 @@ func (s *Sender) Status() Status {
 	status.Spool = s.spool.status()
 	status.DroppedEvents = s.reporter.events.Dropped()
 	return status
-}
-
-// BacklogDepth is what one backlog queue holds, from all processes.
-type BacklogDepth struct {
-	Queue       string
-	Missing     bool  // the queue does not exist
-	Parked      int64 // including those that a syphon has locked or deferred
-	DeadLetters int64
-}
-
-// BacklogDepths reads each backlog queue's depth from the secondary. It needs the Manage right,
-// and costs a management call for each queue. After the secondary is closed it returns [ErrClosed].
-func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
-	secondary := s.options.Secondary
-	if err := secondary.ns.Gate.Enter(); err != nil {
-		return nil, err
-	}
-	defer secondary.ns.Gate.Leave()
-	ctx, cancel := secondary.ns.Bind(ctx)
-	defer cancel()
-	found, err := s.backlog.Provisioner.Depths(ctx, s.backlog.Names)
-	if err != nil {
-		return nil, fmt.Errorf("pairedns: secondary %s: %w", secondary.ns.Name, err)
-	}
-	depths := make([]BacklogDepth, len(found))
-	for i, depth := range found {
-		depths[i] = BacklogDepth(depth)
-	}
-	return depths, nil
 }

@@ -41,7 +41,7 @@ func (s *Sender) backlogFromOutside() syphon.Backlog {
 
 // lookForSyphon reports whether this process has parked messages, and no syphon is there to deliver them.
 func (s *Sender) lookForSyphon(ctx context.Context) (unattended bool) {
-	w := &s.backlog.watch
+	w := &s.watch
 	parked := w.parked.Load()
 	if s.options.EnableSyphon || parked == w.gone.Load() {
 		return false
@@ -82,7 +82,7 @@ func (s *Sender) syphonWouldMakeLease(ctx context.Context) bool {
 // judgeSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.
 func (s *Sender) judgeSyphon(ctx context.Context, found *findings, reached []error) {
 	unattended := slices.Contains(reached, nil) && s.lookForSyphon(ctx)
-	if s.backlog.watch.unattended.Store(unattended); unattended {
+	if s.watch.unattended.Store(unattended); unattended {
 		found.add(fmt.Errorf("pairedns: messages are parked on %s, and no syphon holds the lease: "+
 			"set EnableSyphon, or run `pairedns syphon`", s.options.Secondary.ns.Name), "no syphon")
 	}
@@ -93,7 +93,7 @@ func (s *Sender) judgeSyphon(ctx context.Context, found *findings, reached []err
 func (s *Sender) watchForSyphon() {
 	ctx, cancel := s.options.Secondary.ns.Bind(s.primary.ns.Life)
 	defer cancel()
-	w := &s.backlog.watch
+	w := &s.watch
 	for {
 		select {
 		case <-w.news:

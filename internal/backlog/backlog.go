@@ -11,23 +11,22 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/backlog/provision"
-	"github.com/pairedns/pairedns/internal/bus/endpoint"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
+	"github.com/pairedns/pairedns/internal/bus/namespace"
 	"github.com/pairedns/pairedns/internal/failure"
 )
+
+// ErrUnavailable is pairedns.ErrBacklogUnavailable, which documents it.
+var ErrUnavailable = errors.New("pairedns: no backlog queue took the message")
 
 // Config describes the queues.
 type Config struct {
 	Names            []string // by their index in the rotation
-	Namespace        string   // the secondary's name
+	Secondary        *namespace.Namespace
 	Provisioner      *provision.Provisioner
 	SkipProvisioning bool
 	Timeout          time.Duration
 	Log              *slog.Logger
-	// Bind returns a context that also ends with the secondary's factory.
-	Bind func(context.Context) (context.Context, context.CancelFunc)
-	// Endpoint is the secondary's.
-	Endpoint *endpoint.Endpoint
 }
 
 // A Set is the backlog queues of one pair. Nothing is parked in a queue before [Set.Vet] has passed it.
@@ -93,7 +92,7 @@ func (s *Set) Restore(ctx context.Context, queue string, err error) bool {
 
 // Recreate creates a queue that has been deleted.
 func (s *Set) Recreate(ctx context.Context, queue string) error {
-	ctx, cancel := s.Bind(ctx)
+	ctx, cancel := s.Secondary.Bind(ctx)
 	defer cancel()
 	result := s.Provisioner.Recreate(ctx, queue)
 	if ctx.Err() == nil {

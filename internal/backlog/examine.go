@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -60,7 +59,7 @@ func (s *Set) ExamineNow(ctx context.Context, index int) error {
 	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < mgmt.HurryRest {
 		return err
 	}
-	ctx, unbind := s.Bind(ctx)
+	ctx, unbind := s.Secondary.Bind(ctx)
 	defer unbind()
 	ctx, cancel := s.withTimeout(ctx)
 	defer cancel()
@@ -124,7 +123,7 @@ func (s *Set) look(ctx context.Context, queue string) provision.Result {
 }
 
 func (s *Set) connect(ctx context.Context) error {
-	dialer := conn.NewDialer(ctx, s.Endpoint, s.Timeout)
+	dialer := conn.NewDialer(ctx, s.Secondary.Endpoint, s.Timeout)
 	defer dialer.Close()
 	return dialer.Connect(ctx, "")
 }
@@ -132,10 +131,10 @@ func (s *Set) connect(ctx context.Context) error {
 // Open examines the queues, in the background for as long as life lasts. If the pair provisions, it
 // waits for that until startBy at most. It fails only for what waiting would not mend: bad credentials,
 // settings that rule out every queue, or an error from ended. After an error, nothing goes on.
-func (s *Set) Open(ctx, life context.Context, startBy time.Time, background *sync.WaitGroup, ended func() error) (err error) {
-	life, stop := s.Bind(life)
+func (s *Set) Open(ctx, life context.Context, startBy time.Time, ended func() error) (err error) {
+	life, stop := s.Secondary.Bind(life)
 	first, opened, stopped := make(chan error, 1), make(chan struct{}), make(chan struct{})
-	background.Go(func() {
+	s.Secondary.Background.Go(func() {
 		defer close(stopped)
 		defer stop()
 		trouble := s.round(life, 0, func(err error) bool { return mgmt.Unanswered(err) || failure.LacksRight(err) })
@@ -180,7 +179,7 @@ func (s *Set) fatal(trouble error) error {
 	case failure.KindOf(trouble) == failure.Denied:
 		return fmt.Errorf("provisioning the backlog queues: %w", trouble)
 	case !someFit:
-		return fmt.Errorf("no backlog queue on %s can be used: %s: %w", s.Namespace, s.Names[0], s.Rotation.Grade(0).Why)
+		return fmt.Errorf("no backlog queue on %s can be used: %s: %w", s.Secondary.Name, s.Names[0], s.Rotation.Grade(0).Why)
 	}
 	return nil
 }
@@ -237,7 +236,7 @@ func (s *Set) makeWayForSends(ctx context.Context) bool {
 	if !s.SkipProvisioning || s.Rotation.Count(Sound) == 0 {
 		return true
 	}
-	busyFor := max(time.Until(s.Endpoint.Capacity().BusyUntil()), 0)
+	busyFor := max(time.Until(s.Secondary.Endpoint.Capacity().BusyUntil()), 0)
 	return failure.Wait(ctx, busyFor+pace.AtMost(spareGap, nil))
 }
 
@@ -276,7 +275,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 		}
 		var returned <-chan struct{}
 		if mgmt.Unanswered(trouble) {
-			returned = s.Endpoint.Connections.Next()
+			returned = s.Secondary.Endpoint.Connections.Next()
 		}
 		select {
 		case <-time.After(pause):
@@ -284,7 +283,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 		case <-ctx.Done():
 			return
 		}
-		if !failure.Wait(ctx, time.Until(s.Endpoint.Capacity().BusyUntil())) {
+		if !failure.Wait(ctx, time.Until(s.Secondary.Endpoint.Capacity().BusyUntil())) {
 			return
 		}
 		trouble = s.round(ctx, number, func(err error) bool { return err != nil })

@@ -80,31 +80,6 @@ func (e *Entity) RecordFailure(t Ticket, err error) {
 // A RecordFunc is [Entity.Record] or [Entity.RecordFailure].
 type RecordFunc func(*Entity, Ticket, error)
 
-// A recorder is a closure that can be used again, as a new one would cost every send an allocation.
-type recorder struct {
-	entity *Entity
-	ticket Ticket
-	record RecordFunc
-	call   func(error)
-}
-
-var spareRecorders sync.Pool
-
-// Recorder returns a function that records the result of the ticket's attempt. It must be called once.
-func (e *Entity) Recorder(t Ticket, record RecordFunc) func(error) {
-	r, ok := spareRecorders.Get().(*recorder)
-	if !ok {
-		r = &recorder{}
-		r.call = func(err error) {
-			r.record(r.entity, r.ticket, err)
-			r.entity = nil
-			spareRecorders.Put(r)
-		}
-	}
-	r.entity, r.ticket, r.record = e, t, record
-	return r.call
-}
-
 // RecordProbe is [State.RecordProbe].
 func (e *Entity) RecordProbe(t Ticket, err error) {
 	e.update(func(s *State, now time.Time) { s.RecordProbe(t, err, now) })

@@ -1,4 +1,4 @@
-package pairedns
+package route
 
 import (
 	"time"
