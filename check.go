@@ -1,14 +1,10 @@
 package pairedns
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"sync"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/check"
 )
 
 // CheckStatus is the answer of the latest [Sender.Check], whether it was called or ran by itself.
@@ -47,63 +43,27 @@ func (s *Sender) Check(ctx context.Context) error {
 		return err
 	}
 	defer s.options.Secondary.ns.Gate.Leave()
-	return s.check(ctx, everything)
+	return s.checker.Check(ctx)
 }
 
-// checks is what a pair remembers from one check to the next.
-type checks struct {
-	mu     sync.Mutex
-	status CheckStatus
-	answer string          // what the findings were about, without their wording
-	full   map[string]bool // the queues that were, when their settings were last read
-}
-
-func (c *checks) fullQueues() map[string]bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.full
-}
-
-// A checkDepth is how much a check asks of the management APIs.
-type checkDepth int
-
-const (
-	linksOnly checkDepth = iota
-	backlogSettings
-	everything // the standbys too, which are otherwise left to keepComparing
-)
-
-func (s *Sender) check(ctx context.Context, depth checkDepth) error {
-	readSettings := depth >= backlogSettings
-	bound, cancel := s.options.Secondary.ns.Bind(ctx)
-	defer cancel()
-	defer context.AfterFunc(s.primary.ns.Life, cancel)()
-
-	queues, standbys, peeked := s.reach(bound, readSettings)
-	full := s.checks.fullQueues()
-	if readSettings && failure.KindOf(queues[0]) != failure.Unreachable {
-		full = s.readSettings(bound, full, depth)
+func (s *Sender) newChecker() *check.Checker {
+	config := check.Config{
+		Primary:      &s.primary.ns,
+		Secondary:    &s.options.Secondary.ns,
+		PrimaryLinks: s.links,
+		Entities:     s.entities,
+		Standbys:     s.standbys,
+		Backlog:      s.backlog,
+		Order:        s.order,
+		Syphons:      s.backlogFromOutside(),
+		RunsSyphon:   s.options.EnableSyphon,
+		Interval:     s.options.CheckInterval,
+		PingInterval: s.options.PingPrimaryInterval,
+		Log:          s.reporter.log,
+		Changed:      s.reporter.checkChanged,
 	}
-	if bound.Err() != nil {
-		return fmt.Errorf("pairedns: checking %s: %w", s.options.Secondary.ns.Name, cmp.Or(ctx.Err(), s.options.Secondary.Err(), s.primary.Err()))
+	if s.spool != nil {
+		config.Spool = s.spool.Forwarder
 	}
-	var found findings
-	s.judgePrimary(bound, &found)
-	s.judgeBacklog(&found, queues, full)
-	s.judgeStandbys(&found, standbys)
-	s.judgeOrder(&found, peeked)
-	s.judgeSpool(bound, &found)
-	s.judgeSyphon(bound, &found, queues)
-
-	c := &s.checks
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.status = (CheckStatus{At: time.Now(), Err: errors.Join(found.errs...)}); readSettings {
-		c.full = full
-	}
-	if answer := found.answer.String(); answer != c.answer {
-		c.answer = answer
-		s.reporter.checkChanged(c.status.Err)
-	}
-	return c.status.Err
+	return check.New(config)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
 	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/check"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/health/failover"
 	"github.com/pairedns/pairedns/internal/spool"
@@ -214,7 +215,7 @@ func (o *SendAvailabilityOptions) setDefaults() {
 	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
 	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
-	o.CheckInterval = cmp.Or(o.CheckInterval, defaultCheckInterval)
+	o.CheckInterval = cmp.Or(o.CheckInterval, check.DefaultInterval)
 	if o.EnableSyphon {
 		o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, rememberedEntities)
 	}

@@ -1,14 +1,12 @@
 package pairedns
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/order"
 )
@@ -91,19 +89,4 @@ func (s *Sender) awaitKeeper(ctx context.Context, startBy time.Time) {
 	ctx, cancel := context.WithDeadline(ctx, startBy)
 	defer cancel()
 	s.order.AwaitStart(ctx)
-}
-
-// judgeOrder reports each ordered entity whose queue cannot keep its order.
-func (s *Sender) judgeOrder(found *findings, peeked []error) {
-	for _, e := range s.order.Entities() {
-		cause := cmp.Or(s.backlog.Unsafe(e.Queue()), peeked[e.Queue()])
-		switch failure.KindOf(cause) {
-		case 0, failure.Throttled:
-			continue
-		case failure.Denied:
-			cause = fmt.Errorf("that needs the Listen right: %w", cause)
-		}
-		found.add(fmt.Errorf("pairedns: the order of %s cannot be kept in %s on %s: %w",
-			e.Name(), s.backlog.Names[e.Queue()], s.options.Secondary.ns.Name, cause), e.Name(), "order")
-	}
 }

@@ -97,11 +97,11 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		Moved:            s.reporter.entityMoved,
 		Probe:            prober.Enqueue,
 	})
-	s.watch.news = make(chan struct{}, 1)
 	s.router = s.newRouter(secondaryLinks)
 	if store != nil {
 		s.spool = &pairedSpool{s.router.UseSpool(store, spoolReporter{s.reporter}), store}
 	}
+	s.checker = s.newChecker()
 
 	primary.ns.Background.Go(func() {
 		feed.Run(primary.ns.Life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
@@ -111,8 +111,8 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		primary.ns.Background.Go(s.keepComparingStandbys)
 	}
 	if options.CheckInterval > 0 {
-		primary.ns.Background.Go(s.checkQuietly)
-		primary.ns.Background.Go(s.watchForSyphon)
+		primary.ns.Background.Go(s.checker.KeepChecking)
+		primary.ns.Background.Go(s.checker.WatchForSyphon)
 	}
 	primary.ns.Background.Go(func() {
 		s.links.Wait()
@@ -142,7 +142,7 @@ func (s *Sender) newRouter(secondaryLinks *links.Pool) *route.Router {
 		Order:          s.order,
 		AttemptTimeout: s.options.AttemptTimeout,
 		ParkAfter:      s.options.ParkAfter,
-		Parked:         s.watch.note,
+		Parked:         func() { s.checker.NoteParked() },
 		Properties:     s.options.Hooks.Properties,
 		Forwarded:      s.forwarded,
 	})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pairedns/pairedns/internal/backlog"
 	"github.com/pairedns/pairedns/internal/bus/links"
+	"github.com/pairedns/pairedns/internal/check"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
 	"github.com/pairedns/pairedns/internal/health/failover"
@@ -33,8 +34,7 @@ type Sender struct {
 	order    *order.Keeper
 	spool    *pairedSpool   // nil unless there is one
 	syphon   *syphon.Syphon // nil unless enabled
-	checks   checks
-	watch    parkedWatch
+	checker  *check.Checker
 
 	coordinator sync.WaitGroup
 	closing     atomic.Bool

@@ -1,8 +1,6 @@
 package pairedns
 
 import (
-	"context"
-	"fmt"
 	"time"
 
 	"github.com/pairedns/pairedns/internal/pace/deadline"
@@ -59,24 +57,6 @@ func (p *pairedSpool) status() *SpoolStatus {
 		status.Oldest = deadline.Soonest(status.Oldest, lane.Oldest)
 	}
 	return status
-}
-
-// judgeSpool reports a spool that cannot be written. It does not outwait ctx for a disk that hangs.
-func (s *Sender) judgeSpool(ctx context.Context, found *findings) {
-	if s.spool == nil {
-		return
-	}
-	checked := make(chan error, 1)
-	s.primary.ns.Background.Go(func() { checked <- s.spool.Check() })
-	var err error
-	select {
-	case err = <-checked:
-	case <-ctx.Done():
-		err = fmt.Errorf("the disk has not answered: %w", ctx.Err())
-	}
-	if err != nil {
-		found.add(fmt.Errorf("pairedns: nothing could be spooled: %w", err), "spool")
-	}
 }
 
 // startForwarding empties the spool until the primary's factory ends, and then closes it. It counts

@@ -3,6 +3,7 @@ package pairedns
 import (
 	"time"
 
+	"github.com/pairedns/pairedns/internal/check"
 	"github.com/pairedns/pairedns/internal/standby"
 )
 
@@ -43,7 +44,7 @@ func (s *Sender) keepComparingStandbys() {
 	if interval := s.options.CheckInterval; interval > 0 {
 		s.standbys.KeepComparing(interval, false)
 	} else {
-		s.standbys.KeepComparing(defaultCheckInterval, true)
+		s.standbys.KeepComparing(check.DefaultInterval, true)
 	}
 }
 

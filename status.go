@@ -65,9 +65,7 @@ func (s *Sender) Status() Status {
 	status.Standbys = s.standbyStatus()
 	status.Ordered = s.orderStatus()
 	status.BacklogQueues = s.backlogStatus()
-	s.checks.mu.Lock()
-	status.Check = s.checks.status
-	s.checks.mu.Unlock()
+	status.Check = CheckStatus(s.checker.Status())
 	status.Syphon = s.syphonStatus()
 	status.Spool = s.spool.status()
 	status.DroppedEvents = s.reporter.events.Dropped()

@@ -188,3 +188,8 @@ func (s *Sender) syphonConfig() syphon.Config {
 	}
 	return config
 }
+
+func (s *Sender) backlogFromOutside() syphon.Backlog {
+	o := &s.options
+	return syphon.Backlog{Secondary: o.Secondary.ns.Endpoint, Primary: s.primary.ns.Name, Count: o.BacklogQueueCount, Timeout: o.AttemptTimeout}
+}

@@ -12,7 +12,7 @@ import (
 // layers are the folders of internal, from the top. A package imports only its own layer and later ones.
 var layers = []string{
 	"suites", "fakebus",
-	"route", "syphon", "inbox", "spool", "order", "standby", "backlog", "health", "bus", "failure",
+	"route", "check", "syphon", "inbox", "spool", "order", "standby", "backlog", "health", "bus", "failure",
 	"hookguard", "format", "pace", "feed", "gate",
 }
 

@@ -1,4 +1,4 @@
-package pairedns
+package check
 
 import (
 	"context"
@@ -16,16 +16,17 @@ import (
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
-// checkParallel is how many links a check opens at once.
+// checkParallel is how many links a check opens at once: all of a usual pair's, so that it takes
+// few round trips, but not a thousand queues'.
 const checkParallel = 128
 
 // reach attaches to each backlog queue and standby, peeks at the ordered entities' queues, and returns
 // the errors. It has a connection of its own, since one that is open already shows nothing of the
 // port, the name or the token.
-func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, peeked []error) {
-	b := s.backlog
+func (c *Checker) reach(ctx context.Context, thorough bool) (queues, standbys, peeked []error) {
+	b := c.Backlog
 	entities := slices.Clone(b.Names)
-	for _, standby := range s.standbys.All() {
+	for _, standby := range c.Standbys.All() {
 		entities = append(entities, standby.Name)
 	}
 	life, end := context.WithCancel(ctx)
@@ -67,28 +68,28 @@ func (s *Sender) reach(ctx context.Context, thorough bool) (queues, standbys, pe
 	}
 	_ = others.Wait() // the errors are in errs
 	queues, standbys = errs[:len(b.Names)], errs[len(b.Names):]
-	return queues, standbys, s.order.Check(life, pool.Dialer(), queues)
+	return queues, standbys, c.Order.Check(life, pool.Dialer(), queues)
 }
 
 // readSettings grades the backlog queues anew, and tells which are full. What the management APIs do
 // not tell stays as it was, and they cannot use up the caller's time.
-func (s *Sender) readSettings(ctx context.Context, wereFull map[string]bool, depth checkDepth) (full map[string]bool) {
+func (c *Checker) readSettings(ctx context.Context, wereFull map[string]bool, depth checkDepth) (full map[string]bool) {
 	if half := deadline.Halfway(ctx); !half.IsZero() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithDeadline(ctx, half)
 		defer cancel()
 	}
-	b := s.backlog
+	b := c.Backlog
 	if depth == everything {
 		var comparing sync.WaitGroup
 		defer comparing.Wait()
-		comparing.Go(func() { s.standbys.CompareNow(ctx) })
+		comparing.Go(func() { c.Standbys.CompareNow(ctx) })
 	} else {
 		ctx = mgmt.InBackground(ctx)
 	}
 	results, err := b.Provisioner.InspectAll(ctx, b.Names)
 	if err != nil {
-		s.reporter.log.Debug("the check could not read the backlog queues' settings", "cause", err)
+		c.Log.Debug("the check could not read the backlog queues' settings", "cause", err)
 		return wereFull
 	}
 	full = map[string]bool{}

@@ -1,4 +1,4 @@
-package pairedns
+package check
 
 import (
 	"context"
@@ -19,6 +19,7 @@ import (
 const syphonGrace = 30 * time.Second
 
 // A parkedWatch is what a process knows of whether anyone will deliver what it has parked.
+// gone never exceeds parked, and while the two are equal nothing of its own waits in the backlog.
 type parkedWatch struct {
 	parked     atomic.Uint64 // sends to the backlog
 	gone       atomic.Uint64 // how many of those came before it was last found empty
@@ -26,7 +27,9 @@ type parkedWatch struct {
 	news       chan struct{} // holds one value once something has been parked
 }
 
-func (w *parkedWatch) note() {
+// NoteParked hears that a backlog queue has accepted something.
+func (c *Checker) NoteParked() {
+	w := &c.watch
 	w.parked.Add(1)
 	select {
 	case w.news <- struct{}{}:
@@ -34,23 +37,18 @@ func (w *parkedWatch) note() {
 	}
 }
 
-func (s *Sender) backlogFromOutside() syphon.Backlog {
-	o := &s.options
-	return syphon.Backlog{Secondary: o.Secondary.ns.Endpoint, Primary: s.primary.ns.Name, Count: o.BacklogQueueCount, Timeout: o.AttemptTimeout}
-}
-
-// lookForSyphon reports whether this process has parked messages, and no syphon is there to deliver them.
-func (s *Sender) lookForSyphon(ctx context.Context) (unattended bool) {
-	w := &s.watch
+// lookForSyphon asks the secondary, and reports whether this process has parked messages, and no syphon is there to deliver them.
+func (c *Checker) lookForSyphon(ctx context.Context) (unattended bool) {
+	w := &c.watch
 	parked := w.parked.Load()
-	if s.options.EnableSyphon || parked == w.gone.Load() {
+	if nothingWaits := parked == w.gone.Load(); nothingWaits || c.RunsSyphon {
 		return false
 	}
-	switch s.backlogFromOutside().Attendance(ctx) {
+	switch c.Syphons.Attendance(ctx) {
 	case syphon.Unattended:
 		return true
 	case syphon.Unmoved: // which is also how a syphon without a lease looks while it waits for the primary
-		return w.unattended.Load() || s.primaryHasLongBeenUp() || s.syphonWouldMakeLease(ctx)
+		return w.unattended.Load() || c.primaryHasLongBeenUp() || c.syphonWouldMakeLease(ctx)
 	case syphon.Empty:
 		w.gone.Store(parked)
 	case syphon.Unknown, syphon.Attended:
@@ -60,9 +58,9 @@ func (s *Sender) lookForSyphon(ctx context.Context) (unattended bool) {
 
 // primaryHasLongBeenUp reports whether a syphon that pings as this process does has had time to find
 // every entity healthy.
-func (s *Sender) primaryHasLongBeenUp() bool {
-	for _, e := range s.entities.Entities() {
-		if view := e.View(); view.Phase != failover.Healthy || time.Since(view.Since)/2 < s.options.PingPrimaryInterval {
+func (c *Checker) primaryHasLongBeenUp() bool {
+	for _, e := range c.Entities.Entities() {
+		if view := e.View(); view.Phase != failover.Healthy || time.Since(view.Since)/2 < c.PingInterval { // under two pings
 			return false
 		}
 	}
@@ -71,29 +69,29 @@ func (s *Sender) primaryHasLongBeenUp() bool {
 
 // syphonWouldMakeLease reports whether a syphon with this process's options and rights would have
 // created the lease queue.
-func (s *Sender) syphonWouldMakeLease(ctx context.Context) bool {
-	if s.options.SkipProvisioning {
+func (c *Checker) syphonWouldMakeLease(ctx context.Context) bool {
+	if c.Backlog.SkipProvisioning {
 		return false
 	}
-	tier, err := s.backlog.Provisioner.Tier(mgmt.InBackground(ctx))
+	tier, err := c.Backlog.Provisioner.Tier(mgmt.InBackground(ctx))
 	return err == nil && tier != mgmt.Basic
 }
 
-// judgeSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.
-func (s *Sender) judgeSyphon(ctx context.Context, found *findings, reached []error) {
-	unattended := slices.Contains(reached, nil) && s.lookForSyphon(ctx)
-	if s.watch.unattended.Store(unattended); unattended {
+// inspectSyphon takes the errors of reaching each backlog queue. If none answered, looking would only take time.
+func (c *Checker) inspectSyphon(ctx context.Context, found *findings, reached []error) {
+	unattended := slices.Contains(reached, nil) && c.lookForSyphon(ctx)
+	if c.watch.unattended.Store(unattended); unattended {
 		found.add(fmt.Errorf("pairedns: messages are parked on %s, and no syphon holds the lease: "+
-			"set EnableSyphon, or run `pairedns syphon`", s.options.Secondary.ns.Name), "no syphon")
+			"set EnableSyphon, or run `pairedns syphon`", c.Secondary.Name), "no syphon")
 	}
 }
 
-// watchForSyphon looks for a syphon soon after something is parked, and has a check report any
-// change. While there is none it keeps looking; otherwise the quiet checks do.
-func (s *Sender) watchForSyphon() {
-	ctx, cancel := s.options.Secondary.ns.Bind(s.primary.ns.Life)
+// WatchForSyphon looks for a syphon soon after something is parked, and has a check report any
+// change. While there is none it keeps looking; otherwise KeepChecking does.
+func (c *Checker) WatchForSyphon() {
+	ctx, cancel := c.Secondary.Bind(c.Primary.Life)
 	defer cancel()
-	w := &s.watch
+	w := &c.watch
 	for {
 		select {
 		case <-w.news:
@@ -102,13 +100,13 @@ func (s *Sender) watchForSyphon() {
 		}
 		// The jitter keeps replicas from asking together, and taking each other for a syphon.
 		for wait := syphonGrace; failure.Wait(ctx, pace.AtMost(wait, nil)); wait = recheck {
-			if s.lookForSyphon(ctx) != w.unattended.Load() {
-				_ = s.check(ctx, linksOnly) // it logs its answer, and keeps it for Status
+			if c.lookForSyphon(ctx) != w.unattended.Load() {
+				_ = c.check(ctx, linksOnly) // it logs its answer, and keeps it for Status
 			}
 			if !w.unattended.Load() {
 				break
 			}
 		}
-		failure.Wait(ctx, s.options.CheckInterval)
+		failure.Wait(ctx, c.Interval)
 	}
 }

@@ -1,6 +1,7 @@
-package pairedns
+package check
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -25,22 +26,22 @@ func (f *findings) add(err error, about ...any) {
 	fmt.Fprintln(&f.answer, about...)
 }
 
-// judgePrimary reports credentials that the primary refuses. Such sends fail and are never parked,
+// inspectPrimary reports credentials that the primary refuses. Such sends fail and are never parked,
 // however sound the secondary is. It asks only about entities whose latest attempt was refused, so a
 // healthy primary is left alone, and the refusal stands until a link opens.
-func (s *Sender) judgePrimary(ctx context.Context, found *findings) {
-	for _, e := range s.entities.Entities() {
+func (c *Checker) inspectPrimary(ctx context.Context, found *findings) {
+	for _, e := range c.Entities.Entities() {
 		cause := e.View().Cause
-		if failure.KindOf(cause) == failure.Denied && s.links.Do(ctx, links.Call{Entity: e.Name}) != nil {
+		if failure.KindOf(cause) == failure.Denied && c.PrimaryLinks.Do(ctx, links.Call{Entity: e.Name}) != nil {
 			// One finding is enough, since a wrong key fails every entity.
-			found.add(fmt.Errorf("pairedns: %s refuses the credentials for %s: %w", s.primary.ns.Name, e.Name, cause), "primary refuses")
+			found.add(fmt.Errorf("pairedns: %s refuses the credentials for %s: %w", c.Primary.Name, e.Name, cause), "primary refuses")
 			return
 		}
 	}
 }
 
-func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]bool) {
-	name, queues := s.options.Secondary.ns.Name, s.backlog.Rotation.Queues()
+func (c *Checker) inspectBacklog(found *findings, reached []error, full map[string]bool) {
+	name, queues := c.Secondary.Name, c.Backlog.Rotation.Queues()
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {
@@ -64,9 +65,9 @@ func (s *Sender) judgeBacklog(found *findings, reached []error, full map[string]
 	}
 }
 
-func (s *Sender) judgeStandbys(found *findings, reached []error) {
-	name := s.options.Secondary.ns.Name
-	for i, standby := range s.standbys.All() {
+func (c *Checker) inspectStandbys(found *findings, reached []error) {
+	name := c.Secondary.Name
+	for i, standby := range c.Standbys.All() {
 		switch {
 		case failure.KindOf(reached[i]) == failure.Missing:
 			found.add(fmt.Errorf("pairedns: standby %s is missing on %s: %w", standby.Name, name, reached[i]), standby.Name, "missing")
@@ -80,7 +81,40 @@ func (s *Sender) judgeStandbys(found *findings, reached []error) {
 	}
 }
 
-// A cannotParkError Is ErrBacklogUnavailable, whose own text speaks of a message.
+// A cannotParkError Is backlog.ErrUnavailable, whose own text speaks of a message.
 type cannotParkError struct{ error }
 
-func (e cannotParkError) Unwrap() []error { return []error{ErrBacklogUnavailable, e.error} }
+func (e cannotParkError) Unwrap() []error { return []error{backlog.ErrUnavailable, e.error} }
+
+// inspectOrder reports each ordered entity whose queue cannot keep its order.
+func (c *Checker) inspectOrder(found *findings, peeked []error) {
+	for _, e := range c.Order.Entities() {
+		cause := cmp.Or(c.Backlog.Unsafe(e.Queue()), peeked[e.Queue()])
+		switch failure.KindOf(cause) {
+		case 0, failure.Throttled:
+			continue
+		case failure.Denied:
+			cause = fmt.Errorf("that needs the Listen right: %w", cause)
+		}
+		found.add(fmt.Errorf("pairedns: the order of %s cannot be kept in %s on %s: %w",
+			e.Name(), c.Backlog.Names[e.Queue()], c.Secondary.Name, cause), e.Name(), "order")
+	}
+}
+
+// inspectSpool reports a spool that cannot be written. It does not outwait ctx for a disk that hangs.
+func (c *Checker) inspectSpool(ctx context.Context, found *findings) {
+	if c.Spool == nil {
+		return
+	}
+	checked := make(chan error, 1)
+	c.Primary.Background.Go(func() { checked <- c.Spool.Check() })
+	var err error
+	select {
+	case err = <-checked:
+	case <-ctx.Done():
+		err = fmt.Errorf("the disk has not answered: %w", ctx.Err())
+	}
+	if err != nil {
+		found.add(fmt.Errorf("pairedns: nothing could be spooled: %w", err), "spool")
+	}
+}
