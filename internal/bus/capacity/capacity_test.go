@@ -76,7 +76,7 @@ func TestLastingThrottlingSlowsAFlowUnlessItIsOneEntitysOwn(t *testing.T) {
 			f.NoteThrottled(c.now, "orders", pause)
 			c.run(pause, false, f)
 			if takesSome {
-				f.NoteAccepted("ORDERS")
+				f.NoteAccepted(c.now, "ORDERS")
 			}
 		}
 		require.InEpsilon(t, want, f.Limit(c.now), 0.01)

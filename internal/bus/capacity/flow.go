@@ -17,11 +17,14 @@ type Work struct {
 	Needed float64
 	// Most, if not zero, is a limit that the user has set. It replaces the default and the gentle start.
 	Most float64
+	// Presses has it put up with more throttling where there is little room. That is only for work
+	// which one process of a fleet does.
+	Presses bool
 }
 
 var (
 	// Syphoning is done by one process of a fleet, so it starts at half the default, and is there in two seconds.
-	Syphoning = Work{Cost: MessageCost, First: DefaultRate / 2, Rise: 1.42, Least: 20}
+	Syphoning = Work{Cost: MessageCost, First: DefaultRate / 2, Rise: 1.42, Least: 20, Presses: true}
 	// Forwarding is done by every replica's spool at once, and none knows of the others. Twenty start
 	// within the default between them, and rise so slowly that they overshoot by little.
 	Forwarding = Work{Cost: MessageCost, First: 13, Rise: 1.11, Least: 2}
@@ -139,7 +142,7 @@ func (f *Flow) limit(now time.Time) float64 {
 	if most == 0 {
 		most = max(f.shareOf(now, f, f.defaultCredits())/f.work.Cost, f.work.Needed)
 	}
-	return min(most, max(f.shareOf(now, f, f.room.credits(now))/f.work.Cost, f.work.Least))
+	return min(most, max(f.shareOf(now, f, f.room.credits(now, f.work.Presses))/f.work.Cost, f.work.Least))
 }
 
 // A use is the credits that a flow has spent, measured a period at a time.

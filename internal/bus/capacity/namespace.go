@@ -23,7 +23,10 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
-// What the service charges, in credits. Basic and Standard give all their clients 1,000 a second.
+// periodCredits is what Basic and Standard give all their clients together in each period.
+const periodCredits = 1000
+
+// What the service charges, in credits.
 const (
 	MessageCost = 2 // its send, and its consumer's receive
 	PeekCost    = 1 // for each message shown
@@ -45,7 +48,12 @@ type Namespace struct {
 	mu      sync.Mutex // also guards the flows
 	premium bool       // false until it is known
 	room    room
+	spell   spell // the latest that met a flow at work; zero once a success has ended it
 	flows   []*Flow
+	// refusing is set while the latest answer, from whichever entity, was throttling.
+	refusing bool
+	// busyUntil is when the pause ends that the latest throttling asked for.
+	busyUntil time.Time
 	// busy has the entities, by names.Key, whose latest answer was throttling. anyBusy is set while
 	// there are any, so that a healthy send takes no lock.
 	busy    map[string]bool
@@ -79,8 +87,8 @@ func (n *Namespace) Premium() bool {
 	return n.premium
 }
 
-// NoteAccepted takes in that an entity has done some work.
-func (n *Namespace) NoteAccepted(entity string) {
+// NoteAccepted takes in that an entity has done some work, which ends a spell of throttling.
+func (n *Namespace) NoteAccepted(now time.Time, entity string) {
 	if !n.anyBusy.Load() {
 		return
 	}
@@ -88,6 +96,10 @@ func (n *Namespace) NoteAccepted(entity string) {
 	defer n.mu.Unlock()
 	delete(n.busy, names.Key(entity))
 	n.anyBusy.Store(len(n.busy) > 0)
+	if n.spell.open(now) && !n.premium { // Premium has no periods
+		n.room = n.spell.before.afterMeasure(n.spell, now)
+	}
+	n.spell, n.refusing = spell{}, false
 }
 
 // NoteThrottled takes in an entity's answer that the service is busy, and for how long it asked to
@@ -103,17 +115,36 @@ func (n *Namespace) NoteThrottled(now time.Time, entity string, pause time.Durat
 	repeated := n.busy[key]
 	n.busy[key] = true
 	n.anyBusy.Store(true)
-	sameEvent := now.Before(n.room.busyUntil) // all that was under way is refused together
-	if repeated || sameEvent {
+	n.refusing = true
+	if n.spell.open(now) {
+		n.spell.last = now
 		return
 	}
-	var inUse float64
+	if repeated {
+		return
+	}
+	samePause := now.Before(n.busyUntil) // one guess is enough for all that was under way
+	if !samePause {
+		n.busyUntil = now.Add(pause)
+	}
+	inUse := n.inUse(now)
+	if inUse == 0 {
+		return
+	}
+	n.spell = spell{first: now, last: now, inUse: inUse, live: n.liveCredits(), before: n.room}
+	if !samePause {
+		n.room = n.room.afterGuess(n.spell, n.busyUntil) // until the spell is seen to end
+	}
+}
+
+// inUse is the credits a second at which the flows are working.
+func (n *Namespace) inUse(now time.Time) (credits float64) {
 	for _, f := range n.flows {
 		if f.working(now) {
-			inUse += min(f.credits(now), max(f.use.next(f.work), f.use.spent))
+			credits += min(f.credits(now), max(f.use.next(f.work), f.use.spent))
 		}
 	}
-	n.room.throttled(now, pause, inUse)
+	return credits
 }
 
 // BusyUntil is when the pause ends that the latest throttling asked for. It may be long past. Work
@@ -121,7 +152,14 @@ func (n *Namespace) NoteThrottled(now time.Time, entity string, pause time.Durat
 func (n *Namespace) BusyUntil() time.Time {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.room.busyUntil
+	return n.busyUntil
+}
+
+// Refilled reports whether the namespace counts credits, and has done some work since it last throttled any.
+func (n *Namespace) Refilled() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return !n.premium && !n.refusing
 }
 
 // Charge counts credits that occasional work has used without waiting for them, so that the flows
@@ -143,11 +181,15 @@ func (n *Namespace) defaultCredits() float64 {
 	if n.premium {
 		return math.Inf(1)
 	}
-	credits := float64(DefaultRate * MessageCost)
+	return min(DefaultRate*MessageCost+n.liveCredits(), mostCredits)
+}
+
+// liveCredits is the credits a second of the live traffic that the flows carry.
+func (n *Namespace) liveCredits() (credits float64) {
 	for _, f := range n.flows {
 		credits += f.use.lastLive
 	}
-	return min(credits, mostCredits)
+	return credits
 }
 
 // shareOf is one flow's part of so many credits a second: an even share, or what the others leave.

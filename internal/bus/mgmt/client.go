@@ -164,7 +164,7 @@ func (c *Client) account(err error, paid bool) {
 		c.capacity.NoteThrottled(time.Now(), managementAPI, failure.Pause(err))
 		return
 	}
-	c.capacity.NoteAccepted(managementAPI)
+	c.capacity.NoteAccepted(time.Now(), managementAPI)
 	if !paid {
 		c.capacity.Charge(time.Now(), capacity.AdminCost)
 	}

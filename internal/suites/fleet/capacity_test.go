@@ -55,7 +55,7 @@ func TestAFleetRecoversFromABurstAsTheSDKDoes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			onStandard(t, func(r *rig.Rig) {
-				consume(r, "orders")
+				consume(r)
 				live := startTraffic(r, start(r), 400, time.Minute)
 				rig.Pass(2 * time.Second)
 				takeAllCredits(r, 2*time.Second)
@@ -75,7 +75,7 @@ func TestAFleetRecoversFromABurstAsTheSDKDoes(t *testing.T) {
 // It is sent more than the syphon's default rate, and its new messages follow the parked ones.
 func TestABusyOrderedEntityLeavesTheBacklog(t *testing.T) {
 	onStandard(t, func(r *rig.Rig) {
-		consume(r, "orders")
+		consume(r)
 		o := readmeOptions()
 		o.OrderedEntities = []string{"orders"}
 		pairs, senders := startPairs(r, 5, o)
@@ -129,7 +129,7 @@ func TestOneSpoolSoonUsesAnIdleNamespace(t *testing.T) {
 	onStandard(t, func(r *rig.Rig) {
 		count := sized(5000, 20_000)
 		emptied := fillSpools(r, 1, count)
-		consume(r, "orders")
+		consume(r)
 		took := await(r, sized(45*time.Second, 90*time.Second), emptied)
 		r.Logf("%d messages in %s", count, took)
 		require.Equal(r, count, r.Primary.Counts("orders").Sent)
@@ -142,7 +142,7 @@ func TestTwentySpoolsFailUnderOneInAHundredOfANeighboursSends(t *testing.T) {
 		_, senders := startPairs(r, 1, rig.Options{BacklogQueueCount: 1})
 		each := sized(300, 2000)
 		emptied := fillSpools(r, 20, each)
-		consume(r, "orders")
+		consume(r)
 		neighbour := startTraffic(r, senders, 100, time.Second)
 		took := await(r, time.Duration(20*each)*time.Second/150, emptied)
 		neighbour.stop()
@@ -158,7 +158,7 @@ func TestADrainTakesMostOfWhatANeighbourLeaves(t *testing.T) {
 	onStandard(t, func(r *rig.Rig) {
 		count := sized(5000, 30_000)
 		r.Spread(count, 10)
-		consume(r, "orders")
+		consume(r)
 		_, senders := startPairs(r, 1, rig.Options{})
 		neighbour := startTraffic(r, senders, 350, time.Second)
 		r.Pair(readmeOptions())

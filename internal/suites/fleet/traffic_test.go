@@ -55,9 +55,9 @@ func startPairs(r *rig.Rig, count int, o rig.Options) (pairs []*pairedns.Sender,
 	return pairs, senders
 }
 
-// consume empties a queue on the primary until the test ends.
-func consume(r *rig.Rig, queue string) {
-	receiver, err := r.Factory(r.Primary).Client().NewReceiverForQueue(queue, &azservicebus.ReceiverOptions{
+// consume empties "orders" on the primary until the test ends.
+func consume(r *rig.Rig) {
+	receiver, err := r.Factory(r.Primary).Client().NewReceiverForQueue("orders", &azservicebus.ReceiverOptions{
 		ReceiveMode: azservicebus.ReceiveModeReceiveAndDelete,
 	})
 	require.NoError(r, err)
@@ -87,7 +87,7 @@ func startTraffic(r *rig.Rig, senders []sender, perSecond float64, deadline time
 		running.Wait()
 	}}
 	r.Cleanup(t.stop)
-	random := rand.New(rand.NewPCG(1, 2))
+	random := rand.New(rand.NewPCG(*simFirstSeed, 2))
 	running.Go(func() {
 		for arriving.Err() == nil {
 			from := senders[random.IntN(len(senders))]

@@ -82,7 +82,10 @@ type destination struct {
 	heardAt     time.Time // its last answer, or when the calls began
 	roundTrip   time.Duration
 	pausedUntil time.Time
-	throttles   int
+	// throttles counts the pauses for throttling since it last accepted anything. Answers that come before
+	// throttledUntil belong to the latest.
+	throttles      int
+	throttledUntil time.Time
 	// acceptingSince is its first success since it was last down. It is zero until then.
 	acceptingSince time.Time
 
@@ -284,10 +287,14 @@ func (m *Machine) throttled(d *destination, err error) {
 		m.do(Log{SlowedDown, d.name, err})
 	}
 	m.noteError(fmt.Errorf("delivering to %s: %w", d.name, err))
-	if !d.pausedUntil.After(m.now) {
-		d.throttles++
+	until := m.now.Add(failure.Pause(err))
+	if d.throttles == 0 || m.passed(d.throttledUntil) {
+		d.throttles, d.throttledUntil = d.throttles+1, until
 	}
-	d.pausedUntil = later(d.pausedUntil, m.now.Add(failure.Pause(err)))
+	// At first only the lane that was throttled waits, as the credits are back within a second.
+	if d.throttles > 1 || d.reach != up {
+		d.pausedUntil = later(d.pausedUntil, until)
+	}
 	if d.throttles > maxThrottles {
 		m.markDown(d, err, 1)
 	}

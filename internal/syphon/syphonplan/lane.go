@@ -26,6 +26,8 @@ type lane struct {
 	usedAt time.Time
 	inLine bool // it is in Machine.toSend
 
+	pause pause
+
 	inHand   []*Message // waiting to be sent
 	unsorted bool       // some of those may have to be deferred
 	locked   int        // in hand, being sent or being settled

@@ -22,6 +22,7 @@ var errExpired = errors.New("too little of its TimeToLive was left after its tim
 // send shares the primary's pace among the lanes, in turn.
 func (m *Machine) send() {
 	for _, l := range m.lanes {
+		m.endPauseIfRefilled(l)
 		m.lineUp(l)
 	}
 	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.ReadyAt()) {
@@ -47,7 +48,7 @@ func (m *Machine) lineUp(l *lane) {
 func (m *Machine) canSend(l *lane) bool {
 	d, q := l.to, l.from
 	switch {
-	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow:
+	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow, !m.passed(l.pause.until):
 		return false
 	case !q.connected(), q.unconfirmed: // a lock may have been lost
 		return false
@@ -153,13 +154,16 @@ func (e Sent) apply(m *Machine) {
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		d.accepted(m.now.Sub(e.at))
+		l.pause.repeated = false
 		d.acceptingSince = cmp.Or(d.acceptingSince, m.now)
 		m.sends.NoteRoundTrip(d.roundTrip)
 		m.noteLive(d.acceptingSince, tried)
 		d.batching.accepted(m.now, tried)
 		m.complete(l, tried)
 		l.widen(group, len(tried))
-	case kind == failure.Abandoned, kind == failure.Throttled:
+	case kind == failure.Abandoned:
+	case kind == failure.Throttled:
+		l.pause.begin(m.now, failure.Pause(e.Err))
 	case kind == failure.Missing && e.Insist:
 		d.recallLimit = 0
 		for _, msg := range tried {

@@ -40,7 +40,7 @@ func (m *Machine) nextWake() (wake time.Time) {
 		}
 	}
 	for _, l := range m.lanes {
-		at(l.usedAt.Add(remembered), l.nextPassAt(), l.recallRetry.until, l.awaited.since.Add(creditLife), l.awaited.checkAt)
+		at(l.pause.until, l.pause.checkAt, l.usedAt.Add(remembered), l.nextPassAt(), l.recallRetry.until, l.awaited.since.Add(creditLife), l.awaited.checkAt)
 	}
 	return wake
 }
