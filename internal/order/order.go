@@ -142,7 +142,7 @@ func (e *Entity) Park(ctx context.Context, messages []*message.Message, send fun
 
 	k.mu.Lock()
 	e.state.EndParking(time.Now(), parking, keys, err)
-	if err == nil && k.config.Partitioned(e.Queue()) || e.state.Scattered() {
+	if knownPartitioned := err == nil && k.config.Partitioned(e.Queue()); knownPartitioned || e.state.InPartitionedQueue() {
 		e.lose(orderplan.ErrPartitioned)
 	}
 	k.mu.Unlock()

@@ -12,11 +12,8 @@ import (
 	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
-// partitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
-const partitionSize = 1 << 48
-
 // A peeker makes a [orderplan.Peek] at a backlog queue. It dials when it must, and has a connection of
-// its own, so that a question never waits behind messages.
+// its own, so that a peek never waits behind messages.
 type peeker struct {
 	config *Config
 	queue  string
@@ -25,11 +22,12 @@ type peeker struct {
 
 func (p *peeker) peek(life context.Context, peek orderplan.Peek) ([]orderplan.Message, error) {
 	wasOpen := p.dialer != nil
-	encoded, err := p.confirmed(life, peek)
+	encoded, err := p.peekConfirmed(life, peek)
 	kind := failure.KindOf(err)
 	// The fault may only have been the connection's or its token's, and a not-found may be a passing one.
-	if mayBeStale := wasOpen && err != nil && kind != failure.Throttled && kind != failure.TimedOut; mayBeStale || kind == failure.Missing {
-		encoded, err = p.confirmed(life, peek)
+	mayBeStale := wasOpen && err != nil && kind != failure.Throttled && kind != failure.TimedOut
+	if mayBeStale || kind == failure.Missing {
+		encoded, err = p.peekConfirmed(life, peek)
 	}
 	if err != nil {
 		return nil, err
@@ -41,7 +39,7 @@ func (p *peeker) peek(life context.Context, peek orderplan.Peek) ([]orderplan.Me
 func readPage(encoded [][]byte) (page []orderplan.Message, err error) {
 	for _, m := range encoded {
 		label := alias.ReadLabel(m)
-		if label.Sequence >= partitionSize {
+		if label.Sequence >= alias.PartitionSize {
 			return nil, orderplan.ErrPartitioned
 		}
 		if label.ForLater { // which has no place in its entity's order
@@ -59,8 +57,8 @@ func readPage(encoded [][]byte) (page []orderplan.Message, err error) {
 	return page, nil
 }
 
-// confirmed returns an empty page only if two requests have had one.
-func (p *peeker) confirmed(life context.Context, peek orderplan.Peek) (page [][]byte, err error) {
+// peekConfirmed returns an empty page only if two requests have had one.
+func (p *peeker) peekConfirmed(life context.Context, peek orderplan.Peek) (page [][]byte, err error) {
 	if p.dialer == nil {
 		p.dialer = conn.NewDialer(life, p.config.Secondary, p.config.Timeout)
 	}

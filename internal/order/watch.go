@@ -32,7 +32,7 @@ func (w *watcher) run(life context.Context) {
 	defer p.close()
 	for life.Err() == nil {
 		mu.Lock()
-		peek, at := w.queue.Next(time.Now())
+		peek, at := w.queue.BeginPeek(time.Now())
 		mu.Unlock()
 		if peek.Count > 0 {
 			page, err := p.peek(life, peek)
@@ -64,7 +64,7 @@ func (w *watcher) run(life context.Context) {
 // reportPartitions reports the loss of order of each entity that has parked in a partitioned queue.
 func (w *watcher) reportPartitions() {
 	for _, e := range w.keeper.entities {
-		if e.watcher == w && e.state.Scattered() {
+		if e.watcher == w && e.state.InPartitionedQueue() {
 			e.lose(orderplan.ErrPartitioned)
 		}
 	}

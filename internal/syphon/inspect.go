@@ -40,9 +40,9 @@ func (b Backlog) inspect(ctx context.Context) *inspection {
 	return &inspection{b, ctx, conn.NewDialer(ctx, b.Secondary, b.Timeout), names.Backlog(b.Primary, names.MaxBacklogCount)}
 }
 
-// first returns the oldest message of a queue, or nil. If one is expected, it does not take a single
+// peekFirst returns the oldest message of a queue, or nil. If one is expected, it does not take a single
 // empty page for an answer.
-func (in *inspection) first(path string, expected bool) (*alias.Label, error) {
+func (in *inspection) peekFirst(path string, expected bool) (*alias.Label, error) {
 	in.Secondary.Capacity().Charge(time.Now(), capacity.PeekCost)
 	r := reader.New(in.ctx, in.dialer, path)
 	defer r.Close()
@@ -106,7 +106,7 @@ func (in *inspection) summarize(depths []mgmt.Depth) (Summary, error) {
 			if depth.Parked == 0 {
 				continue
 			}
-			first, err := in.first(depth.Queue, true)
+			first, err := in.peekFirst(depth.Queue, true)
 			if err != nil && !outOfReach(err) {
 				return Summary{}, err
 			}
@@ -120,14 +120,14 @@ func (in *inspection) summarize(depths []mgmt.Depth) (Summary, error) {
 func (in *inspection) peekAll(last Summary) (Summary, error) {
 	s, reached := Summary{MeasuredAt: time.Now(), AtLeast: true}, false
 	for _, queue := range in.queues[:in.Count] {
-		first, err := in.first(queue, last.Parked > 0)
+		first, err := in.peekFirst(queue, last.Parked > 0)
 		if outOfReach(err) {
 			continue
 		}
 		if err != nil {
 			return Summary{}, err
 		}
-		dead, err := in.first(reader.DeadLetterPath(queue), last.DeadLetters > 0)
+		dead, err := in.peekFirst(reader.DeadLetterPath(queue), last.DeadLetters > 0)
 		if err != nil && !outOfReach(err) {
 			return Summary{}, err
 		}
@@ -138,7 +138,7 @@ func (in *inspection) peekAll(last Summary) (Summary, error) {
 		return Summary{}, errors.New("no backlog queue can be peeked at")
 	}
 	for _, queue := range in.queues[in.Count:] {
-		first, err := in.first(queue, last.Stranded > 0)
+		first, err := in.peekFirst(queue, last.Stranded > 0)
 		if outOfReach(err) {
 			break
 		}
@@ -186,7 +186,7 @@ func (b Backlog) Attendance(ctx context.Context) Attendance {
 	leaseErr := in.tryLease(b.Count)
 	// A syphon that reads more queues has a lease of its own, and reads ours too.
 	for count := b.Count + 1; leaseErr == nil && count <= len(in.queues); count++ {
-		if _, err := in.first(in.queues[count-1], false); err != nil {
+		if _, err := in.peekFirst(in.queues[count-1], false); err != nil {
 			break
 		}
 		leaseErr = in.tryLease(count)
@@ -200,13 +200,13 @@ func (b Backlog) Attendance(ctx context.Context) Attendance {
 		return Unknown
 	}
 	for _, queue := range in.queues[:b.Count] {
-		switch first, err := in.first(queue, true); {
+		switch first, err := in.peekFirst(queue, true); {
 		case err != nil && failure.KindOf(err) != failure.Missing:
 			return Unknown
 		case first == nil:
 		case !noLease:
 			return Unattended
-		case in.moves(queue, first):
+		case in.watchForMovement(queue, first):
 			return Attended
 		default:
 			return Unmoved
@@ -230,13 +230,13 @@ func (in *inspection) tryLease(count int) error {
 	return nil
 }
 
-// moves reports whether a queue's first message has been deferred, or soon goes. Where there is no
+// watchForMovement reports whether a queue's first message has been deferred, or soon goes. Where there is no
 // lease to be had, that is the only sign of a syphon.
-func (in *inspection) moves(queue string, first *alias.Label) bool {
+func (in *inspection) watchForMovement(queue string, first *alias.Label) bool {
 	if first.Deferred {
 		return true
 	}
 	failure.Wait(in.ctx, leaselessWatch)
-	now, err := in.first(queue, true)
+	now, err := in.peekFirst(queue, true)
 	return err == nil && (now == nil || now.Sequence != first.Sequence)
 }

@@ -15,7 +15,8 @@ import (
 	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
-// releaseWait is how long a stopping syphon tries to free its lease, which otherwise runs out.
+// releaseWait is how long a stopping syphon tries to free its lease, which otherwise runs out. It has
+// room for a few round trips, and is all that a silent secondary adds to Close.
 const releaseWait = time.Second
 
 // A lease is two session locks on one queue. The syphon that works has the first. One of those
@@ -59,7 +60,7 @@ func (l *lease) keep(a syphonplan.KeepLease) syphonplan.Event {
 	if session := l.working.Load(); session != nil {
 		err := session.Renew()
 		if err == nil || failure.KindOf(err) == failure.Throttled {
-			return l.kept(err)
+			return l.keptEvent(err)
 		}
 		l.release()
 	}
@@ -86,10 +87,10 @@ func (l *lease) keep(a syphonplan.KeepLease) syphonplan.Event {
 			l.post(syphonplan.LeaseBroken{})
 		}
 	})
-	return l.kept(nil)
+	return l.keptEvent(nil)
 }
 
-func (l *lease) kept(err error) syphonplan.Event {
+func (l *lease) keptEvent(err error) syphonplan.Event {
 	return syphonplan.LeaseKept{RenewEvery: max(l.term.RenewEvery, lockterm.SafeRenewal), Lasts: l.term.Ends.Sub(l.term.Given), Err: err}
 }
 
@@ -107,14 +108,14 @@ func (l *lease) stopWaiting() {
 	}
 }
 
-func (l *lease) findRival() syphonplan.Event {
+func (l *lease) findWaiter() syphonplan.Event {
 	if l.working.Load() == nil {
-		return syphonplan.RivalFound{}
+		return syphonplan.WaiterFound{}
 	}
 	var err error
 	l.waiting, err = l.reader.AcceptSession(l.waitingID)
 	l.stopWaiting()
-	return syphonplan.RivalFound{Found: failure.KindOf(err) == failure.LockLost}
+	return syphonplan.WaiterFound{Found: failure.KindOf(err) == failure.LockLost}
 }
 
 func (l *lease) release() syphonplan.Event {

@@ -12,8 +12,8 @@ const (
 	// to find out who has it, and is short beside the minute for which a blocked syphon keeps it.
 	firstMeasurement = 5 * time.Second
 	// The time between measurements while messages may be parked, which suits alerts, and while
-	// nothing says so, which is that of an idle queue's polls.
-	measureBusy, measureIdle = time.Minute, 15 * time.Minute
+	// nothing says so, which is that of an idle queue's receive calls.
+	measureBusy, measureIdle = time.Minute, syphonplan.ReceiveWait
 )
 
 // Status is a syphon's account of itself and of the backlog.

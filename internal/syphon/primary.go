@@ -17,8 +17,8 @@ var (
 	errInconclusive = failure.Abandon(errors.New("the attempt says nothing of the entity"))
 )
 
-// entity returns the health that the syphon shares with its process's senders.
-func (s *Syphon) entity(name string) *failover.Entity {
+// acquireEntity returns the health that the syphon shares with its process's senders.
+func (s *Syphon) acquireEntity(name string) *failover.Entity {
 	e := s.entities[name]
 	if e == nil {
 		e = s.Entities.Acquire(name)
@@ -36,7 +36,7 @@ func (s *Syphon) forget(a syphonplan.Forget) {
 
 func healthOf(e *failover.Entity) syphonplan.Health {
 	view := e.View()
-	return syphonplan.Health{FailedOver: view.Phase == failover.FailedOver, Shut: !view.Open(), Cause: view.Cause, Accepted: view.Accepted}
+	return syphonplan.Health{FailedOver: view.Phase == failover.FailedOver, NoSends: !view.Open(), Cause: view.Cause, Accepted: view.Accepted}
 }
 
 // record tells the senders what the syphon has met, unless that would use up a trial on the syphon's
@@ -49,10 +49,10 @@ func record(e *failover.Entity, ticket failover.Ticket, err error) {
 }
 
 func (s *Syphon) attach(a syphonplan.Attach) {
-	e := s.entity(a.Entity)
+	e := s.acquireEntity(a.Entity)
 	s.task(func() syphonplan.Event {
 		ticket, _, ok := e.Begin(true)
-		if !ok || healthOf(e).Shut {
+		if !ok || healthOf(e).NoSends {
 			return syphonplan.Attached{Entity: a.Entity, Err: errNotNow}
 		}
 		err := s.Primary.Do(s.ctx, links.Call{Entity: e.Name})
@@ -65,18 +65,18 @@ func (s *Syphon) attach(a syphonplan.Attach) {
 }
 
 func (s *Syphon) send(a syphonplan.Send) {
-	e := s.entity(a.Entity)
+	e := s.acquireEntity(a.Entity)
 	bodies, parked := make([]*message.Message, len(a.Messages)), make([]time.Time, len(a.Messages))
 	for i, m := range a.Messages {
 		bodies[i], parked[i] = withTTL(m.Body, m.Left), m.Enqueued
 	}
 	s.task(func() syphonplan.Event {
-		ticket, _, ok := e.Begin(a.Insist)
+		ticket, _, ok := e.Begin(a.EvenIfFailedOver)
 		if !ok {
 			return syphonplan.Sent{Send: a, Err: errNotNow}
 		}
-		if a.Disorder != nil { // beforehand, as a crash may leave no time afterwards
-			s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may pass over earlier messages: %w", a.Disorder))
+		if a.OutOfOrder != nil { // beforehand, as a crash may leave no time afterwards
+			s.Disordered(a.Entity, s.Queues[a.Queue], fmt.Errorf("the syphon may pass over earlier messages: %w", a.OutOfOrder))
 		}
 		sent := time.Now()
 		tried, err := s.Primary.SendSome(s.ctx, links.Call{Entity: e.Name}, bodies)
@@ -101,8 +101,8 @@ func withTTL(m *message.Message, ttl time.Duration) *message.Message {
 	return &aged
 }
 
-func (s *Syphon) blame(a syphonplan.Blame) {
-	e := s.entity(a.Entity)
+func (s *Syphon) reportFailure(a syphonplan.ReportFailure) {
+	e := s.acquireEntity(a.Entity)
 	if ticket, _, ok := e.Begin(true); ok {
 		e.Record(ticket, a.Err)
 	}

@@ -6,25 +6,26 @@ import (
 
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/format/alias"
 	"github.com/pairedns/pairedns/internal/syphon/syphonplan"
 )
 
 // maxDialers is how many connections the backlog queues share. One would bound a distant drain by
-// a single TCP window.
+// what one TCP connection carries. Each more takes one of the namespace's 5,000, and a handshake.
 const maxDialers = 4
 
 // A source is one backlog queue. A task sets its link before it says that there is one, and only
 // after that does the machine ask for its use.
 type source struct {
-	reader  *reader.Reader
-	link    *reader.Link
-	endPoll context.CancelFunc
+	reader        *reader.Reader
+	link          *reader.Link
+	stopReceiving context.CancelFunc
 }
 
-func (s *Syphon) startPoll(a syphonplan.StartPoll) {
+func (s *Syphon) startReceiving(a syphonplan.StartReceiving) {
 	from := &s.sources[a.Queue]
-	polling, end := context.WithCancel(s.ctx)
-	from.endPoll = end
+	receiving, end := context.WithCancel(s.ctx)
+	from.stopReceiving = end
 	s.task(func() syphonplan.Event {
 		defer end()
 		var notCreated error
@@ -37,18 +38,18 @@ func (s *Syphon) startPoll(a syphonplan.StartPoll) {
 		case err == nil:
 			from.link = link
 			s.learnTier(from.reader)
-			s.post(syphonplan.Polling{Queue: a.Queue})
-			err = s.poll(polling, a.Queue, link)
+			s.post(syphonplan.Receiving{Queue: a.Queue})
+			err = s.receiveUntilDone(receiving, a.Queue, link)
 		case notCreated != nil:
 			err = fmt.Errorf("%w; creating it again: %w", err, notCreated)
 		}
-		return syphonplan.PollEnded{Queue: a.Queue, Err: err}
+		return syphonplan.ReceivingEnded{Queue: a.Queue, Err: err}
 	})
 }
 
-// poll passes on what a link brings until it fails, or ctx ends. It drains before it closes the
+// receiveUntilDone passes on what a link brings until it fails, or ctx ends. It drains before it closes the
 // link, so that no message is left locked on its way.
-func (s *Syphon) poll(ctx context.Context, queue int, link *reader.Link) error {
+func (s *Syphon) receiveUntilDone(ctx context.Context, queue int, link *reader.Link) error {
 	err := s.receive(ctx, queue, link)
 	if ctx.Err() != nil {
 		err = link.Drain()
@@ -115,8 +116,8 @@ func locksOf(messages []*syphonplan.Message) []reader.Lock {
 func (s *Syphon) describe(a syphonplan.Describe) {
 	r := s.sources[a.Queue].reader
 	s.task(func() syphonplan.Event {
-		page, err := r.PeekInsisting(syphonplan.PartitionSize, 1)
-		if len(page) > 0 || err != nil && failure.KindOf(err) != failure.Refused {
+		page, err := r.PeekInsisting(alias.PartitionSize, 1)
+		if failed := err != nil && failure.KindOf(err) != failure.Refused; failed || len(page) > 0 {
 			return syphonplan.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
 		}
 		ctx, cancel := context.WithTimeout(s.ctx, s.Timeout/2)

@@ -22,9 +22,15 @@ import (
 
 // The defaults that the library's options and the command's flags share.
 const (
+	// DefaultMissingEntityGrace leaves time to create an entity again, as a deployment may, before its
+	// messages become dead letters that someone has to send again.
 	DefaultMissingEntityGrace = time.Hour
-	DefaultGiveUpAfter        = 24 * time.Hour
-	DefaultMaxBytes           = 64 << 20
+	// DefaultGiveUpAfter trades how long one message may block its key against dead-lettering it for a
+	// fault that would have passed. A day leaves time for a person to look.
+	DefaultGiveUpAfter = 24 * time.Hour
+	// DefaultMaxBytes trades memory in the application's process against how many large messages are on
+	// their way at once. Each of ten queues has room for some 25 of Standard's largest.
+	DefaultMaxBytes = 64 << 20
 )
 
 // Config is what a Syphon works with. Its functions must be quick.
@@ -84,7 +90,7 @@ type Syphon struct {
 // New returns a syphon that is ready to Run.
 func New(config Config) *Syphon {
 	s := &Syphon{Config: config, events: make(chan syphonplan.Event, 64), entities: map[string]*failover.Entity{}}
-	s.Health = func(entity string) syphonplan.Health { return healthOf(s.entity(entity)) }
+	s.Health = func(entity string) syphonplan.Health { return healthOf(s.acquireEntity(entity)) }
 	s.machine = syphonplan.New(s.Config.Config)
 	return s
 }
@@ -166,12 +172,12 @@ func (s *Syphon) step(events []syphonplan.Event) (actions []syphonplan.Action, w
 
 func (s *Syphon) perform(action syphonplan.Action) {
 	switch a := action.(type) {
-	case syphonplan.StartPoll:
-		s.startPoll(a)
+	case syphonplan.StartReceiving:
+		s.startReceiving(a)
 	case syphonplan.Grant:
 		s.grant(a)
-	case syphonplan.EndPoll:
-		s.sources[a.Queue].endPoll()
+	case syphonplan.StopReceiving:
+		s.sources[a.Queue].stopReceiving()
 	case syphonplan.Peek:
 		s.peek(a)
 	case syphonplan.Recall:
@@ -186,14 +192,14 @@ func (s *Syphon) perform(action syphonplan.Action) {
 		s.attach(a)
 	case syphonplan.Send:
 		s.send(a)
-	case syphonplan.Blame:
-		s.blame(a)
+	case syphonplan.ReportFailure:
+		s.reportFailure(a)
 	case syphonplan.Forget:
 		s.forget(a)
 	case syphonplan.KeepLease:
 		s.lease.ask(func() syphonplan.Event { return s.lease.keep(a) })
-	case syphonplan.FindRival:
-		s.lease.ask(s.lease.findRival)
+	case syphonplan.FindWaiter:
+		s.lease.ask(s.lease.findWaiter)
 	case syphonplan.ReleaseLease:
 		s.lease.ask(s.lease.release)
 	case syphonplan.DeadLettered:

@@ -48,6 +48,9 @@ func Unstamp(m *message.Message) {
 	}
 }
 
+// PartitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
+const PartitionSize = 1 << 48
+
 // A Label is what can be read off the outside of a message in a backlog queue.
 type Label struct {
 	Path        string // unchecked; empty if there is none

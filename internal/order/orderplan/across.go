@@ -49,30 +49,31 @@ type view struct {
 	endAt uint64
 
 	following bool      // something is parked, or has not been ruled out
-	distant   bool      // and will not be gone within a hold
+	tooLong   bool      // and will not be gone within a hold
 	parkedAt  time.Time // this process's latest park
 	holdFrom  time.Time // no send is held before it
 	heldSince time.Time // sends have been held since then, and none has been let go; or zero
 	awaited   uint64    // held sends need a peek of this number or later
 
-	oldest   sighting // of its oldest message, when that was first seen; zero if none is known
-	measured sighting // what oldest was when the backlog's length was last measured
-	measure  bool     // the next peek is to measure it
+	oldest   observation // of its oldest message, when that was first seen; zero if none is known
+	measured observation // what oldest was when the backlog's length was last measured
+	measure  bool        // the next peek is to measure it
 
 	lookedAt time.Time
 	holdGap  pace.Backoff
 	pageSize int // zero unless it is reading past other entities' messages
 }
 
-type sighting struct {
+// An observation is a sequence number, and when a peek showed it.
+type observation struct {
 	sequence int64
 	at       time.Time
 }
 
-func (v *view) renumber() { v.from, v.end, v.oldest, v.measured = 0, 0, sighting{}, sighting{} }
+func (v *view) renumber() { v.from, v.end, v.oldest, v.measured = 0, 0, observation{}, observation{} }
 
 // holding reports whether sends are waiting for a peek.
-func (v *view) holding() bool { return v.awaited > v.clearAt && !v.distant }
+func (v *view) holding() bool { return v.awaited > v.clearAt && !v.tooLong }
 
 func (v *view) heldFor(now time.Time) time.Duration { return now.Sub(cmp.Or(v.heldSince, now)) }
 
@@ -81,8 +82,8 @@ func (v *view) stuck(now time.Time) bool {
 	return v.oldest.sequence > 0 && now.Sub(v.oldest.at) >= MaxHold
 }
 
-// questions is what the peeks for all of a queue's entities have in common.
-type questions struct {
+// acrossPeeks is what the peeks for all of a queue's entities have in common, across processes.
+type acrossPeeks struct {
 	subject    *Entity       // of the latest peek
 	measuring  bool          // which was for the backlog's length
 	took       time.Duration // for the latest page to come
@@ -90,22 +91,23 @@ type questions struct {
 }
 
 // slow reports whether the latest page took longer than a send waits.
-func (s *questions) slow() bool { return s.took >= MaxHold }
+func (s *acrossPeeks) slow() bool { return s.took >= MaxHold }
 
 // answering reports whether a send can expect an answer in time.
 func (q *Queue) answering(now time.Time) bool {
 	overdue := q.peeking && now.Sub(q.peekBegun) >= MaxHold
-	return q.peekErr == nil && !q.questions.slow() && !overdue
+	return q.peekErr == nil && !q.across.slow() && !overdue
 }
 
 func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 	q, v := e.Queue, &e.view
+	cannotTell := !q.answering(now) && !v.following
 	switch {
 	case v.clearAt > send.begunAfter:
 		return Verdict{Way: Direct}
-	case q.blind(), !q.answering(now) && !v.following:
+	case q.peeksRefused(), cannotTell:
 		return q.overtakeUnseen()
-	case !q.answering(now), v.distant, now.Before(v.holdFrom):
+	case !q.answering(now), v.tooLong, now.Before(v.holdFrom):
 		return Verdict{Way: Behind}
 	case mayHold:
 		if v.heldSince.IsZero() {
@@ -122,7 +124,8 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 		return q.overtakeUnseen()
 	}
 	// One short hold that runs out says little, but a second of them says as much as a long one.
-	if wasHeld && (now.Sub(send.heldSince) >= MaxHold/2 || v.heldFor(now) >= MaxHold) {
+	heldLong := now.Sub(send.heldSince) >= MaxHold/2 || v.heldFor(now) >= MaxHold
+	if wasHeld && heldLong {
 		v.stopHolding(now)
 	}
 	return Verdict{Way: Behind}
@@ -137,7 +140,7 @@ func (v *view) stopHolding(now time.Time) {
 	v.heldSince = time.Time{}
 }
 
-func (e *Entity) parkedHere(now time.Time) {
+func (e *Entity) noteParkedHere(now time.Time) {
 	e.view.parkedAt = now
 	e.followAsOne(now)
 }
@@ -148,8 +151,8 @@ func (e *Entity) followAsOne(now time.Time) {
 	}
 }
 
-// nextQuestion is [Queue.Next] across processes. It serves the entity that has been due for longest.
-func (q *Queue) nextQuestion(now time.Time) (peek Peek, wake time.Time) {
+// planAcross is [Queue.BeginPeek] across processes. It serves the entity that has been due for longest.
+func (q *Queue) planAcross(now time.Time) (peek Peek, wake time.Time) {
 	var subject *Entity
 	for _, e := range q.entities {
 		if at := e.nextLook(now); subject == nil || at.Before(wake) {
@@ -160,13 +163,14 @@ func (q *Queue) nextQuestion(now time.Time) (peek Peek, wake time.Time) {
 		return Peek{}, wake
 	}
 	v := &subject.view
-	q.questions.subject, q.questions.measuring = subject, v.measure
+	q.across.subject, q.across.measuring = subject, v.measure
 	// Nearby, a second round trip costs a held send less than a second request costs the fleet.
-	shortOfTime := v.holding() && q.questions.took > handOverGap
+	shortOfTime := v.holding() && q.across.took > handOverGap
+	headIsDue := v.from > 0 && q.answered > 0 && now.Sub(q.across.headSeenAt) >= pollGap
 	switch {
 	case v.measure:
-		return Peek{From: v.oldest.sequence + v.reach(now, q.questions.took), Count: 1, Urgent: shortOfTime}, time.Time{}
-	case v.from > 0 && now.Sub(q.questions.headSeenAt) >= pollGap && q.answered > 0 && !v.distant:
+		return Peek{From: v.oldest.sequence + v.worthHoldingWithin(now, q.across.took), Count: 1, Urgent: shortOfTime}, time.Time{}
+	case headIsDue && !v.tooLong:
 		return Peek{Count: 1}, time.Time{} // only the head shows that the queue has been created again
 	case v.pageSize > 0:
 		return Peek{From: v.from, Count: min(v.pageSize, max(q.budget.bucket.Available(now, q.rate(), pollGap), 1))}, time.Time{}
@@ -180,21 +184,22 @@ func (e *Entity) nextLook(now time.Time) time.Time {
 	switch {
 	case q.peekErr != nil:
 		return q.poll.at
-	case q.answered == 0, q.questions.slow(), v.measure:
+	case q.answered == 0, q.across.slow(), v.measure:
 		return v.lookedAt
 	case v.holding():
-		return v.lookedAt.Add(v.holdGap.Last() - q.questions.took)
+		return v.lookedAt.Add(v.holdGap.Last() - q.across.took)
 	case !v.following:
 		return v.lookedAt.Add(idleGap)
 	case v.stuck(now), v.pageSize > 0:
 		return later(v.lookedAt.Add(pollGap), q.affordableAt())
 	}
-	return later(later(v.lookedAt, v.parkedAt.Add(-followGap)).Add(followGap), q.affordableAt())
+	due := later(v.lookedAt.Add(followGap), v.parkedAt)
+	return later(due, q.affordableAt())
 }
 
-// reach is how far past the oldest message the queue may end for a hold to be worth it: what the
+// worthHoldingWithin is how far past the oldest message the queue may end for a hold to be worth it: what the
 // syphon takes, at the pace that it has shown, in syphonLag and the round trip that has passed since.
-func (v *view) reach(now time.Time, roundTrip time.Duration) int64 {
+func (v *view) worthHoldingWithin(now time.Time, roundTrip time.Duration) int64 {
 	elapsed := now.Sub(v.measured.at)
 	if v.measured.sequence == 0 || elapsed <= 0 {
 		return shortBacklog
@@ -203,8 +208,8 @@ func (v *view) reach(now time.Time, roundTrip time.Duration) int64 {
 	return int64(perSecond*(syphonLag+roundTrip).Seconds()) + shortBacklog
 }
 
-func (q *Queue) advanceQuestions(now time.Time, page []Message) {
-	s, v := &q.questions, &q.questions.subject.view
+func (q *Queue) advanceAcross(now time.Time, page []Message) {
+	s, v := &q.across, &q.across.subject.view
 	s.took = now.Sub(q.peekBegun)
 	if q.peek.From == 0 {
 		s.headSeenAt = q.peekBegun
@@ -215,7 +220,7 @@ func (q *Queue) advanceQuestions(now time.Time, page []Message) {
 		q.pay(now, costOf(page))
 	}
 	if s.measuring && q.peek.From > v.from {
-		v.measure, v.measured, v.distant = false, sighting{v.oldest.sequence, now}, len(page) > 0
+		v.measure, v.measured, v.tooLong = false, observation{v.oldest.sequence, now}, len(page) > 0
 		if len(page) == 0 {
 			v.end, v.endAt = q.peek.From, q.peeks
 		}
@@ -266,7 +271,7 @@ func (e *Entity) seeOldest(now time.Time, m Message) {
 	// A clock that is wrong costs a peek or a pause.
 	passing := v.oldest.sequence == 0 && now.Sub(m.Enqueued).Abs() < syphonLag
 	if m.Sequence != v.oldest.sequence {
-		v.oldest = sighting{m.Sequence, now}
+		v.oldest = observation{m.Sequence, now}
 	}
 	if v.end > 0 && m.Sequence >= v.end {
 		v.clearAt, v.end, v.heldSince = max(v.clearAt, v.endAt), 0, time.Time{}
@@ -274,7 +279,7 @@ func (e *Entity) seeOldest(now time.Time, m Message) {
 	v.lookedAt, v.pageSize = now, 0
 	v.holdGap.Next(handOverGap, longestHoldGap, pace.NoJitter)
 	if v.stuck(now) {
-		v.distant, v.end, v.measured = true, 0, sighting{v.oldest.sequence, now}
+		v.tooLong, v.end, v.measured = true, 0, observation{v.oldest.sequence, now}
 	}
 	v.measure = !passing && !v.stuck(now) && v.end == 0
 }
@@ -284,8 +289,8 @@ func (e *Entity) seeOldest(now time.Time, m Message) {
 func (e *Entity) readPast(now time.Time, page []Message) {
 	q, v := e.Queue, &e.view
 	v.from, v.pageSize = page[len(page)-1].Sequence+1, grow(max(v.pageSize, 1), page)
-	v.lookedAt, v.holdGap, v.oldest, v.measure = now, pace.Backoff{}, sighting{}, false
-	if v.distant = now.Before(q.budget.bucket.ReadyAt()); v.distant {
+	v.lookedAt, v.holdGap, v.oldest, v.measure = now, pace.Backoff{}, observation{}, false
+	if v.tooLong = now.Before(q.budget.bucket.ReadyAt()); v.tooLong {
 		e.followAsOne(now)
 	}
 }

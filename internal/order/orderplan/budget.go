@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
@@ -12,8 +13,9 @@ const (
 	// creditRate is the credits a second that all of a process's polls take of a Standard secondary,
 	// so that twenty processes take under a tenth of its 1,000. Premium gets premiumFactor times that,
 	// which makes one credit a full page.
-	creditRate, premiumFactor = 4, maxPage
-	// bytesPerCredit makes a large message count as several, to spare the network too.
+	creditRate, premiumFactor = 4, reader.PageSize
+	// bytesPerCredit makes a large message count as several, to spare the network too. The largest
+	// that Standard takes counts as five.
 	bytesPerCredit = 64 << 10
 	// The start-up read may take startupCredits, about 200 pages, to show that nothing is parked. Once it
 	// has found something, an outage or its drain is under way, and it takes no more than a drain leaves over.
@@ -38,7 +40,7 @@ func (q *Queue) scaled(credits int) int {
 // Starting reports whether the first look at what is parked is still going well.
 func (q *Queue) Starting() bool {
 	if q.acrossProcesses() {
-		slowToDial := q.answered == 1 && q.questions.slow()
+		slowToDial := q.answered == 1 && q.across.slow()
 		return q.peekErr == nil && (q.answered == 0 || slowToDial)
 	}
 	return q.budget.startup > 0 && (q.peekErr == nil || failure.KindOf(q.peekErr) == failure.Throttled)

@@ -10,7 +10,8 @@ import (
 )
 
 // A park that takes slowFailure or more to fail has its queue avoided for avoidFactor times as long,
-// so that sends spend a quarter of their time on it at most.
+// so that sends spend a quarter of their time on it at most. A quicker failure costs a send too little
+// to give up its order for.
 const (
 	slowFailure = time.Second
 	avoidFactor = 3
@@ -22,6 +23,9 @@ var errNoAnswer = errors.New("no answer in time")
 var ErrPartitioned error = &failure.Error{Kind: failure.Refused, Err: errors.New("the backlog queue is partitioned, and so keeps no order")}
 
 // An Entity is an ordered queue or topic.
+//
+// In one process, the last parked message of each key lies in that key's range in keys. If it has none
+// there, it lies in others, unless the key is in cleared. No key is in both keys and cleared.
 type Entity struct {
 	Name  string
 	Queue *Queue
@@ -89,7 +93,7 @@ func (e *Entity) Admit(now time.Time, send *Send, mayHold bool) Verdict {
 	switch {
 	case len(ahead) == 0:
 		return Verdict{Way: Direct}
-	case q.blind():
+	case q.peeksRefused():
 		return q.overtakeUnseen()
 	case mayHold && q.mayHandOver(now):
 		q.hold(now, ahead)
@@ -112,16 +116,16 @@ func (e *Entity) waiting() bool { return e.following() || e.others != nil }
 // following reports whether some of its messages are believed to be parked.
 func (e *Entity) following() bool { return len(e.keys) > 0 || e.view.following }
 
-// blind reports whether peeks are refused. A key that followed the backlog then would do so for good.
-func (q *Queue) blind() bool {
+// peeksRefused reports whether peeks are refused. A key that followed the backlog then would do so for good.
+func (q *Queue) peeksRefused() bool {
 	kind := failure.KindOf(q.peekErr)
 	return kind == failure.Denied || kind == failure.Refused
 }
 
 func (q *Queue) partitioned() bool { return errors.Is(q.peekErr, ErrPartitioned) }
 
-// Scattered reports whether the entity has parked messages in a queue that does not keep their order.
-func (e *Entity) Scattered() bool { return e.following() && e.Queue.partitioned() }
+// InPartitionedQueue reports whether the entity has parked messages in a queue that does not keep their order.
+func (e *Entity) InPartitionedQueue() bool { return e.following() && e.Queue.partitioned() }
 
 func (q *Queue) overtakeUnseen() Verdict {
 	return Verdict{Way: Overtake, Cause: fmt.Errorf("cannot see what is parked: %w", cmp.Or(q.peekErr, errNoAnswer))}
@@ -129,7 +133,7 @@ func (q *Queue) overtakeUnseen() Verdict {
 
 // Avoided returns the queue's error while sends should not wait for it, or else nil.
 func (q *Queue) Avoided(now time.Time) error {
-	down := q.peekErr != nil && !q.blind() && failure.KindOf(q.peekErr) != failure.Throttled
+	down := q.peekErr != nil && !q.peeksRefused() && failure.KindOf(q.peekErr) != failure.Throttled
 	if down || now.Before(q.avoidUntil) {
 		return q.parkErr
 	}
@@ -180,12 +184,12 @@ func (e *Entity) EndParking(now time.Time, p Parking, parked []string, err error
 		return
 	}
 	q.exists, q.missingSince = true, time.Time{}
-	if q.blind() && !q.partitioned() {
+	if q.peeksRefused() && !q.partitioned() {
 		e.episode.cause = nil // nothing else would ever end the episode
 	}
 	if q.acrossProcesses() {
 		if len(parked) > 0 {
-			e.parkedHere(now)
+			e.noteParkedHere(now)
 		}
 		return
 	}

@@ -2,7 +2,8 @@ package orderplan
 
 import "time"
 
-// syphonEpisode is how long an episode lasts after this process's syphon has last broken order.
+// syphonEpisode is how long an episode lasts after this process's syphon has last broken order. A
+// shorter one would report one drain many times. A longer one would show order as lost when it is not.
 const syphonEpisode = time.Minute
 
 // An episode is a time in which an entity loses order. It is reported once.
@@ -24,7 +25,8 @@ func (p *episode) causeAt(now time.Time) error {
 	return p.cause
 }
 
-func (p *episode) begins(now time.Time) bool {
+// countIfNew counts an episode unless one is under way, and reports whether it did.
+func (p *episode) countIfNew(now time.Time) bool {
 	if p.causeAt(now) != nil {
 		return false
 	}
@@ -34,14 +36,14 @@ func (p *episode) begins(now time.Time) bool {
 
 // Lose notes that a send has gone out of order, or may have, and reports whether that begins an episode.
 func (e *Entity) Lose(now time.Time, cause error) (begins bool) {
-	begins = e.episode.begins(now)
+	begins = e.episode.countIfNew(now)
 	e.episode.cause = cause
 	return begins
 }
 
 // LoseInSyphon is Lose for a parked message.
 func (e *Entity) LoseInSyphon(now time.Time, cause error) (begins bool) {
-	begins = e.episode.begins(now)
+	begins = e.episode.countIfNew(now)
 	e.episode.syphonCause, e.episode.syphonUntil = cause, now.Add(syphonEpisode)
 	return begins
 }
@@ -68,7 +70,8 @@ type Status struct {
 // Status returns a snapshot.
 func (e *Entity) Status(now time.Time) Status {
 	status := Status{Name: e.Name, Lost: e.episode.causeAt(now), Losses: e.episode.count}
-	if q := e.Queue; !q.blind() && (e.following() || e.others != nil && q.answered > 0) {
+	othersFollow := e.others != nil && e.Queue.answered > 0
+	if !e.Queue.peeksRefused() && (e.following() || othersFollow) {
 		status.Following, status.Since, status.Keys = true, e.since, len(e.keys)
 	}
 	return status

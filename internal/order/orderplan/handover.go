@@ -24,6 +24,8 @@ const (
 )
 
 // A handOver holds sends for a moment, so that the syphon can take the last of their keys' messages.
+//
+// One is under way while until has not passed. number only grows, and no range's heldIn is beyond it.
 type handOver struct {
 	near bool // the syphon is close enough for one to succeed
 	// tried is set from a hand-over until the next poll, which comes when its peeks are paid for and
@@ -54,7 +56,8 @@ func (q *Queue) worthHolding(s *seqRange, shared bool) bool {
 func (q *Queue) mayHandOver(now time.Time) bool {
 	h := &q.handOver
 	silent := q.answered == 0 && h.number > 0 // since the start, and throughout a hold
-	return now.Before(h.until) || !silent && !h.tried && !now.Before(h.nextAt)
+	underWay, mayBegin := now.Before(h.until), !silent && !h.tried && !now.Before(h.nextAt)
+	return underWay || mayBegin
 }
 
 // hold has a send wait for ranges.
@@ -71,8 +74,8 @@ func (q *Queue) hold(now time.Time, ranges []*seqRange) {
 	}
 }
 
-// nextInHandOver is [Queue.Next] while sends are held.
-func (q *Queue) nextInHandOver(now time.Time) (peek Peek, wake time.Time) {
+// planHandOver is [Queue.BeginPeek] while sends are held.
+func (q *Queue) planHandOver(now time.Time) (peek Peek, wake time.Time) {
 	h := &q.handOver
 	held := q.pick(func(s *seqRange) bool { return s.heldIn == h.number && s.parking == 0 })
 	if held == nil {
@@ -100,7 +103,7 @@ func (q *Queue) advanceHandOver(now time.Time, page []Message, credits int) {
 	q.endPoll(now)
 }
 
-func (h *handOver) released(s *seqRange) {
+func (h *handOver) noteReleased(s *seqRange) {
 	if s.heldIn > 0 && s.heldIn == h.number {
 		h.pause = pace.Backoff{}
 	}

@@ -4,16 +4,15 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
-	// maxPage is the most that the service gives.
-	maxPage = 250
 	// The longest pauses after peeks that fail, and after peeks that are refused. An outage may end at
 	// any moment, while a right takes a person to grant.
-	longestRetry, longestBlindRetry = 4 * time.Second, time.Minute
+	longestRetry, longestRefusedRetry = 4 * time.Second, time.Minute
 	// goneAfter is how long a queue that was there must be missing to count as deleted. That is three
 	// default timeouts, which a passing fault should not outlast.
 	goneAfter = 30 * time.Second
@@ -28,22 +27,22 @@ type Peek struct {
 	Urgent bool
 }
 
-// Next returns the peek to make now, whose answer goes to [Queue.Peeked] before Next is called again.
+// BeginPeek returns the peek to make now, whose answer goes to [Queue.Peeked] before BeginPeek is called again.
 // If its Count is zero there is none, and wake is when to ask again, unless a send comes first.
 // The zero time means never.
-func (q *Queue) Next(now time.Time) (peek Peek, wake time.Time) {
+func (q *Queue) BeginPeek(now time.Time) (peek Peek, wake time.Time) {
 	h := &q.handOver
 	h.peeking = h.near && now.Before(h.until)
 	switch {
 	case q.acrossProcesses():
-		peek, wake = q.nextQuestion(now)
+		peek, wake = q.planAcross(now)
 	case !q.Waiting():
 	case h.peeking:
-		peek, wake = q.nextInHandOver(now)
+		peek, wake = q.planHandOver(now)
 	case now.Before(q.poll.at):
 		wake = q.poll.at
 	default:
-		peek = q.nextInPoll(now)
+		peek = q.planPoll(now)
 		wake = q.poll.at
 	}
 	if peek.Count > 0 {
@@ -70,7 +69,7 @@ func (q *Queue) Peeked(now time.Time, page []Message, err error) {
 	q.answered, q.peekErr, q.retry = q.peeks, nil, pace.Backoff{}
 	q.learn(q.peek.From, page)
 	if q.acrossProcesses() {
-		q.advanceQuestions(now, page)
+		q.advanceAcross(now, page)
 		return
 	}
 	credits := costOf(page)
@@ -104,8 +103,8 @@ func (q *Queue) peekFailed(now time.Time, err error) {
 		if q.poll.step == read {
 			q.budget.startup = 0
 		}
-	case q.blind():
-		pause = q.retry.Next(pollGap, longestBlindRetry, random)
+	case q.peeksRefused():
+		pause = q.retry.Next(pollGap, longestRefusedRetry, random)
 	default:
 		pause = q.retry.Next(pollGap, longestRetry, random)
 	}
@@ -148,6 +147,6 @@ func (q *Queue) advanceReading(r *reading, page []Message, credits int) (seen bo
 
 // grow is the size of the page to ask for after one that held nothing of use.
 func grow(count int, page []Message) int {
-	fitting := maxPage * max(len(page), 1) / costOf(page) // fewer, if they are large
+	fitting := reader.PageSize * max(len(page), 1) / costOf(page) // fewer, if they are large
 	return max(min(4*count, fitting), 1)
 }

@@ -3,15 +3,18 @@ package orderplan
 import "time"
 
 const (
-	// pollGap is the least time between polls. A key that has gone quiet returns so much later.
+	// pollGap is the least time between polls. A key that has gone quiet returns so much later, and
+	// the service gives out its credits no more often.
 	pollGap = time.Second
 	// readLength is how many credits may go on one poll's reading: about what its other steps cost.
 	readLength = 8
 	// syphonLag is how far behind the syphon may be for a hand-over to be tried. The rest of the hold is for peeks.
 	syphonLag = MaxHold / 2
-	// slack is how near a search comes to the end of the queue, and far what is a long way from it:
-	// more than a hand-over may read.
-	slack, far = 32, 256
+	// slack is how near a search comes to the end of the queue. Halving it costs each poll one more peek,
+	// and saves a hand-over from reading as many messages.
+	slack = 32
+	// far is what is a long way from the end: more than a hand-over may read.
+	far = 256
 )
 
 // A step is a part of a poll. They come in this order.
@@ -24,7 +27,8 @@ const (
 	check             // is the syphon within syphonLag of the end?
 )
 
-// A poll is a few peeks, after which the queue is left alone until they are paid for.
+// A poll is a few peeks, after which the queue is left alone until they are paid for. Its step only
+// moves forward, until the poll ends or a peek fails.
 type poll struct {
 	step step
 	at   time.Time // of the next peek
@@ -42,8 +46,8 @@ func (q *Queue) beginWaiting(now time.Time) {
 	q.handOver.near = false
 }
 
-// nextInPoll passes over the steps that have nothing to do.
-func (q *Queue) nextInPoll(now time.Time) Peek {
+// planPoll passes over the steps that have nothing to do.
+func (q *Queue) planPoll(now time.Time) Peek {
 	r := &q.poll
 	switch r.step {
 	case head:

@@ -51,6 +51,9 @@ type Tracker struct {
 }
 
 // A Queue is a backlog queue that ordered entities park in. At most one of its peeks is under way.
+//
+// answered never passes peeks. Across processes it uses across and its entities' views. Otherwise it uses
+// poll, handOver and their ranges, of which at most maxKeys belong to single keys.
 type Queue struct {
 	Index int // among the pair's backlog queues
 
@@ -76,13 +79,13 @@ type Queue struct {
 	retry     pace.Backoff
 
 	parkErr error // of the latest transfer
-	// avoidUntil keeps sends from each waiting in turn for a queue that is slow to fail.
+	// avoidUntil keeps sends from each waiting for a queue that is slow to fail.
 	avoidUntil time.Time
 
-	budget    budget
-	poll      poll
-	handOver  handOver
-	questions questions
+	budget   budget
+	poll     poll
+	handOver handOver
+	across   acrossPeeks
 }
 
 // New returns the tracker of a process that has just started, and cannot tell yet what an earlier one

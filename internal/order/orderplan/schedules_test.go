@@ -67,7 +67,7 @@ func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choi
 
 func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
 	e := newEntity(epoch)
-	peek, _ := e.Queue.Next(epoch.Add(PeekLag))
+	peek, _ := e.Queue.BeginPeek(epoch.Add(PeekLag))
 	require.Equal(t, Peek{Count: 1}, peek)
 	e.Queue.Peeked(epoch, nil, nil)
 	batch := make([]string, 1000)

@@ -63,7 +63,8 @@ func (q *Queue) ranges() iter.Seq[*seqRange] {
 // A page holds every message between from and its last, and an empty page shows that none is later,
 // but for those that were parked within PeekLag of the peek.
 func (q *Queue) learn(from int64, page []Message) {
-	if len(page) > 0 && page[0].Sequence <= q.tail.Sequence && page[0].Enqueued.After(q.tail.Enqueued) {
+	numbersBeganAgain := len(page) > 0 && page[0].Sequence <= q.tail.Sequence && page[0].Enqueued.After(q.tail.Enqueued)
+	if numbersBeganAgain {
 		q.renumber()
 	}
 	for _, m := range page {
@@ -124,7 +125,7 @@ func (e *Entity) release() {
 		if e.others != nil && len(e.cleared) < e.Queue.maxKeys {
 			e.cleared[key] = true
 		}
-		e.Queue.handOver.released(s)
+		e.Queue.handOver.noteReleased(s)
 	}
 }
 

@@ -21,7 +21,7 @@ func following(t *testing.T) *Entity {
 }
 
 func beginPeek(t *testing.T, e *Entity) {
-	peek, _ := e.Queue.Next(epoch.Add(time.Hour))
+	peek, _ := e.Queue.BeginPeek(epoch.Add(time.Hour))
 	require.Equal(t, Peek{Count: 1}, peek)
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
@@ -168,7 +169,7 @@ func (w *world) watch() {
 		return
 	}
 	q := w.orders.Queue
-	peek, wake := q.Next(w.now)
+	peek, wake := q.BeginPeek(w.now)
 	if peek.Count == 0 {
 		if !wake.IsZero() && !wake.Equal(w.wakeAt) {
 			require.True(w, wake.After(w.now), "it would spin")
@@ -197,7 +198,7 @@ func (w *world) page(peek Peek) (page []Message, err error) {
 	if w.peekFault != nil {
 		return nil, w.peekFault
 	}
-	require.LessOrEqual(w, peek.Count, maxPage)
+	require.LessOrEqual(w, peek.Count, reader.PageSize)
 	if w.shortPages {
 		peek.Count = (peek.Count + 1) / 2
 	}

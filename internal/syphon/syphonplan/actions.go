@@ -12,15 +12,15 @@ type Action interface{ action() }
 
 // Actions on the secondary. Queue is an index of Config.Queues.
 type (
-	// StartPoll attaches a link with no credit. With Recreate, the queue was missing the last time.
-	StartPoll struct {
+	// StartReceiving attaches a link with no credit. With Recreate, the queue was missing the last time.
+	StartReceiving struct {
 		Queue    int
 		Recreate bool
 	}
 	// Grant adds to the link's credit.
 	Grant struct{ Queue, Credit int }
-	// EndPoll drains the link and closes it.
-	EndPoll struct{ Queue int }
+	// StopReceiving drains the link and closes it.
+	StopReceiving struct{ Queue int }
 	// Peek asks for a page of messages.
 	Peek struct {
 		Queue int
@@ -51,19 +51,19 @@ type (
 type (
 	// Attach finds out whether an entity is there, and its limits, without touching a message.
 	Attach struct{ Entity string }
-	// Send sends messages in one transfer. Insist sends even while the entity is failed over.
+	// Send sends messages in one transfer. EvenIfFailedOver sends even while the entity is failed over.
 	Send struct {
-		Queue    int
-		Entity   string
-		Messages []*Message
-		Insist   bool
-		Disorder error // why they may pass older messages, if they may
+		Queue            int
+		Entity           string
+		Messages         []*Message
+		EvenIfFailedOver bool
+		OutOfOrder       error // why they may pass older messages, if they may
 
-		at           time.Time
-		keyed, trial bool
+		at            time.Time
+		keyed, resend bool
 	}
-	// Blame counts a failure towards failing an entity over, so that pings take over the asking.
-	Blame struct {
+	// ReportFailure counts a failure towards failing an entity over, so that pings take over the asking.
+	ReportFailure struct {
 		Entity string
 		Err    error
 	}
@@ -76,8 +76,8 @@ type (
 	// KeepLease renews the lease, or else tries to take it. With Eager, a syphon that does not get
 	// it shows the owner that it is waiting.
 	KeepLease struct{ Eager bool }
-	// FindRival finds out whether another syphon is waiting for the lease.
-	FindRival struct{}
+	// FindWaiter finds out whether another syphon is waiting for the lease.
+	FindWaiter struct{}
 	// ReleaseLease frees the lease.
 	ReleaseLease struct{}
 )
@@ -114,20 +114,20 @@ const (
 	LeaseLacking   Change = "lease-lacking"
 )
 
-func (StartPoll) action()    {}
-func (Grant) action()        {}
-func (EndPoll) action()      {}
-func (Peek) action()         {}
-func (Recall) action()       {}
-func (Settle) action()       {}
-func (Renew) action()        {}
-func (Describe) action()     {}
-func (Attach) action()       {}
-func (Send) action()         {}
-func (Blame) action()        {}
-func (Forget) action()       {}
-func (KeepLease) action()    {}
-func (FindRival) action()    {}
-func (ReleaseLease) action() {}
-func (DeadLettered) action() {}
-func (Log) action()          {}
+func (StartReceiving) action() {}
+func (Grant) action()          {}
+func (StopReceiving) action()  {}
+func (Peek) action()           {}
+func (Recall) action()         {}
+func (Settle) action()         {}
+func (Renew) action()          {}
+func (Describe) action()       {}
+func (Attach) action()         {}
+func (Send) action()           {}
+func (ReportFailure) action()  {}
+func (Forget) action()         {}
+func (KeepLease) action()      {}
+func (FindWaiter) action()     {}
+func (ReleaseLease) action()   {}
+func (DeadLettered) action()   {}
+func (Log) action()            {}

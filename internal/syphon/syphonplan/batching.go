@@ -15,13 +15,15 @@ const (
 )
 
 const (
-	// A rule is believed once a batch has been refused, and a part of it taken, so often in a row.
+	// A rule is believed once a batch has been refused, and a part of it taken, so often in a row. Once
+	// may be one bad message. Each further time costs a refused batch.
 	batchingProof = 3
-	// batchingMemory is how long it is believed, in case it was chance.
+	// batchingMemory is how long it is believed, in case it was chance. It trades batches that are
+	// needlessly small against the refusals that it takes to learn the rule again.
 	batchingMemory = 5 * time.Minute
 )
 
-// batching learns what an entity accepts, since only Manage could ask.
+// batching learns what an entity accepts, since only Manage could ask. evidence is always below batchingProof.
 type batching struct {
 	rule  grouping
 	until time.Time
@@ -46,7 +48,7 @@ func forbiddenBy(batch []*Message) grouping {
 	return singly
 }
 
-func (b *batching) refused(batch []*Message) {
+func (b *batching) noteRefused(batch []*Message) {
 	b.pending = len(batch) > 1
 	if b.pending {
 		b.suspected = forbiddenBy(batch)
@@ -55,7 +57,7 @@ func (b *batching) refused(batch []*Message) {
 	}
 }
 
-func (b *batching) accepted(now time.Time, batch []*Message) {
+func (b *batching) noteAccepted(now time.Time, batch []*Message) {
 	switch {
 	case len(batch) > 1 && forbiddenBy(batch) <= b.suspected:
 		b.evidence = 0

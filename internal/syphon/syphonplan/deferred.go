@@ -27,8 +27,11 @@ func (s span) join(t span) span {
 	return span{min(s.from, t.from), max(s.to, t.to)}
 }
 
-// deferred is where a lane's deferred messages lie in their queue. They are recalled in passes,
+// deferred is where a pipeline's deferred messages lie in their queue. They are recalled in passes,
 // oldest first. What fails in one pass waits for the next.
+//
+// Each deferred message that the pipeline knows of is in at least one of the three spans. A span may
+// cover other pipelines' messages and numbers that have gone, so only a peek tells what is in it.
 type deferred struct {
 	due       span // yet to be recalled in this pass
 	recalling span // asked for, and not yet in hand
@@ -53,19 +56,19 @@ func (d *deferred) anyBefore(sequence int64) bool {
 // add notes messages that no peek under way may have seen.
 func (d *deferred) add(s span) {
 	if s.some() {
-		d.found(s)
+		d.noteFound(s)
 		d.shownTo = min(d.shownTo, s.from)
 	}
 }
 
-// asked notes a deferral that the service has yet to confirm.
-func (d *deferred) asked(sequence int64) {
+// noteDeferring notes a deferral that the service has yet to confirm.
+func (d *deferred) noteDeferring(sequence int64) {
 	i, _ := slices.BinarySearch(d.unconfirmed, sequence)
 	d.unconfirmed = slices.Insert(d.unconfirmed, i, sequence)
 }
 
-// answered notes that a deferral has been confirmed, or never will be.
-func (d *deferred) answered(sequence int64) {
+// noteDeferAnswered notes that a deferral has been confirmed, or never will be.
+func (d *deferred) noteDeferAnswered(sequence int64) {
 	if i, found := slices.BinarySearch(d.unconfirmed, sequence); found {
 		d.unconfirmed = slices.Delete(d.unconfirmed, i, i+1)
 	}
@@ -79,8 +82,8 @@ func (d *deferred) confirmedTo() int64 {
 	return d.unconfirmed[0]
 }
 
-// found notes messages that a peek has shown.
-func (d *deferred) found(s span) { d.due, d.failuresTo = d.due.join(s), min(d.failuresTo, s.from) }
+// noteFound notes messages that a peek has shown.
+func (d *deferred) noteFound(s span) { d.due, d.failuresTo = d.due.join(s), min(d.failuresTo, s.from) }
 
 func (d *deferred) postpone(s span) { d.later = d.later.join(s) }
 

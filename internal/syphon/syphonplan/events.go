@@ -15,15 +15,15 @@ type Stop struct{}
 
 // Events from the secondary.
 type (
-	// Polling says that StartPoll's link is attached.
-	Polling struct{ Queue int }
+	// Receiving says that StartReceiving's link is attached.
+	Receiving struct{ Queue int }
 	// Received brings one or more messages that came on the link.
 	Received struct {
 		Queue    int
 		Messages []*Message
 	}
-	// PollEnded is the last answer to StartPoll. Err is nil after EndPoll.
-	PollEnded struct {
+	// ReceivingEnded is the last answer to StartReceiving. Err is nil after StopReceiving.
+	ReceivingEnded struct {
 		Queue int
 		Err   error
 	}
@@ -79,9 +79,9 @@ type (
 // Health is what the whole process, its senders and pings included, knows of an entity.
 type Health struct {
 	FailedOver bool
-	// Shut is set while it is failed over and no message may make a trial.
-	Shut  bool
-	Cause error
+	// NoSends is set while it is failed over and no message may make a trial.
+	NoSends bool
+	Cause   error
 	// Accepted counts what it has taken.
 	Accepted uint64
 }
@@ -95,8 +95,8 @@ type (
 	}
 	// LeaseBroken says that the lease's link has ended.
 	LeaseBroken struct{}
-	// RivalFound answers FindRival.
-	RivalFound struct{ Found bool }
+	// WaiterFound answers FindWaiter.
+	WaiterFound struct{ Found bool }
 	// LeaseReleased answers ReleaseLease.
 	LeaseReleased struct{}
 )

@@ -7,19 +7,20 @@ import (
 )
 
 const (
-	// askEvery is how often a waiting syphon asks for the lease. One that has just given it up
-	// lets the others ask first.
-	askEvery, askAfterYield = 15 * time.Second, 25 * time.Second
-	// A lease that cannot be asked for is done without after so many tries, so far apart.
+	// askEvery is how often a waiting syphon asks for the lease. It trades the pause after an owner has
+	// stopped against two requests each time from every replica.
+	askEvery = 15 * time.Second
+	// askAfterYield is longer, so that every other syphon asks before one that has just given the lease up.
+	askAfterYield = askEvery + 10*time.Second
+	// A lease that cannot be asked for is done without after so many tries, so far apart: enough to get
+	// over a dropped connection or a spell of throttling. No message moves until the first is decided.
 	leaseTries, leaseRetry = 3, 2 * time.Second
-	// lackingRetry is the longest wait for a lease that will not come by itself: no queue, no rights, or Basic.
-	lackingRetry = 5 * time.Minute
-	// passOnAfter is how long trouble of its own may block an owner before a waiting syphon may try. It
+	// yieldAfter is how long trouble of its own may block an owner before a waiting syphon may try. It
 	// outlasts a reconnection, and is short beside an outage.
-	passOnAfter = time.Minute
-	// standBack is how long it then takes the lease only if no other wants it, so that each of a
+	yieldAfter = time.Minute
+	// othersFirstFor is how long it then takes the lease only if no other wants it, so that each of a
 	// dozen replicas gets a try before any gets a second.
-	standBack = 15 * time.Minute
+	othersFirstFor = 15 * time.Minute
 	// noProgress is how long a blocked owner must have moved nothing: longer than between two batches.
 	noProgress = 2 * time.Second
 )
@@ -52,8 +53,8 @@ type lease struct {
 	// then a lease that is taken is most likely taken by that.
 	ownUntil time.Time
 
-	passOnAt       time.Time // zero unless it has the lease, and is blocked by trouble of its own
-	standBackUntil time.Time // until then it does not show that it waits
+	yieldAt          time.Time // zero unless it has the lease, and is blocked by trouble of its own
+	othersFirstUntil time.Time // until then it does not show that it waits
 }
 
 func (l *lease) waiting() bool { return l.state == yielding || l.state == waiting }
@@ -61,49 +62,51 @@ func (l *lease) waiting() bool { return l.state == yielding || l.state == waitin
 // unobtainable reports whether the lease is lacking for a reason that will not pass by itself.
 func (l *lease) unobtainable() bool { return l.state == lacking && l.failures == 0 }
 
-func (l *lease) plan(a *agenda, blocked bool, lastProgress time.Time, connected bool) {
+func (l *lease) plan(a *decisions, blocked bool, lastProgress time.Time, connected bool) {
 	if l.state == lacking && connected && !l.warned { // with the secondary down, that is the news
 		l.warned = true
 		a.do(Log{Change: LeaseLacking, Cause: l.cause})
 	}
 	switch {
 	case l.state != owning, !blocked:
-		l.passOnAt = time.Time{}
-	case l.passOnAt.IsZero():
-		l.passOnAt = a.now.Add(passOnAfter)
+		l.yieldAt = time.Time{}
+	case l.yieldAt.IsZero():
+		l.yieldAt = a.now.Add(yieldAfter)
 	}
+	shouldYield := !l.yieldAt.IsZero() && a.passed(l.yieldAt) && a.passed(lastProgress.Add(noProgress))
 	switch {
 	case l.busy:
 	case l.broken || a.passed(l.askAt):
 		l.busy, l.broken = true, false
-		a.do(KeepLease{Eager: !a.now.Before(l.standBackUntil)})
-	case !l.passOnAt.IsZero() && a.passed(l.passOnAt) && a.passed(lastProgress.Add(noProgress)):
+		a.do(KeepLease{Eager: !a.now.Before(l.othersFirstUntil)})
+	case shouldYield:
 		l.busy = true
-		a.do(FindRival{})
+		a.do(FindWaiter{})
 	}
 }
 
-func (e LeaseKept) apply(m *Machine) { m.lease.kept(&m.agenda, e) }
+func (e LeaseKept) apply(m *Machine) { m.lease.noteKept(&m.decisions, e) }
 
-func (l *lease) kept(a *agenda, e LeaseKept) {
+func (l *lease) noteKept(a *decisions, e LeaseKept) {
 	l.busy = false
 	failures := 0
+	likelyOurOwnLock := a.now.Before(l.ownUntil) && l.state != yielding
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		l.askAt, l.ownUntil = a.now.Add(e.RenewEvery), a.now.Add(e.Lasts+time.Second)
-		if l.state == waiting && a.now.Before(l.standBackUntil) {
-			l.passOnAt = a.now
+		if l.state == waiting && a.now.Before(l.othersFirstUntil) {
+			l.yieldAt = a.now
 		}
 		if l.state != yielding {
 			l.enter(a, owning, LeaseTaken)
 		}
-	case kind == failure.LockLost && a.now.Before(l.ownUntil) && l.state != yielding:
+	case kind == failure.LockLost && likelyOurOwnLock:
 		l.state, l.askAt = owning, a.now.Add(min(l.ownUntil.Sub(a.now), askEvery))
 	case kind == failure.LockLost:
 		l.enter(a, waiting, LeaseAwaited)
 		l.askAt = a.now.Add(askEvery)
 	case kind == failure.Missing, kind == failure.Denied, kind == failure.Refused, kind == failure.Blocked:
-		l.lack.extend(a.now, askEvery, lackingRetry)
+		l.lack.extend(a.now, askEvery, longestRefusedRetry)
 		l.state, l.cause, l.askAt = lacking, e.Err, l.lack.until
 	default:
 		failures, l.askAt = l.failures+1, a.now.Add(leaseRetry)
@@ -114,16 +117,16 @@ func (l *lease) kept(a *agenda, e LeaseKept) {
 	l.failures = failures
 }
 
-func (l *lease) enter(a *agenda, state leaseState, change Change) {
+func (l *lease) enter(a *decisions, state leaseState, change Change) {
 	if l.state != state {
 		l.state = state
 		a.do(Log{Change: change})
 	}
 }
 
-// secondaryIsBack keeps the syphons that did without a lease during an outage from all starting
+// noteSecondaryBack keeps the syphons that did without a lease during an outage from all starting
 // together at its end.
-func (l *lease) secondaryIsBack(now time.Time) {
+func (l *lease) noteSecondaryBack(now time.Time) {
 	if l.state == lacking && l.failures > 0 {
 		l.state, l.askAt = asking, now
 	}
@@ -131,19 +134,19 @@ func (l *lease) secondaryIsBack(now time.Time) {
 
 func (LeaseBroken) apply(m *Machine) { m.lease.broken = true }
 
-func (e RivalFound) apply(m *Machine) {
+func (e WaiterFound) apply(m *Machine) {
 	l := &m.lease
-	l.busy, l.passOnAt = false, time.Time{}
+	l.busy, l.yieldAt = false, time.Time{}
 	if e.Found {
-		if !m.now.Before(l.standBackUntil) {
-			l.standBackUntil = m.now.Add(standBack)
+		if !m.now.Before(l.othersFirstUntil) {
+			l.othersFirstUntil = m.now.Add(othersFirstFor)
 		}
-		l.enter(&m.agenda, yielding, LeaseYielded)
+		l.enter(&m.decisions, yielding, LeaseYielded)
 	}
 }
 
 // release is called once a yielding syphon has no message locked.
-func (l *lease) release(a *agenda) {
+func (l *lease) release(a *decisions) {
 	if !l.busy {
 		l.busy = true
 		a.do(ReleaseLease{})

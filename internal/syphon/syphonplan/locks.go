@@ -22,6 +22,8 @@ type lockState struct {
 
 // locks are the messages that one queue has locked. A lock is kept, and renewed, until the service
 // has confirmed its outcome or said that it is lost: through throttling, and across connections.
+//
+// bytes, bySequence and abandoning always sum up all. A message is in at most one request at a time.
 type locks struct {
 	all        []*Message // in no order
 	bytes      int64
@@ -60,8 +62,8 @@ func (ls *locks) decide(m *Message, outcome reader.Outcome) {
 	}
 }
 
-// toSettle takes the decided messages that are not being renewed.
-func (ls *locks) toSettle() (taken []*Message) {
+// takeToSettle takes the decided messages that are not being renewed.
+func (ls *locks) takeToSettle() (taken []*Message) {
 	ls.decided = slices.DeleteFunc(ls.decided, func(m *Message) bool {
 		if !m.lock.active || m.lock.busy {
 			return !m.lock.active
@@ -79,8 +81,8 @@ func (ls *locks) settleAgain(m *Message) {
 	ls.renewBy(m, m.lock.renewAt)
 }
 
-// toRenew takes the messages that are due, and those that soon will be.
-func (ls *locks) toRenew(now time.Time) (taken []*Message) {
+// takeToRenew takes the messages that are due, and those that soon will be.
+func (ls *locks) takeToRenew(now time.Time) (taken []*Message) {
 	ls.renewAt = now.Add(lockterm.MaxRenewal)
 	for _, m := range ls.all {
 		switch {

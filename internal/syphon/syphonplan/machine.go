@@ -1,8 +1,8 @@
 // Package syphonplan makes the syphon's decisions. It has no I/O, goroutines or clock: [Machine.Step]
 // takes an event, and [Machine.Ready] says what to do. The scripts in testdata show it at work.
 //
-// Messages are received under peek-lock from each backlog queue, and sorted into lanes, one for
-// each queue and destination. A lane sends in order, at the syphon's pace, and completes what the
+// Messages are received under peek-lock from each backlog queue, and sorted into pipelines, one for
+// each queue and destination. A pipeline sends in order, at the syphon's pace, and completes what the
 // primary has accepted. What cannot go now is deferred, which leaves it in its queue and lets the
 // rest past; it is found again by peeking, and recalled by its sequence number.
 //
@@ -12,11 +12,11 @@
 //	peek.go         finding deferred messages
 //	recall.go       locking them again
 //	order.go        waiting for older messages that someone else has locked
-//	lane.go         what stays in hand, and what is deferred
+//	pipeline.go     what stays in hand, and what is deferred
 //	send.go         batches, and what their results mean
 //	destination.go  whether an entity can take messages
 //	settle.go       settling and renewing
-//	dormant.go      which destinations a step can pass over
+//	active.go       which destinations a step can pass over
 //	wake.go         when to take the next step
 //
 // pace.go draws on the namespaces' capacity. locks.go, deferred.go, failures.go and batching.go
@@ -34,6 +34,20 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/pace"
 )
+
+// The pauses that several parts of the machine share.
+const (
+	// firstRetry is the first pause before an entity, a message or a peek is tried again. A shorter one
+	// would spend calls on faults that seldom pass sooner. A longer one would hold up what waits behind.
+	firstRetry = time.Second
+	// longestRefusedRetry is the longest pause before asking again for a lease or a peek that was refused.
+	// That takes a person to mend, who then waits no longer than this to see it work.
+	longestRefusedRetry = 5 * time.Minute
+)
+
+// leaveTimeouts is how many timeouts a syphon that is leaving spends on giving its locks back: one each
+// for the sends under way, the link's drain and the settlements.
+const leaveTimeouts = 3
 
 // Config is what a Machine must know.
 type Config struct {
@@ -71,12 +85,12 @@ type Status struct {
 // These always hold:
 //   - A message is completed only after the primary has accepted it.
 //   - Each locked message is in its queue's locks, and is in exactly one of three states: in its
-//     lane's hand, in a Send that is under way, or decided and waiting to be settled.
+//     pipeline's hand, in a Send that is under way, or decided and waiting to be settled.
 //   - Each action that has an answer is counted, in calls or in its queue's requests, until that comes.
 //   - It keeps nothing of an entity's health but counts to compare with. Config.Health has the rest.
 type Machine struct {
 	Config
-	agenda
+	decisions
 	status Status
 
 	lease        lease
@@ -84,15 +98,15 @@ type Machine struct {
 	destinations []*destination          // all of them, oldest first
 	byName       map[string]*destination // the same, by names.Key
 
-	active  []*destination // see dormant.go
-	lanes   []*lane        // of those
-	dormant dormancy
+	active    []*destination // see active.go
+	pipelines []*pipeline    // of those
+	inactive  inactiveSummary
 
 	sends, reads *capacity.Flow // on the primary, and on the secondary
 	calls        int            // under way on the primary; at most maxCalls
 	// Those that wait for the pace, or for calls to fall, in the order in which they get to go. Each has
 	// inLine set. What they wanted may have changed by the time that they are first.
-	toSend    []*lane
+	toSend    []*pipeline
 	toAttach  []*destination
 	nextQueue int // the first to be offered the secondary's pace
 
@@ -103,7 +117,7 @@ type Machine struct {
 	// leaveBy is when to stop trying to give locks back. It is zero unless the syphon is stopping,
 	// or making way for another.
 	leaveBy time.Time
-	// foundDeferredAt is when a peek last showed a deferred message that no lane knew of. That is
+	// foundDeferredAt is when a peek last showed a deferred message that no pipeline knew of. That is
 	// progress too, which the next holder of the lease would have to make again.
 	foundDeferredAt time.Time
 }
@@ -142,26 +156,26 @@ func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
 
 func (m *Machine) plan() {
 	if !m.stopping {
-		m.lease.plan(&m.agenda, m.blockedHere(), m.progressAt(), m.anyQueue((*queue).connected))
+		m.lease.plan(&m.decisions, m.blockedHere(), m.progressAt(), m.anyQueue((*queue).connected))
 	}
 	if !m.stopping && !m.lease.waiting() {
 		m.leaveBy = time.Time{}
 	} else if m.leaveBy.IsZero() {
-		m.leaveBy = m.now.Add(3 * m.Timeout)
+		m.leaveBy = m.now.Add(leaveTimeouts * m.Timeout)
 	}
 	if m.lease.waiting() {
 		for _, q := range m.queues {
 			q.peeks.confirmed = 0 // the other syphon may defer messages
 		}
 	}
-	if dormantAreDue := !m.dormant.until.IsZero() && m.passed(m.dormant.until); dormantAreDue || !m.working() {
+	if inactiveAreDue := !m.inactive.until.IsZero() && m.passed(m.inactive.until); inactiveAreDue || !m.working() {
 		m.activateAll()
 	}
 	for _, d := range m.active {
 		m.review(d)
 	}
-	for _, l := range m.lanes {
-		m.sort(l)
+	for _, l := range m.pipelines {
+		m.keepOrDefer(l)
 	}
 	if m.working() {
 		m.send()
@@ -169,15 +183,15 @@ func (m *Machine) plan() {
 	m.attachThoseInLine()
 	for _, q := range m.queues {
 		m.settle(q)
-		m.poll(q)
+		m.keepReceiving(q)
 	}
 	if m.working() {
 		m.read()
 	}
-	m.dropIdleLanes()
+	m.dropIdlePipelines()
 	m.forgetIdleDestinations()
 	if m.lease.state == yielding && m.idle() {
-		m.lease.release(&m.agenda)
+		m.lease.release(&m.decisions)
 	}
 }
 
@@ -213,7 +227,7 @@ func (m *Machine) Status(now time.Time) Status {
 		status.Held += len(q.locks.all)
 		status.HeldBytes += q.locks.bytes
 	}
-	for _, l := range m.lanes {
+	for _, l := range m.pipelines {
 		if !l.idle() && !status.Waiting {
 			status.Failing += len(l.failures.by)
 		}
@@ -236,7 +250,7 @@ func (m *Machine) blocked() error {
 			return err
 		}
 	}
-	for _, l := range m.lanes {
+	for _, l := range m.pipelines {
 		if err := cmp.Or(l.trouble(), m.overdue(l)); err != nil {
 			return err
 		}
@@ -250,8 +264,8 @@ func (m *Machine) blockedHere() bool {
 	queueBlocked := func(q *queue) bool {
 		return q.trouble() != nil && failure.KindOf(q.trouble()) != failure.Throttled
 	}
-	laneBlocked := func(l *lane) bool { return l.trouble() != nil && !sameForAll(l.trouble()) }
-	return m.unreachable != nil || m.anyQueue(queueBlocked) || slices.ContainsFunc(m.lanes, laneBlocked)
+	pipelineBlocked := func(l *pipeline) bool { return l.trouble() != nil && !sameForAll(l.trouble()) }
+	return m.unreachable != nil || m.anyQueue(queueBlocked) || slices.ContainsFunc(m.pipelines, pipelineBlocked)
 }
 
 // sameForAll reports whether err is the service's word on an entity or a message, whoever asks.
@@ -266,16 +280,16 @@ func sameForAll(err error) bool {
 
 func (m *Machine) noteError(err error) { m.status.LastError, m.status.LastErrorAt = err, m.now }
 
-// An agenda is the present moment, and what has been decided in it.
-type agenda struct {
+// decisions are the present time, and what has been decided at it.
+type decisions struct {
 	now     time.Time
 	actions []Action
 }
 
-func (a *agenda) do(action Action) { a.actions = append(a.actions, action) }
+func (a *decisions) do(action Action) { a.actions = append(a.actions, action) }
 
 // passed reports whether a time has come. [Machine.nextWake] must know of it.
-func (a *agenda) passed(at time.Time) bool { return !at.After(a.now) }
+func (a *decisions) passed(at time.Time) bool { return !at.After(a.now) }
 
 // A backoff is a [pace.Backoff], and when its latest pause ends.
 type backoff struct {

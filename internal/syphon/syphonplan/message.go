@@ -9,7 +9,8 @@ import (
 	"github.com/pairedns/pairedns/internal/format/message"
 )
 
-// Why a message is dead-lettered.
+// Why a message is dead-lettered. One that can be told from the message alone is given by restore, in
+// package syphon. The others are given by the callers of [Machine.deadLetter].
 const (
 	ReasonNoDestination      = "NoDestination"
 	ReasonInvalidDestination = "InvalidDestination"
@@ -21,7 +22,8 @@ const (
 	ReasonExpired            = "ExpiredInBacklog"
 )
 
-// overhead is roughly what a message in hand costs beyond its encoded bytes.
+// overhead is roughly what a message in hand costs beyond its encoded bytes: its decoded form and the
+// machine's records. Without it, MaxBytes would not bound the memory that small messages take.
 const overhead = 2 << 10
 
 // A Label is what a peek shows of a message.
@@ -33,10 +35,7 @@ type Label struct {
 
 func (l *Label) cost() int64 { return l.Bytes + overhead }
 
-// PartitionSize is how many sequence numbers a partition has. Their top 16 bits name it.
-const PartitionSize = 1 << 48
-
-func (l *Label) partition() int64 { return l.Sequence / PartitionSize }
+func (l *Label) partition() int64 { return l.Sequence / alias.PartitionSize }
 
 // A Message is a locked message. Once the machine has it, its fields may be read only between
 // calls to the machine.
@@ -58,18 +57,19 @@ type Message struct {
 	Reason string
 	Cause  error
 
-	lane     *lane
-	recalled bool
-	surplus  bool // it came over the queue's budget
-	expired  bool // and waits only to be dead-lettered
-	failed   bool // since it was locked, alone or in a batch
-	lock     lockState
+	pipeline   *pipeline
+	recalled   bool
+	overBudget bool // it came over the queue's budget
+	expired    bool // and waits only to be dead-lettered
+	failed     bool // since it was locked, alone or in a batch
+	lock       lockState
 }
 
-// age takes the time in the backlog off the TimeToLive, and reports whether enough is left.
-func (m *Message) age(now time.Time) bool {
+// deductTime takes the time in the backlog off the TimeToLive, and sets expired if too little is left.
+func (m *Message) deductTime(now time.Time) {
+	m.expired = false
 	if m.TTL == 0 || m.Enqueued.IsZero() {
-		return true
+		return
 	}
 	from := m.Enqueued
 	if m.Due.After(from) {
@@ -84,7 +84,7 @@ func (m *Message) age(now time.Time) bool {
 	if m.Session {
 		least = time.Minute
 	}
-	return m.Left >= max(min(least, m.TTL/2), time.Millisecond)
+	m.expired = m.Left < max(min(least, m.TTL/2), time.Millisecond)
 }
 
 // canLead reports whether next may follow m in a batch that m starts. The envelope is a copy of

@@ -12,9 +12,9 @@ import (
 // them with no sign of their locks. So order rests on sequence numbers, which have no gaps.
 //
 // Every message before a queue's accountedTo is accounted for: it has gone, or is locked by this
-// syphon, or lies in a lane's deferred span, or is awaited by its lane. That number moves on as the
+// syphon, or lies in a pipeline's deferred span, or is awaited by its pipeline. That number moves on as the
 // link brings one number after another. When the link skips some, a peek shows whose they are. A
-// lane sends nothing from beyond accountedTo, or from behind a message that it awaits.
+// ensurePipeline sends nothing from beyond accountedTo, or from behind a message that it awaits.
 
 // recheck is how often to peek whether an awaited message is still there: as often as the
 // shortest lock can run out.
@@ -22,7 +22,7 @@ const recheck = 5 * time.Second
 
 var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
 
-// awaited are the active messages of a lane that the link has yet to bring.
+// awaited are the active messages of a pipeline that the link has yet to bring.
 type awaited struct {
 	sequences []int64   // in order
 	since     time.Time // the first has been first
@@ -42,8 +42,8 @@ func (a *awaited) span() span {
 func (a *awaited) replace(now time.Time, within span, sequences ...int64) {
 	from, _ := slices.BinarySearch(a.sequences, within.from)
 	to, _ := slices.BinarySearch(a.sequences, within.to)
-	if from == 0 && (to > 0 || len(sequences) > 0) {
-		if to == 0 || len(sequences) == 0 || sequences[0] != a.sequences[0] {
+	if touchesFirst := from == 0 && (to > 0 || len(sequences) > 0); touchesFirst {
+		if sameFirst := to > 0 && len(sequences) > 0 && sequences[0] == a.sequences[0]; !sameFirst {
 			a.since = now
 		}
 		a.checkAt = now.Add(recheck)
@@ -65,18 +65,19 @@ func (m *Machine) orderKnownTo(q *queue) int64 {
 	return math.MaxInt64
 }
 
-// sendableTo is the sequence number from which a lane's messages must wait for older ones.
-func (m *Machine) sendableTo(l *lane) int64 {
+// sendableTo is the sequence number from which a pipeline's messages must wait for older ones.
+func (m *Machine) sendableTo(l *pipeline) int64 {
 	if l.awaited.some() && m.keepsOrder(l.from) {
 		return min(l.awaited.sequences[0], l.from.accountedTo)
 	}
 	return m.orderKnownTo(l.from)
 }
 
-// disorder tells why a message may pass an older one of its lane, or returns nil if it cannot.
-func (m *Machine) disorder(l *lane, sequence int64) error {
+// whyOutOfOrder tells why a message may pass an older one of its pipeline, or returns nil if it cannot.
+func (m *Machine) whyOutOfOrder(l *pipeline, sequence int64) error {
 	q := l.from
-	skips := sequence >= q.accountedTo || l.awaited.some() && sequence >= l.awaited.sequences[0]
+	passesAwaited := l.awaited.some() && sequence >= l.awaited.sequences[0]
+	skips := sequence >= q.accountedTo || passesAwaited
 	switch {
 	case q.layout == partitioned:
 		return fmt.Errorf("%s is partitioned", q.name)
@@ -88,8 +89,8 @@ func (m *Machine) disorder(l *lane, sequence int64) error {
 	return fmt.Errorf("it has no lease, and so does not wait for messages that another syphon has locked: %w", m.lease.cause)
 }
 
-// behindAwaited reports whether a lane has messages that wait for one that it awaits.
-func (m *Machine) behindAwaited(l *lane) bool {
+// behindAwaited reports whether a pipeline has messages that wait for one that it awaits.
+func (m *Machine) behindAwaited(l *pipeline) bool {
 	return l.awaited.some() && m.keepsOrder(l.from) && l.deferred.due.some() && l.deferred.due.to > l.awaited.sequences[0]
 }
 
@@ -108,8 +109,8 @@ func (m *Machine) firstUnknown(q *queue) (from int64, anyUnknown bool) {
 		return q.accountedTo, true
 	}
 	from = math.MaxInt64
-	for _, l := range q.lanes {
-		matters := m.behindAwaited(l) || m.quietFor(q, quickCheck)
+	for _, l := range q.pipelines {
+		matters := m.behindAwaited(l) || m.quietFor(q, quietAfter)
 		if a := &l.awaited; a.some() && matters && m.passed(a.checkAt) {
 			from, anyUnknown = min(from, a.sequences[0]), true
 		}
@@ -117,42 +118,43 @@ func (m *Machine) firstUnknown(q *queue) (from int64, anyUnknown bool) {
 	return from, anyUnknown
 }
 
-// account tells the lanes of the messages on a page that are new to them, or that they await.
+// account tells the pipelines of the messages on a page that are new to them, or that they await.
 func (m *Machine) account(q *queue, page []Label, covered span) {
 	if covered.from > q.accountedTo {
 		return
 	}
-	active := map[*lane][]int64{}
+	active := map[*pipeline][]int64{}
 	for i := range page {
 		label := &page[i]
 		if q.locks.has(label.Sequence) || label.Scheduled {
 			continue
 		}
-		l := m.lane(q, label.Entity) // its link to the primary can open while the message comes
+		l := m.ensurePipeline(q, label.Entity) // its link to the primary can open while the message comes
 		_, awaited := slices.BinarySearch(l.awaited.sequences, label.Sequence)
 		switch {
 		case label.Sequence < q.accountedTo && !awaited:
 		case label.Deferred:
-			l.found(label)
+			l.noteFound(label)
 			q.peeks.confirmed, m.foundDeferredAt = 0, m.now // whoever deferred it may have deferred more
 		default:
 			active[l], l.unsorted = append(active[l], label.Sequence), true
 		}
 	}
-	if len(page) > 0 && q.peeks.writtenOff.has(covered.from) {
-		q.peeks.writtenOff.from = covered.to
+	if len(page) > 0 && q.peeks.presumedEmpty.has(covered.from) {
+		q.peeks.presumedEmpty.from = covered.to
 	}
 	q.advance(covered.to)
 	overdue, waiting := false, false
-	for _, l := range q.lanes {
+	for _, l := range q.pipelines {
 		slices.Sort(active[l])
 		l.awaited.replace(m.now, covered, active[l]...)
 		waiting = waiting || l.awaited.some()
 		overdue = overdue || l.awaited.some() && m.outlastsLocks(q, l.awaited.since) && covered.has(l.awaited.sequences[0])
 	}
+	linkBringsNothing := m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) // a new link gets as long
 	if !waiting {
 		q.stalled = nil
-	} else if overdue && m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) { // a new link gets as long
+	} else if overdue && linkBringsNothing {
 		m.fail(q, errStalled)
 		q.stalled = q.cause
 	}
@@ -163,8 +165,8 @@ func (m *Machine) outlastsLocks(q *queue, since time.Time) bool {
 	return m.now.Sub(since) > q.lockDuration+m.Timeout
 }
 
-// overdue tells if a lane has waited for a message for longer than a crash would explain.
-func (m *Machine) overdue(l *lane) error {
+// overdue tells if a pipeline has waited for a message for longer than a crash would explain.
+func (m *Machine) overdue(l *pipeline) error {
 	if !m.behindAwaited(l) || !m.outlastsLocks(l.from, l.awaited.since) {
 		return nil
 	}

@@ -6,11 +6,11 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/capacity"
 )
 
-// A pause is a lane's wait after one of its sends was throttled. The other lanes go on.
+// A pause is a pipeline's wait after one of its sends was throttled. The other pipelines go on.
 //
 // It lasts as long as the service asked, unless other calls show sooner that the credits are back. Credits
 // cannot be saved up, so a busy ordered entity that lost two seconds each time would never catch up. Only
-// the first pause since the lane's last success can end early, in case the trouble is the entity's own.
+// the first pause since the pipeline's last success can end early, in case the trouble is the entity's own.
 type pause struct {
 	until    time.Time
 	checkAt  time.Time // when to look whether it can end early; zero if it cannot
@@ -25,7 +25,7 @@ func (p *pause) begin(now time.Time, asked time.Duration) {
 	*p = next
 }
 
-func (m *Machine) endPauseIfRefilled(l *lane) {
+func (m *Machine) endPauseIfRefilled(l *pipeline) {
 	switch p := &l.pause; {
 	case p.checkAt.IsZero(), !m.passed(p.checkAt):
 	case m.passed(p.until), m.PrimaryCapacity.Refilled():

@@ -16,10 +16,10 @@ const (
 	// A page is so many messages at least, which is cheap, and at most while the secondary is paced,
 	// which is a twentieth of a second's credits.
 	smallPage, pacedPage = 16, 50
-	// A link that has gone quiet is checked on, sooner if the last scan left part of the queue unseen.
-	quietCheck, quickCheck = 30 * time.Second, time.Second
-	// longestPeekRetry is the longest wait before a peek that was refused is made again.
-	longestPeekRetry = 5 * time.Minute
+	// idleScanAfter is how long a link that has brought messages must be quiet before the queue is scanned
+	// once more. It trades how long another syphon's deferred messages may lie unseen against a scan
+	// after each lull in the traffic. If the last scan left part of the queue unseen, quietAfter is enough.
+	idleScanAfter = 30 * time.Second
 
 	// A peek can come back empty although messages are there, by chance or because it lags. So an
 	// empty page where messages should be is believed only when so many more have followed it, after
@@ -33,8 +33,11 @@ var confirmAfter = [...]time.Duration{time.Second, 5 * time.Second, 30 * time.Se
 
 // peeks is the state of a queue's peeking. One request is under way at a time.
 //
-// A scan pages on from the first message that is not accounted for, for deferred messages that no lane knows of: those of a
-// past process or another syphon. A lane's own pass pages through its span. Any page serves both.
+// A scan pages on from the first message that is not accounted for. It looks for deferred messages
+// that no pipeline knows of: those of a past process or another syphon. A pipeline's own pass pages
+// through its span. Any page serves both.
+//
+// recalling implies busy, and reserved is zero unless busy is set.
 type peeks struct {
 	request   Peek  // the last
 	seen      int64 // the queue's, when that was made
@@ -50,9 +53,9 @@ type peeks struct {
 	// confirmed is how many scans have ended on an empty page since there was last reason to think
 	// that deferred messages may lie unseen.
 	confirmed int
-	// writtenOff are the sequence numbers that only empty pages have accounted for. The scans that
+	// presumedEmpty are the sequence numbers that only empty pages have accounted for. The scans that
 	// confirm those go back to them.
-	writtenOff span
+	presumedEmpty span
 
 	scanning bool
 	// Deferred messages lie before active ones, unless a process had many locked when it died. So a scan
@@ -73,14 +76,14 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 		return 0
 	}
 	m.planScan(q)
-	window, room := q.window()
+	fits, room := q.lockRoom()
 	page := m.pageSize(q)
 	most = min(most, room, page)
-	if room < min(page, (window+1)/2) {
+	if tooFullToRecall := room < min(page, (fits+1)/2); tooFullToRecall {
 		most = 0
 	}
 	from, count, recalls := int64(math.MaxInt64), page, false
-	for _, l := range q.lanes {
+	for _, l := range q.pipelines {
 		if recallLimit := m.wouldRecall(l); recallLimit > 0 && l.deferred.due.from < from {
 			from, count, recalls = l.deferred.due.from, min(max(min(recallLimit, most), smallPage), page), true
 		}
@@ -97,7 +100,7 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	if !m.passed(m.reads.ReadyAt()) {
 		return 0
 	}
-	for _, l := range q.lanes {
+	for _, l := range q.pipelines {
 		l.deferred.shownTo = l.deferred.confirmedTo()
 	}
 	p.busy, p.reserved, p.seen = true, most, q.seen
@@ -112,26 +115,27 @@ func (m *Machine) pageSize(q *queue) int {
 		return smallPage
 	}
 	most := min(max(m.reads.Rate(m.now).Worth(capacity.Tick), pacedPage), reader.PageSize, cmp.Or(q.peeks.fitting, maxLocks))
-	return int(min(max(q.budget/4/q.link.typical, 1), int64(most)))
+	return int(min(max(q.budget/spareShare/q.link.typical, 1), int64(most)))
 }
 
 func (m *Machine) planScan(q *queue) {
 	p := &q.peeks
-	fellQuiet := p.cutShort && m.quietFor(q, quickCheck) || p.active && m.quietFor(q, quietCheck)
+	fellQuiet := p.cutShort && m.quietFor(q, quietAfter) || p.active && m.quietFor(q, idleScanAfter)
 	if p.scanning || !fellQuiet && !m.passed(p.scanAt) {
 		return
 	}
-	if len(q.lanes) == 0 && len(q.locks.all) == 0 && q.sends == 0 { // starting over costs nothing, and the queue may have been made anew
-		q.accountedTo, q.seen, p.writtenOff = 0, 0, span{}
+	// Starting over costs an idle queue nothing, and it may have been made anew.
+	if idle := len(q.pipelines) == 0 && len(q.locks.all) == 0 && q.sends == 0; idle {
+		q.accountedTo, q.seen, p.presumedEmpty = 0, 0, span{}
 	}
-	if p.writtenOff.some() {
-		q.accountedTo = min(q.accountedTo, p.writtenOff.from)
+	if p.presumedEmpty.some() {
+		q.accountedTo = min(q.accountedTo, p.presumedEmpty.from)
 	}
-	p.scanning, p.deep = true, m.quietFor(q, quickCheck)
+	p.scanning, p.deep = true, m.quietFor(q, quietAfter)
 }
 
 func (e Peeked) apply(m *Machine) {
-	q := m.answered(e.Queue)
+	q := m.endRequest(e.Queue)
 	p := &q.peeks
 	most := p.reserved
 	p.busy, p.reserved = false, 0
@@ -140,14 +144,14 @@ func (e Peeked) apply(m *Machine) {
 	case failure.KindOf(e.Err) == failure.Refused: // active messages can still go home
 		p.cause, p.scanned = fmt.Errorf("looking for deferred messages in %s: %w", q.name, e.Err), true
 		m.noteError(p.cause)
-		p.retry.extend(m.now, time.Second, longestPeekRetry)
+		p.retry.extend(m.now, firstRetry, longestRefusedRetry)
 		return
 	case e.Err != nil:
 		m.requestFailed(q, e.Err)
 		return
 	}
 	p.cause, q.throttled = nil, nil
-	if len(e.Page) == 0 && m.doubtEmptyPage(q) {
+	if len(e.Page) == 0 && m.retryEmptyPage(q) {
 		return
 	}
 	p.retry, p.emptyPages = backoff{}, 0
@@ -172,8 +176,8 @@ func (e Peeked) apply(m *Machine) {
 	}
 }
 
-// doubtEmptyPage has a peek made again if it should have shown something, and reports whether it will be.
-func (m *Machine) doubtEmptyPage(q *queue) bool {
+// retryEmptyPage has a peek made again if it should have shown something, and reports whether it will be.
+func (m *Machine) retryEmptyPage(q *queue) bool {
 	p := &q.peeks
 	asked := span{p.request.From, p.seen}
 	if !m.expectsMessages(q, asked) {
@@ -184,8 +188,8 @@ func (m *Machine) doubtEmptyPage(q *queue) bool {
 		p.emptyPages++
 		return true
 	}
-	if !p.writtenOff.has(asked.from) { // or this is a scan that confirms it
-		p.writtenOff, p.confirmed, p.scanAt = p.writtenOff.join(asked), 0, m.now.Add(confirmAfter[0])
+	if !p.presumedEmpty.has(asked.from) { // or this is a scan that confirms it
+		p.presumedEmpty, p.confirmed, p.scanAt = p.presumedEmpty.join(asked), 0, m.now.Add(confirmAfter[0])
 	}
 	return false
 }
@@ -197,10 +201,10 @@ func (m *Machine) expectsMessages(q *queue, s span) bool {
 	}
 	// Our own messages that have gone home explain an empty page before accountedTo.
 	unaccounted := span{max(s.from, m.orderKnownTo(q)), s.to}
-	if unaccounted.some() && !q.peeks.writtenOff.has(unaccounted.to-1) {
+	if unaccounted.some() && !q.peeks.presumedEmpty.has(unaccounted.to-1) {
 		return true
 	}
-	return slices.ContainsFunc(q.lanes, func(l *lane) bool {
+	return slices.ContainsFunc(q.pipelines, func(l *pipeline) bool {
 		return l.deferred.due.overlaps(s) || l.awaited.span().overlaps(s)
 	})
 }
@@ -208,7 +212,7 @@ func (m *Machine) expectsMessages(q *queue, s span) bool {
 // endScanAt ends the scan, unless deferred messages may lie beyond a page.
 func (m *Machine) endScanAt(q *queue, page []Label) {
 	p, awaited := &q.peeks, 0
-	for _, l := range q.lanes {
+	for _, l := range q.pipelines {
 		awaited += len(l.awaited.sequences)
 	}
 	if slices.ContainsFunc(page, func(l Label) bool { return l.Deferred }) {
@@ -219,10 +223,10 @@ func (m *Machine) endScanAt(q *queue, page []Label) {
 		return
 	}
 	p.scanning, p.scanned, p.active = false, true, false
-	p.scanAt, p.cutShort = m.now.Add(pollTime+time.Second), len(page) > 0 && !p.deep
+	p.scanAt, p.cutShort = m.now.Add(ReceiveWait+time.Second), len(page) > 0 && !p.deep
 	switch {
 	case p.confirmed == len(confirmAfter):
-		p.writtenOff = span{}
+		p.presumedEmpty = span{}
 	case len(page) == 0:
 		p.scanAt = m.now.Add(confirmAfter[p.confirmed])
 		p.confirmed++

@@ -56,7 +56,7 @@ func (p *process) state(entity string) *failover.State {
 func (p *process) healthOf(entity string) Health {
 	s := p.state(entity)
 	failedOver := s.Phase == failover.FailedOver
-	return Health{FailedOver: failedOver, Shut: failedOver && !s.Open(), Cause: s.Cause, Accepted: s.Accepted}
+	return Health{FailedOver: failedOver, NoSends: failedOver && !s.Open(), Cause: s.Cause, Accepted: s.Accepted}
 }
 
 // record notes a result as a pair with no FailoverInterval would, and starts to ping after a failover.
@@ -128,7 +128,7 @@ func (p *process) onPrimary(action Action) {
 		if p.large {
 			e.Limits = links.Limits{Message: 1 << 20, Batch: 1 << 20}
 		}
-		if err := p.fault(a.Entity); p.healthOf(a.Entity).Shut {
+		if err := p.fault(a.Entity); p.healthOf(a.Entity).NoSends {
 			e.Err = errNotNow
 		} else if failure.Opening(err) {
 			e.Err = err
@@ -142,11 +142,11 @@ func (p *process) onPrimary(action Action) {
 		if p.fits != nil {
 			fitted.Messages = a.Messages[:min(p.fits(), len(a.Messages))]
 		}
-		if a.Insist || !p.healthOf(a.Entity).Shut {
+		if a.EvenIfFailedOver || !p.healthOf(a.Entity).NoSends {
 			err = p.transfer(fitted)
 		}
 		p.reply(a.Entity, err, true, Sent{a, len(fitted.Messages), err})
-	case Blame:
+	case ReportFailure:
 		p.record(a.Entity, a.Err)
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// The wait before a queue that has failed is polled again: brief for a dropped connection, and at
+// The wait before a queue that has failed is received from again: brief for a dropped connection, and at
 // most half a lock, so that the locks from before it can still be renewed.
 const firstReconnect, longestReconnect = 100 * time.Millisecond, 30 * time.Second
 
@@ -32,14 +32,14 @@ const (
 // It has at most one link, and asks for a new one only while no request is under way. So every answer
 // is about the present link or the time after it. While cause is set, no request is made.
 type queue struct {
-	index  int
-	name   string
-	budget int64
-	layout layout
-	lanes  []*lane // of active destinations
-	locks  locks
-	link   link
-	peeks  peeks
+	index     int
+	name      string
+	budget    int64
+	layout    layout
+	pipelines []*pipeline // of active destinations
+	locks     locks
+	link      receiveLink
+	peeks     peeks
 
 	accountedTo  int64 // see order.go
 	seen         int64 // one past the highest sequence number that has come, or been peeked
@@ -84,8 +84,8 @@ func (m *Machine) request(q *queue, action Action) {
 	m.do(action)
 }
 
-// answered ends a request, and returns its queue.
-func (m *Machine) answered(index int) *queue {
+// endRequest ends a request, and returns its queue.
+func (m *Machine) endRequest(index int) *queue {
 	q := m.queues[index]
 	q.requests--
 	return q
@@ -122,17 +122,19 @@ func (m *Machine) requestFailed(q *queue, err error) {
 	m.noteError(q.throttled)
 }
 
-// mayDefer reports whether a message that is deferred now is sure to be found again.
-func (m *Machine) mayDefer(q *queue) bool {
+// askLayout finds out whether a queue is partitioned, unless that is known or being asked.
+func (m *Machine) askLayout(q *queue) {
 	if q.layout == unasked && q.connected() && m.passed(q.pausedUntil) {
 		q.layout = beingAsked
 		m.request(q, Describe{q.index})
 	}
-	return q.layout == plain && q.peeks.cause == nil
 }
 
+// mayDefer reports whether a message that is deferred now is sure to be found again.
+func (q *queue) mayDefer() bool { return q.layout == plain && q.peeks.cause == nil }
+
 func (e Described) apply(m *Machine) {
-	switch q := m.answered(e.Queue); {
+	switch q := m.endRequest(e.Queue); {
 	case e.Partitioned, q.layout == partitioned:
 		q.layout = partitioned
 	case e.Err != nil:
@@ -149,5 +151,7 @@ func (q *queue) observe(l *Label) {
 		q.layout = partitioned
 	}
 	q.seen = max(q.seen, l.Sequence+1)
-	q.link.typical = max(l.cost(), q.link.typical-(q.link.typical-l.cost())/32)
+	// It falls slowly, as too low a guess overruns the budget, while too high a one only slows a drain.
+	const fallsOver = 32 // messages, roughly
+	q.link.typical = max(l.cost(), q.link.typical-(q.link.typical-l.cost())/fallsOver)
 }

@@ -77,7 +77,7 @@ func runSchedule(t *testing.T, seed uint64) *world {
 	s.delay = func() time.Duration { return s.upTo(slowest) }
 	s.config.Timeout, s.config.MaxRetry = oneOf(s, 2*time.Second, 10*time.Second), oneOf(s, 5*time.Second, time.Minute)
 	s.config.MaxRate, s.config.MaxBytes = oneOf(s, 0, 0, 2, 20), oneOf[int64](s, 1, 30<<10, 64<<20)
-	s.config.GiveUpAfter, s.checksDormant = 2*storm, s.IntN(6) == 0
+	s.config.GiveUpAfter, s.checksInactive = 2*storm, s.IntN(6) == 0
 	s.partitioned, s.premium, s.large, s.noLease = s.IntN(8) == 0, s.IntN(3) == 0, s.IntN(2) == 0, !s.orderly && s.IntN(3) == 0
 	s.rules = map[string]grouping{"events": oneOf(s, anyKeys, oneKey, singly)}
 	if !s.orderly {
@@ -87,7 +87,7 @@ func runSchedule(t *testing.T, seed uint64) *world {
 		s.fits = func() int { return 1 + s.IntN(8) }
 	}
 	if s.IntN(3) == 0 {
-		s.checksDormant = false // it would read a change of health before the news of it
+		s.checksInactive = false // it would read a change of health before the news of it
 		s.queued = func() time.Duration { return oneOf(s, 0, s.upTo(time.Second/4)) }
 	}
 	if s.IntN(3) == 0 {

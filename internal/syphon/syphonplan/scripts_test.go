@@ -216,14 +216,14 @@ func (p *process) describe(action Action) string {
 		}
 	case Attach:
 		text = "attach " + a.Entity
-	case StartPoll:
-		text = fmt.Sprint("startpoll q", a.Queue)
-	case Blame:
-		text = "blame " + a.Entity
+	case StartReceiving:
+		text = fmt.Sprint("startreceiving q", a.Queue)
+	case ReportFailure:
+		text = "report-failure " + a.Entity
 	case Log:
 		text = strings.TrimSpace(fmt.Sprint("log ", a.Change, " ", a.Subject))
 	default:
-		name, fields, _ := strings.Cut(strings.TrimPrefix(fmt.Sprintf("%T %+v", a, a), "decide."), " ")
+		name, fields, _ := strings.Cut(strings.TrimPrefix(fmt.Sprintf("%T %+v", a, a), "syphonplan."), " ")
 		text = strings.ToLower(name) + strings.TrimSuffix(" "+fields, " {}")
 	}
 	return fmt.Sprintf("%9s %s %s", p.now.Sub(epoch).Round(time.Millisecond), p.name, text)

@@ -50,14 +50,14 @@ type secondary struct {
 	spoilsPeek func() bool   // whether the next comes back empty, unless nil
 	peekLag    time.Duration // before a peek shows a new message
 
-	holder, rival           *process
-	holderUntil, rivalUntil time.Time
+	holder, waiter           *process
+	holderUntil, waiterUntil time.Time
 }
 
 type modelConnection struct {
-	open, polling bool
-	credit        int
-	clear         time.Time // when what is on the link will have come
+	open, receiving bool
+	credit          int
+	clear           time.Time // when what is on the link will have come
 }
 
 func (w *world) park(m *parked) {
@@ -127,7 +127,7 @@ func (w *world) loseLocks(chosen func(*parked) bool) {
 func (w *world) deliver(queue int) {
 	for _, p := range w.processes {
 		c := p.connections[queue]
-		if p.dead || c == nil || !c.polling || c.credit == 0 || w.stalled {
+		if p.dead || c == nil || !c.receiving || c.credit == 0 || w.stalled {
 			continue
 		}
 		var messages []*Message
@@ -150,10 +150,10 @@ func (p *process) onLink(c *modelConnection, event Event) {
 
 func (p *process) cut(queue int) {
 	if c := p.connections[queue]; c != nil {
-		if c.polling {
-			p.onLink(c, PollEnded{queue, errCut})
+		if c.receiving {
+			p.onLink(c, ReceivingEnded{queue, errCut})
 		}
-		c.open, c.polling = false, false
+		c.open, c.receiving = false, false
 	}
 }
 
@@ -178,17 +178,17 @@ func (p *process) refusal(queue int) error {
 
 func (p *process) onSecondary(action Action) {
 	switch a := action.(type) {
-	case StartPoll:
-		if c := p.connections[a.Queue]; c != nil && c.polling {
-			p.Fatal("a queue is polled twice")
+	case StartReceiving:
+		if c := p.connections[a.Queue]; c != nil && c.receiving {
+			p.Fatal("a queue has two links")
 		}
 		c := &modelConnection{open: !p.down}
 		p.connections[a.Queue] = c
 		if err := p.refusal(a.Queue); err != nil {
-			p.answer(PollEnded{a.Queue, err})
+			p.answer(ReceivingEnded{a.Queue, err})
 		} else {
-			c.polling = true
-			p.onLink(c, Polling{a.Queue})
+			c.receiving = true
+			p.onLink(c, Receiving{a.Queue})
 			if p.premium {
 				p.after(p.delay(), func() { p.machine.SecondaryCapacity.NoteSizeLimit(1 << 20) })
 			}
@@ -196,10 +196,10 @@ func (p *process) onSecondary(action Action) {
 	case Grant:
 		p.connections[a.Queue].credit += a.Credit
 		p.deliver(a.Queue)
-	case EndPoll:
-		if c := p.connections[a.Queue]; c.polling {
-			c.polling = false
-			p.onLink(c, PollEnded{Queue: a.Queue})
+	case StopReceiving:
+		if c := p.connections[a.Queue]; c.receiving {
+			c.receiving = false
+			p.onLink(c, ReceivingEnded{Queue: a.Queue})
 		}
 	case Peek:
 		p.answer(p.peek(a))
@@ -292,7 +292,7 @@ func (p *process) onLease(action Action) {
 			p.answer(LeaseKept{Err: errNotFound})
 		case p.holder != p && p.holderUntil.After(p.now):
 			if a.Eager {
-				p.rival, p.rivalUntil = p, p.now.Add(p.leaseDuration)
+				p.waiter, p.waiterUntil = p, p.now.Add(p.leaseDuration)
 			}
 			p.answer(LeaseKept{Err: errLockLost})
 		default:
@@ -300,8 +300,8 @@ func (p *process) onLease(action Action) {
 			p.holder, p.holderUntil = p, p.now.Add(p.leaseDuration)
 			p.answer(LeaseKept{RenewEvery: p.leaseDuration / 3, Lasts: p.leaseDuration})
 		}
-	case FindRival:
-		p.answer(RivalFound{p.rivalUntil.After(p.now)})
+	case FindWaiter:
+		p.answer(WaiterFound{p.waiterUntil.After(p.now)})
 	case ReleaseLease:
 		p.freeLease()
 		p.answer(LeaseReleased{})
@@ -312,7 +312,7 @@ func (p *process) freeLease() {
 	if p.holder == p {
 		p.holderUntil = time.Time{}
 	}
-	if p.rival == p {
-		p.rivalUntil = time.Time{}
+	if p.waiter == p {
+		p.waiterUntil = time.Time{}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
@@ -14,14 +13,15 @@ import (
 	"github.com/pairedns/pairedns/internal/pace"
 )
 
-// maxKeysAtOnce bounds the sends under way to a destination whose batches have one key each.
-const maxKeysAtOnce = 128
+// maxKeysAtOnce bounds the sends under way to a destination whose batches have one key each. More
+// keys at once drain it sooner. This is half of maxCalls, so that it leaves room for other destinations.
+const maxKeysAtOnce = maxCalls / 2
 
 var errExpired = errors.New("too little of its TimeToLive was left after its time in the backlog")
 
-// send shares the primary's pace among the lanes, in turn.
+// send shares the primary's pace among the pipelines, one after another.
 func (m *Machine) send() {
-	for _, l := range m.lanes {
+	for _, l := range m.pipelines {
 		m.endPauseIfRefilled(l)
 		m.lineUp(l)
 	}
@@ -38,14 +38,14 @@ func (m *Machine) send() {
 	}
 }
 
-func (m *Machine) lineUp(l *lane) {
+func (m *Machine) lineUp(l *pipeline) {
 	if !l.inLine && m.canSend(l) {
 		l.inLine, m.toSend = true, append(m.toSend, l)
 	}
 }
 
-// canSend keeps order: a lane has one send under way, or else one for each key.
-func (m *Machine) canSend(l *lane) bool {
+// canSend keeps order: a pipeline has one send under way, or else one for each key.
+func (m *Machine) canSend(l *pipeline) bool {
 	d, q := l.to, l.from
 	switch {
 	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow, !m.passed(l.pause.until):
@@ -61,26 +61,26 @@ func (m *Machine) canSend(l *lane) bool {
 	return l.sends == 0 || allKeyed && d.calls < maxKeysAtOnce
 }
 
-func (m *Machine) sendNext(l *lane) (sent bool) {
+func (m *Machine) sendNext(l *pipeline) (sent bool) {
 	if m.DeductTime {
 		m.dropExpired(l)
 	}
 	d, rule := l.to, l.to.batching.grouping(m.now)
-	window, _ := l.from.window()
-	// Half the window, so that the next batch can come while this one goes.
-	batch := l.take(rule, m.sendableTo(l), min(m.sends.Available(m.now), max(window/2, 1)))
+	fits, _ := l.from.lockRoom()
+	// Half of what fits, so that the next batch can come while this one goes.
+	batch := l.take(rule, m.sendableTo(l), min(m.sends.Available(m.now), max(fits/2, 1)))
 	if len(batch) == 0 {
 		return false
 	}
 	send := Send{
-		Queue: l.from.index, Entity: d.name, Messages: batch, Insist: m.gone(d), Disorder: m.disorder(l, batch[len(batch)-1].Sequence),
-		at: m.now, keyed: rule != anyKeys, trial: l.failures.knows(&batch[0].Label),
+		Queue: l.from.index, Entity: d.name, Messages: batch, EvenIfFailedOver: m.missingTooLong(d), OutOfOrder: m.whyOutOfOrder(l, batch[len(batch)-1].Sequence),
+		at: m.now, keyed: rule != anyKeys, resend: l.failures.knows(&batch[0].Label),
 	}
 	if send.keyed {
 		l.sendingKeys[batch[0].Key] = true
 	}
-	if send.trial {
-		l.trials++
+	if send.resend {
+		l.resends++
 	}
 	l.sends++
 	l.from.sends++
@@ -91,10 +91,10 @@ func (m *Machine) sendNext(l *lane) (sent bool) {
 
 // dropExpired dead-letters an expired message once the older ones of its key have gone. The sender of
 // an ordered entity takes a key to be home when its last message has left the queue.
-func (m *Machine) dropExpired(l *lane) {
+func (m *Machine) dropExpired(l *pipeline) {
 	ahead, sendableTo := maps.Clone(l.sendingKeys), m.sendableTo(l)
 	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
-		msg.expired = !msg.age(m.now)
+		msg.deductTime(m.now)
 		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= sendableTo || l.failures.blocks(&msg.Label))
 		if !msg.expired || waits {
 			ahead[msg.Key] = true
@@ -106,7 +106,7 @@ func (m *Machine) dropExpired(l *lane) {
 }
 
 // take removes the next batch from the hand. A message that is known to fail goes alone.
-func (l *lane) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
+func (l *pipeline) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
 	var size uint64
 	rest := l.inHand[:0]
 	for i, msg := range l.inHand {
@@ -142,29 +142,29 @@ func groupOf(msg *Message, keyed bool) string {
 }
 
 func (e Sent) apply(m *Machine) {
-	l, tried, group := e.Messages[0].lane, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
+	l, tried, group := e.Messages[0].pipeline, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
 	l.sends--
 	l.from.sends--
 	delete(l.sendingKeys, group)
-	if e.trial {
-		l.trials--
+	if e.resend {
+		l.resends--
 	}
-	d := m.heard(e.Entity, e.Err)
+	d := m.endCall(e.Entity, e.Err)
 	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
-		d.accepted(m.now.Sub(e.at))
+		d.noteAccepted(m.now.Sub(e.at))
 		l.pause.repeated = false
 		d.acceptingSince = cmp.Or(d.acceptingSince, m.now)
 		m.sends.NoteRoundTrip(d.roundTrip)
 		m.noteLive(d.acceptingSince, tried)
-		d.batching.accepted(m.now, tried)
+		d.batching.noteAccepted(m.now, tried)
 		m.complete(l, tried)
 		l.widen(group, len(tried))
 	case kind == failure.Abandoned:
 	case kind == failure.Throttled:
 		l.pause.begin(m.now, failure.Pause(e.Err))
-	case kind == failure.Missing && e.Insist:
+	case kind == failure.Missing && e.EvenIfFailedOver:
 		d.recallLimit = 0
 		for _, msg := range tried {
 			m.deadLetter(msg, ReasonNotFound, e.Err)
@@ -182,7 +182,7 @@ func (e Sent) apply(m *Machine) {
 	}
 }
 
-func (m *Machine) complete(l *lane, batch []*Message) {
+func (m *Machine) complete(l *pipeline, batch []*Message) {
 	for _, msg := range batch {
 		l.clear(msg)
 		m.decide(msg, reader.Complete)
@@ -192,7 +192,7 @@ func (m *Machine) complete(l *lane, batch []*Message) {
 }
 
 // clear lets the rest of a message's key go.
-func (l *lane) clear(msg *Message) {
+func (l *pipeline) clear(msg *Message) {
 	if l.failures.clear(&msg.Label) {
 		l.deferred.failuresTo = 0
 		l.nextPass.startOver()
@@ -200,7 +200,7 @@ func (l *lane) clear(msg *Message) {
 }
 
 // widen lets a group's batches grow again, after one has been accepted.
-func (l *lane) widen(group string, sent int) {
+func (l *pipeline) widen(group string, sent int) {
 	split := l.splits[group]
 	if split.Accepted(sent); split == (pace.Split{}) {
 		delete(l.splits, group)
@@ -210,10 +210,10 @@ func (l *lane) widen(group string, sent int) {
 }
 
 // narrow halves a batch that may have failed for one of its messages, until that one is alone.
-func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
+func (m *Machine) narrow(l *pipeline, batch []*Message, group string, err error) {
 	kind := failure.KindOf(err)
 	if kind == failure.Refused {
-		l.to.batching.refused(batch)
+		l.to.batching.noteRefused(batch)
 	}
 	if len(l.splits) >= maxFailures {
 		clear(l.splits)
@@ -229,12 +229,14 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 	}
 	l.splits[group] = split
 	msg := batch[0]
+	overLimit := l.to.limits.Message > 0 && msg.Size > l.to.limits.Message
+	firstMishap := !msg.failed && m.currentRun(l.to) == 0 && !l.failures.knows(&msg.Label)
 	switch {
 	case len(batch) > 1:
-	case kind == failure.TooLarge && msg.Size > l.to.limits.Message && l.to.limits.Message > 0: // that is proof enough
+	case kind == failure.TooLarge && overLimit: // that is proof enough
 		l.clear(msg)
 		m.deadLetter(msg, ReasonRefused, err)
-	case msg.failed || m.currentRun(l.to) > 0 || l.failures.knows(&msg.Label): // a first mishap gets a second try, which keeps the order
+	case !firstMishap: // which gets a second try, which keeps the order
 		m.judge(l, msg, err)
 	}
 	for _, msg := range batch {
@@ -244,7 +246,7 @@ func (m *Machine) narrow(l *lane, batch []*Message, group string, err error) {
 
 // judge weighs the failure of a message that was sent alone. Without proof against it, it waits
 // for the next pass, and so does the rest of its key.
-func (m *Machine) judge(l *lane, msg *Message, err error) {
+func (m *Machine) judge(l *pipeline, msg *Message, err error) {
 	d, f := l.to, &l.failures
 	if f.full() && !f.knows(&msg.Label) {
 		m.markDown(d, err, d.runLimit)
@@ -260,10 +262,11 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 		d.acceptedAtFailure = m.Health(d.name).Accepted
 	}
 	othersPass := m.othersPass(d)
-	if othersPass && r.witnessed.IsZero() {
+	if othersPass && r.othersPassedAt.IsZero() {
 		l.nextPass.startOver() // the proof should rest on several tries
 	}
-	if reason := r.verdict(m.now, othersPass, m.GiveUpAfter); reason != "" {
+	r.noteOthers(m.now, othersPass)
+	if reason := r.deadLetterReason(m.now, m.GiveUpAfter); reason != "" {
 		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
 			l.clear(msg)
 		}
@@ -272,10 +275,10 @@ func (m *Machine) judge(l *lane, msg *Message, err error) {
 		return
 	}
 	if f.blocking == 0 {
-		l.nextPass.extend(m.now, time.Second, m.MaxRetry)
+		l.nextPass.extend(m.now, firstRetry, m.MaxRetry)
 	}
 	f.block(r)
 	if !othersPass {
-		m.failedAlone(d, err)
+		m.noteFailedAlone(d, err)
 	}
 }

@@ -8,18 +8,19 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 )
 
-// maxRefusals is how often the service may refuse an outcome before the lock is left to run out.
+// maxRefusals is how often the service may refuse an outcome before the lock is left to run out. A
+// refusal may only be that of a link that is closing, but one that repeats would keep the lock for good.
 const maxRefusals = 3
 
 // decide gives a message its outcome, unless its lock was lost while it was being sent.
 func (m *Machine) decide(msg *Message, outcome reader.Outcome) {
 	if !unlocked(msg) {
-		msg.lane.from.locks.decide(msg, outcome)
+		msg.pipeline.from.locks.decide(msg, outcome)
 	}
 }
 
 func (m *Machine) deadLetter(msg *Message, reason string, cause error) {
-	const maxDescription = 1000 // it becomes a property
+	const maxDescription = 1000 // it becomes a property, and all of those must fit in 64 KB
 	msg.Reason, msg.Cause = reason, cause
 	description := []rune(cause.Error())
 	m.decide(msg, reader.DeadLetter(reason, string(description[:min(len(description), maxDescription)])))
@@ -40,19 +41,19 @@ func (m *Machine) settle(q *queue) {
 		return
 	}
 	if m.passed(q.locks.renewAt) {
-		for _, messages := range alike(q.locks.toRenew(m.now), false) {
+		for _, messages := range groupForRequests(q.locks.takeToRenew(m.now), false) {
 			m.request(q, Renew{q.index, messages})
 		}
 	}
 	if len(q.locks.decided) > 0 && m.passed(q.pausedUntil) {
-		for _, messages := range alike(q.locks.toSettle(), true) {
+		for _, messages := range groupForRequests(q.locks.takeToSettle(), true) {
 			m.request(q, Settle{q.index, messages, messages[0].lock.outcome})
 		}
 	}
 }
 
-// alike groups messages into requests. The service refuses one that spans partitions.
-func alike(messages []*Message, byOutcome bool) (groups [][]*Message) {
+// groupForRequests groups messages into requests. The service refuses one that spans partitions.
+func groupForRequests(messages []*Message, byOutcome bool) (groups [][]*Message) {
 	for _, msg := range messages {
 		i := slices.IndexFunc(groups, func(group []*Message) bool {
 			return group[0].partition() == msg.partition() && (!byOutcome || group[0].lock.outcome == msg.lock.outcome)
@@ -66,7 +67,7 @@ func alike(messages []*Message, byOutcome bool) (groups [][]*Message) {
 }
 
 func (e Settled) apply(m *Machine) {
-	q := m.answered(e.Queue)
+	q := m.endRequest(e.Queue)
 	var settled, lost []*Message
 	var trouble error
 	for i, msg := range e.Messages {
@@ -96,7 +97,7 @@ func (e Settled) apply(m *Machine) {
 }
 
 func (e Renewed) apply(m *Machine) {
-	q := m.answered(e.Queue)
+	q := m.endRequest(e.Queue)
 	var lost []*Message
 	var trouble error
 	for i, msg := range e.Messages {
@@ -123,7 +124,7 @@ func (e Renewed) apply(m *Machine) {
 }
 
 // forgetLocks drops locks that have ended. A message whose outcome is not confirmed comes again: by
-// the link or, if it was recalled, by its lane's next look at it.
+// the link or, if it was recalled, by its pipeline's next look at it.
 func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	if len(messages) == 0 {
 		return
@@ -131,12 +132,12 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	q.locks.remove(messages)
 	q.unconfirmed = q.unconfirmed && len(q.locks.all) > 0
 	for _, msg := range messages {
-		l := msg.lane
+		l := msg.pipeline
 		m.activate(l.to)
 		l.locked--
 		outcome := msg.lock.outcome
 		if outcome == reader.Defer {
-			l.deferred.answered(msg.Sequence)
+			l.deferred.noteDeferAnswered(msg.Sequence)
 		}
 		cannotBeRemoved := msg.lock.refusals >= maxRefusals && outcome != reader.Defer && outcome != reader.Abandon
 		switch {
@@ -149,14 +150,14 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 		case msg.recalled:
 			l.deferred.add(only(msg.Sequence))
 			l.unsorted = true
-		// One that cannot be settled must not stop its lane each time round.
+		// One that cannot be settled must not stop its pipeline each time that it comes.
 		case !q.locks.has(msg.Sequence) && !cannotBeRemoved:
 			l.awaited.replace(m.now, only(msg.Sequence), msg.Sequence)
 			l.unsorted = true
 		}
 	}
 	if !confirmed {
-		for _, l := range q.lanes {
+		for _, l := range q.pipelines {
 			l.inHand = slices.DeleteFunc(l.inHand, unlocked)
 		}
 	}

@@ -17,9 +17,9 @@ func (m *Machine) nextWake() (wake time.Time) {
 			}
 		}
 	}
-	at(m.leaveBy, m.dormant.until, m.reads.ReadyAt(), m.lease.askAt)
-	if !m.lease.passOnAt.IsZero() {
-		at(m.lease.passOnAt, m.progressAt().Add(noProgress))
+	at(m.leaveBy, m.inactive.until, m.reads.ReadyAt(), m.lease.askAt)
+	if !m.lease.yieldAt.IsZero() {
+		at(m.lease.yieldAt, m.progressAt().Add(noProgress))
 	}
 	if len(m.toSend) > 0 {
 		at(m.sends.ReadyAt())
@@ -30,7 +30,7 @@ func (m *Machine) nextWake() (wake time.Time) {
 			at(q.locks.renewAt)
 		}
 		if k := &q.link; k.credit > 0 {
-			at(k.grantedAt.Add(creditLife), k.heardAt.Add(quickCheck), k.heardAt.Add(quietCheck), k.heardAt.Add(q.pollTime()))
+			at(k.grantedAt.Add(quietAfter), k.heardAt.Add(quietAfter), k.heardAt.Add(idleScanAfter), k.heardAt.Add(q.receiveWait()))
 		}
 	}
 	for _, d := range m.active {
@@ -39,8 +39,8 @@ func (m *Machine) nextWake() (wake time.Time) {
 			at(m.silentAt(d))
 		}
 	}
-	for _, l := range m.lanes {
-		at(l.pause.until, l.pause.checkAt, l.usedAt.Add(remembered), l.nextPassAt(), l.recallRetry.until, l.awaited.since.Add(creditLife), l.awaited.checkAt)
+	for _, l := range m.pipelines {
+		at(l.pause.until, l.pause.checkAt, l.usedAt.Add(remembered), l.nextPassAt(), l.recallRetry.until, l.awaited.since.Add(quietAfter), l.awaited.checkAt)
 	}
 	return wake
 }

@@ -25,8 +25,8 @@ type world struct {
 	queued func() time.Duration
 	trace  func(p *process, action Action)
 	config Config
-	// checksDormant has each step taken again with every destination active, which must change nothing.
-	checksDormant bool
+	// checksInactive has each step taken again with every destination active, which must change nothing.
+	checksInactive bool
 
 	secondary
 	primary
@@ -129,10 +129,10 @@ func (p *process) step(event Event) {
 		p.machine.Step(p.now, event)
 	}
 	actions, wake := p.machine.Ready(p.now)
-	if p.checksDormant {
+	if p.checksInactive {
 		p.machine.activateAll()
 		if missed, _ := p.machine.Ready(p.now); len(missed) > 0 {
-			p.Fatalf("a dormant destination had something to do: %+v", missed)
+			p.Fatalf("a inactive destination had something to do: %+v", missed)
 		}
 	}
 	for _, action := range actions {

@@ -8,15 +8,15 @@ import (
 )
 
 // A drain may have thousands of destinations, and an event concerns few of them. So a step looks only
-// at those that are active. One that is in no trouble, and only waits, lies dormant until what it waits
+// at those that are active. One that is in no trouble, and only waits, is inactive until what it waits
 // for: an answer, a message, its place in a line, a change of health, or a time.
 //
-// Machine.lanes and queue.lanes hold just the lanes of active destinations. That includes every lane with
-// a failure, or with a message that is deferred or awaited. Nothing of a dormant destination may be
+// Machine.pipelines and queue.pipelines hold just the pipelines of active destinations. That includes every pipeline with
+// a failure, or with a message that is deferred or awaited. Nothing of an inactive destination may be
 // changed without activating it first.
 
-// dormancy sums up the dormant destinations.
-type dormancy struct {
+// inactiveSummary sums up the inactive destinations.
+type inactiveSummary struct {
 	inHand int       // their messages
 	until  time.Time // none needs a look before it; zero if none ever does
 }
@@ -26,9 +26,9 @@ func (m *Machine) activate(d *destination) {
 		return
 	}
 	d.active, m.active = true, append(m.active, d)
-	for _, l := range d.lanes {
-		l.usedAt, l.from.lanes, m.lanes = m.now, append(l.from.lanes, l), append(m.lanes, l)
-		m.dormant.inHand -= len(l.inHand)
+	for _, l := range d.pipelines {
+		l.usedAt, l.from.pipelines, m.pipelines = m.now, append(l.from.pipelines, l), append(m.pipelines, l)
+		m.inactive.inHand -= len(l.inHand)
 	}
 }
 
@@ -36,30 +36,30 @@ func (m *Machine) activateAll() {
 	for _, d := range m.destinations {
 		m.activate(d)
 	}
-	m.dormant.until = time.Time{}
+	m.inactive.until = time.Time{}
 }
 
-// deactivate makes dormant each destination that only waits.
+// deactivate makes inactive each destination that only waits.
 func (m *Machine) deactivate() {
 	m.active = slices.DeleteFunc(m.active, func(d *destination) bool {
 		if !m.onlyWaits(d) {
 			return false
 		}
 		d.active = false
-		for _, l := range d.lanes {
-			m.dormant.inHand += len(l.inHand)
+		for _, l := range d.pipelines {
+			m.inactive.inHand += len(l.inHand)
 		}
 		if d.calls > 0 {
-			m.dormant.until = deadline.Soonest(m.dormant.until, m.silentAt(d))
-		} else if len(d.lanes) == 0 && !d.inLine {
-			m.dormant.until = deadline.Soonest(m.dormant.until, d.forgetAt())
+			m.inactive.until = deadline.Soonest(m.inactive.until, m.silentAt(d))
+		} else if len(d.pipelines) == 0 && !d.inLine {
+			m.inactive.until = deadline.Soonest(m.inactive.until, d.forgetAt())
 		}
 		return true
 	})
-	dormant := func(l *lane) bool { return !l.to.active }
-	m.lanes = slices.DeleteFunc(m.lanes, dormant)
+	inactive := func(l *pipeline) bool { return !l.to.active }
+	m.pipelines = slices.DeleteFunc(m.pipelines, inactive)
 	for _, q := range m.queues {
-		q.lanes = slices.DeleteFunc(q.lanes, dormant)
+		q.pipelines = slices.DeleteFunc(q.pipelines, inactive)
 	}
 }
 
@@ -70,7 +70,7 @@ func (m *Machine) onlyWaits(d *destination) bool {
 		return false
 	}
 	attaching := d.reach == unattached && (d.calls > 0 || d.inLine)
-	return !slices.ContainsFunc(d.lanes, func(l *lane) bool {
+	return !slices.ContainsFunc(d.pipelines, func(l *pipeline) bool {
 		outOfOrder := l.unsorted || l.deferred.some() || l.awaited.some() || len(l.failures.by) > 0
 		willMove := len(l.inHand) == 0 || attaching || l.inLine || l.sends > 0
 		return outOfOrder || !willMove
