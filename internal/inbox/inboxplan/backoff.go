@@ -15,9 +15,11 @@ const (
 	shortOutagePause = time.Second
 	// outagePause adds little to an outage that has lasted longer.
 	outagePause = 5 * time.Second
-	// refusalPause is for when the service has said no, and it takes an operator to change that.
+	// refusalPause is for when the service has said no, and it takes an operator to change that. It trades
+	// how long the operator waits to see it work against attaches that are refused.
 	refusalPause = 20 * time.Second
-	// absencePause is for a standby that has never been there, as each look for it costs a connection.
+	// absencePause is for a standby that has never been there, as each look for it costs a connection. It
+	// trades those against how long messages wait in a standby that has just been created.
 	absencePause = time.Minute
 )
 

@@ -15,7 +15,8 @@ const (
 	maxPassedOver = 32
 	longestSearch = 2 * time.Second
 	// The bounds of how many sessions a side is asked for at once. That grows while their first
-	// messages come soon after a round trip: a lock runs while its answer is behind those.
+	// messages come soon after a round trip: a lock runs while its answer is behind those. Two let one
+	// accept overlap the next. A higher most would fill many handlers sooner, and lock more sessions ahead of need.
 	minAccepts = 2
 	maxAccepts = 16
 	// acceptSlack is what the service may take to give a session, beyond the round trips. With less, a
