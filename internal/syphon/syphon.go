@@ -166,7 +166,7 @@ func (s *Syphon) step(events []syphonplan.Event) (actions []syphonplan.Action, w
 	for _, event := range events {
 		s.machine.Step(now, event)
 	}
-	actions, wake = s.machine.Ready(now)
+	actions, wake = s.machine.Plan(now)
 	return actions, wake, s.machine.Done()
 }
 

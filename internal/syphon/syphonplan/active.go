@@ -26,9 +26,9 @@ func (m *Machine) activate(d *destination) {
 		return
 	}
 	d.active, m.active = true, append(m.active, d)
-	for _, l := range d.pipelines {
-		l.usedAt, l.from.pipelines, m.pipelines = m.now, append(l.from.pipelines, l), append(m.pipelines, l)
-		m.inactive.inHand -= len(l.inHand)
+	for _, pl := range d.pipelines {
+		pl.usedAt, pl.from.pipelines, m.pipelines = m.now, append(pl.from.pipelines, pl), append(m.pipelines, pl)
+		m.inactive.inHand -= len(pl.inHand)
 	}
 }
 
@@ -46,8 +46,8 @@ func (m *Machine) deactivate() {
 			return false
 		}
 		d.active = false
-		for _, l := range d.pipelines {
-			m.inactive.inHand += len(l.inHand)
+		for _, pl := range d.pipelines {
+			m.inactive.inHand += len(pl.inHand)
 		}
 		if d.calls > 0 {
 			m.inactive.until = deadline.Soonest(m.inactive.until, m.silentAt(d))
@@ -56,7 +56,7 @@ func (m *Machine) deactivate() {
 		}
 		return true
 	})
-	inactive := func(l *pipeline) bool { return !l.to.active }
+	inactive := func(pl *pipeline) bool { return !pl.to.active }
 	m.pipelines = slices.DeleteFunc(m.pipelines, inactive)
 	for _, q := range m.queues {
 		q.pipelines = slices.DeleteFunc(q.pipelines, inactive)
@@ -70,9 +70,9 @@ func (m *Machine) onlyWaits(d *destination) bool {
 		return false
 	}
 	attaching := d.reach == unattached && (d.calls > 0 || d.inLine)
-	return !slices.ContainsFunc(d.pipelines, func(l *pipeline) bool {
-		outOfOrder := l.unsorted || l.deferred.some() || l.awaited.some() || len(l.failures.by) > 0
-		willMove := len(l.inHand) == 0 || attaching || l.inLine || l.sends > 0
+	return !slices.ContainsFunc(d.pipelines, func(pl *pipeline) bool {
+		outOfOrder := pl.unsorted || pl.deferred.some() || pl.awaited.some() || len(pl.failures.by) > 0
+		willMove := len(pl.inHand) == 0 || attaching || pl.inLine || pl.sends > 0
 		return outOfOrder || !willMove
 	})
 }

@@ -324,8 +324,8 @@ func (m *Machine) markDown(d *destination, err error, recallLimit int) {
 	}
 	d.reach, d.recallLimit, d.run, d.acceptedAtDown = down, recallLimit, 0, m.Health(d.name).Accepted
 	d.acceptingSince = time.Time{}
-	for _, l := range d.pipelines {
-		l.newPass() // no message is to blame, so the oldest go first again
+	for _, pl := range d.pipelines {
+		pl.newPass() // no message is to blame, so the oldest go first again
 	}
 }
 

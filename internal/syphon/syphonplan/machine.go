@@ -1,5 +1,5 @@
 // Package syphonplan makes the syphon's decisions. It has no I/O, goroutines or clock: [Machine.Step]
-// takes an event, and [Machine.Ready] says what to do. The scripts in testdata show it at work.
+// takes an event, and [Machine.Plan] says what to do. The scripts in testdata show it at work.
 //
 // Messages are received under peek-lock from each backlog queue, and sorted into pipelines, one for
 // each queue and destination. A pipeline sends in order, at the syphon's pace, and completes what the
@@ -59,7 +59,7 @@ type Config struct {
 	MaxBytes     int64         // shared evenly by the queues
 	MaxRate      int           // messages a second; zero leaves it to the tiers
 	DeductTime   bool
-	// Health reads an entity's health as it is now. Only Step and Ready call it.
+	// Health reads an entity's health as it is now. Only Step and Plan call it.
 	Health func(entity string) Health
 
 	// The machine reads these, and pays for its work there. They hear of throttling by themselves.
@@ -138,14 +138,14 @@ func (m *Machine) Step(now time.Time, event Event) {
 	event.apply(m)
 }
 
-// Ready returns what is to be done now, and when to call it again if no event comes first. The
+// Plan returns what is to be done now, and when to call it again if no event comes first. The
 // zero time means never.
-func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
+func (m *Machine) Plan(now time.Time) (actions []Action, wake time.Time) {
 	// What one part does can give one before it something to do, or to wait for.
 	m.now = now
 	for planned := -1; planned < len(m.actions); {
 		planned = len(m.actions)
-		m.plan()
+		m.planOnce()
 	}
 	if m.working() {
 		m.deactivate()
@@ -154,7 +154,7 @@ func (m *Machine) Ready(now time.Time) (actions []Action, wake time.Time) {
 	return actions, m.nextWake()
 }
 
-func (m *Machine) plan() {
+func (m *Machine) planOnce() {
 	if !m.stopping {
 		m.lease.plan(&m.decisions, m.blockedHere(), m.progressAt(), m.anyQueue((*queue).connected))
 	}
@@ -174,8 +174,8 @@ func (m *Machine) plan() {
 	for _, d := range m.active {
 		m.review(d)
 	}
-	for _, l := range m.pipelines {
-		m.keepOrDefer(l)
+	for _, pl := range m.pipelines {
+		m.keepOrDefer(pl)
 	}
 	if m.working() {
 		m.send()
@@ -227,9 +227,9 @@ func (m *Machine) Status(now time.Time) Status {
 		status.Held += len(q.locks.all)
 		status.HeldBytes += q.locks.bytes
 	}
-	for _, l := range m.pipelines {
-		if !l.idle() && !status.Waiting {
-			status.Failing += len(l.failures.by)
+	for _, pl := range m.pipelines {
+		if !pl.idle() && !status.Waiting {
+			status.Failing += len(pl.failures.by)
 		}
 	}
 	return status
@@ -250,8 +250,8 @@ func (m *Machine) blocked() error {
 			return err
 		}
 	}
-	for _, l := range m.pipelines {
-		if err := cmp.Or(l.trouble(), m.overdue(l)); err != nil {
+	for _, pl := range m.pipelines {
+		if err := cmp.Or(pl.trouble(), m.overdue(pl)); err != nil {
 			return err
 		}
 	}
@@ -264,7 +264,7 @@ func (m *Machine) blockedHere() bool {
 	queueBlocked := func(q *queue) bool {
 		return q.trouble() != nil && failure.KindOf(q.trouble()) != failure.Throttled
 	}
-	pipelineBlocked := func(l *pipeline) bool { return l.trouble() != nil && !sameForAll(l.trouble()) }
+	pipelineBlocked := func(pl *pipeline) bool { return pl.trouble() != nil && !sameForAll(pl.trouble()) }
 	return m.unreachable != nil || m.anyQueue(queueBlocked) || slices.ContainsFunc(m.pipelines, pipelineBlocked)
 }
 

@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
 )
 
 // A link passes over messages that are locked, as by a syphon that has crashed, and a peek shows
@@ -18,7 +20,7 @@ import (
 
 // recheck is how often to peek whether an awaited message is still there: as often as the
 // shortest lock can run out.
-const recheck = 5 * time.Second
+const recheck = lockterm.Shortest
 
 var errStalled = errors.New("it has messages, but its link delivers none, for longer than another receiver's locks would last")
 
@@ -66,22 +68,22 @@ func (m *Machine) orderKnownTo(q *queue) int64 {
 }
 
 // sendableTo is the sequence number from which a pipeline's messages must wait for older ones.
-func (m *Machine) sendableTo(l *pipeline) int64 {
-	if l.awaited.some() && m.keepsOrder(l.from) {
-		return min(l.awaited.sequences[0], l.from.accountedTo)
+func (m *Machine) sendableTo(pl *pipeline) int64 {
+	if pl.awaited.some() && m.keepsOrder(pl.from) {
+		return min(pl.awaited.sequences[0], pl.from.accountedTo)
 	}
-	return m.orderKnownTo(l.from)
+	return m.orderKnownTo(pl.from)
 }
 
 // whyOutOfOrder tells why a message may pass an older one of its pipeline, or returns nil if it cannot.
-func (m *Machine) whyOutOfOrder(l *pipeline, sequence int64) error {
-	q := l.from
-	passesAwaited := l.awaited.some() && sequence >= l.awaited.sequences[0]
+func (m *Machine) whyOutOfOrder(pl *pipeline, sequence int64) error {
+	q := pl.from
+	passesAwaited := pl.awaited.some() && sequence >= pl.awaited.sequences[0]
 	skips := sequence >= q.accountedTo || passesAwaited
 	switch {
 	case q.layout == partitioned:
 		return fmt.Errorf("%s is partitioned", q.name)
-	case q.peeks.cause != nil && (skips || l.deferred.anyBefore(sequence)): // which only a peek can find
+	case q.peeks.cause != nil && (skips || pl.deferred.anyBefore(sequence)): // which only a peek can find
 		return q.peeks.cause
 	case !skips:
 		return nil
@@ -90,8 +92,8 @@ func (m *Machine) whyOutOfOrder(l *pipeline, sequence int64) error {
 }
 
 // behindAwaited reports whether a pipeline has messages that wait for one that it awaits.
-func (m *Machine) behindAwaited(l *pipeline) bool {
-	return l.awaited.some() && m.keepsOrder(l.from) && l.deferred.due.some() && l.deferred.due.to > l.awaited.sequences[0]
+func (m *Machine) behindAwaited(pl *pipeline) bool {
+	return pl.awaited.some() && m.keepsOrder(pl.from) && pl.deferred.due.some() && pl.deferred.due.to > pl.awaited.sequences[0]
 }
 
 // advance moves accountedTo to a sequence number, and on past the messages that are in hand.
@@ -109,9 +111,9 @@ func (m *Machine) firstUnknown(q *queue) (from int64, anyUnknown bool) {
 		return q.accountedTo, true
 	}
 	from = math.MaxInt64
-	for _, l := range q.pipelines {
-		matters := m.behindAwaited(l) || m.quietFor(q, quietAfter)
-		if a := &l.awaited; a.some() && matters && m.passed(a.checkAt) {
+	for _, pl := range q.pipelines {
+		matters := m.behindAwaited(pl) || m.quietFor(q, quietAfter)
+		if a := &pl.awaited; a.some() && matters && m.passed(a.checkAt) {
 			from, anyUnknown = min(from, a.sequences[0]), true
 		}
 	}
@@ -129,15 +131,15 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 		if q.locks.has(label.Sequence) || label.Scheduled {
 			continue
 		}
-		l := m.ensurePipeline(q, label.Entity) // its link to the primary can open while the message comes
-		_, awaited := slices.BinarySearch(l.awaited.sequences, label.Sequence)
+		pl := m.ensurePipeline(q, label.Entity) // its link to the primary can open while the message comes
+		_, awaited := slices.BinarySearch(pl.awaited.sequences, label.Sequence)
 		switch {
 		case label.Sequence < q.accountedTo && !awaited:
 		case label.Deferred:
-			l.noteFound(label)
+			pl.noteFound(label)
 			q.peeks.confirmed, m.foundDeferredAt = 0, m.now // whoever deferred it may have deferred more
 		default:
-			active[l], l.unsorted = append(active[l], label.Sequence), true
+			active[pl], pl.unsorted = append(active[pl], label.Sequence), true
 		}
 	}
 	if len(page) > 0 && q.peeks.presumedEmpty.has(covered.from) {
@@ -145,11 +147,11 @@ func (m *Machine) account(q *queue, page []Label, covered span) {
 	}
 	q.advance(covered.to)
 	overdue, waiting := false, false
-	for _, l := range q.pipelines {
-		slices.Sort(active[l])
-		l.awaited.replace(m.now, covered, active[l]...)
-		waiting = waiting || l.awaited.some()
-		overdue = overdue || l.awaited.some() && m.outlastsLocks(q, l.awaited.since) && covered.has(l.awaited.sequences[0])
+	for _, pl := range q.pipelines {
+		slices.Sort(active[pl])
+		pl.awaited.replace(m.now, covered, active[pl]...)
+		waiting = waiting || pl.awaited.some()
+		overdue = overdue || pl.awaited.some() && m.outlastsLocks(q, pl.awaited.since) && covered.has(pl.awaited.sequences[0])
 	}
 	linkBringsNothing := m.quietFor(q, m.Timeout) && m.outlastsLocks(q, q.attachedAt) // a new link gets as long
 	if !waiting {
@@ -166,9 +168,9 @@ func (m *Machine) outlastsLocks(q *queue, since time.Time) bool {
 }
 
 // overdue tells if a pipeline has waited for a message for longer than a crash would explain.
-func (m *Machine) overdue(l *pipeline) error {
-	if !m.behindAwaited(l) || !m.outlastsLocks(l.from, l.awaited.since) {
+func (m *Machine) overdue(pl *pipeline) error {
+	if !m.behindAwaited(pl) || !m.outlastsLocks(pl.from, pl.awaited.since) {
 		return nil
 	}
-	return fmt.Errorf("messages for %s wait behind number %d in %s, which another receiver may have locked", l.to.name, l.awaited.sequences[0], l.from.name)
+	return fmt.Errorf("messages for %s wait behind number %d in %s, which another receiver may have locked", pl.to.name, pl.awaited.sequences[0], pl.from.name)
 }

@@ -25,8 +25,8 @@ func (p *pause) begin(now time.Time, asked time.Duration) {
 	*p = next
 }
 
-func (m *Machine) endPauseIfRefilled(l *pipeline) {
-	switch p := &l.pause; {
+func (m *Machine) endPauseIfRefilled(pl *pipeline) {
+	switch p := &pl.pause; {
 	case p.checkAt.IsZero(), !m.passed(p.checkAt):
 	case m.passed(p.until), m.PrimaryCapacity.Refilled():
 		p.until, p.checkAt = m.now, time.Time{}

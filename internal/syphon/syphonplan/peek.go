@@ -28,7 +28,8 @@ const (
 )
 
 // confirmAfter are the pauses before the further scans that confirm an empty page, when nothing says
-// whether messages should be there. Nothing waits for those, so they can be far apart.
+// whether messages should be there. Nothing waits for those, so they can be far apart, and outlast a
+// peek that lags by minutes.
 var confirmAfter = [...]time.Duration{time.Second, 5 * time.Second, 30 * time.Second, 2 * time.Minute}
 
 // peeks is the state of a queue's peeking. One request is under way at a time.
@@ -83,9 +84,9 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 		most = 0
 	}
 	from, count, recalls := int64(math.MaxInt64), page, false
-	for _, l := range q.pipelines {
-		if recallLimit := m.wouldRecall(l); recallLimit > 0 && l.deferred.due.from < from {
-			from, count, recalls = l.deferred.due.from, min(max(min(recallLimit, most), smallPage), page), true
+	for _, pl := range q.pipelines {
+		if recallLimit := m.wouldRecall(pl); recallLimit > 0 && pl.deferred.due.from < from {
+			from, count, recalls = pl.deferred.due.from, min(max(min(recallLimit, most), smallPage), page), true
 		}
 	}
 	switch unknown, anyUnknown := m.firstUnknown(q); {
@@ -100,8 +101,8 @@ func (m *Machine) peek(q *queue, most int) (reserved int) {
 	if !m.passed(m.reads.ReadyAt()) {
 		return 0
 	}
-	for _, l := range q.pipelines {
-		l.deferred.shownTo = l.deferred.confirmedTo()
+	for _, pl := range q.pipelines {
+		pl.deferred.shownTo = pl.deferred.confirmedTo()
 	}
 	p.busy, p.reserved, p.seen = true, most, q.seen
 	p.request, p.askedAt = Peek{Queue: q.index, From: from, Count: count}, m.now
@@ -204,16 +205,16 @@ func (m *Machine) expectsMessages(q *queue, s span) bool {
 	if unaccounted.some() && !q.peeks.presumedEmpty.has(unaccounted.to-1) {
 		return true
 	}
-	return slices.ContainsFunc(q.pipelines, func(l *pipeline) bool {
-		return l.deferred.due.overlaps(s) || l.awaited.span().overlaps(s)
+	return slices.ContainsFunc(q.pipelines, func(pl *pipeline) bool {
+		return pl.deferred.due.overlaps(s) || pl.awaited.span().overlaps(s)
 	})
 }
 
 // endScanAt ends the scan, unless deferred messages may lie beyond a page.
 func (m *Machine) endScanAt(q *queue, page []Label) {
 	p, awaited := &q.peeks, 0
-	for _, l := range q.pipelines {
-		awaited += len(l.awaited.sequences)
+	for _, pl := range q.pipelines {
+		awaited += len(pl.awaited.sequences)
 	}
 	if slices.ContainsFunc(page, func(l Label) bool { return l.Deferred }) {
 		return

@@ -38,7 +38,7 @@ type queue struct {
 	layout    layout
 	pipelines []*pipeline // of active destinations
 	locks     locks
-	link      receiveLink
+	link      linkStatus
 	peeks     peeks
 
 	accountedTo  int64 // see order.go

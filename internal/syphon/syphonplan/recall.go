@@ -18,39 +18,39 @@ const longestRecallRetry = 15 * time.Second
 // the queue, as any for the same entity would only have to be deferred as well, and the pass
 // would never end. Trying failed messages again does not count, as it must not hold up other entities.
 func (m *Machine) recallsFirst(q *queue) bool {
-	return q.peeks.cause == nil && slices.ContainsFunc(q.pipelines, func(l *pipeline) bool {
-		inTrouble := l.to.handling == deferAll || l.to.cause != nil || l.recallRetry.begun()
-		return l.deferred.anyBefore(m.sendableTo(l)) && !inTrouble && !l.deferred.retrying()
+	return q.peeks.cause == nil && slices.ContainsFunc(q.pipelines, func(pl *pipeline) bool {
+		inTrouble := pl.to.handling == deferAll || pl.to.cause != nil || pl.recallRetry.begun()
+		return pl.deferred.anyBefore(m.sendableTo(pl)) && !inTrouble && !pl.deferred.retrying()
 	})
 }
 
 // wouldRecall is how many deferred messages a pipeline would take now.
-func (m *Machine) wouldRecall(l *pipeline) int {
-	anyDue := l.deferred.due.before(min(m.sendableTo(l), l.deferred.confirmedTo()))
+func (m *Machine) wouldRecall(pl *pipeline) int {
+	anyDue := pl.deferred.due.before(min(m.sendableTo(pl), pl.deferred.confirmedTo()))
 	switch {
-	case !anyDue, l.to.handling != sendNow, !m.passed(l.recallRetry.until), l.resending():
+	case !anyDue, pl.to.handling != sendNow, !m.passed(pl.recallRetry.until), pl.resending():
 		return 0
-	case l.to.recallLimit == 0:
+	case pl.to.recallLimit == 0:
 		return math.MaxInt
-	case len(l.inHand) > 0 || l.sends > 0:
+	case len(pl.inHand) > 0 || pl.sends > 0:
 		return 0
 	}
-	return l.to.recallLimit
+	return pl.to.recallLimit
 }
 
 // recallPage locks the messages on a page that their pipelines are ready for, and moves those on.
 func (m *Machine) recallPage(q *queue, page []Label, end int64, most int) {
 	var wanted []int64
-	for _, l := range q.pipelines {
-		d := &l.deferred
+	for _, pl := range q.pipelines {
+		d := &pl.deferred
 		// One message that cannot be had fails a whole request, so a pipeline whose last one failed asks alone.
-		alone := l.recallRetry.begun()
+		alone := pl.recallRetry.begun()
 		pageShowsNext := d.due.before(d.shownTo) && d.due.from >= q.peeks.request.From
 		if !pageShowsNext || alone && len(wanted) > 0 {
 			continue
 		}
-		if recallLimit := min(m.wouldRecall(l), most-len(wanted)); recallLimit > 0 {
-			wanted = append(wanted, l.pick(page, min(end, m.sendableTo(l), d.shownTo), recallLimit)...)
+		if recallLimit := min(m.wouldRecall(pl), most-len(wanted)); recallLimit > 0 {
+			wanted = append(wanted, pl.pick(page, min(end, m.sendableTo(pl), d.shownTo), recallLimit)...)
 		}
 		if alone && len(wanted) > 0 {
 			break
@@ -76,31 +76,31 @@ func (e Recalled) apply(m *Machine) {
 	if err != nil && !contended && kind != failure.Refused {
 		m.requestFailed(q, err)
 	}
-	for _, l := range q.pipelines {
-		if !l.deferred.recalling.some() {
+	for _, pl := range q.pipelines {
+		if !pl.deferred.recalling.some() {
 			continue
 		}
 		if err == nil {
-			l.recallRetry, l.recallCause = backoff{}, nil
+			pl.recallRetry, pl.recallCause = backoff{}, nil
 		} else {
-			l.deferred.add(l.deferred.recalling)
+			pl.deferred.add(pl.deferred.recalling)
 		}
-		l.deferred.recalling = span{}
+		pl.deferred.recalling = span{}
 		if contended || kind == failure.Refused {
-			m.recallLater(l, err, contended)
+			m.recallLater(pl, err, contended)
 		}
 	}
 	m.admit(q, e.Messages, true)
 }
 
 // recallLater backs a pipeline off. Another's locks are no trouble until they should have run out.
-func (m *Machine) recallLater(l *pipeline, err error, contended bool) {
-	if !l.recallRetry.begun() {
-		l.recallFailedAt = m.now
+func (m *Machine) recallLater(pl *pipeline, err error, contended bool) {
+	if !pl.recallRetry.begun() {
+		pl.recallFailedAt = m.now
 	}
-	l.recallRetry.extend(m.now, firstReconnect, longestRecallRetry)
-	if !contended || m.outlastsLocks(l.from, l.recallFailedAt) {
-		l.recallCause = fmt.Errorf("recalling deferred messages from %s: %w", l.from.name, err)
-		m.noteError(l.recallCause)
+	pl.recallRetry.extend(m.now, firstReconnect, longestRecallRetry)
+	if !contended || m.outlastsLocks(pl.from, pl.recallFailedAt) {
+		pl.recallCause = fmt.Errorf("recalling deferred messages from %s: %w", pl.from.name, err)
+		m.noteError(pl.recallCause)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/bus/capacity"
+	"github.com/pairedns/pairedns/internal/bus/lockterm"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
 )
@@ -34,7 +35,7 @@ const (
 	// maxTransit is how much time's worth may be on its way from a queue. A message is locked when it
 	// sets out, so over a slow network its lock could otherwise run out before it has come. This is
 	// the shortest lock that a queue can have.
-	maxTransit = 5 * time.Second
+	maxTransit = lockterm.Shortest
 )
 
 // inTransit is how many messages may be on their way, if so many took so long to come.
@@ -52,8 +53,8 @@ const (
 	draining
 )
 
-// A receiveLink brings a queue's active messages. credit is zero while it is detached.
-type receiveLink struct {
+// A linkStatus brings a queue's active messages. credit is zero while it is detached.
+type linkStatus struct {
 	state  linkState
 	credit int
 	// depth is the most credit to have out. It follows the rate at which messages come, so that an
@@ -104,7 +105,7 @@ func (e Receiving) apply(m *Machine) {
 			m.do(Log{Change: QueueRecovered, Subject: q.name})
 		}
 	}
-	q.link = receiveLink{state: receiving, depth: 1, setAt: m.now, heardAt: m.now, typical: q.link.typical}
+	q.link = linkStatus{state: receiving, depth: 1, setAt: m.now, heardAt: m.now, typical: q.link.typical}
 	q.cause, q.attachedAt, q.unconfirmed = nil, m.now, len(q.locks.all) > 0
 	q.locks.renewAll(m.now)
 	q.peeks.restart()
@@ -133,9 +134,9 @@ func (q *queue) lockRoom() (fits, room int) {
 // read shares the secondary's pace among the queues, one after another. It locks no more than will soon be sent.
 func (m *Machine) read() {
 	room := max(m.sends.Rate(m.now).Worth(lookAhead), 2) - m.inactive.inHand
-	for _, l := range m.pipelines {
-		if !l.cannotDefer() {
-			room -= len(l.inHand)
+	for _, pl := range m.pipelines {
+		if !pl.cannotDefer() {
+			room -= len(pl.inHand)
 		}
 	}
 	for _, q := range m.queues {
@@ -167,8 +168,8 @@ func (m *Machine) read() {
 
 // grant tops a link's credit up by at most so much, and tells by how much.
 func (m *Machine) grant(q *queue, most int) int {
-	k := &q.link
-	hasEnough := k.credit > k.depth/2
+	link := &q.link
+	hasEnough := link.credit > link.depth/2
 	cannotSettle := q.throttled != nil && len(q.locks.decided) > 0
 	if hasEnough || cannotSettle {
 		return 0
@@ -178,19 +179,19 @@ func (m *Machine) grant(q *queue, most int) int {
 		return 0
 	}
 	fits, room := q.lockRoom()
-	n := min(most, k.depth-k.credit, room-k.credit)
-	tooFewToBother := k.credit > 0 && room-k.credit < fits/8
+	n := min(most, link.depth-link.credit, room-link.credit)
+	tooFewToBother := link.credit > 0 && room-link.credit < fits/8
 	paced := !m.passed(m.reads.ReadyAt())
 	if n <= 0 || tooFewToBother || paced {
 		return 0
 	}
 	n = min(n, m.reads.Available(m.now))
-	if k.credit == 0 {
-		k.heardAt = m.now
+	if link.credit == 0 {
+		link.heardAt = m.now
 	}
-	k.credit += n
-	if k.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
-		k.grantedAt = m.now
+	link.credit += n
+	if link.depth > 1 || q.peeks.cutShort { // or else the queue is likely idle
+		link.grantedAt = m.now
 	}
 	m.reads.Spend(m.now, float64(n))
 	m.do(Grant{q.index, n})
@@ -201,38 +202,38 @@ func (e Received) apply(m *Machine) {
 	q := m.queues[e.Queue]
 	q.peeks.active, q.stalled = true, nil
 	m.admit(q, e.Messages, false)
-	k, onward := &q.link, m.sends
+	link, onward := &q.link, m.sends
 	if e.Messages[len(e.Messages)-1].pipeline.to.handling == deferAll {
 		onward = m.reads // they are deferred as fast as they come
 	}
-	k.credit, k.heardAt = k.credit-len(e.Messages), m.now
-	k.came += len(e.Messages)
-	if took := m.now.Sub(k.setAt); k.came >= k.depth || took >= maxTransit {
+	link.credit, link.heardAt = link.credit-len(e.Messages), m.now
+	link.came += len(e.Messages)
+	if took := m.now.Sub(link.setAt); link.came >= link.depth || took >= maxTransit {
 		// Credit is for a small part of lookAhead, so that one queue does not take the room of all.
-		k.depth = min(creditGrowth*k.depth, onward.Rate(m.now).Worth(lookAhead/8), inTransit(k.came, took))
-		k.came, k.setAt = 0, m.now
+		link.depth = min(creditGrowth*link.depth, onward.Rate(m.now).Worth(lookAhead/8), inTransit(link.came, took))
+		link.came, link.setAt = 0, m.now
 	}
 }
 
 // admit takes newly locked messages in hand.
 func (m *Machine) admit(q *queue, messages []*Message, recalled bool) {
-	var l *pipeline
+	var pl *pipeline
 	for _, msg := range messages {
-		if l == nil || l.to.name != msg.Entity {
-			l = m.ensurePipeline(q, msg.Entity)
+		if pl == nil || pl.to.name != msg.Entity {
+			pl = m.ensurePipeline(q, msg.Entity)
 		}
 		q.observe(&msg.Label)
 		lasts := q.locks.add(m.now, msg)
 		q.lockDuration = max(q.lockDuration, lasts)
-		l.awaited.replace(m.now, only(msg.Sequence))
-		msg.pipeline, msg.recalled, msg.Left = l, recalled, msg.TTL
+		pl.awaited.replace(m.now, only(msg.Sequence))
+		msg.pipeline, msg.recalled, msg.Left = pl, recalled, msg.TTL
 		// Credit is counted in messages, so a run of large ones can exceed the budget.
 		msg.overBudget = !recalled && q.locks.bytes > q.budget && len(q.locks.all) > 1
-		l.locked++
+		pl.locked++
 		if msg.Cause != nil {
 			m.deadLetter(msg, msg.Reason, msg.Cause)
 		} else {
-			l.inHand, l.unsorted = append(l.inHand, msg), true
+			pl.inHand, pl.unsorted = append(pl.inHand, msg), true
 		}
 	}
 	q.advance(q.accountedTo)

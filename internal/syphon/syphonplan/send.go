@@ -21,69 +21,69 @@ var errExpired = errors.New("too little of its TimeToLive was left after its tim
 
 // send shares the primary's pace among the pipelines, one after another.
 func (m *Machine) send() {
-	for _, l := range m.pipelines {
-		m.endPauseIfRefilled(l)
-		m.lineUp(l)
+	for _, pl := range m.pipelines {
+		m.endPauseIfRefilled(pl)
+		m.lineUp(pl)
 	}
 	for len(m.toSend) > 0 && m.calls < maxCalls && m.passed(m.sends.ReadyAt()) {
-		l := m.toSend[0]
-		l.inLine, m.toSend = false, m.toSend[1:]
-		if len(l.inHand) == 0 { // so it may have been dropped
+		pl := m.toSend[0]
+		pl.inLine, m.toSend = false, m.toSend[1:]
+		if len(pl.inHand) == 0 { // so it may have been dropped
 			continue
 		}
-		m.activate(l.to)
-		if m.canSend(l) && m.sendNext(l) {
-			m.lineUp(l)
+		m.activate(pl.to)
+		if m.canSend(pl) && m.sendNext(pl) {
+			m.lineUp(pl)
 		}
 	}
 }
 
-func (m *Machine) lineUp(l *pipeline) {
-	if !l.inLine && m.canSend(l) {
-		l.inLine, m.toSend = true, append(m.toSend, l)
+func (m *Machine) lineUp(pl *pipeline) {
+	if !pl.inLine && m.canSend(pl) {
+		pl.inLine, m.toSend = true, append(m.toSend, pl)
 	}
 }
 
 // canSend keeps order: a pipeline has one send under way, or else one for each key.
-func (m *Machine) canSend(l *pipeline) bool {
-	d, q := l.to, l.from
+func (m *Machine) canSend(pl *pipeline) bool {
+	d, q := pl.to, pl.from
 	switch {
-	case len(l.inHand) == 0, l.inHand[0].Sequence >= m.sendableTo(l), d.handling != sendNow, !m.passed(l.pause.until):
+	case len(pl.inHand) == 0, pl.inHand[0].Sequence >= m.sendableTo(pl), d.handling != sendNow, !m.passed(pl.pause.until):
 		return false
 	case !q.connected(), q.unconfirmed: // a lock may have been lost
 		return false
-	case l.unsorted && q.layout <= beingAsked: // some may yet have to be deferred
+	case pl.unsorted && q.layout <= beingAsked: // some may yet have to be deferred
 		return false
 	case d.calls > 0 && m.Health(d.name).FailedOver: // it is given one trial at a time
 		return false
 	}
-	allKeyed := d.batching.grouping(m.now) != anyKeys && l.sends == len(l.sendingKeys)
-	return l.sends == 0 || allKeyed && d.calls < maxKeysAtOnce
+	allKeyed := d.batching.grouping(m.now) != anyKeys && pl.sends == len(pl.sendingKeys)
+	return pl.sends == 0 || allKeyed && d.calls < maxKeysAtOnce
 }
 
-func (m *Machine) sendNext(l *pipeline) (sent bool) {
+func (m *Machine) sendNext(pl *pipeline) (sent bool) {
 	if m.DeductTime {
-		m.dropExpired(l)
+		m.dropExpired(pl)
 	}
-	d, rule := l.to, l.to.batching.grouping(m.now)
-	fits, _ := l.from.lockRoom()
+	d, rule := pl.to, pl.to.batching.grouping(m.now)
+	fits, _ := pl.from.lockRoom()
 	// Half of what fits, so that the next batch can come while this one goes.
-	batch := l.take(rule, m.sendableTo(l), min(m.sends.Available(m.now), max(fits/2, 1)))
+	batch := pl.take(rule, m.sendableTo(pl), min(m.sends.Available(m.now), max(fits/2, 1)))
 	if len(batch) == 0 {
 		return false
 	}
 	send := Send{
-		Queue: l.from.index, Entity: d.name, Messages: batch, EvenIfFailedOver: m.missingTooLong(d), OutOfOrder: m.whyOutOfOrder(l, batch[len(batch)-1].Sequence),
-		at: m.now, keyed: rule != anyKeys, resend: l.failures.knows(&batch[0].Label),
+		Queue: pl.from.index, Entity: d.name, Messages: batch, EvenIfFailedOver: m.missingTooLong(d), OutOfOrder: m.whyOutOfOrder(pl, batch[len(batch)-1].Sequence),
+		at: m.now, keyed: rule != anyKeys, resend: pl.failures.knows(&batch[0].Label),
 	}
 	if send.keyed {
-		l.sendingKeys[batch[0].Key] = true
+		pl.sendingKeys[batch[0].Key] = true
 	}
 	if send.resend {
-		l.resends++
+		pl.resends++
 	}
-	l.sends++
-	l.from.sends++
+	pl.sends++
+	pl.from.sends++
 	m.sends.Spend(m.now, float64(len(batch)))
 	m.call(d, send)
 	return true
@@ -91,11 +91,11 @@ func (m *Machine) sendNext(l *pipeline) (sent bool) {
 
 // dropExpired dead-letters an expired message once the older ones of its key have gone. The sender of
 // an ordered entity takes a key to be home when its last message has left the queue.
-func (m *Machine) dropExpired(l *pipeline) {
-	ahead, sendableTo := maps.Clone(l.sendingKeys), m.sendableTo(l)
-	l.inHand = slices.DeleteFunc(l.inHand, func(msg *Message) bool {
+func (m *Machine) dropExpired(pl *pipeline) {
+	ahead, sendableTo := maps.Clone(pl.sendingKeys), m.sendableTo(pl)
+	pl.inHand = slices.DeleteFunc(pl.inHand, func(msg *Message) bool {
 		msg.deductTime(m.now)
-		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= sendableTo || l.failures.blocks(&msg.Label))
+		waits := msg.Key != "" && (ahead[msg.Key] || msg.Sequence >= sendableTo || pl.failures.blocks(&msg.Label))
 		if !msg.expired || waits {
 			ahead[msg.Key] = true
 			return false
@@ -106,31 +106,31 @@ func (m *Machine) dropExpired(l *pipeline) {
 }
 
 // take removes the next batch from the hand. A message that is known to fail goes alone.
-func (l *pipeline) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
+func (pl *pipeline) take(rule grouping, sendableTo int64, most int) (batch []*Message) {
 	var size uint64
-	rest := l.inHand[:0]
-	for i, msg := range l.inHand {
-		keyMustWait := l.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key
-		if msg.expired || l.failures.blocks(&msg.Label) || rule != anyKeys && keyMustWait {
+	rest := pl.inHand[:0]
+	for i, msg := range pl.inHand {
+		keyMustWait := pl.sendingKeys[msg.Key] || len(batch) > 0 && msg.Key != batch[0].Key
+		if msg.expired || pl.failures.blocks(&msg.Label) || rule != anyKeys && keyMustWait {
 			rest = append(rest, msg)
 			continue
 		}
 		size += message.InBatch(msg.Size)
-		alone := rule == singly || l.failures.knows(&msg.Label)
-		joins := len(batch) == 0 || !alone && size <= l.to.limits.Batch && batch[0].canLead(msg)
+		alone := rule == singly || pl.failures.knows(&msg.Label)
+		joins := len(batch) == 0 || !alone && size <= pl.to.limits.Batch && batch[0].canLead(msg)
 		if msg.Sequence >= sendableTo || !joins {
-			rest = append(rest, l.inHand[i:]...)
+			rest = append(rest, pl.inHand[i:]...)
 			break
 		}
-		most = l.splits[groupOf(msg, rule != anyKeys)].Most(most)
+		most = pl.splits[groupOf(msg, rule != anyKeys)].Most(most)
 		batch = append(batch, msg)
 		if alone || len(batch) == most {
-			rest = append(rest, l.inHand[i+1:]...)
+			rest = append(rest, pl.inHand[i+1:]...)
 			break
 		}
 	}
-	clear(l.inHand[len(rest):])
-	l.inHand = rest
+	clear(pl.inHand[len(rest):])
+	pl.inHand = rest
 	return batch
 }
 
@@ -142,35 +142,35 @@ func groupOf(msg *Message, keyed bool) string {
 }
 
 func (e Sent) apply(m *Machine) {
-	l, tried, group := e.Messages[0].pipeline, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
-	l.sends--
-	l.from.sends--
-	delete(l.sendingKeys, group)
+	pl, tried, group := e.Messages[0].pipeline, e.Messages[:e.Tried], groupOf(e.Messages[0], e.keyed)
+	pl.sends--
+	pl.from.sends--
+	delete(pl.sendingKeys, group)
 	if e.resend {
-		l.resends--
+		pl.resends--
 	}
 	d := m.endCall(e.Entity, e.Err)
 	suspect := failure.BadMessage(e.Err) || failure.Ambiguous(e.Err)
 	switch kind := failure.KindOf(e.Err); {
 	case e.Err == nil:
 		d.noteAccepted(m.now.Sub(e.at))
-		l.pause.repeated = false
+		pl.pause.repeated = false
 		d.acceptingSince = cmp.Or(d.acceptingSince, m.now)
 		m.sends.NoteRoundTrip(d.roundTrip)
 		m.noteLive(d.acceptingSince, tried)
 		d.batching.noteAccepted(m.now, tried)
-		m.complete(l, tried)
-		l.widen(group, len(tried))
+		m.complete(pl, tried)
+		pl.widen(group, len(tried))
 	case kind == failure.Abandoned:
 	case kind == failure.Throttled:
-		l.pause.begin(m.now, failure.Pause(e.Err))
+		pl.pause.begin(m.now, failure.Pause(e.Err))
 	case kind == failure.Missing && e.EvenIfFailedOver:
 		d.recallLimit = 0
 		for _, msg := range tried {
 			m.deadLetter(msg, ReasonNotFound, e.Err)
 		}
 	case suspect:
-		m.narrow(l, tried, group, e.Err)
+		m.narrow(pl, tried, group, e.Err)
 	default:
 		m.markDown(d, e.Err, 1)
 	}
@@ -178,13 +178,13 @@ func (e Sent) apply(m *Machine) {
 		return unlocked(msg) || msg.lock.outcome != reader.Outcome{}
 	})
 	if len(unsent) > 0 {
-		l.inHand, l.unsorted = append(unsent, l.inHand...), true
+		pl.inHand, pl.unsorted = append(unsent, pl.inHand...), true
 	}
 }
 
-func (m *Machine) complete(l *pipeline, batch []*Message) {
+func (m *Machine) complete(pl *pipeline, batch []*Message) {
 	for _, msg := range batch {
-		l.clear(msg)
+		pl.clear(msg)
 		m.decide(msg, reader.Complete)
 	}
 	m.status.Delivered += uint64(len(batch))
@@ -192,33 +192,33 @@ func (m *Machine) complete(l *pipeline, batch []*Message) {
 }
 
 // clear lets the rest of a message's key go.
-func (l *pipeline) clear(msg *Message) {
-	if l.failures.clear(&msg.Label) {
-		l.deferred.failuresTo = 0
-		l.nextPass.startOver()
+func (pl *pipeline) clear(msg *Message) {
+	if pl.failures.clear(&msg.Label) {
+		pl.deferred.failuresTo = 0
+		pl.nextPass.startOver()
 	}
 }
 
 // widen lets a group's batches grow again, after one has been accepted.
-func (l *pipeline) widen(group string, sent int) {
-	split := l.splits[group]
+func (pl *pipeline) widen(group string, sent int) {
+	split := pl.splits[group]
 	if split.Accepted(sent); split == (pace.Split{}) {
-		delete(l.splits, group)
+		delete(pl.splits, group)
 	} else {
-		l.splits[group] = split
+		pl.splits[group] = split
 	}
 }
 
 // narrow halves a batch that may have failed for one of its messages, until that one is alone.
-func (m *Machine) narrow(l *pipeline, batch []*Message, group string, err error) {
+func (m *Machine) narrow(pl *pipeline, batch []*Message, group string, err error) {
 	kind := failure.KindOf(err)
 	if kind == failure.Refused {
-		l.to.batching.noteRefused(batch)
+		pl.to.batching.noteRefused(batch)
 	}
-	if len(l.splits) >= maxFailures {
-		clear(l.splits)
+	if len(pl.splits) >= maxFailures {
+		clear(pl.splits)
 	}
-	split := l.splits[group]
+	split := pl.splits[group]
 	switch {
 	case kind == failure.TimedOut: // each further try could take as long
 		split.StartSmall()
@@ -227,17 +227,17 @@ func (m *Machine) narrow(l *pipeline, batch []*Message, group string, err error)
 	default:
 		split.Refused(len(batch))
 	}
-	l.splits[group] = split
+	pl.splits[group] = split
 	msg := batch[0]
-	overLimit := l.to.limits.Message > 0 && msg.Size > l.to.limits.Message
-	firstMishap := !msg.failed && m.currentRun(l.to) == 0 && !l.failures.knows(&msg.Label)
+	overLimit := pl.to.limits.Message > 0 && msg.Size > pl.to.limits.Message
+	firstMishap := !msg.failed && m.currentRun(pl.to) == 0 && !pl.failures.knows(&msg.Label)
 	switch {
 	case len(batch) > 1:
 	case kind == failure.TooLarge && overLimit: // that is proof enough
-		l.clear(msg)
+		pl.clear(msg)
 		m.deadLetter(msg, ReasonRefused, err)
 	case !firstMishap: // which gets a second try, which keeps the order
-		m.judge(l, msg, err)
+		m.judge(pl, msg, err)
 	}
 	for _, msg := range batch {
 		msg.failed = true
@@ -246,8 +246,8 @@ func (m *Machine) narrow(l *pipeline, batch []*Message, group string, err error)
 
 // judge weighs the failure of a message that was sent alone. Without proof against it, it waits
 // for the next pass, and so does the rest of its key.
-func (m *Machine) judge(l *pipeline, msg *Message, err error) {
-	d, f := l.to, &l.failures
+func (m *Machine) judge(pl *pipeline, msg *Message, err error) {
+	d, f := pl.to, &pl.failures
 	if f.full() && !f.knows(&msg.Label) {
 		m.markDown(d, err, d.runLimit)
 		return
@@ -255,27 +255,27 @@ func (m *Machine) judge(l *pipeline, msg *Message, err error) {
 	if len(f.by) == 0 && d.cause == nil {
 		m.do(Log{MessagesFail, d.name, err})
 	}
-	l.cause = fmt.Errorf("delivering a message to %s: %w", d.name, err)
-	m.noteError(l.cause)
+	pl.cause = fmt.Errorf("delivering a message to %s: %w", d.name, err)
+	m.noteError(pl.cause)
 	r, news := f.note(m.now, &msg.Label, failure.BadMessage(err))
 	if news {
 		d.acceptedAtFailure = m.Health(d.name).Accepted
 	}
 	othersPass := m.othersPass(d)
 	if othersPass && r.othersPassedAt.IsZero() {
-		l.nextPass.startOver() // the proof should rest on several tries
+		pl.nextPass.startOver() // the proof should rest on several tries
 	}
 	r.noteOthers(m.now, othersPass)
 	if reason := r.deadLetterReason(m.now, m.GiveUpAfter); reason != "" {
 		if reason == ReasonRefused || msg.Key == "" { // a key that has failed for so long stays suspect
-			l.clear(msg)
+			pl.clear(msg)
 		}
-		l.nextPass.startOver()
+		pl.nextPass.startOver()
 		m.deadLetter(msg, reason, err)
 		return
 	}
 	if f.blocking == 0 {
-		l.nextPass.extend(m.now, firstRetry, m.MaxRetry)
+		pl.nextPass.extend(m.now, firstRetry, m.MaxRetry)
 	}
 	f.block(r)
 	if !othersPass {

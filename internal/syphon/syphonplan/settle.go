@@ -132,12 +132,12 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 	q.locks.remove(messages)
 	q.unconfirmed = q.unconfirmed && len(q.locks.all) > 0
 	for _, msg := range messages {
-		l := msg.pipeline
-		m.activate(l.to)
-		l.locked--
+		pl := msg.pipeline
+		m.activate(pl.to)
+		pl.locked--
 		outcome := msg.lock.outcome
 		if outcome == reader.Defer {
-			l.deferred.noteDeferAnswered(msg.Sequence)
+			pl.deferred.noteDeferAnswered(msg.Sequence)
 		}
 		cannotBeRemoved := msg.lock.refusals >= maxRefusals && outcome != reader.Defer && outcome != reader.Abandon
 		switch {
@@ -148,17 +148,17 @@ func (m *Machine) forgetLocks(q *queue, messages []*Message, confirmed bool) {
 			m.do(DeadLettered{q.index, msg})
 		case confirmed && outcome == reader.Complete:
 		case msg.recalled:
-			l.deferred.add(only(msg.Sequence))
-			l.unsorted = true
+			pl.deferred.add(only(msg.Sequence))
+			pl.unsorted = true
 		// One that cannot be settled must not stop its pipeline each time that it comes.
 		case !q.locks.has(msg.Sequence) && !cannotBeRemoved:
-			l.awaited.replace(m.now, only(msg.Sequence), msg.Sequence)
-			l.unsorted = true
+			pl.awaited.replace(m.now, only(msg.Sequence), msg.Sequence)
+			pl.unsorted = true
 		}
 	}
 	if !confirmed {
-		for _, l := range q.pipelines {
-			l.inHand = slices.DeleteFunc(l.inHand, unlocked)
+		for _, pl := range q.pipelines {
+			pl.inHand = slices.DeleteFunc(pl.inHand, unlocked)
 		}
 	}
 }

@@ -29,8 +29,8 @@ func (m *Machine) nextWake() (wake time.Time) {
 		if len(q.locks.all) > 0 {
 			at(q.locks.renewAt)
 		}
-		if k := &q.link; k.credit > 0 {
-			at(k.grantedAt.Add(quietAfter), k.heardAt.Add(quietAfter), k.heardAt.Add(idleScanAfter), k.heardAt.Add(q.receiveWait()))
+		if link := &q.link; link.credit > 0 {
+			at(link.grantedAt.Add(quietAfter), link.heardAt.Add(quietAfter), link.heardAt.Add(idleScanAfter), link.heardAt.Add(q.receiveWait()))
 		}
 	}
 	for _, d := range m.active {
@@ -39,8 +39,8 @@ func (m *Machine) nextWake() (wake time.Time) {
 			at(m.silentAt(d))
 		}
 	}
-	for _, l := range m.pipelines {
-		at(l.pause.until, l.pause.checkAt, l.usedAt.Add(remembered), l.nextPassAt(), l.recallRetry.until, l.awaited.since.Add(quietAfter), l.awaited.checkAt)
+	for _, pl := range m.pipelines {
+		at(pl.pause.until, pl.pause.checkAt, pl.usedAt.Add(remembered), pl.nextPassAt(), pl.recallRetry.until, pl.awaited.since.Add(quietAfter), pl.awaited.checkAt)
 	}
 	return wake
 }

@@ -128,10 +128,10 @@ func (p *process) step(event Event) {
 	if event != nil {
 		p.machine.Step(p.now, event)
 	}
-	actions, wake := p.machine.Ready(p.now)
+	actions, wake := p.machine.Plan(p.now)
 	if p.checksInactive {
 		p.machine.activateAll()
-		if missed, _ := p.machine.Ready(p.now); len(missed) > 0 {
+		if missed, _ := p.machine.Plan(p.now); len(missed) > 0 {
 			p.Fatalf("a inactive destination had something to do: %+v", missed)
 		}
 	}
