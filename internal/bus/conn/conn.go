@@ -75,8 +75,8 @@ func (c *conn) run() {
 	c.dialer.noteConnected()
 	c.dialer.endpoint.Connections.NoteOpened()
 	close(c.ready)
-	c.node(claimsAddress, "") // every link will need it
-	<-c.amqp.Done()           // the end of life cuts the socket
+	c.ensureNode(claimsAddress, "") // every link will need it
+	<-c.amqp.Done()                 // the end of life cuts the socket
 	c.fail(cmp.Or[error](c.amqp.Err(), errClosed))
 }
 

@@ -99,7 +99,7 @@ func (d *Dialer) Connect(ctx context.Context, entity string) error {
 		_, err = c.putToken(ctx, entity)
 	}
 	if err != nil {
-		return c.reconsider(c.explainOpen(err, entity))
+		return c.retireIfSuspect(c.explainOpen(err, entity))
 	}
 	return nil
 }
@@ -160,7 +160,7 @@ func (d *Dialer) removeEnded() {
 			open = append(open, c)
 		case c.refused():
 			d.refused = c
-			d.holdOff.Refused(c.dialled)
+			d.holdOff.NoteRefused(c.dialled)
 		}
 	}
 	clear(d.conns[len(open):])
@@ -225,13 +225,13 @@ func (c *conn) closeIfUnused() {
 	}
 }
 
-// reconsider is the rule for reconnecting, and sees every failure on the connection.
+// retireIfSuspect is the rule for reconnecting, and sees every failure on the connection.
 //
 // A connection that has ended is replaced at its next use, unless dials are being refused: see
 // [HoldOff]. One that is up may still lead to a host that is closing down, or that the namespace's
 // name has left, and only its errors show that. So those retire it: its links go on, and new ones go
 // to a new connection. Its age bounds the dials.
-func (c *conn) reconsider(failed *failure.Error) *failure.Error {
+func (c *conn) retireIfSuspect(failed *failure.Error) *failure.Error {
 	kind := failed.Kind
 	hostClosing := kind == failure.Dropped && failure.Condition(failed) == amqp.ErrCondNotAllowed
 	hostInTrouble := kind == failure.Failed || kind == failure.TimedOut || kind == failure.Dropped && failed.Opening

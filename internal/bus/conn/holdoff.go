@@ -25,8 +25,8 @@ type HoldOff struct {
 	until   time.Time
 }
 
-// Refused notes the failure of a try. The pause counts from when the try began, so none follows a timeout.
-func (h *HoldOff) Refused(begun time.Time) {
+// NoteRefused notes the failure of a try. The pause counts from when the try began, so none follows a timeout.
+func (h *HoldOff) NoteRefused(begun time.Time) {
 	if h.refused {
 		h.until = begun.Add(h.pauses.Next(firstHoldOff, longestHoldOff, nil))
 	}

@@ -19,10 +19,10 @@ const (
 	slowOpenShare = 40
 )
 
-// A link is what senders, receivers and nodes have in common. Each has an AMQP session to itself:
+// A baseLink is what senders, receivers and nodes have in common. Each has an AMQP session to itself:
 // ending that is the only way to take back an attach that gets no answer, and go-amqp ends a session
 // over a late answer for a link that has gone.
-type link struct {
+type baseLink struct {
 	conn   *conn
 	entity string // empty for $cbs
 	name   string
@@ -43,14 +43,14 @@ type opening struct {
 	attach func(*amqp.Session) (detach func(context.Context) error, err error)
 }
 
-func (c *conn) newLink(entity string) *link {
-	l := &link{conn: c, entity: entity, closed: make(chan struct{})}
+func (c *conn) newLink(entity string) *baseLink {
+	l := &baseLink{conn: c, entity: entity, closed: make(chan struct{})}
 	l.life, l.end = context.WithCancelCause(c.life)
 	return l
 }
 
 // newLink returns a link that ends with life, and then releases c, which the caller has got from use.
-func (d *Dialer) newLink(life context.Context, c *conn, entity string) *link {
+func (d *Dialer) newLink(life context.Context, c *conn, entity string) *baseLink {
 	l := c.newLink(entity)
 	stop := context.AfterFunc(life, func() { l.end(failure.Abandon(context.Cause(life))) })
 	d.spawn(func() {
@@ -66,9 +66,9 @@ func (d *Dialer) newLink(life context.Context, c *conn, entity string) *link {
 
 // open takes two round trips on a connection that is up: the token and the session's begin go
 // together, and the attach follows. After an error the link has ended.
-func (l *link) open(o opening) *failure.Error {
+func (l *baseLink) open(o opening) *failure.Error {
 	opened := make(chan error, 1)
-	l.conn.dialer.spawn(func() { l.own(o, opened) })
+	l.conn.dialer.spawn(func() { l.run(o, opened) })
 	var err error
 	select {
 	case err = <-opened:
@@ -86,8 +86,8 @@ func (l *link) open(o opening) *failure.Error {
 	return failed
 }
 
-// own is the link's whole life.
-func (l *link) own(o opening, opened chan<- error) {
+// run is the link's whole life.
+func (l *baseLink) run(o opening, opened chan<- error) {
 	c := l.conn
 	markClosed := sync.OnceFunc(func() { close(l.closed) })
 	defer markClosed()
@@ -145,13 +145,13 @@ func (l *link) own(o opening, opened chan<- error) {
 		return nil
 	})
 	if err != nil { // only the connection's end now frees go-amqp's goroutines
-		_ = c.reconsider(failure.Judge(err)) // nobody waits for this error
+		_ = c.retireIfSuspect(failure.Judge(err)) // nobody waits for this error
 	}
 }
 
 // awaitSlot waits for the connection, and for a place among the links that are opening. A link that
 // is slow to open gives its place up, so that stuck entities do not hold up the others.
-func (l *link) awaitSlot(o opening) (done func(), err error) {
+func (l *baseLink) awaitSlot(o opening) (done func(), err error) {
 	d := l.conn.dialer
 	if err := l.conn.awaitReady(l.life); err != nil || o.audience == "" { // the others wait for $cbs
 		return func() {}, err
@@ -184,7 +184,7 @@ func (c *conn) putToken(ctx context.Context, path string) (expires time.Time, er
 
 // stayAuthorized renews the token at half its life, until the link ends. If it cannot, the service
 // detaches the link when the token runs out, and that is the error that the link's user sees.
-func (l *link) stayAuthorized(audience string, expires time.Time) {
+func (l *baseLink) stayAuthorized(audience string, expires time.Time) {
 	for time.Now().Before(expires) && failure.Wait(l.life, max(time.Until(expires)/2, minRefresh)) {
 		if renewed, err := l.conn.putToken(l.life, audience); err == nil {
 			expires = renewed
@@ -194,7 +194,7 @@ func (l *link) stayAuthorized(audience string, expires time.Time) {
 
 // explain judges an error of the link's. One that only follows from the link's end gives way to the
 // reason for that.
-func (l *link) explain(err error) *failure.Error {
+func (l *baseLink) explain(err error) *failure.Error {
 	if l.life.Err() != nil {
 		return causeOf(l.life)
 	}
@@ -202,7 +202,7 @@ func (l *link) explain(err error) *failure.Error {
 }
 
 func (c *conn) explain(err error, entity string) *failure.Error {
-	return c.reconsider(c.judge(err, entity))
+	return c.retireIfSuspect(c.judge(err, entity))
 }
 
 func (c *conn) explainOpen(err error, entity string) *failure.Error {
@@ -222,10 +222,10 @@ func (c *conn) judge(err error, entity string) *failure.Error {
 }
 
 // timeOut ends a link that has been silent.
-func (l *link) timeOut() { l.end(l.conn.reconsider(l.conn.timedOut())) }
+func (l *baseLink) timeOut() { l.end(l.conn.retireIfSuspect(l.conn.timedOut())) }
 
 // Close ends the link. It returns once the peer has been told, or ctx has ended.
-func (l *link) Close(ctx context.Context) error {
+func (l *baseLink) Close(ctx context.Context) error {
 	l.end(errStopped)
 	select {
 	case <-l.closed:
@@ -237,33 +237,33 @@ func (l *link) Close(ctx context.Context) error {
 }
 
 // Ended reports whether the link is known to have ended.
-func (l *link) Ended() bool { return l.life.Err() != nil }
+func (l *baseLink) Ended() bool { return l.life.Err() != nil }
 
 // Done is closed when Ended becomes true.
-func (l *link) Done() <-chan struct{} { return l.life.Done() }
+func (l *baseLink) Done() <-chan struct{} { return l.life.Done() }
 
 // Lost reports whether the link's connection has ended.
-func (l *link) Lost() bool { return l.conn.life.Err() != nil || l.conn.amqp.Err() != nil }
+func (l *baseLink) Lost() bool { return l.conn.life.Err() != nil || l.conn.amqp.Err() != nil }
 
 // Retired reports whether new links avoid this one's connection.
-func (l *link) Retired() bool {
+func (l *baseLink) Retired() bool {
 	l.conn.dialer.mu.Lock()
 	defer l.conn.dialer.mu.Unlock()
 	return l.conn.retired
 }
 
 // Dialled is when the link's connection was.
-func (l *link) Dialled() time.Time { return l.conn.dialled }
+func (l *baseLink) Dialled() time.Time { return l.conn.dialled }
 
 // RoundTrip is how long the peer took to answer when the link was opened, before any wait for its entity.
-func (l *link) RoundTrip() time.Duration { return l.roundTrip }
+func (l *baseLink) RoundTrip() time.Duration { return l.roundTrip }
 
 // Heard is when anything but a heartbeat last came on the link's connection.
-func (l *link) Heard() time.Time { return l.conn.when(&l.conn.heard) }
+func (l *baseLink) Heard() time.Time { return l.conn.when(&l.conn.heard) }
 
 // AwaitManagement opens the links that Manage needs, and returns once a request would leave at once.
-func (l *link) AwaitManagement(ctx context.Context) error {
-	if err := l.conn.node(managementAddress(l.entity), l.entity).awaitOpen(ctx); err != nil {
+func (l *baseLink) AwaitManagement(ctx context.Context) error {
+	if err := l.conn.ensureNode(managementAddress(l.entity), l.entity).awaitOpen(ctx); err != nil {
 		return l.conn.explain(err, l.entity)
 	}
 	return nil
@@ -271,7 +271,7 @@ func (l *link) AwaitManagement(ctx context.Context) error {
 
 // Manage makes a request of the entity's management node, on the link's own connection, as requests
 // about a Service Bus session must be. Naming the link keeps the service from taking it for idle.
-func (l *link) Manage(ctx context.Context, r Request) (map[string]any, error) {
+func (l *baseLink) Manage(ctx context.Context, r Request) (map[string]any, error) {
 	l.conn.retain()
 	defer l.conn.release()
 	return l.conn.manage(ctx, l.entity, l.name, r)

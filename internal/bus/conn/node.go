@@ -20,6 +20,9 @@ import (
 
 const claimsAddress = "$cbs"
 
+// replyCredit is the SDK's. Replies are taken as they come, so it need only cover a round trip's worth.
+const replyCredit = 1000
+
 var errStuck = &failure.Error{Kind: failure.Dropped, Err: errors.New("the management link had stopped answering")}
 
 // A Request is an operation of an entity's management node.
@@ -40,7 +43,7 @@ func (d *Dialer) Manage(ctx context.Context, entity string, r Request) (map[stri
 func (d *Dialer) OpenManagement(entity string) {
 	c := d.use(entity)
 	defer c.release()
-	c.node(managementAddress(entity), entity)
+	c.ensureNode(managementAddress(entity), entity)
 }
 
 func managementAddress(entity string) string { return entity + "/$management" }
@@ -70,13 +73,13 @@ func (c *conn) noteAccepted(entity string) {
 // request waits for a node's reply. A status other than success is an error. A request that finds
 // the node's links of no more use is made again on new ones.
 func (c *conn) request(ctx context.Context, address, entity string, request amqp.Message, size uint64) (*amqp.Message, error) {
-	n := c.node(address, entity)
+	n := c.ensureNode(address, entity)
 	reply, err := n.request(ctx, request, size)
 	if !n.needsNewLinks(err) || ctx.Err() != nil || c.life.Err() != nil {
 		return reply, err
 	}
 	n.end(err)
-	return c.node(address, entity).request(ctx, request, size)
+	return c.ensureNode(address, entity).request(ctx, request, size)
 }
 
 // needsNewLinks reports whether new links may do better. The service ends idle links and their sessions.
@@ -92,12 +95,12 @@ type node struct {
 	Sender
 	replyTo string
 	opened  chan struct{}
-	replies pipeline
+	replies answerOrder
 	waiting sync.Map // message ID to chan *amqp.Message
 }
 
-// node returns the connection's node for an address. If there is none, it starts to open one.
-func (c *conn) node(address, entity string) *node {
+// ensureNode returns the connection's node for an address. If there is none, it starts to open one.
+func (c *conn) ensureNode(address, entity string) *node {
 	key := names.Key(address)
 	c.nodesMu.Lock()
 	defer c.nodesMu.Unlock()
@@ -105,7 +108,7 @@ func (c *conn) node(address, entity string) *node {
 		return n
 	}
 	n := &node{replyTo: "reply-to-" + uuid.NewString(), opened: make(chan struct{})}
-	n.link, n.toNode, c.nodes[key] = c.newLink(entity), true, n
+	n.baseLink, n.toNode, c.nodes[key] = c.newLink(entity), true, n
 	o := opening{attach: func(session *amqp.Session) (func(context.Context) error, error) {
 		return nil, n.attach(session, address)
 	}}
@@ -136,7 +139,7 @@ func (n *node) attach(session *amqp.Session, address string) error {
 	attaches.Go(func() error { return n.Sender.attach(session, address, nil) })
 	attaches.Go(func() (err error) {
 		receiver, err = session.NewReceiver(context.Background(), address, &amqp.ReceiverOptions{
-			TargetAddress: n.replyTo, Credit: 1000,
+			TargetAddress: n.replyTo, Credit: replyCredit,
 			SettlementMode:            amqp.ReceiverSettleModeFirst.Ptr(),
 			RequestedSenderSettleMode: amqp.SenderSettleModeSettled.Ptr(),
 		})
@@ -212,7 +215,7 @@ func (n *node) request(ctx context.Context, request amqp.Message, size uint64) (
 }
 
 func (n *node) awaitReply(replied chan *amqp.Message, begun time.Time) (reply *amqp.Message, err error) {
-	w := &wait{pipeline: &n.replies, expire: func() { replied <- nil }}
+	w := &wait{answerOrder: &n.replies, expire: func() { replied <- nil }}
 	n.conn.watch(w)
 	defer func() { n.conn.unwatch(w, reply != nil) }()
 	select {

@@ -11,7 +11,7 @@ import (
 
 // A Receiver is a receiving link under peek-lock, which brings as many messages as it is granted.
 type Receiver struct {
-	*link
+	*baseLink
 	amqp *amqp.Receiver
 }
 
@@ -23,15 +23,15 @@ type ReceiverOptions struct {
 	Wait time.Duration
 }
 
-// A Delivery is a message as the service encoded it, and the means to settle it on its link.
-type Delivery struct {
+// A RawDelivery is a message as the service encoded it, and the means to settle it on its link.
+type RawDelivery struct {
 	Encoded []byte
 	Handle  *amqp.Message // only its DeliveryTag is of use outside go-amqp
 }
 
 // OpenReceiver opens a link with no credit, that lasts until life ends, at most.
 func (d *Dialer) OpenReceiver(life context.Context, path string, o ReceiverOptions) (*Receiver, error) {
-	r := &Receiver{link: d.newLink(life, d.use(path), path)}
+	r := &Receiver{baseLink: d.newLink(life, d.use(path), path)}
 	options := &amqp.ReceiverOptions{SettlementMode: amqp.ReceiverSettleModeSecond.Ptr(), Credit: -1, Filters: o.Filters}
 	if o.Wait > 0 {
 		options.Properties = map[string]any{"com.microsoft:timeout": uint32(o.Wait.Milliseconds())}
@@ -49,7 +49,7 @@ func (d *Dialer) OpenReceiver(life context.Context, path string, o ReceiverOptio
 	case o.Wait > 0 && failure.Condition(failed) == failure.ConditionTimeout: // as was asked for
 		return nil, failed
 	}
-	return nil, r.conn.reconsider(failed)
+	return nil, r.conn.retireIfSuspect(failed)
 }
 
 // Property returns one of the properties that the service attached with.
@@ -63,7 +63,7 @@ func (r *Receiver) Grant(n int) error { return r.amqp.IssueCredit(uint32(n)) }
 
 // Receive waits for a message, and returns it with all others that have come. When ctx or the link
 // has ended it still returns those that have. After an error that is not ctx's, the link has ended.
-func (r *Receiver) Receive(ctx context.Context) (deliveries []Delivery, err error) {
+func (r *Receiver) Receive(ctx context.Context) (deliveries []RawDelivery, err error) {
 	m := r.amqp.Prefetched()
 	if m == nil {
 		either, cancel := context.WithCancel(r.life)
@@ -74,7 +74,7 @@ func (r *Receiver) Receive(ctx context.Context) (deliveries []Delivery, err erro
 		}
 	}
 	for ; m != nil; m = r.amqp.Prefetched() {
-		deliveries = append(deliveries, Delivery{unwrapPayload(m), m})
+		deliveries = append(deliveries, RawDelivery{unwrapPayload(m), m})
 	}
 	switch {
 	case len(deliveries) > 0:

@@ -19,11 +19,11 @@ var (
 
 // A Sender is a sending link. It writes transfers in the order started, and ends if one gets no answer.
 type Sender struct {
-	*link
-	amqp     *amqp.Sender
-	pipeline pipeline
-	toNode   bool          // it carries requests, and not messages
-	started  chan struct{} // tells the writer of more in queue
+	*baseLink
+	amqp        *amqp.Sender
+	answerOrder answerOrder
+	toNode      bool          // it carries requests, and not messages
+	started     chan struct{} // tells the writer of more in queue
 
 	mu    sync.Mutex
 	queue []*Transfer // the first is being written
@@ -47,7 +47,7 @@ func (d *Dialer) OpenSender(life context.Context, entity string) (*Sender, error
 	c := d.use(entity)
 	s, failed := d.openSender(life, c, entity)
 	if failed != nil {
-		return nil, c.reconsider(failed)
+		return nil, c.retireIfSuspect(failed)
 	}
 	return s, nil
 }
@@ -62,7 +62,7 @@ func (s *Sender) OpenBeside(life context.Context, entity string) (*Sender, error
 }
 
 func (d *Dialer) openSender(life context.Context, c *conn, entity string) (*Sender, *failure.Error) {
-	s := &Sender{link: d.newLink(life, c, entity)}
+	s := &Sender{baseLink: d.newLink(life, c, entity)}
 	failed := s.open(opening{audience: entity, attach: func(session *amqp.Session) (func(context.Context) error, error) {
 		if err := s.attach(session, entity, &amqp.SenderOptions{
 			SettlementMode: amqp.SenderSettleModeMixed.Ptr(), RequestedReceiverSettleMode: amqp.ReceiverSettleModeFirst.Ptr(),
@@ -155,7 +155,7 @@ func (s *Sender) write() {
 	timeOut := s.timeOut
 	for t := s.next(); t != nil; t = s.next() {
 		t.conn, t.begun = s.conn, time.Now()
-		t.expire, t.size, t.pipeline = timeOut, t.Size, &s.pipeline
+		t.expire, t.size, t.answerOrder = timeOut, t.Size, &s.answerOrder
 		s.conn.watch(&t.wait)
 		var err error
 		t.receipt, err = s.amqp.SendWithReceipt((*progressContext)(t), t.Message, nil)

@@ -60,19 +60,19 @@ type silence struct {
 
 // A wait is one answer that the peer owes.
 type wait struct {
-	expire   func()        // called at most once, under no lock
-	extra    time.Duration // how long the peer has been asked to take
-	size     uint64        // of the request
-	pipeline *pipeline     // nil unless answers come in order
+	expire      func()        // called at most once, under no lock
+	extra       time.Duration // how long the peer has been asked to take
+	size        uint64        // of the request
+	answerOrder *answerOrder  // nil unless answers come in order
 
-	position uint64 // in its pipeline
+	position uint64 // in that order
 	moved    moment
 	arrived  time.Time // when a test showed that the peer has the request
 }
 
-// A pipeline is the requests of one link, under the connection's lock. A request is moving while those
+// An answerOrder is the requests of one link, under the connection's lock. A request is moving while those
 // before it are being answered.
-type pipeline struct {
+type answerOrder struct {
 	issued, answered uint64 // the highest positions
 	answeredAt       moment
 }
@@ -81,9 +81,9 @@ func (c *conn) watch(w *wait) {
 	c.mark(&w.moved)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if w.pipeline != nil {
-		w.pipeline.issued++
-		w.position = w.pipeline.issued
+	if w.answerOrder != nil {
+		w.answerOrder.issued++
+		w.position = w.answerOrder.issued
 	}
 	w.arrived, c.waits[w] = time.Time{}, struct{}{}
 	if !c.armed { // or else the next review comes before this is due one
@@ -95,9 +95,9 @@ func (c *conn) unwatch(w *wait, answered bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.waits, w)
-	if w.pipeline != nil && answered {
-		w.pipeline.answered = max(w.pipeline.answered, w.position)
-		c.mark(&w.pipeline.answeredAt)
+	if w.answerOrder != nil && answered {
+		w.answerOrder.answered = max(w.answerOrder.answered, w.position)
+		c.mark(&w.answerOrder.answeredAt)
 	}
 }
 
@@ -209,8 +209,8 @@ func (c *conn) testing() bool { return !c.owedSince.IsZero() }
 
 func (c *conn) lastMoved(w *wait) time.Time {
 	moved := c.when(&w.moved).Add(w.extra)
-	if w.pipeline != nil && w.pipeline.answered < w.position {
-		return latest(moved, c.when(&w.pipeline.answeredAt))
+	if w.answerOrder != nil && w.answerOrder.answered < w.position {
+		return latest(moved, c.when(&w.answerOrder.answeredAt))
 	}
 	return moved
 }
@@ -273,22 +273,26 @@ type uploadGrace struct {
 	grace time.Duration // what such a load may take beyond the timeout
 }
 
-// crossing is how long so many bytes take on the slowest connection that counts as working.
-func crossing(bytes uint64) time.Duration { return time.Duration(bytes) * (time.Second / slowest) }
+// slowestTransit is how long so many bytes take on the slowest connection that counts as working.
+func slowestTransit(bytes uint64) time.Duration {
+	return time.Duration(bytes) * (time.Second / slowest)
+}
 
 // large reports whether a request could explain a silence. Small ones are answered as they arrive,
 // however many wait behind them.
-func (d *Dialer) large(size uint64) bool { return crossing(size) > min(d.timeout, DefaultTimeout)/2 }
+func (d *Dialer) large(size uint64) bool {
+	return slowestTransit(size) > min(d.timeout, DefaultTimeout)/2
+}
 
 func (d *Dialer) graceFor(load uint64) time.Duration {
 	if b := d.uploadGrace.Load(); b != nil {
-		return min(b.grace, crossing(load))
+		return min(b.grace, slowestTransit(load))
 	}
 	return 0
 }
 
 func (d *Dialer) noteLost(load uint64) {
-	if crossing(load) > d.timeout {
+	if slowestTransit(load) > d.timeout {
 		d.uploadGrace.Store(&uploadGrace{load, min(d.timeout+2*d.graceFor(load), maxGrace)})
 	}
 }

@@ -47,7 +47,7 @@ func (p *Pool) noteRefusal(l *Link, failed *failure.Error, begun time.Time) {
 		clear(p.refusals)
 	}
 	r := p.refusals[l.key]
-	r.Refused(begun)
+	r.NoteRefused(begun)
 	r.cause = failed
 	p.refusals[l.key] = r
 }

@@ -60,10 +60,11 @@ func (m *model) run(d time.Duration) {
 
 func (m *model) end(t *Transfer) {
 	result, emptied := Result{Outcome: m.answer(t), Count: t.Count}, false
-	if result.Outcome == Throttled {
+	switch result.Outcome {
+	case Throttled:
 		result.Pause = 2 * time.Second
 		m.Flows[t.To].NoteThrottled(m.now, t.Lane.Name, result.Pause)
-	} else if result.Outcome == Accepted {
+	case Accepted:
 		m.Flows[t.To].NoteAccepted(m.now, t.Lane.Name)
 	}
 	if result.Outcome == Accepted && t.Kind == Send {

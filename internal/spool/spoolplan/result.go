@@ -46,7 +46,7 @@ type Result struct {
 // Done takes a transfer's result. emptied tells that its lane has no more messages.
 func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 	if t.Kind == Probe {
-		p.probed(now, t, r)
+		p.noteProbed(now, t, r)
 		return
 	}
 	l := p.lanes[t.Lane.LaneID]
@@ -64,7 +64,7 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 	switch r.Outcome {
 	case Accepted:
 		if t.Kind == Send {
-			p.accepted(now, l, t, r)
+			p.noteAccepted(now, l, t, r)
 		} else {
 			l.attached = true
 			l.grace.noteAnswer(t.begun)
@@ -72,7 +72,7 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 	case Refused:
 		l.split.Refused(r.Count)
 	case Throttled:
-		p.throttled(now, l, t, r.Pause)
+		p.noteThrottled(now, l, t, r.Pause)
 	case Skipped:
 		l.followed = 0
 	case Unreadable:
@@ -87,7 +87,7 @@ func (p *Plan) Done(now time.Time, t *Transfer, r Result, emptied bool) {
 		p.failLane(now, l, t)
 		l.startAgain(t.To)
 	case Unreachable:
-		p.lose(now, t)
+		p.noteUnreachable(now, t)
 		l.startAgain(t.To)
 	}
 	// Without a refund, lanes that fail would use up the pace of those that work.
@@ -107,7 +107,7 @@ func (l *lane) startAgain(failedOn Side) {
 	}
 }
 
-func (p *Plan) accepted(now time.Time, l *lane, t *Transfer, r Result) {
+func (p *Plan) noteAccepted(now time.Time, l *lane, t *Transfer, r Result) {
 	n, took := &p.sides[t.To], now.Sub(t.begun)
 	paced := min(r.Count, t.paced)
 	n.busySince, l.failures[t.To] = time.Time{}, failures{}
@@ -121,8 +121,8 @@ func (p *Plan) accepted(now time.Time, l *lane, t *Transfer, r Result) {
 	}
 }
 
-// throttled pauses the lane, and fails it once it or its whole side has been busy for too long.
-func (p *Plan) throttled(now time.Time, l *lane, t *Transfer, pause time.Duration) {
+// noteThrottled pauses the lane, and fails it once it or its whole side has been busy for too long.
+func (p *Plan) noteThrottled(now time.Time, l *lane, t *Transfer, pause time.Duration) {
 	n, f := &p.sides[t.To], &l.failures[t.To]
 	pause = pace.AtLeast(pause, p.Random)
 	since := deadline.Soonest(n.busySince, f.busySince)
@@ -133,7 +133,7 @@ func (p *Plan) throttled(now time.Time, l *lane, t *Transfer, pause time.Duratio
 	f.retryAt = now.Add(max(pause, f.retryAt.Sub(now)))
 }
 
-func (p *Plan) probed(now time.Time, t *Transfer, r Result) {
+func (p *Plan) noteProbed(now time.Time, t *Transfer, r Result) {
 	n := &p.sides[t.To]
 	n.probing = false
 	if r.Outcome == Unreachable {
@@ -149,8 +149,8 @@ func (p *Plan) probed(now time.Time, t *Transfer, r Result) {
 	n.reach, n.upSince, n.probes, n.busySince = up, now, failures{}, time.Time{}
 }
 
-// lose takes down a side that a lane's transfer could not reach.
-func (p *Plan) lose(now time.Time, t *Transfer) {
+// noteUnreachable takes down a side that a lane's transfer could not reach.
+func (p *Plan) noteUnreachable(now time.Time, t *Transfer) {
 	n := &p.sides[t.To]
 	if n.reach != up {
 		return
