@@ -59,7 +59,7 @@ func (s *Sender) BacklogDepths(ctx context.Context) ([]BacklogDepth, error) {
 }
 
 func (s *Sender) backlogStatus() (all []BacklogQueueStatus) {
-	for _, q := range s.backlog.Rotation.Queues() {
+	for _, q := range s.backlog.Rotation.Review() {
 		queue := BacklogQueueStatus{Name: q.Name, InRotation: q.In(), OutSince: q.OutSince, Cause: q.Cause}
 		if q.Rank >= backlog.Absent {
 			queue.Cause = q.Why

@@ -138,6 +138,9 @@ func (r *reporter) checkChanged(findings error) {
 	}
 }
 
+// deadLetterLineGap spares the log a line for every message, as a whole backlog may be dead-lettered.
+const deadLetterLineGap = time.Minute
+
 func (r *reporter) deadLettered(dead syphon.DeadLetter) {
 	r.emit(Event{
 		Kind: EventDeadLettered, Entity: dead.Entity, BacklogQueue: dead.Queue,
@@ -145,7 +148,7 @@ func (r *reporter) deadLettered(dead syphon.DeadLetter) {
 	})
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if time.Since(r.deadLetterLine) >= time.Minute {
+	if time.Since(r.deadLetterLine) >= deadLetterLineGap {
 		r.deadLetterLine = time.Now()
 		r.log.Warn("the syphon is dead-lettering messages (logged once a minute at most)",
 			"entity", dead.Entity, "queue", dead.Queue, "reason", dead.Reason, "cause", dead.Cause)

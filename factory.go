@@ -20,7 +20,8 @@ import (
 	"github.com/pairedns/pairedns/internal/gate"
 )
 
-// clientCloseWait is how long Close gives the application's client to take leave of the service.
+// clientCloseWait is how long Close gives the application's client to take leave of the service:
+// several round trips, and little delay if the service is silent.
 const clientCloseWait = 2 * time.Second
 
 // A Factory stands for one namespace, and owns the connections to it. Pair two with [PairNamespace],

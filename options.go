@@ -211,15 +211,22 @@ func notNegative[T ~int | ~int64](field string, value T) error {
 	return nil
 }
 
+const (
+	// longestAttemptTimeout keeps sums of the timeout from overflowing.
+	longestAttemptTimeout = 24 * time.Hour
+	// defaultMaxOpenLinks has room for the entities of most services, and bounds what the others hold open.
+	defaultMaxOpenLinks = 256
+)
+
 func (o *SendAvailabilityOptions) setDefaults() {
 	o.BacklogQueueCount = cmp.Or(o.BacklogQueueCount, names.DefaultBacklogCount)
 	o.PingPrimaryInterval = cmp.Or(o.PingPrimaryInterval, failover.DefaultProbeInterval)
-	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), 24*time.Hour) // so that sums of it do not overflow
+	o.AttemptTimeout = min(cmp.Or(o.AttemptTimeout, links.DefaultTimeout), longestAttemptTimeout)
 	o.CheckInterval = cmp.Or(o.CheckInterval, check.DefaultInterval)
 	if o.EnableSyphon {
 		o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, rememberedEntities)
 	}
-	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, 256)
+	o.MaxOpenLinks = cmp.Or(o.MaxOpenLinks, defaultMaxOpenLinks)
 	o.Syphon.setDefaults()
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 }

@@ -10,15 +10,18 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/links"
 	"github.com/pairedns/pairedns/internal/feed"
 	"github.com/pairedns/pairedns/internal/health/failover"
+	"github.com/pairedns/pairedns/internal/health/probe"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 	"github.com/pairedns/pairedns/internal/route"
 	"github.com/pairedns/pairedns/internal/spool"
 )
 
 const (
-	// closeGrace is how long a syphon's other factory may stay open once one has ended.
+	// closeGrace is how long a syphon's other factory may stay open once one has ended. Microsoft's
+	// paired namespaces allowed as long.
 	closeGrace = 5 * time.Second
-	// rememberedEntities is the least number of idle entities whose health a pair keeps.
+	// rememberedEntities is the least number of idle entities whose health a pair keeps. It is more
+	// than most services use, and bounds the memory of one that makes up names as it goes.
 	rememberedEntities = 4096
 )
 
@@ -81,13 +84,25 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.standbys = s.newStandbys()
 	s.backlog = s.newBacklog()
 	s.order = s.newKeeper()
-	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
-	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
+	stopKeeper := s.startKeeper()                                                                // first, as provisioning may take all of the time
+	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9)) // so that pairing returns within it
 	ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
 	if err := s.backlog.Open(ctx, primary.ns.Life, startBy, ended); err != nil {
 		stopKeeper()
 		return nil, err
 	}
+	prober := s.assemble(secondaryLinks, store)
+	s.startBackground(secondaryLinks, prober)
+	s.awaitKeeper(ctx, startBy)
+	if store != nil {
+		s.startForwarding()
+	}
+	return s, nil
+}
+
+// assemble makes the parts that are needed only once pairing can no longer fail. store may be nil.
+func (s *Sender) assemble(secondaryLinks *links.Pool, store spool.Store) *probe.Prober {
+	primary, options := s.primary, &s.options
 	s.links = links.NewPool(primary.ns.Life, primary.ns.Endpoint, options.AttemptTimeout, options.MaxOpenLinks)
 	prober := s.newProber()
 	s.entities = failover.NewTable(failover.Config{
@@ -102,7 +117,12 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.spool = &pairedSpool{s.router.UseSpool(store, spoolReporter{s.reporter}), store}
 	}
 	s.checker = s.newChecker()
+	return prober
+}
 
+// startBackground starts the work that goes on until a factory ends.
+func (s *Sender) startBackground(secondaryLinks *links.Pool, prober *probe.Prober) {
+	primary, secondary, options := s.primary, s.options.Secondary, &s.options
 	primary.ns.Background.Go(func() {
 		feed.Run(primary.ns.Life.Done(), options.AttemptTimeout, s.reporter.lines, s.reporter.events)
 	})
@@ -123,11 +143,6 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 		s.startSyphon()
 		s.coordinator.Go(s.coordinate)
 	}
-	s.awaitKeeper(ctx, startBy)
-	if store != nil {
-		s.startForwarding()
-	}
-	return s, nil
 }
 
 func (s *Sender) newRouter(secondaryLinks *links.Pool) *route.Router {

@@ -83,8 +83,17 @@ func DeadLetter(reason, description string) error {
 	return inbox.DeadLetter{Reason: cut(reason), Description: cut(description)}
 }
 
-// maxHandlers keeps credit within what a link can be granted.
-const maxHandlers = 1 << 20
+const (
+	// maxHandlers keeps credit within what a link can be granted.
+	maxHandlers = 1 << 20
+	// defaultLockRenewal is twice the longest lock that an entity can have. A handler that needs more
+	// has probably hung.
+	defaultLockRenewal = 10 * time.Minute
+	// defaultShutdown is as long as Kubernetes, by default, lets a pod take to stop.
+	defaultShutdown = 30 * time.Second
+	// defaultSessionIdle is short, as an idle session keeps a handler and accepting it again is cheap.
+	defaultSessionIdle = time.Second
+)
 
 func (options *ProcessOptions) resolve(hasHandler bool) (inbox.ProcessOptions, error) {
 	o := orZero(options)
@@ -104,9 +113,9 @@ func (options *ProcessOptions) resolve(hasHandler bool) (inbox.ProcessOptions, e
 	resolved := inbox.ProcessOptions{
 		MaxConcurrent:      min(cmp.Or(o.MaxConcurrent, 1), maxHandlers),
 		MaxBackoff:         duration("MaxBackoff", o.MaxBackoff, 0),
-		MaxLockRenewal:     duration("MaxLockRenewal", o.MaxLockRenewal, 10*time.Minute),
-		ShutdownTimeout:    duration("ShutdownTimeout", o.ShutdownTimeout, 30*time.Second),
-		SessionIdleTimeout: duration("SessionIdleTimeout", o.SessionIdleTimeout, time.Second),
+		MaxLockRenewal:     duration("MaxLockRenewal", o.MaxLockRenewal, defaultLockRenewal),
+		ShutdownTimeout:    duration("ShutdownTimeout", o.ShutdownTimeout, defaultShutdown),
+		SessionIdleTimeout: duration("SessionIdleTimeout", o.SessionIdleTimeout, defaultSessionIdle),
 	}
 	if o.OnError != nil {
 		resolved.OnError = func(source int, err error) { o.OnError(sides[source], err) }

@@ -1,4 +1,5 @@
-// Package backlog keeps a pair's backlog queues in being, and ranks them by their settings.
+// Package backlog keeps a pair's backlog queues in being, ranks them by their settings, and
+// keeps those that fail out of the rotation.
 package backlog
 
 import (

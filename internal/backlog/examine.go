@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// The pause between rounds doubles from firstPause. It stays under a minute while the secondary
+	// The pause between passes doubles from firstPause. It stays under a minute while the secondary
 	// is down or has no queue, as nothing can be parked, and under an hour while it only refuses some.
 	firstPause     = time.Second
 	provisionSoon  = time.Minute
@@ -56,7 +56,8 @@ func (s *Set) Vet(ctx context.Context, index int) error {
 // ExamineNow examines a queue if that has not been done, and tells why it still has not.
 func (s *Set) ExamineNow(ctx context.Context, index int) error {
 	awaited := func() error { return s.awaited(index) }
-	if err := awaited(); err == nil || time.Since(time.Unix(0, s.unansweredAt.Load())) < mgmt.HurryRest {
+	justUnanswered := time.Since(time.Unix(0, s.unansweredAt.Load())) < mgmt.HurryRest
+	if err := awaited(); err == nil || justUnanswered {
 		return err
 	}
 	ctx, unbind := s.Secondary.Bind(ctx)
@@ -137,7 +138,7 @@ func (s *Set) Open(ctx, life context.Context, startBy time.Time, ended func() er
 	s.Secondary.Background.Go(func() {
 		defer close(stopped)
 		defer stop()
-		trouble := s.round(life, 0, func(err error) bool { return mgmt.Unanswered(err) || failure.LacksRight(err) })
+		trouble := s.examinePending(life, 0, func(err error) bool { return mgmt.Unanswered(err) || failure.LacksRight(err) })
 		first <- trouble
 		select {
 		case <-opened:
@@ -171,7 +172,7 @@ func (s *Set) Open(ctx, life context.Context, startBy time.Time, ended func() er
 // fatal leaves out queues that are ruled out only for what they would drop in time: what has been
 // parked there needs a syphon all the more.
 func (s *Set) fatal(trouble error) error {
-	someFit := slices.ContainsFunc(s.Rotation.Queues(), func(q Queue) bool { return !errors.Is(q.Why, provision.ErrUnfit) })
+	someFit := slices.ContainsFunc(s.Rotation.Review(), func(q Queue) bool { return !errors.Is(q.Why, provision.ErrUnfit) })
 	switch {
 	case failure.LacksRight(trouble):
 		return fmt.Errorf("provisioning the backlog queues: this needs the Manage right: %w "+
@@ -184,27 +185,28 @@ func (s *Set) fatal(trouble error) error {
 	return nil
 }
 
-// round examines the queues that are wanting, and tells why one still is. Each call costs credits or
-// time, so it asks about one queue, and stops there if enough says so of the error.
-func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (trouble error) {
-	wanting := s.wanting()
-	if len(wanting) == 0 {
+// examinePending is one pass over the pending queues, and tells why one still is. Each call costs
+// credits or time, so it asks about one queue, and stops there if enough says so of the error.
+func (s *Set) examinePending(ctx context.Context, number int, enough func(error) bool) (trouble error) {
+	pending := s.listPending()
+	if len(pending) == 0 {
 		return nil
 	}
-	errs, first, examine := make([]error, len(s.Names)), wanting[number%len(wanting)], s.examine
+	errs, first, examine := make([]error, len(s.Names)), pending[number%len(pending)], s.examine
 	if sendsMayWait := s.SkipProvisioning && number == 0; sendsMayWait {
 		first, _ = s.Rotation.Pick(-1, nil)
 		examine = s.examineWithSends
 	}
-	if errs[first] = examine(ctx, first); weight(errs[first]) == 0 || !enough(errs[first]) {
+	errs[first] = examine(ctx, first)
+	if holdsForAll := weight(errs[first]) > 0 && enough(errs[first]); !holdsForAll {
 		var others errgroup.Group
 		others.SetLimit(parallel)
-		for _, index := range slices.DeleteFunc(wanting, func(index int) bool { return index == first }) {
+		for _, index := range slices.DeleteFunc(pending, func(index int) bool { return index == first }) {
 			if !s.makeWayForSends(ctx) {
 				break
 			}
 			others.Go(func() error {
-				if s.wants(s.Rotation.Grade(index)) { // unless a send has read it meanwhile
+				if s.isPending(s.Rotation.Grade(index)) { // unless a send has read it meanwhile
 					errs[index] = s.examine(ctx, index)
 				}
 				return nil
@@ -224,7 +226,7 @@ func (s *Set) round(ctx context.Context, number int, enough func(error) bool) (t
 func (s *Set) examineWithSends(ctx context.Context, index int) error {
 	awaited := func() error { return s.awaited(index) }
 	_ = s.hurries[index].Read(ctx, awaited, func(ctx context.Context) { _ = s.examine(ctx, index) }) // the grade tells
-	if grade := s.Rotation.Grade(index); s.wants(grade) {
+	if grade := s.Rotation.Grade(index); s.isPending(grade) {
 		return grade.Why
 	}
 	return nil
@@ -240,8 +242,8 @@ func (s *Set) makeWayForSends(ctx context.Context) bool {
 	return failure.Wait(ctx, busyFor+pace.AtMost(spareGap, nil))
 }
 
-// weight orders a round's errors by what they decide: a denial ends the pairing, and one that may
-// pass brings the next round sooner.
+// weight orders a pass's errors by what they decide: a denial ends the pairing, and one that may
+// be brief brings the next pass sooner.
 func weight(err error) int {
 	switch {
 	case err == nil, errors.Is(err, provision.ErrUnfit): // which is an answer, and in the queue's grade
@@ -254,9 +256,9 @@ func weight(err error) int {
 	return 1
 }
 
-// keepExamining goes on until no queue is wanting.
+// keepExamining goes on until no queue is pending.
 func (s *Set) keepExamining(ctx context.Context, trouble error) {
-	if len(s.wanting()) == 0 || ctx.Err() != nil {
+	if len(s.listPending()) == 0 || ctx.Err() != nil {
 		return
 	}
 	if s.Rotation.Count(Unexamined) > 0 {
@@ -266,7 +268,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 	askForRight := askForRightFirst
 	for number := 1; ; number++ {
 		longest := provisionLater
-		if s.Ready() == 0 || mgmt.Passing(trouble) && s.Readable() {
+		if mayMendSoon := mgmt.Passing(trouble) && s.Readable(); mayMendSoon || s.Ready() == 0 {
 			longest = provisionSoon
 		}
 		pause := backoff.Next(firstPause, longest, nil)
@@ -286,25 +288,25 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 		if !failure.Wait(ctx, time.Until(s.Secondary.Endpoint.Capacity().BusyUntil())) {
 			return
 		}
-		trouble = s.round(ctx, number, func(err error) bool { return err != nil })
-		if len(s.wanting()) == 0 {
+		trouble = s.examinePending(ctx, number, func(err error) bool { return err != nil })
+		if len(s.listPending()) == 0 {
 			s.Log.Info("the backlog queues are ready", "count", s.Ready())
 			return
 		}
 	}
 }
 
-// wanting returns the queues of which another round may learn more.
-func (s *Set) wanting() (indexes []int) {
-	for i, q := range s.Rotation.Queues() {
-		if s.wants(q.Grade) {
+// listPending returns the queues of which another pass may learn more.
+func (s *Set) listPending() (indexes []int) {
+	for i, q := range s.Rotation.Review() {
+		if s.isPending(q.Grade) {
 			indexes = append(indexes, i)
 		}
 	}
 	return indexes
 }
 
-func (s *Set) wants(grade Grade) bool {
+func (s *Set) isPending(grade Grade) bool {
 	toCreate := grade.Rank == Absent && !s.SkipProvisioning
 	return grade.Rank == Unexamined || grade.Rank == Unreadable || toCreate
 }

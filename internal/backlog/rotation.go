@@ -8,8 +8,9 @@ import (
 	"time"
 )
 
-// CoolDown is how long a backlog queue stays out of the rotation after a failed send.
-const CoolDown = 30 * time.Second
+// coolDown is how long a backlog queue stays out of the rotation after a failed send. It is a few
+// of the default AttemptTimeout, so that sends lose little of their time to a queue that stays silent.
+const coolDown = 30 * time.Second
 
 // Rank is how good a backlog queue is, going by its settings.
 type Rank int
@@ -33,14 +34,15 @@ type Grade struct {
 
 var errNotYet = errors.New("the management API has not answered yet")
 
-// A Queue is one backlog queue's standing in the rotation.
+// A Queue is one backlog queue's standing in the rotation. Cause and OutSince are set and cleared
+// together, and only sends and the cool-down change them. They leave Grade as it is.
 type Queue struct {
 	Name string
 	Grade
 	OutSince time.Time
 	Cause    error     // the failed send that took it out
 	failedAt time.Time // the latest
-	reserved bool
+	reserved bool      // for an ordered entity
 }
 
 // In reports whether the queue is in the rotation.
@@ -94,7 +96,9 @@ func (r *Rotation) Pick(preferred int, tried []int) (index int, ok bool) {
 		case equals == 0 || q.standing() < best:
 			index, best, equals = i, q.standing(), 1
 		case q.standing() == best && index != preferred:
-			if equals++; i == preferred || q.Rank != Unexamined && rand.N(equals) == 0 {
+			equals++
+			drawn := q.Rank != Unexamined && rand.N(equals) == 0 // which gives each of the equals the same chance
+			if i == preferred || drawn {
 				index = i
 			}
 		}
@@ -136,8 +140,8 @@ func (r *Rotation) Regrade(index int, grade Grade) (before Grade) {
 	return before
 }
 
-// Queues returns a snapshot.
-func (r *Rotation) Queues() []Queue {
+// Review puts back the queues whose cool-down is over, and returns a snapshot of them all.
+func (r *Rotation) Review() []Queue {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.readmit()
@@ -165,7 +169,7 @@ func (r *Rotation) Grade(index int) Grade {
 
 func (r *Rotation) readmit() {
 	for i := range r.queues {
-		if q := &r.queues[i]; q.Cause != nil && time.Since(q.failedAt) >= CoolDown {
+		if q := &r.queues[i]; q.Cause != nil && time.Since(q.failedAt) >= coolDown {
 			r.set(i, nil)
 		}
 	}

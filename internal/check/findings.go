@@ -32,7 +32,10 @@ func (f *findings) add(err error, about ...any) {
 func (c *Checker) inspectPrimary(ctx context.Context, found *findings) {
 	for _, e := range c.Entities.Entities() {
 		cause := e.View().Cause
-		if failure.KindOf(cause) == failure.Denied && c.PrimaryLinks.Do(ctx, links.Call{Entity: e.Name}) != nil {
+		if failure.KindOf(cause) != failure.Denied {
+			continue
+		}
+		if err := c.PrimaryLinks.Do(ctx, links.Call{Entity: e.Name}); err != nil {
 			// One finding is enough, since a wrong key fails every entity.
 			found.add(fmt.Errorf("pairedns: %s refuses the credentials for %s: %w", c.Primary.Name, e.Name, cause), "primary refuses")
 			return
@@ -41,7 +44,7 @@ func (c *Checker) inspectPrimary(ctx context.Context, found *findings) {
 }
 
 func (c *Checker) inspectBacklog(found *findings, reached []error, full map[string]bool) {
-	name, queues := c.Secondary.Name, c.Backlog.Rotation.Queues()
+	name, queues := c.Secondary.Name, c.Backlog.Rotation.Review()
 	causes := make([]error, len(queues))
 	for i, q := range queues {
 		switch causes[i] = reached[i]; {

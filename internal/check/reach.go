@@ -44,9 +44,11 @@ func (c *Checker) reach(ctx context.Context, thorough bool) (queues, standbys, p
 			return
 		}
 		rank := b.Rotation.Grade(i).Rank
-		knownWanting := rank == backlog.Unexamined || rank == backlog.Absent // so not worth management calls each time
-		if (thorough || !knownWanting) && b.Restore(ctx, call.Entity, errs[i]) {
-			errs[i] = pool.Do(ctx, call)
+		knownPending := rank == backlog.Unexamined || rank == backlog.Absent // so not worth management calls each time
+		if thorough || !knownPending {
+			if recreated := b.Restore(ctx, call.Entity, errs[i]); recreated {
+				errs[i] = pool.Do(ctx, call)
+			}
 		}
 		noneKnownToWork := i == 0 || errs[0] != nil // or else the others are left to the background
 		if errs[i] == nil && (noneKnownToWork || rank == backlog.Absent) {
@@ -74,11 +76,8 @@ func (c *Checker) reach(ctx context.Context, thorough bool) (queues, standbys, p
 // readSettings grades the backlog queues anew, and tells which are full. What the management APIs do
 // not tell stays as it was, and they cannot use up the caller's time.
 func (c *Checker) readSettings(ctx context.Context, wereFull map[string]bool, depth checkDepth) (full map[string]bool) {
-	if half := deadline.Halfway(ctx); !half.IsZero() {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadline(ctx, half)
-		defer cancel()
-	}
+	ctx, cancel := deadline.Bound(ctx, deadline.Halfway(ctx))
+	defer cancel()
 	b := c.Backlog
 	if depth == everything {
 		var comparing sync.WaitGroup

@@ -35,7 +35,8 @@ func (c *Checker) KeepChecking() {
 			read, depth = time.Now(), backlogSettings
 		}
 		wait = interval
-		if errors.Is(c.check(ctx, depth), backlog.ErrUnavailable) && len(c.fullQueues()) == 0 {
+		err := c.check(ctx, depth)
+		if unreachable := errors.Is(err, backlog.ErrUnavailable) && len(c.fullQueues()) == 0; unreachable {
 			wait = min(interval, recheck)
 		}
 	}

@@ -19,7 +19,7 @@ import (
 const syphonGrace = 30 * time.Second
 
 // A parkedWatch is what a process knows of whether anyone will deliver what it has parked.
-// gone never exceeds parked, and while the two are equal nothing of its own waits in the backlog.
+// gone never exceeds parked, and while the two are equal nothing that it has counted waits in the backlog.
 type parkedWatch struct {
 	parked     atomic.Uint64 // sends to the backlog
 	gone       atomic.Uint64 // how many of those came before it was last found empty
@@ -37,7 +37,8 @@ func (c *Checker) NoteParked() {
 	}
 }
 
-// lookForSyphon asks the secondary, and reports whether this process has parked messages, and no syphon is there to deliver them.
+// lookForSyphon asks the secondary, and reports whether this process has parked messages, and no
+// syphon is there to deliver them.
 func (c *Checker) lookForSyphon(ctx context.Context) (unattended bool) {
 	w := &c.watch
 	parked := w.parked.Load()
@@ -60,7 +61,8 @@ func (c *Checker) lookForSyphon(ctx context.Context) (unattended bool) {
 // every entity healthy.
 func (c *Checker) primaryHasLongBeenUp() bool {
 	for _, e := range c.Entities.Entities() {
-		if view := e.View(); view.Phase != failover.Healthy || time.Since(view.Since)/2 < c.PingInterval { // under two pings
+		view := e.View()
+		if twoPingsAgo := time.Since(view.Since)/2 >= c.PingInterval; view.Phase != failover.Healthy || !twoPingsAgo {
 			return false
 		}
 	}

@@ -82,7 +82,7 @@ func (p *primaryAttempts) attemptOrWait(ctx context.Context, call links.Call, pa
 	if p.throttle.lasts() {
 		return p.waitOutThrottle(ctx, parkAt)
 	}
-	ticket, view, admitted := p.entity.Begin(false)
+	ticket, view, admitted := p.entity.Begin(failover.UnlessFailedOver)
 	switch {
 	case view.Manual, !admitted:
 		return passedBy(view), true
@@ -192,7 +192,7 @@ func (p *primaryAttempts) lastResort(ctx context.Context, call links.Call) answe
 		return answer{givenUp, cmp.Or(p.cause, errNoAnswerYet)}
 	}
 	closing := p.router.Primary.Err() != nil
-	ticket, _, admitted := p.entity.Begin(true)
+	ticket, _, admitted := p.entity.Begin(failover.EvenIfFailedOver)
 	if !admitted {
 		return answer{givenUp, ErrManual}
 	}

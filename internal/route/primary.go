@@ -63,7 +63,7 @@ var errStillParked = errors.New("the spool could not park it behind them")
 // that was by hand. Only a success is recorded: the spool's own haste, or one bad message, must not
 // turn live sends away.
 func (s *send) forwardToPrimary(ctx context.Context) answer {
-	ticket, _, admitted := s.entity.Begin(true)
+	ticket, _, admitted := s.entity.Begin(failover.EvenIfFailedOver)
 	if !admitted {
 		return answer{unavailable, ErrManual}
 	}

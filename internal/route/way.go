@@ -29,7 +29,7 @@ type step struct {
 var way = []step{
 	{Primary, (*send).offerToPrimary}, // FailoverInterval while the entity fails; throttling; the pause between rounds
 	{Standby, (*send).offerToStandby}, // the standby's first comparison with its entity; throttling
-	{Backlog, (*send).offerToBacklog}, // the first reading of a queue's settings; throttling
+	{Backlog, (*send).offerToBacklog}, // the first reading of a queue's settings; throttling; other processes to see it
 	{Spool, (*send).offerToSpool},     // the disk's sync
 }
 

@@ -11,6 +11,9 @@ import (
 
 // An Entity is a State with its lock and its timer, which runs to the failover while the
 // entity is failing and to the next probe while it is failed over.
+//
+// failedOver is nil if, and only if, the phase is FailedOver. Once stopped is set, no timer runs and no
+// move is reported. The table forgets no entity that has users.
 type Entity struct {
 	Name string // as first spelled
 	// Backlog is the backlog queue that sends without an EntitySender stay with.
@@ -51,6 +54,12 @@ func (e *Entity) View() View {
 	defer e.mu.Unlock()
 	return View{e.state, e.failedOver}
 }
+
+// The arguments of [Entity.Begin].
+const (
+	UnlessFailedOver = false
+	EvenIfFailedOver = true // unless that was by hand
+)
 
 // Begin is [State.Begin] or, with insist, [State.Insist]. It also returns the state it saw.
 func (e *Entity) Begin(insist bool) (t Ticket, v View, ok bool) {
@@ -122,7 +131,7 @@ func (e *Entity) update(change func(*State, time.Time)) {
 		case Healthy:
 			e.setTimer(0, nil)
 		case Failing:
-			e.setTimer(config.FailoverInterval, func() { e.update(func(*State, time.Time) {}) })
+			e.setTimer(config.FailoverInterval, func() { e.update(func(*State, time.Time) {}) }) // which expires it
 		case FailedOver:
 			e.scheduleProbe(config.ProbeInterval)
 		}
@@ -137,8 +146,9 @@ func (e *Entity) update(change func(*State, time.Time)) {
 	if moved && !e.stopped {
 		config.Moved(e.Name, before.Phase, *after)
 	}
-	if moved || after.Manual != before.Manual || after.trial != before.trial || after.MissingFor != before.MissingFor ||
-		failure.KindOf(after.Cause) != failure.KindOf(before.Cause) {
+	admitsOthers := moved || after.Manual != before.Manual || after.trial != before.trial
+	failsAnotherWay := after.MissingFor != before.MissingFor || failure.KindOf(after.Cause) != failure.KindOf(before.Cause)
+	if admitsOthers || failsAnotherWay {
 		e.table.notify()
 	}
 }

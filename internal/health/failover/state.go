@@ -18,16 +18,22 @@ const (
 	FailedOver       // sends are parked
 )
 
+// A trial is one real message that is sent to a failed-over entity, to find out whether it is back.
 type trial int
 
 const (
-	noTrial trial = iota
-	trialOpen
-	trialLiveOnly // open to a message that is being sent anyway, but not worth fetching a parked one for
-	trialTaken
+	noTrial       trial = iota
+	trialOpen           // to the next message, live or parked
+	trialLiveOnly       // open to a message that is being sent anyway, but not worth fetching a parked one for
+	trialUnderWay
 )
 
-// State is one entity's health. The zero State is healthy.
+// State is one entity's health. The zero State is healthy. These always hold:
+//   - Manual implies FailedOver, and no trial.
+//   - There is a trial only while FailedOver, and at most one is under way.
+//   - Generation never falls. It rises at every change of Phase but that from Healthy to Failing, and at
+//     each FailOver. A result with an older ticket changes nothing but Accepted.
+//   - MissingFor is zero unless missingSince is set.
 type State struct {
 	Phase Phase
 	Since time.Time
@@ -63,7 +69,7 @@ func (s *State) Begin() (t Ticket, ok bool) {
 		return t, false
 	}
 	if s.Phase == FailedOver {
-		s.trial, t.trial = trialTaken, s.trial
+		s.trial, t.trial = trialUnderWay, s.trial
 	}
 	t.generation = s.Generation
 	return t, true
@@ -92,26 +98,35 @@ func (s *State) Qualifies(err error) bool {
 
 // Record applies the result of an attempt: nil if the primary accepted a message.
 func (s *State) Record(t Ticket, err error, now time.Time) {
-	if kind := failure.KindOf(err); t.generation == s.Generation && kind != failure.Abandoned && !failure.BadMessage(err) {
-		s.messageFailure, s.messageFailed, s.failedPings = kind, now, 0
+	if s.current(t) && !showsNothing(err) {
+		s.messageFailure, s.messageFailed, s.failedPings = failure.KindOf(err), now, 0
 	}
 	s.record(t, err, now)
+}
+
+// current reports whether the ticket's attempt began in the present state.
+func (s *State) current(t Ticket) bool { return t.generation == s.Generation }
+
+// showsNothing reports whether a result is no evidence of the entity's health: the caller has left,
+// or the fault is the message's.
+func showsNothing(err error) bool {
+	return failure.KindOf(err) == failure.Abandoned || failure.BadMessage(err)
 }
 
 func (s *State) record(t Ticket, err error, now time.Time) {
 	if err == nil {
 		s.Accepted++
 	}
-	if t.generation != s.Generation {
+	if !s.current(t) {
 		return
 	}
-	kind := failure.KindOf(err)
-	if kind == failure.Abandoned || failure.BadMessage(err) {
+	if showsNothing(err) {
 		if t.trial != noTrial {
 			s.trial = t.trial // it proved nothing, so the next message may try
 		}
 		return
 	}
+	kind := failure.KindOf(err)
 	s.Cause = err
 	s.noteMissing(kind == failure.Missing, now)
 	if t.trial != noTrial || s.TrialOpen() {
@@ -143,17 +158,23 @@ func (s *State) noteMissing(missing bool, now time.Time) {
 
 // OfferTrial lets the next message try the primary, after a probe begun with t found it there.
 func (s *State) OfferTrial(t Ticket, now time.Time) {
-	if t.generation == s.Generation && s.Phase == FailedOver && s.trial != trialTaken {
+	if s.mayOpenTrial(t) {
 		s.trial = trialOpen
 		s.noteMissing(false, now)
 	}
 }
 
+func (s *State) mayOpenTrial(probe Ticket) bool {
+	return s.current(probe) && s.Phase == FailedOver && s.trial != trialUnderWay
+}
+
 // While pings fail just as messages did, every few of them open a trial to a live send, and only
 // a long wait opens one to a parked message.
 const (
+	// pingsPerLiveTrial is few, as such a trial only makes one send slower.
 	pingsPerLiveTrial = 3
-	longWait          = 3 * time.Hour
+	// longWait is long, as such a trial fetches a parked message and then defers it again.
+	longWait = 3 * time.Hour
 )
 
 // RecordProbe is Record for a probe. An entity that takes a link but not the ping may only have
@@ -161,13 +182,16 @@ const (
 func (s *State) RecordProbe(t Ticket, err error, now time.Time) {
 	s.record(t, err, now)
 	kind := failure.KindOf(err)
-	if t.generation != s.Generation || s.Phase != FailedOver || s.trial == trialTaken || kind == failure.Abandoned || failure.Opening(err) {
+	pingWasSent := kind != failure.Abandoned && !failure.Opening(err)
+	if !pingWasSent || !s.mayOpenTrial(t) {
 		return
 	}
-	switch s.failedPings++; {
+	s.failedPings++
+	failsAnotherWay := kind != s.messageFailure
+	switch {
 	case failure.BadMessage(err):
 		s.OfferTrial(t, now)
-	case kind != s.messageFailure, now.Sub(s.messageFailed) >= longWait:
+	case failsAnotherWay, now.Sub(s.messageFailed) >= longWait:
 		s.trial = trialOpen
 	case s.failedPings%pingsPerLiveTrial == 0:
 		s.trial = trialLiveOnly

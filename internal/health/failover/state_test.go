@@ -115,7 +115,7 @@ func (m *machine) Check(t *rapid.T) {
 		}
 	}
 	require.LessOrEqual(t, trials, 1)
-	require.Equal(t, trials == 1, m.state.trial == trialTaken, "a trial is neither lost nor shared")
+	require.Equal(t, trials == 1, m.state.trial == trialUnderWay, "a trial is neither lost nor shared")
 }
 
 func TestTheStateFollowsItsRulesHoweverAttemptsOverlap(t *testing.T) {

@@ -11,7 +11,8 @@ import (
 	"github.com/pairedns/pairedns/internal/format/names"
 )
 
-// DefaultProbeInterval is how often a failed-over entity is probed unless it is told.
+// DefaultProbeInterval is how often a failed-over entity is probed unless it is told. It is the default
+// of Microsoft's paired namespaces.
 const DefaultProbeInterval = time.Minute
 
 // Config is what a Table's entities have in common. Its functions must not block.
@@ -29,6 +30,8 @@ type Config struct {
 
 // A Table is the entities of one pair. It forgets those least recently used: the next send to
 // one finds out its health afresh.
+//
+// entities and recent always have the same members. The table's lock comes before an entity's.
 type Table struct {
 	config  Config
 	changed atomic.Pointer[chan struct{}]
@@ -71,10 +74,13 @@ func (t *Table) Put(e *Entity) {
 	t.recent.MoveToFront(e.recent)
 }
 
-// forget makes room for one entity. It looks at a few only, so that a table full of entities
-// in use costs no more than any other.
+// forgetAmong is how many entities forget looks at: a few only, so that a table full of entities in
+// use costs no more than any other.
+const forgetAmong = 8
+
+// forget makes room for one entity.
 func (t *Table) forget() {
-	for range 8 {
+	for range forgetAmong {
 		if len(t.entities) < t.config.Capacity {
 			return
 		}

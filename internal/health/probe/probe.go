@@ -20,6 +20,9 @@ const (
 	// Standard namespace allows all its clients.
 	probesAtOnce = 50
 	probeGap     = 200 * time.Millisecond
+	// throttledProbes is how many probes an interval has while the namespace throttles them. At the
+	// default interval they are 10 s apart, the pause after throttling for which none is named.
+	throttledProbes = 6
 )
 
 // A Prober probes the entities of one pair. Each entity's timer queues it for one probe, and the
@@ -70,7 +73,7 @@ func (p *Prober) Enqueue(e *failover.Entity, generation uint64) {
 	}
 	g, now := p.latest, time.Now()
 	if g == nil || !now.Before(g.closes) {
-		openFor := min(p.Interval/2, p.Timeout/10)
+		openFor := min(p.Interval/2, p.Timeout/10) // so its connection is still new, and no entity joins twice
 		g = &group{begun: now, closes: now.Add(openFor), joined: make(chan struct{}, 1)}
 		if g.mayShare = now.Before(p.dialAt); !g.mayShare {
 			p.dialAt = now.Add(pace.AtMost(conn.RefusalRedial, nil))
@@ -85,8 +88,8 @@ func (p *Prober) Enqueue(e *failover.Entity, generation uint64) {
 	}
 }
 
-// next waits for a probe of the group, until that has closed.
-func (p *Prober) next(g *group) (due dueProbe, ok bool) {
+// awaitProbe waits for a probe of the group, until that has closed.
+func (p *Prober) awaitProbe(g *group) (due dueProbe, ok bool) {
 	for p.Life.Err() == nil {
 		p.mu.Lock()
 		open := time.Until(g.closes)
@@ -113,7 +116,7 @@ func (p *Prober) run(g *group) {
 	var probes sync.WaitGroup
 	defer probes.Wait()
 	for begun := 1; ; begun++ {
-		due, ok := p.next(g)
+		due, ok := p.awaitProbe(g)
 		if !ok {
 			return
 		}
@@ -124,15 +127,16 @@ func (p *Prober) run(g *group) {
 		} else {
 			unreachable = connect()
 		}
-		ticket, view, admitted := due.entity.Begin(true)
+		ticket, view, admitted := due.entity.Begin(failover.EvenIfFailedOver)
+		failoverIsOver := view.Generation != due.generation || due.entity.Forgotten()
 		switch {
-		case !admitted || view.Generation != due.generation || due.entity.Forgotten():
-			due.again(p.Interval)
+		case !admitted, failoverIsOver:
+			due.scheduleNext(p.Interval)
 		case unreachable != nil:
 			due.entity.RecordProbe(ticket, unreachable)
-			due.again(p.Interval)
+			due.scheduleNext(p.Interval)
 		default:
-			probes.Go(func() { due.again(p.probe(g, open, working != nil, due.entity, ticket)) })
+			probes.Go(func() { due.scheduleNext(p.probe(g, open, working != nil, due.entity, ticket)) })
 			if begun%probesAtOnce == 0 {
 				failure.Wait(p.Life, probeGap)
 			}
@@ -157,8 +161,8 @@ func entityRefuses(err error) bool {
 	return kind == failure.Blocked || kind == failure.Missing
 }
 
-// again sets the entity's next probe, so long after this one fell due.
-func (d dueProbe) again(after time.Duration) {
+// scheduleNext sets the entity's next probe, so long after this one fell due.
+func (d dueProbe) scheduleNext(after time.Duration) {
 	d.entity.ProbeAgain(d.generation, after-time.Since(d.at))
 }
 
@@ -185,7 +189,7 @@ func (p *Prober) probe(g *group, open opener, shared bool, e *failover.Entity, t
 		return interval
 	case failure.KindOf(err) == failure.Throttled:
 		if !view.TrialOpen() { // the namespace is back, and no message will find out when it has room
-			interval /= 6
+			interval /= throttledProbes
 		}
 		return max(interval, time.Since(g.begun)+pace.AtLeast(failure.Pause(err), nil))
 	case shared && !entityRefuses(err): // the connection may have died since, so a new one is tried at once
