@@ -135,7 +135,7 @@ func (e *EntitySender) scheduleAll(ctx context.Context, messages []*message.Mess
 
 func (e *EntitySender) scheduleSome(ctx context.Context, messages []*message.Message) ([]int64, error) {
 	var numbers atomic.Pointer[[]int64] // an attempt that timed out may still be running
-	err := e.request(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.Link) error {
+	err := e.request(ctx, (*failover.Entity).Record, func(ctx context.Context, link *links.SendLink) error {
 		scheduled, err := link.ScheduleSome(ctx, messages)
 		if err == nil {
 			numbers.Store(&scheduled)
@@ -155,7 +155,7 @@ func (e *EntitySender) scheduleSome(ctx context.Context, messages []*message.Mes
 func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumbers []int64, _ *azservicebus.CancelScheduledMessagesOptions) error {
 	for cancelled := 0; ; {
 		some := slices.Clone(sequenceNumbers[cancelled:min(cancelled+message.MaxBatchCount, len(sequenceNumbers))])
-		err := e.request(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.Link) error {
+		err := e.request(ctx, (*failover.Entity).RecordFailure, func(ctx context.Context, link *links.SendLink) error {
 			return link.Cancel(ctx, some)
 		})
 		if err != nil && cancelled > 0 {
@@ -167,7 +167,7 @@ func (e *EntitySender) CancelScheduledMessages(ctx context.Context, sequenceNumb
 	}
 }
 
-func (e *EntitySender) request(ctx context.Context, record failover.RecordFunc, run func(context.Context, *links.Link) error) error {
+func (e *EntitySender) request(ctx context.Context, record failover.RecordFunc, run func(context.Context, *links.SendLink) error) error {
 	if e.closed.Load() {
 		return errSenderClosed
 	}

@@ -81,7 +81,7 @@ func (s *Sender) forwarded(entity string, m *message.Message, to route.Place, sp
 	}
 }
 
-func (s *Sender) syphoned(d syphon.Delivery) {
+func (s *Sender) syphoned(d syphon.AcceptedMessage) {
 	if hook := s.options.Hooks.Syphoned; hook != nil {
 		hook(d.Entity, d.Message, d.Parked, d.Sent, d.Accepted)
 	}

@@ -63,8 +63,8 @@ func (p *pairedSpool) status() *SpoolStatus {
 // as a user of that factory, so that a close lets its transfers finish.
 func (s *Sender) startForwarding() {
 	primary, secondary := s.primary, s.options.Secondary
-	primary.ns.Endpoint.ForgiveLapses(secondary.ns.Endpoint)
-	secondary.ns.Endpoint.ForgiveLapses(primary.ns.Endpoint)
+	primary.ns.Endpoint.TreatTokenFailureAsOutage(secondary.ns.Endpoint)
+	secondary.ns.Endpoint.TreatTokenFailureAsOutage(primary.ns.Endpoint)
 	s.spool.store.SetOrdering(spool.Ordering{Entities: s.options.OrderedEntities, BacklogQueues: s.options.BacklogQueueCount})
 	open := primary.ns.Gate.Enter() == nil
 	primary.ns.Background.Go(func() {

@@ -15,7 +15,7 @@ import (
 // A sideLink is its side's until it fails or is drained. It stays open for as long as a message may still
 // come by it, or be settled on it.
 type sideLink struct {
-	*reader.Link
+	*reader.ReceiveLink
 	side      *side
 	unsettled *gate.Gate // counts the deliveries that are still to be settled on it
 	reading   context.Context
@@ -23,8 +23,8 @@ type sideLink struct {
 	detached  chan error         // why it is no longer the side's; nil if it was drained
 }
 
-func (s *side) newLink(attached *reader.Link) *sideLink {
-	l := &sideLink{Link: attached, side: s, unsettled: gate.New(), detached: make(chan error, 1)}
+func (s *side) newLink(attached *reader.ReceiveLink) *sideLink {
+	l := &sideLink{ReceiveLink: attached, side: s, unsettled: gate.New(), detached: make(chan error, 1)}
 	l.reading, l.drained = context.WithCancel(context.Background())
 	return l
 }
@@ -139,7 +139,7 @@ func (s *side) carryOut(plan inboxplan.SidePlan[lockedMessage]) {
 func (l *sideLink) drain() {
 	ctx, cancel := context.WithTimeout(l.side.life, lockterm.Longest)
 	defer cancel()
-	_ = l.Revoke(ctx) // whatever the answer, nothing more is awaited from the link
+	_ = l.RevokeCredit(ctx) // whatever the answer, nothing more is awaited from the link
 	l.drained()
 }
 

@@ -142,7 +142,7 @@ func (rn *renewer) learn(r *renewal) {
 	rn.side.in.mu.Lock()
 	defer rn.side.in.mu.Unlock()
 	if lostEarly {
-		rn.side.locks.LostEarly()
+		rn.side.locks.NoteLostEarly()
 	}
 	if r.err == nil && r.asked.After(rn.term.Given) {
 		rn.term = rn.side.locks.Term(r.asked, r.until)

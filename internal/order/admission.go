@@ -57,8 +57,8 @@ func (e *Entity) Admit(ctx context.Context, messages []*message.Message, longest
 
 var errSpooledUnseen = errors.New("a message waits in this process's spool, where other processes cannot see it")
 
-// Spooled notes that messages of the entity have been written to the spool.
-func (e *Entity) Spooled(messages []*message.Message) {
+// NoteSpooled notes that messages of the entity have been written to the spool.
+func (e *Entity) NoteSpooled(messages []*message.Message) {
 	if e.keeper.config.AcrossProcesses && len(keysOf(messages)) > 0 {
 		e.Lose(errSpooledUnseen)
 	}
@@ -80,8 +80,8 @@ func (a *Admission) Entity() *Entity { return a.entity }
 // Behind reports whether the send is to be parked in its entity's queue before the primary is tried.
 func (a *Admission) Behind() bool { return a.way == orderplan.Behind }
 
-// ParkedPart notes that some of a batch is in the entity's queue, so that the rest belongs behind it.
-func (a *Admission) ParkedPart() { a.way = orderplan.Behind }
+// NoteParkedPart notes that some of a batch is in the entity's queue, so that the rest belongs behind it.
+func (a *Admission) NoteParkedPart() { a.way = orderplan.Behind }
 
 // Overtaking returns what to call when an attempt may have reached the primary, or nil if the send
 // would be in order there.
@@ -111,9 +111,9 @@ func (a *Admission) report(how string, cause error) func() {
 	return func() { entity.Lose(fmt.Errorf("%s: %w", how, cause)) }
 }
 
-// Arrived notes that the primary has accepted a live send. If that was in order, it may end an
+// NoteArrived notes that the primary has accepted a live send. If that was in order, it may end an
 // episode of lost order.
-func (a *Admission) Arrived() {
+func (a *Admission) NoteArrived() {
 	if a.entity == nil || a.Overtaking() != nil {
 		return
 	}

@@ -163,11 +163,11 @@ func parkedKeys(messages []*message.Message) (keys []string) {
 	return keys
 }
 
-// Answered takes the result of an attempt on the entity's queue, even if its caller has left.
-func (e *Entity) Answered(begun time.Time, err error) {
+// NoteParkResult takes the result of an attempt on the entity's queue, even if its caller has left.
+func (e *Entity) NoteParkResult(begun time.Time, err error) {
 	e.keeper.mu.Lock()
 	defer e.keeper.mu.Unlock()
-	e.state.Queue.Answered(time.Now(), time.Since(begun), err)
+	e.state.Queue.NoteParkResult(time.Now(), time.Since(begun), err)
 }
 
 // Avoided returns the error of the entity's queue while sends should not wait for it, or else nil.

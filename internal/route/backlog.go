@@ -170,7 +170,7 @@ func (s *send) sendToQueue(ctx context.Context, index int, messages []*message.M
 	own := ordered != nil && ordered.Queue() == index
 	call := r.backlogSender.call(r.Backlog.Names[index], func(err error) { // which may outlive the send
 		if own {
-			ordered.Answered(begun, err)
+			ordered.NoteParkResult(begun, err)
 		}
 		if !failure.BadMessage(err) {
 			r.Backlog.Rotation.Record(index, err)

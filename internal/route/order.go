@@ -80,9 +80,9 @@ func (s *send) tellOrder(place Place) {
 	switch ordered := s.Order.Entity(s.path); {
 	case ordered == nil:
 	case place == Spool:
-		ordered.Spooled(s.Messages)
+		ordered.NoteSpooled(s.Messages)
 	case place == Primary:
-		s.admission.Arrived()
+		s.admission.NoteArrived()
 	}
 }
 
@@ -99,7 +99,7 @@ func (s *send) parkInOrder(ctx context.Context, share timeShare) answer {
 		own := s.park(ctx, share, func(ctx context.Context, messages []*message.Message) (int, error) {
 			n, err := s.sendToOwnQueue(ctx, messages)
 			if err == nil {
-				s.admission.ParkedPart()
+				s.admission.NoteParkedPart()
 			}
 			return n, err
 		})

@@ -89,7 +89,7 @@ func (s *send) forwardToPrimary(ctx context.Context) answer {
 }
 
 // Request makes a management request, which only the primary can serve.
-func (r *Router) Request(ctx context.Context, path string, record failover.RecordFunc, run func(context.Context, *links.Link) error) error {
+func (r *Router) Request(ctx context.Context, path string, record failover.RecordFunc, run func(context.Context, *links.SendLink) error) error {
 	return r.WithEntity(path, func(e *failover.Entity) error {
 		attempts := primaryAttempts{router: r, entity: e, record: record}
 		a := attempts.insist(ctx, links.Call{Run: run})

@@ -31,7 +31,7 @@ func (s *spooledSend) toPrimary() bool { return s.To == spoolplan.Primary }
 type namespaces struct{ *Router }
 
 // Deliver is the way in for every spooled message.
-func (r namespaces) Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) forward.Delivery {
+func (r namespaces) Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) forward.Attempt {
 	path := t.Lane.Name
 	e := r.Entities.Acquire(path)
 	defer r.Entities.Put(e)
@@ -41,14 +41,14 @@ func (r namespaces) Deliver(ctx context.Context, t *spoolplan.Transfer, records 
 	sentAt := time.Now()
 	place, a := s.routeSpooled(ctx)
 	if a.outcome != accepted {
-		return forward.Delivery{Count: s.spooled.offered, Err: a.err, Queue: s.spooled.sentTo}
+		return forward.Attempt{Count: s.spooled.offered, Err: a.err, Queue: s.spooled.sentTo}
 	}
 	count := len(messages) - len(s.Messages)
 	acceptedAt := time.Now()
 	for i, m := range messages[:count] {
 		r.Forwarded(path, m, place, records[i].Spooled, sentAt, acceptedAt)
 	}
-	return forward.Delivery{Count: count, Queue: s.spooled.sentTo}
+	return forward.Attempt{Count: count, Queue: s.spooled.sentTo}
 }
 
 func (r namespaces) Capacity(side spoolplan.Side) *capacity.Namespace {

@@ -48,7 +48,7 @@ func (in *inspection) peekFirst(path string, expected bool) (*alias.Label, error
 	defer r.Close()
 	peek := r.Peek
 	if expected {
-		peek = r.PeekInsisting
+		peek = r.PeekUntilSure
 	}
 	page, err := peek(0, 1)
 	if len(page) == 0 {

@@ -84,7 +84,7 @@ func (s *Syphon) send(a syphonplan.Send) {
 		if err == nil {
 			accepted := time.Now()
 			for i, body := range bodies[:tried] {
-				s.Delivered(Delivery{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})
+				s.Delivered(AcceptedMessage{s.Queues[a.Queue], a.Entity, body, parked[i], sent, accepted})
 			}
 		}
 		return syphonplan.Sent{Send: a, Tried: tried, Err: err}

@@ -18,7 +18,7 @@ const maxDialers = 4
 // after that does the machine ask for its use.
 type source struct {
 	reader        *reader.Reader
-	link          *reader.Link
+	link          *reader.ReceiveLink
 	stopReceiving context.CancelFunc
 }
 
@@ -49,7 +49,7 @@ func (s *Syphon) startReceiving(a syphonplan.StartReceiving) {
 
 // receiveUntilDone passes on what a link brings until it fails, or ctx ends. It drains before it closes the
 // link, so that no message is left locked on its way.
-func (s *Syphon) receiveUntilDone(ctx context.Context, queue int, link *reader.Link) error {
+func (s *Syphon) receiveUntilDone(ctx context.Context, queue int, link *reader.ReceiveLink) error {
 	err := s.receive(ctx, queue, link)
 	if ctx.Err() != nil {
 		err = link.Drain()
@@ -59,7 +59,7 @@ func (s *Syphon) receiveUntilDone(ctx context.Context, queue int, link *reader.L
 	return err
 }
 
-func (s *Syphon) receive(ctx context.Context, queue int, link *reader.Link) error {
+func (s *Syphon) receive(ctx context.Context, queue int, link *reader.ReceiveLink) error {
 	for {
 		deliveries, err := link.Receive(ctx)
 		if err != nil {
@@ -116,7 +116,7 @@ func locksOf(messages []*syphonplan.Message) []reader.Lock {
 func (s *Syphon) describe(a syphonplan.Describe) {
 	r := s.sources[a.Queue].reader
 	s.task(func() syphonplan.Event {
-		page, err := r.PeekInsisting(alias.PartitionSize, 1)
+		page, err := r.PeekUntilSure(alias.PartitionSize, 1)
 		if failed := err != nil && failure.KindOf(err) != failure.Refused; failed || len(page) > 0 {
 			return syphonplan.Described{Queue: a.Queue, Partitioned: len(page) > 0, Err: err}
 		}

@@ -47,15 +47,15 @@ type Config struct {
 	Provisioner *provision.Provisioner
 	Recreate    func(ctx context.Context, queue string) error
 
-	Delivered    func(Delivery)
+	Delivered    func(AcceptedMessage)
 	DeadLettered func(DeadLetter)
 	// Disordered is told of each batch that may reach the primary before older messages of its queue.
 	Disordered func(entity, queue string, cause error)
 	Log        *slog.Logger
 }
 
-// A Delivery is a parked message that the primary has accepted.
-type Delivery struct {
+// An AcceptedMessage is a parked message that the primary has accepted.
+type AcceptedMessage struct {
 	Queue, Entity          string
 	Message                *message.Message // restored; it must not be modified
 	Parked, Sent, Accepted time.Time

@@ -34,7 +34,7 @@ var errTokenLate = fmt.Errorf("it did not answer within %s", tokenTimeout)
 type fetches struct {
 	given atomic.Bool // a token, ever
 	// sameCredential are this endpoint and any other whose tokens show that its credential works.
-	// See ForgiveLapses.
+	// See TreatTokenFailureAsOutage.
 	sameCredential atomic.Pointer[[]*Endpoint]
 
 	mu        sync.Mutex
@@ -51,10 +51,10 @@ type fetch struct {
 	err          error
 }
 
-// ForgiveLapses makes it an outage, and no denial, when the credential gives no token after it has
+// TreatTokenFailureAsOutage makes it an outage, and no denial, when the credential gives no token after it has
 // given one: to this endpoint or, if the two have the same credential, to other. So it is when the
 // credential does not answer at all, which no wrong setting explains as well as a lost network does.
-func (e *Endpoint) ForgiveLapses(other *Endpoint) {
+func (e *Endpoint) TreatTokenFailureAsOutage(other *Endpoint) {
 	sameCredential := []*Endpoint{e}
 	if reflect.ValueOf(e.credential).Comparable() && e.credential == other.credential {
 		sameCredential = append(sameCredential, other)

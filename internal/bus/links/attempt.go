@@ -22,7 +22,7 @@ type Call struct {
 	// Batch is sent in one transfer, whole or not at all.
 	Batch []*message.Message
 	// Run makes a management request, and may go on after Do has returned.
-	Run func(context.Context, *Link) error
+	Run func(context.Context, *SendLink) error
 	// Record, if set, is told the result exactly once, even when that comes after the caller has
 	// left: this is how impatient callers still show that an entity is silent. It must not block
 	// or use the pool.
@@ -96,7 +96,7 @@ const (
 type attempt struct {
 	pool     *Pool
 	call     Call
-	link     *Link
+	link     *SendLink
 	wasOpen  bool // the link was open already
 	started  bool // its transfer has been handed to the link, and not withdrawn
 	tried    int  // how many of the batch

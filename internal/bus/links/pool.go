@@ -39,19 +39,19 @@ type Pool struct {
 	tasks    sync.WaitGroup
 
 	mu       sync.Mutex
-	links    map[string]*Link
-	recent   list.List         // of *Link, the most recently used first
+	links    map[string]*SendLink
+	recent   list.List         // of *SendLink, the most recently used first
 	dialled  time.Time         // when the newest connection that has had a link was
 	standard bool              // the namespace has shown the one limit of Basic and Standard
 	limits   map[string]Limits // Premium's, which are set for each entity
 	refusals map[string]refusal
-	served   *Link // the last on which an entity served a call, while it is handed out
+	served   *SendLink // the last on which an entity served a call, while it is handed out
 	servedAt time.Time
 }
 
-// A Link is an entity's sending link, from when it begins to open. It is in the pool's links and recent
+// A SendLink is an entity's sending link, from when it begins to open. It is in the pool's links and recent
 // exactly while element is set, and the pool closes it only when it is in neither and has no users.
-type Link struct {
+type SendLink struct {
 	key    string
 	close  context.CancelFunc
 	opened chan struct{} // closed once sender and limits, or else failed, are set
@@ -71,7 +71,7 @@ type Link struct {
 func NewPool(life context.Context, e *endpoint.Endpoint, timeout time.Duration, capacity int) *Pool {
 	return &Pool{
 		dialer: conn.NewDialer(life, e, timeout), capacity: capacity, life: life,
-		links: map[string]*Link{}, limits: map[string]Limits{}, refusals: map[string]refusal{},
+		links: map[string]*SendLink{}, limits: map[string]Limits{}, refusals: map[string]refusal{},
 	}
 }
 
@@ -116,7 +116,7 @@ func (p *Pool) remember(key string, limits Limits) {
 }
 
 // acquire returns the entity's link, which may still be opening, for one use.
-func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, wasOpen bool, failed *failure.Error) {
+func (p *Pool) acquire(entity string, pacing Pacing) (l *SendLink, wasOpen bool, failed *failure.Error) {
 	key := names.Key(entity)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -144,9 +144,9 @@ func (p *Pool) acquire(entity string, pacing Pacing) (l *Link, wasOpen bool, fai
 }
 
 // open adds a link, and opens it in the background.
-func (p *Pool) open(entity, key string) *Link {
+func (p *Pool) open(entity, key string) *SendLink {
 	life, cancel := context.WithCancel(p.life)
-	l := &Link{key: key, close: cancel, opened: make(chan struct{})}
+	l := &SendLink{key: key, close: cancel, opened: make(chan struct{})}
 	p.links[key], l.element = l, p.recent.PushFront(l)
 	p.tasks.Go(func() {
 		begun := time.Now()
@@ -159,7 +159,7 @@ func (p *Pool) open(entity, key string) *Link {
 	return l
 }
 
-func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error, begun time.Time) {
+func (p *Pool) noteOpened(l *SendLink, sender *conn.Sender, err error, begun time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	defer close(l.opened)
@@ -181,14 +181,14 @@ func (p *Pool) noteOpened(l *Link, sender *conn.Sender, err error, begun time.Ti
 
 // expired reports whether an open link has ended, or has been idle for so long that the service has
 // detached it. Its limits may then be out of date too.
-func (l *Link) expired() bool {
+func (l *SendLink) expired() bool {
 	longIdle := l.users == 0 && time.Since(l.used) >= maxIdle
 	return l.sender.Ended() || longIdle
 }
 
 // discardWhenExpired does not leave that to the entity's next call, which may never come: until then
 // the link would renew its token, and hold its whole connection open or in memory.
-func (p *Pool) discardWhenExpired(l *Link) {
+func (p *Pool) discardWhenExpired(l *SendLink) {
 	for expired := false; !expired; {
 		select {
 		case <-l.sender.Done():
@@ -207,7 +207,7 @@ func (p *Pool) discardWhenExpired(l *Link) {
 // namespace takes. Those that have the fewest links give them up, each between two uses, so that no
 // transfer overtakes another.
 func (p *Pool) consolidate() {
-	retired := map[time.Time][]*Link{} // by when their connection was dialled
+	retired := map[time.Time][]*SendLink{} // by when their connection was dialled
 	for _, l := range p.links {
 		if l.sender != nil && l.sender.Retired() {
 			retired[l.sender.Dialled()] = append(retired[l.sender.Dialled()], l)
@@ -228,7 +228,7 @@ func (p *Pool) consolidate() {
 }
 
 // replaceLateCaller gives the present late caller its result. It is called under the pool's lock.
-func (l *Link) replaceLateCaller(next func(error), result error) {
+func (l *SendLink) replaceLateCaller(next func(error), result error) {
 	if l.lateCaller != nil {
 		l.lateCaller(result)
 	}
@@ -237,7 +237,7 @@ func (l *Link) replaceLateCaller(next func(error), result error) {
 
 func (p *Pool) evict() {
 	for element := p.recent.Back(); element != nil && len(p.links) >= p.capacity; {
-		l := element.Value.(*Link)
+		l := element.Value.(*SendLink)
 		element = element.Prev()
 		if l.users == 0 {
 			p.discard(l)
@@ -246,7 +246,7 @@ func (p *Pool) evict() {
 }
 
 // release ends one use of l. failed is nil only if the entity has served a call on it.
-func (p *Pool) release(l *Link, failed *failure.Error) {
+func (p *Pool) release(l *SendLink, failed *failure.Error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l.users--
@@ -264,7 +264,7 @@ func (p *Pool) release(l *Link, failed *failure.Error) {
 }
 
 // discard stops handing l out, and closes it once its users have finished.
-func (p *Pool) discard(l *Link) {
+func (p *Pool) discard(l *SendLink) {
 	if l.element != nil {
 		p.recent.Remove(l.element)
 		delete(p.links, l.key)

@@ -39,7 +39,7 @@ func refusesAll(failed *failure.Error) bool {
 
 // noteRefusal is called under the pool's lock, before l is discarded. A link counts once, however
 // many transfers fail on it.
-func (p *Pool) noteRefusal(l *Link, failed *failure.Error, begun time.Time) {
+func (p *Pool) noteRefusal(l *SendLink, failed *failure.Error, begun time.Time) {
 	if l.element == nil || !refusesAll(failed) {
 		return
 	}

@@ -21,7 +21,7 @@ const standardMostScheduled = 1000
 //
 // A request holds what a batch does. The service does not refuse a larger one but lets it time out,
 // which would pass for an outage.
-func (l *Link) ScheduleSome(ctx context.Context, messages []*message.Message) ([]int64, error) {
+func (l *SendLink) ScheduleSome(ctx context.Context, messages []*message.Message) ([]int64, error) {
 	for _, m := range messages {
 		if err := l.limits.admitScheduled(m); err != nil {
 			return nil, err
@@ -88,7 +88,7 @@ func scheduleEntry(m *message.Message) (entry map[string]any, size uint64, err e
 }
 
 // Cancel cancels scheduled messages.
-func (l *Link) Cancel(ctx context.Context, sequenceNumbers []int64) error {
+func (l *SendLink) Cancel(ctx context.Context, sequenceNumbers []int64) error {
 	_, err := l.sender.Manage(ctx, conn.Request{Operation: "cancel-scheduled-message", Arguments: map[string]any{"sequence-numbers": sequenceNumbers}})
 	if failure.KindOf(err) == failure.Missing && !failure.Detached(err) && !failure.Opening(err) {
 		return &failure.Error{Kind: failure.Refused, Err: err} // it is a message that is not found

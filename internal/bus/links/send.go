@@ -37,7 +37,7 @@ func packOne(t *conn.Transfer, m *message.Message) {
 }
 
 // packAll puts the messages in one batch.
-func (l *Link) packAll(t *conn.Transfer, messages []*message.Message) error {
+func (l *SendLink) packAll(t *conn.Transfer, messages []*message.Message) error {
 	n, err := l.pack(t, messages)
 	if err == nil && n < len(messages) {
 		size := message.EnvelopeSize(messages[0])
@@ -52,7 +52,7 @@ func (l *Link) packAll(t *conn.Transfer, messages []*message.Message) error {
 
 // packSome packs as many of the first messages as fit, and always one. A single message goes
 // without an envelope, as it may be larger than a batch.
-func (l *Link) packSome(t *conn.Transfer, messages []*message.Message) (int, error) {
+func (l *SendLink) packSome(t *conn.Transfer, messages []*message.Message) (int, error) {
 	if len(messages) > 1 {
 		if n, err := l.pack(t, messages); err != nil {
 			return len(messages), err
@@ -65,7 +65,7 @@ func (l *Link) packSome(t *conn.Transfer, messages []*message.Message) (int, err
 }
 
 // pack makes a batch of the first messages that fit. Its envelope has all but the body of the first.
-func (l *Link) pack(t *conn.Transfer, messages []*message.Message) (n int, err error) {
+func (l *SendLink) pack(t *conn.Transfer, messages []*message.Message) (n int, err error) {
 	envelope, size := message.ToAMQP(messages[0]), message.EnvelopeSize(messages[0])
 	envelope.Format, envelope.Data, envelope.Sequence, envelope.Value = batchFormat, nil, nil, nil
 	for _, m := range messages[:min(len(messages), message.MaxBatchCount)] {

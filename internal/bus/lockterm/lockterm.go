@@ -59,9 +59,9 @@ func (e *Estimate) Observe(enqueued, lockedUntil time.Time) {
 	}
 }
 
-// LostEarly tells that a lock had gone before its term ended. The two measures may have agreed by
+// NoteLostEarly tells that a lock had gone before its term ended. The two measures may have agreed by
 // chance, as they do when messages have waited for just as long as the clock is off.
-func (e *Estimate) LostEarly() { e.misled = true }
+func (e *Estimate) NoteLostEarly() { e.misled = true }
 
 // Term judges a lock that was given at a time by our clock, and lasts until one by the service's.
 //

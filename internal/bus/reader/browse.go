@@ -45,9 +45,9 @@ func (r *Reader) Peek(from int64, n int) (page [][]byte, err error) {
 // someone is usually waiting, so this is brief. It outlasts bad luck, but not a peek that lags.
 const emptyPageTries, emptyPagePause = 4, 10 * time.Millisecond
 
-// PeekInsisting is Peek for a caller that takes an empty page for the end. It returns one only when
+// PeekUntilSure is Peek for a caller that takes an empty page for the end. It returns one only when
 // the service has given several in a row.
-func (r *Reader) PeekInsisting(from int64, n int) (page [][]byte, err error) {
+func (r *Reader) PeekUntilSure(from int64, n int) (page [][]byte, err error) {
 	for tries := 1; ; tries++ {
 		page, err = r.Peek(from, n)
 		if len(page) > 0 || err != nil || tries == emptyPageTries {

@@ -42,15 +42,15 @@ type Delivery struct {
 	Encoded []byte
 }
 
-// A Link streams a queue's messages, as far as it has been granted credit.
-type Link struct {
+// A ReceiveLink streams a queue's messages, as far as it has been granted credit.
+type ReceiveLink struct {
 	reader   *Reader
 	receiver *conn.Receiver
 	session  *Session // nil unless the link has locked one
 }
 
 // Attach opens a link with no credit.
-func (r *Reader) Attach() (*Link, error) {
+func (r *Reader) Attach() (*ReceiveLink, error) {
 	l, err := r.attach(r.life, conn.ReceiverOptions{})
 	if err == nil {
 		r.latest.Store(l.receiver)
@@ -59,12 +59,12 @@ func (r *Reader) Attach() (*Link, error) {
 }
 
 // attach opens a link that lasts until life ends, at most.
-func (r *Reader) attach(life context.Context, options conn.ReceiverOptions) (*Link, error) {
+func (r *Reader) attach(life context.Context, options conn.ReceiverOptions) (*ReceiveLink, error) {
 	receiver, err := r.dialer.OpenReceiver(life, r.path, options)
 	if err != nil {
 		return nil, err
 	}
-	return &Link{reader: r, receiver: receiver}, nil
+	return &ReceiveLink{reader: r, receiver: receiver}, nil
 }
 
 // SizeLimit attaches a sender to learn the largest message that the queue takes, which shows the
@@ -81,11 +81,11 @@ func (r *Reader) SizeLimit() (uint64, error) {
 }
 
 // Grant lets n more messages come.
-func (l *Link) Grant(n int) error { return l.receiver.Grant(n) }
+func (l *ReceiveLink) Grant(n int) error { return l.receiver.Grant(n) }
 
 // Receive waits for a message, and returns it with all others that have come. When ctx has
 // ended it still returns those that have.
-func (l *Link) Receive(ctx context.Context) ([]Delivery, error) {
+func (l *ReceiveLink) Receive(ctx context.Context) ([]Delivery, error) {
 	received, err := l.receiver.Receive(ctx)
 	deliveries := make([]Delivery, len(received))
 	for i, d := range received {
@@ -104,17 +104,17 @@ const DrainWait = time.Second
 
 // Drain takes back the link's credit. Once it returns, whatever was on its way has come. If the
 // service does not answer it closes the link, which has the same effect. Grant nothing after it.
-func (l *Link) Drain() error {
+func (l *ReceiveLink) Drain() error {
 	brief, cancel := context.WithTimeout(l.reader.life, DrainWait)
 	defer cancel()
-	if err := l.Revoke(brief); brief.Err() == nil {
+	if err := l.RevokeCredit(brief); brief.Err() == nil {
 		return err
 	}
 	return l.Close()
 }
 
-// Revoke is a drain that waits for its answer for as long as ctx lasts, and leaves the link open.
-func (l *Link) Revoke(ctx context.Context) error { return l.receiver.Drain(ctx) }
+// RevokeCredit is a drain that waits for its answer for as long as ctx lasts, and leaves the link open.
+func (l *ReceiveLink) RevokeCredit(ctx context.Context) error { return l.receiver.Drain(ctx) }
 
 // Close detaches the link. The locks that came by it can still be settled.
-func (l *Link) Close() error { return l.receiver.Close(l.reader.life) }
+func (l *ReceiveLink) Close() error { return l.receiver.Close(l.reader.life) }

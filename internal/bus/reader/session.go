@@ -22,7 +22,7 @@ var errSessionEnded = &failure.Error{Kind: failure.LockLost, Err: errors.New("th
 // A Session is the lock on one session of an entity that requires them, and the link that brings its
 // messages. Closing it frees the session for others at once, with the messages that are not settled.
 type Session struct {
-	*Link
+	*ReceiveLink
 	ID string
 	// LockedUntil is when the lock ends unless it is renewed, by the service's clock.
 	LockedUntil time.Time
@@ -58,7 +58,7 @@ func (r *Reader) accept(life context.Context, id any, wait time.Duration) (*Sess
 	const unixEpoch, ticksAMillisecond = 621355968000000000, 10_000
 	ticks, _ := link.receiver.Property("com.microsoft:locked-until-utc").(int64)
 	until := time.UnixMilli((ticks - unixEpoch) / ticksAMillisecond)
-	link.session = &Session{Link: link, ID: accepted, LockedUntil: until}
+	link.session = &Session{ReceiveLink: link, ID: accepted, LockedUntil: until}
 	return link.session, nil
 }
 

@@ -140,8 +140,8 @@ func (q *Queue) Avoided(now time.Time) error {
 	return nil
 }
 
-// Answered takes the result of an attempt to park, which may come after its caller has left.
-func (q *Queue) Answered(now time.Time, took time.Duration, err error) {
+// NoteParkResult takes the result of an attempt to park, which may come after its caller has left.
+func (q *Queue) NoteParkResult(now time.Time, took time.Duration, err error) {
 	if failure.BadMessage(err) || failure.KindOf(err) == failure.Throttled {
 		return
 	}

@@ -298,7 +298,7 @@ func (w *world) park(keys []string, done func(error)) {
 			for _, m := range landed {
 				w.acknowledge(m)
 			}
-			w.orders.Queue.Answered(w.now, w.now.Sub(begun), err)
+			w.orders.Queue.NoteParkResult(w.now, w.now.Sub(begun), err)
 			w.orders.EndParking(w.now, parking, keys, err)
 			done(err)
 			w.watch()

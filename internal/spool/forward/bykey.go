@@ -14,12 +14,12 @@ import (
 type keyQueue struct {
 	records  []spool.Record
 	messages []*message.Message
-	last     Delivery
+	last     Attempt
 }
 
 // deliverByKey is Deliver with the keys side by side, as the senders had them. An ordered entity's
 // new messages join its lane, so if that sent one message a round trip it might never empty.
-func (f *Forwarder) deliverByKey(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) (d Delivery) {
+func (f *Forwarder) deliverByKey(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) (d Attempt) {
 	records = records[:len(messages)]
 	queues := f.splitByKey(records, messages)
 	var sending sync.WaitGroup

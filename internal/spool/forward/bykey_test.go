@@ -22,15 +22,15 @@ type oneAtATime struct {
 	accepted []uint64
 }
 
-func (n *oneAtATime) Deliver(_ context.Context, _ *spoolplan.Transfer, records []spool.Record, _ []*message.Message) Delivery {
+func (n *oneAtATime) Deliver(_ context.Context, _ *spoolplan.Transfer, records []spool.Record, _ []*message.Message) Attempt {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if records[0].Number == n.fails {
 		n.fails = 0
-		return Delivery{Count: 1, Err: errors.New("not now")}
+		return Attempt{Count: 1, Err: errors.New("not now")}
 	}
 	n.accepted = append(n.accepted, records[0].Number)
-	return Delivery{Count: 1}
+	return Attempt{Count: 1}
 }
 
 func TestKeysThatGoSideBySideLeaveTheLaneOnlyOnceAcceptedAndGoOnceEach(t *testing.T) {
@@ -53,7 +53,7 @@ func TestKeysThatGoSideBySideLeaveTheLaneOnlyOnceAcceptedAndGoOnceEach(t *testin
 		require.EqualValues(t, failing.Number-1, left)
 
 		second := f.deliverByKey(t.Context(), &spoolplan.Transfer{}, records[left:], messages[left:])
-		require.Equal(t, Delivery{Count: len(records) - left}, second)
+		require.Equal(t, Attempt{Count: len(records) - left}, second)
 		require.ElementsMatch(t, []uint64{1, 2, 3, 4, 5, 6}, namespaces.accepted)
 	}
 }

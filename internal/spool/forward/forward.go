@@ -26,7 +26,7 @@ type Namespaces interface {
 	Attach(ctx context.Context, entity string, fresh bool) error
 	// Deliver makes one try with as many of the first messages as fit in a transfer. Each was
 	// spooled with the record of its index.
-	Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) Delivery
+	Deliver(ctx context.Context, t *spoolplan.Transfer, records []spool.Record, messages []*message.Message) Attempt
 }
 
 // A Reporter is told what has happened, and must not block.
@@ -143,7 +143,7 @@ func (f *Forwarder) Run(life context.Context, stop <-chan struct{}) {
 				case spoolplan.Attach:
 					err = f.namespaces.Attach(preparing, t.Lane.Name, t.Fresh)
 				}
-				f.done(t, resultOf(Delivery{Err: err}), err)
+				f.done(t, resultOf(Attempt{Err: err}), err)
 			})
 		}
 		select {

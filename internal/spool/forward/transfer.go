@@ -12,11 +12,11 @@ import (
 	"github.com/pairedns/pairedns/internal/spool/spoolplan"
 )
 
-// ErrBehind is a [Delivery]'s error for messages that must be parked, behind earlier ones.
+// ErrBehind is an [Attempt]'s error for messages that must be parked, behind earlier ones.
 var ErrBehind = errors.New("earlier messages of the entity are parked")
 
-// A Delivery is the end of one try at a namespace.
-type Delivery struct {
+// An Attempt is one try at a namespace, and how it ended.
+type Attempt struct {
 	Count int    // how many of the first messages were tried
 	Err   error  // nil if they were accepted
 	Queue string // the entity on the secondary that has them, if one has
@@ -79,7 +79,7 @@ func idOf(m *message.Message) string {
 	return id
 }
 
-func resultOf(d Delivery) spoolplan.Result {
+func resultOf(d Attempt) spoolplan.Result {
 	result := spoolplan.Result{Outcome: outcomeOf(d.Err), Count: d.Count}
 	if result.Outcome == spoolplan.Throttled {
 		result.Pause = failure.Pause(d.Err)

@@ -52,7 +52,7 @@ func (r *rig) open(path string) *reader.Reader {
 }
 
 // take attaches a link with the given credit, and waits for n messages.
-func (s *stock) take(from *reader.Reader, credit, n int) (link *reader.Link, taken []reader.Delivery) {
+func (s *stock) take(from *reader.Reader, credit, n int) (link *reader.ReceiveLink, taken []reader.Delivery) {
 	s.Helper()
 	link, err := from.Attach()
 	require.NoError(s, err)

@@ -91,7 +91,7 @@ func drainInFlight(r *rig) (answered bool) {
 	before, asked := len(taken), time.Now()
 	waiting, stop := context.WithTimeout(r.ctx, r.lock)
 	defer stop()
-	err := link.Revoke(waiting)
+	err := link.RevokeCredit(waiting)
 	if err != nil && waiting.Err() != nil {
 		r.Logf("a drain with transfers in flight got no answer within %s", r.lock)
 		return false

@@ -16,7 +16,7 @@ import (
 // Every message before a queue's accountedTo is accounted for: it has gone, or is locked by this
 // syphon, or lies in a pipeline's deferred span, or is awaited by its pipeline. That number moves on as the
 // link brings one number after another. When the link skips some, a peek shows whose they are. A
-// ensurePipeline sends nothing from beyond accountedTo, or from behind a message that it awaits.
+// pipeline sends nothing from beyond accountedTo, or from behind a message that it awaits.
 
 // recheck is how often to peek whether an awaited message is still there: as often as the
 // shortest lock can run out.

@@ -107,7 +107,7 @@ func (e Renewed) apply(m *Machine) {
 		case failure.KindOf(err) == failure.LockLost:
 			lost = append(lost, msg)
 			if !q.unconfirmed { // or it ran out while there was no connection to renew it on
-				q.locks.length.LostEarly()
+				q.locks.length.NoteLostEarly()
 			}
 			m.noteError(fmt.Errorf("renewing a lock in %s: %w", q.name, err))
 		default:

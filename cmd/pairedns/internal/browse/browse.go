@@ -44,7 +44,7 @@ func Each(ctx context.Context, r *reader.Reader, pace *Pace, limit int64, visit 
 		if err := pace.Wait(ctx); err != nil {
 			return err
 		}
-		page, err := r.PeekInsisting(from, int(min(int64(pace.Batch()), limit)))
+		page, err := r.PeekUntilSure(from, int(min(int64(pace.Batch()), limit)))
 		if err != nil || len(page) == 0 {
 			return err
 		}

@@ -10,14 +10,14 @@ import (
 // An intake takes hold of each dead letter as it comes, so that its lock is renewed while the run
 // is still busy with earlier ones.
 type intake struct {
-	link    *reader.Link
+	link    *reader.ReceiveLink
 	arrived chan letter // closed when the link gives no more
 	err     error       // why; set before that
 	cancel  context.CancelFunc
 }
 
 // startIntake is for a link that never has more credit than maxCredit.
-func startIntake(life context.Context, link *reader.Link, locks *locks, maxCredit int) *intake {
+func startIntake(life context.Context, link *reader.ReceiveLink, locks *locks, maxCredit int) *intake {
 	ctx, cancel := context.WithCancel(life)
 	in := &intake{link: link, arrived: make(chan letter, maxCredit), cancel: cancel}
 	go func() {

@@ -21,7 +21,7 @@ func (b *Backlog) PeekFirst(ctx context.Context, path string) ([]byte, error) {
 func (b *Backlog) peekFirstOn(ctx context.Context, e *endpoint.Endpoint, path string) ([]byte, error) {
 	r := b.OpenReader(ctx, e, path)
 	defer r.Close()
-	page, err := r.PeekInsisting(0, 1)
+	page, err := r.PeekUntilSure(0, 1)
 	if len(page) == 0 {
 		return nil, err
 	}
@@ -45,7 +45,7 @@ func (b *Backlog) Oldest(ctx context.Context, path string) (time.Time, error) {
 	defer r.Close()
 	// The first message usually settles it, and a peek downloads every body, so the pages start small.
 	for from, size, passed := int64(0), 1, 0; passed < DefaultPeekLimit; size = min(2*size, b.Pace.Batch()) {
-		page, err := r.PeekInsisting(from, size)
+		page, err := r.PeekUntilSure(from, size)
 		if len(page) == 0 {
 			return time.Time{}, err
 		}

@@ -62,7 +62,7 @@ func (d *drain) awaitQueue(ctx context.Context, queue string) (waited bool, err 
 	r := d.OpenReader(ctx, d.Secondary, queue)
 	defer r.Close()
 	for interval := pair.FirstPoll; ; interval = pair.NextPoll(interval) {
-		page, err := r.PeekInsisting(0, 1)
+		page, err := r.PeekUntilSure(0, 1)
 		if len(page) == 0 {
 			return waited, err
 		}
