@@ -8,8 +8,9 @@ import (
 )
 
 const (
-	// Longest and Shortest are the service's bounds on LockDuration.
-	Longest  = 5 * time.Minute
+	// Longest is the most LockDuration that the service allows.
+	Longest = 5 * time.Minute
+	// Shortest is the least.
 	Shortest = 5 * time.Second
 	// Provisioned is the LockDuration of the queues that pairedns creates.
 	Provisioned = time.Minute

@@ -22,7 +22,7 @@ import (
 //	flow ENTITY RATE              and goes on, so many a second
 //	start, max-keys N, round-trip D
 //	send KEY...                   one batch
-//	traffic RATE KEY..., quiet    sends, with the keys in turn
+//	traffic RATE KEY..., quiet    sends, with one key after another
 //	primary down|up, syphon RATE, stuck ENTITY|KEY, recreate
 //	parks FAULT|well [D], peeks FAULT|well
 //	wait D, status, tally         tally is what has happened since the last

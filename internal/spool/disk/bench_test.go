@@ -42,7 +42,7 @@ func (f *fixture) appendFrom(goroutines, count int) {
 	require.NoError(f.t, all.Wait())
 }
 
-// BenchmarkAppend takes turns with a loop that appends to a plain file and syncs each message.
+// BenchmarkAppend alternates with a loop that appends to a plain file and syncs each message.
 func BenchmarkAppend(b *testing.B) {
 	const each = 50
 	for name, goroutines := range map[string]int{"1 goroutine": 1, "64 goroutines": 64} {

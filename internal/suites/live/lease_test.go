@@ -17,16 +17,16 @@ func lease(r *rig) {
 	r.secondary.deleteLater(queue)
 	_, err := provision.New(mgmt.New(r.secondary.admin), slog.New(slog.DiscardHandler)).EnsureLease(r.ctx, queue)
 	require.NoError(r, err)
-	holder, rival := r.open(queue), r.open(queue)
+	holder, waiter := r.open(queue), r.open(queue)
 
 	held, err := holder.AcceptSession(session)
 	require.NoError(r, err, "locking a session that has no message")
-	_, err = rival.AcceptSession(session)
+	_, err = waiter.AcceptSession(session)
 	require.Equal(r, failure.LockLost, failure.KindOf(err), "a second taker got: %v", err)
 	require.NoError(r, held.Renew())
 
 	require.NoError(r, held.Close())
-	taken, err := rival.AcceptSession(session)
+	taken, err := waiter.AcceptSession(session)
 	require.NoError(r, err, "locking a session that has been closed")
 	require.NoError(r, taken.Close())
 }

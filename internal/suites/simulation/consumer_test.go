@@ -45,14 +45,14 @@ func eachSchedule(t *testing.T, biting []string, simulate func(t *testing.T, see
 	}
 }
 
-// A lane is the messages of one session on one side, and a job is one of them.
+// A sessionOnSide is the messages of one session on one side, and a job is one of them.
 type (
-	lane struct {
+	sessionOnSide struct {
 		side    pairedns.Side
 		session string
 	}
 	job struct {
-		lane
+		sessionOnSide
 		number int
 	}
 )
@@ -66,13 +66,13 @@ type consumerWorld struct {
 	actors        sync.WaitGroup
 
 	mu      sync.Mutex
-	stocked map[lane]int
+	stocked map[sessionOnSide]int
 	done    map[job]bool
 	total   map[string]int
 }
 
 func newConsumerWorld(t *testing.T, seed uint64, sessions bool, total map[string]int) *consumerWorld {
-	w := &consumerWorld{t: t, seed: seed, sessions: sessions, total: total, stocked: map[lane]int{}, done: map[job]bool{}}
+	w := &consumerWorld{t: t, seed: seed, sessions: sessions, total: total, stocked: map[sessionOnSide]int{}, done: map[job]bool{}}
 	for i, side := range sideNames {
 		ns := fakebus.New(string(side), nil)
 		t.Cleanup(ns.Close)
@@ -106,7 +106,7 @@ func (w *consumerWorld) keepStocking(ctx context.Context, pause time.Duration) {
 		w.act(func(r *rand.Rand) {
 			for sleep(ctx, upTo(r, pause)) {
 				for range pick(r, 1, 1, 2, 10) {
-					l := lane{side: sideNames[i]}
+					l := sessionOnSide{side: sideNames[i]}
 					if w.sessions {
 						l.session = pick(r, "a", "b", "c", "d", "e", "f")
 					}
@@ -117,7 +117,7 @@ func (w *consumerWorld) keepStocking(ctx context.Context, pause time.Duration) {
 	}
 }
 
-func (w *consumerWorld) stock(ns *fakebus.Namespace, l lane, size int) {
+func (w *consumerWorld) stock(ns *fakebus.Namespace, l sessionOnSide, size int) {
 	var number int
 	w.locked(func() {
 		number = w.stocked[l]
@@ -134,7 +134,7 @@ func (w *consumerWorld) stock(ns *fakebus.Namespace, l lane, size int) {
 
 func (w *consumerWorld) jobOf(receiver *pairedns.Receiver, m *azservicebus.ReceivedMessage) job {
 	number, _ := m.ApplicationProperties["number"].(int64)
-	return job{lane{receiver.SideOf(m), *m.SessionID}, int(number)}
+	return job{sessionOnSide{receiver.SideOf(m), *m.SessionID}, int(number)}
 }
 
 func newFactory(t *testing.T, ns *fakebus.Namespace) *pairedns.Factory {

@@ -193,7 +193,7 @@ func TestAnEntityThatStaysDownHoldsUpNoOtherAndGoesToTheBacklog(t *testing.T) {
 	})
 }
 
-// The primary's pace alone would take 20 s. A silent send holds the window for 5 s, once.
+// The primary's pace alone would take 20 s. A silent send holds the bytes in flight for 5 s, once.
 func TestManyOlderEntitiesThatStayDownOrBusyDoNotStarveOneThatWorks(t *testing.T) {
 	type trouble struct {
 		fault    rig.Fault

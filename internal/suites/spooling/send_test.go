@@ -229,7 +229,7 @@ func TestANewProcessWhoseCredentialFailsKeepsWhatIsSpooledUntilItWorks(t *testin
 	})
 }
 
-func TestATokenForTheSecondaryVouchesForTheSameCredentialOnThePrimary(t *testing.T) {
+func TestATokenForTheSecondaryShowsThatTheSameCredentialWorksOnThePrimary(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		credential := &fickle{TokenCredential: r.Secondary.Credential()}
 		primary := r.Own(pairedns.NewFactory(r.Primary.Host(), credential, rig.FactoryOptions(r.Primary)))
