@@ -12,8 +12,8 @@ var start = time.Unix(1_000_000, 0)
 
 func TestABackoffDoublesUpToItsLongestPause(t *testing.T) {
 	var b Backoff
-	for _, want := range []time.Duration{1, 2, 4, 5, 5} {
-		require.Equal(t, want*time.Second, b.Next(time.Second, 5*time.Second, NoJitter))
+	for _, want := range []int{1, 2, 4, 5, 5} {
+		require.Equal(t, time.Duration(want)*time.Second, b.Next(time.Second, 5*time.Second, NoJitter))
 	}
 	require.Equal(t, time.Second, b.Next(2*time.Second, time.Second, NoJitter), "the longest wins")
 	require.Equal(t, time.Second, b.Last())

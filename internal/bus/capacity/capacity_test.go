@@ -76,7 +76,7 @@ func TestLastingThrottlingSlowsAFlowUnlessItIsOneEntitysOwn(t *testing.T) {
 			f.NoteThrottled(c.now, "orders", pause)
 			c.run(pause, false, f)
 			if takesSome {
-				f.NoteAccepted(c.now, "ORDERS")
+				f.NoteAccepted("ORDERS")
 			}
 		}
 		require.InEpsilon(t, want, f.Limit(c.now), 0.01)
@@ -92,4 +92,55 @@ func TestPremiumHasNoLimitUntilItThrottles(t *testing.T) {
 	f.Spend(c.now, 8000)
 	f.NoteThrottled(c.now, "orders", pause)
 	require.InEpsilon(t, justUnder*8000, f.Limit(c.now), 0.01)
+}
+
+// throttle has a flow's sends refused for so long, and then accepted. A settlement passes meanwhile.
+func (c *clock) throttle(f *Flow, lasting time.Duration) {
+	for end := c.now.Add(lasting); c.now.Before(end); c.now = c.now.Add(Tick) {
+		f.NoteThrottled(c.now, "orders", pause)
+		f.NoteAccepted("orders")
+	}
+	f.NoteSent(c.now, "orders")
+}
+
+func TestTheLengthOfASpellTellsHowMuchToGiveUp(t *testing.T) {
+	for lasting, want := range map[time.Duration]float64{Tick: 314, 4 * Tick: 229} {
+		c := newClock()
+		f := c.atFullRate(Syphoning)
+		c.throttle(f, lasting)
+		require.InDelta(t, want, f.Limit(c.now), 1)
+	}
+}
+
+func TestARateLearntInADisturbanceIsSoonGivenUp(t *testing.T) {
+	c := newClock()
+	f := c.atFullRate(Syphoning)
+	c.throttle(f, 8*Tick)
+	require.Less(t, f.Limit(c.now), 30.0)
+	c.run(15*time.Second, false, f)
+	require.EqualValues(t, DefaultRate, f.Limit(c.now))
+}
+
+func TestAnothersBurstLeavesTheRoomAlmostAsItWas(t *testing.T) {
+	c := newClock()
+	f := c.atFullRate(Syphoning)
+	for range 20 {
+		c.throttle(f, period-Tick)
+		c.run(Tick, false, f)
+	}
+	require.InDelta(t, Syphoning.Least, f.Limit(c.now), 1)
+	require.InEpsilon(t, justUnder*DefaultRate*MessageCost, f.room.settled, 0.01)
+	c.run(20*time.Second, false, f)
+	require.Greater(t, f.Limit(c.now), DefaultRate/2.0)
+}
+
+func TestOnlyASendShowsThatTheCreditsAreBack(t *testing.T) {
+	n, now := New(), newClock().now
+	n.NoteThrottled(now, "orders", pause)
+	n.NoteAccepted("orders")
+	require.False(t, n.Refilled())
+	n.NoteSent(now, "invoices")
+	require.True(t, n.Refilled())
+	n.NoteSizeLimit(1 << 20)
+	require.False(t, n.Refilled(), "Premium has no credits")
 }

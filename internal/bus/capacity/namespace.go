@@ -48,16 +48,16 @@ type Namespace struct {
 	mu      sync.Mutex // also guards the flows
 	premium bool       // false until it is known
 	room    room
-	spell   spell // the latest that met a flow at work; zero once a success has ended it
+	spell   spell // the latest that met a flow at work; zero once a send has ended it
 	flows   []*Flow
-	// refusing is set while the latest answer, from whichever entity, was throttling.
+	// refusing is set from any throttled answer until a send is accepted, by whichever entity.
 	refusing bool
 	// busyUntil is when the pause ends that the latest throttling asked for.
 	busyUntil time.Time
-	// busy has the entities, by names.Key, whose latest answer was throttling. anyBusy is set while
-	// there are any, so that a healthy send takes no lock.
-	busy    map[string]bool
-	anyBusy atomic.Bool
+	// busy has the entities, by names.Key, whose latest answer was throttling.
+	busy map[string]bool
+	// troubled is set while refusing is, or any entity is busy, so that a healthy send takes no lock.
+	troubled atomic.Bool
 }
 
 // mostBusy bounds the memory for busy entities, at as many as a Standard namespace can have.
@@ -87,15 +87,27 @@ func (n *Namespace) Premium() bool {
 	return n.premium
 }
 
-// NoteAccepted takes in that an entity has done some work, which ends a spell of throttling.
-func (n *Namespace) NoteAccepted(now time.Time, entity string) {
-	if !n.anyBusy.Load() {
+// NoteAccepted takes in that an entity has done some work. That may have cost no credits, as a
+// settlement does not, so it shows nothing of the namespace.
+func (n *Namespace) NoteAccepted(entity string) {
+	if !n.troubled.Load() {
 		return
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	delete(n.busy, names.Key(entity))
-	n.anyBusy.Store(len(n.busy) > 0)
+	n.troubled.Store(len(n.busy) > 0 || n.refusing)
+}
+
+// NoteSent takes in that an entity has accepted a send. That takes credits, so it ends a spell of throttling.
+func (n *Namespace) NoteSent(now time.Time, entity string) {
+	if !n.troubled.Load() {
+		return
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delete(n.busy, names.Key(entity))
+	n.troubled.Store(len(n.busy) > 0)
 	if n.spell.open(now) && !n.premium { // Premium has no periods
 		n.room = n.spell.before.afterMeasure(n.spell, now)
 	}
@@ -114,7 +126,7 @@ func (n *Namespace) NoteThrottled(now time.Time, entity string, pause time.Durat
 	key := names.Key(entity)
 	repeated := n.busy[key]
 	n.busy[key] = true
-	n.anyBusy.Store(true)
+	n.troubled.Store(true)
 	n.refusing = true
 	if n.spell.open(now) {
 		n.spell.last = now
@@ -155,7 +167,7 @@ func (n *Namespace) BusyUntil() time.Time {
 	return n.busyUntil
 }
 
-// Refilled reports whether the namespace counts credits, and has done some work since it last throttled any.
+// Refilled reports whether the namespace counts credits, and has accepted a send since it last throttled.
 func (n *Namespace) Refilled() bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()

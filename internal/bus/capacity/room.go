@@ -51,7 +51,7 @@ const (
 //
 // The service hands out credits once a period, and refuses all work from when they run out until the
 // next. So the length of a spell of throttling tells how many were lacking, and the room shrinks by that.
-// Only a process whose other calls go on sees the spell end. One that does not has to guess.
+// Only a process whose other sends go on sees the spell end. One that does not has to guess.
 //
 // Throttling that the flows cannot have caused is taken for another's burst. They halve their rate each
 // time, and return to where they had settled once it is over.
@@ -129,7 +129,7 @@ func (r room) afterMeasure(s spell, ended time.Time) room {
 
 func halved(credits float64) float64 { return max(credits/2, leastRoom) }
 
-// A spell is a run of throttled answers with no success among them.
+// A spell is a run of throttled answers with no accepted send among them.
 type spell struct {
 	first, last time.Time // of those answers
 	inUse       float64   // the flows' credits a second when it began; above zero

@@ -67,7 +67,7 @@ func (c *conn) manage(ctx context.Context, entity, linkName string, r Request) (
 
 // noteAccepted tells the capacity that an entity has done some work, and so is not busy.
 func (c *conn) noteAccepted(entity string) {
-	c.dialer.endpoint.Capacity().NoteAccepted(time.Now(), entity)
+	c.dialer.endpoint.Capacity().NoteAccepted(entity)
 }
 
 // request waits for a node's reply. A status other than success is an error. A request that finds

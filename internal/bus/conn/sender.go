@@ -229,7 +229,7 @@ func (s *Sender) finish(t *Transfer, err error, answered bool) {
 		t.OnResult(s.explain(err))
 	} else {
 		if !s.toNode { // which takes every request, and says in its reply whether it is busy
-			s.conn.noteAccepted(s.entity)
+			s.conn.dialer.endpoint.Capacity().NoteSent(time.Now(), s.entity)
 		}
 		t.OnResult(nil)
 	}

@@ -120,7 +120,7 @@ func Ask[T any](ctx context.Context, c *Client, call func(context.Context) (T, e
 	} else if err := c.awaitPace(ctx); err != nil {
 		return answer, failure.Judge(err)
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, callTimeout, errNoAnswer)
+	ctx, cancel := context.WithTimeoutCause(context.WithValue(ctx, drawsOn{}, c.capacity), callTimeout, errNoAnswer)
 	defer cancel()
 	defer func() {
 		if recover() != nil { // the SDK follows the pointers in an answer without looking
@@ -155,16 +155,14 @@ func (c *Client) awaitPace(ctx context.Context) error {
 
 // account tells the namespace's capacity what a call has cost and shown.
 func (c *Client) account(err error, paid bool) {
-	const managementAPI = "$admin" // stands for an entity, and is no entity's name
 	if _, unsent := errors.AsType[failure.NoToken](err); unsent || Unanswered(err) {
 		return
 	}
 	c.answers.Add(1)
-	if failure.KindOf(err) == failure.Throttled {
-		c.capacity.NoteThrottled(time.Now(), managementAPI, failure.Pause(err))
+	if failure.KindOf(err) == failure.Throttled { // throttleWatch has told of it
 		return
 	}
-	c.capacity.NoteAccepted(time.Now(), managementAPI)
+	c.capacity.NoteAccepted(managementAPI)
 	if !paid {
 		c.capacity.Charge(time.Now(), capacity.AdminCost)
 	}

@@ -1,12 +1,14 @@
 package mgmt_test
 
 import (
+	"net/http"
 	"testing"
 	"testing/synctest"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 	"github.com/stretchr/testify/require"
 
+	"github.com/pairedns/pairedns/internal/bus/capacity"
 	"github.com/pairedns/pairedns/internal/bus/mgmt"
 	"github.com/pairedns/pairedns/internal/fakebus"
 	"github.com/pairedns/pairedns/internal/suites/adminrig"
@@ -38,4 +40,17 @@ func TestAQueueCreatedBetweenTwoPagesHasNoOtherListedTwice(t *testing.T) {
 	depths, err := ns.Client.List(t.Context())
 	require.NoError(t, err)
 	require.Equal(t, []mgmt.Depth{{Queue: "orders"}}, depths)
+}
+
+func TestTheCapacityHearsOfThrottlingThatTheSDKsRetryGetsPast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ns, shared, status := adminrig.NewSide(t, "secondary", fakebus.Standard), capacity.New(), http.StatusTooManyRequests
+		ns.InterceptAdmin(func(string, string) (answer int) {
+			answer, status = status, 0
+			return answer
+		})
+		_, err := ns.Client.DrawingOn(shared).Tier(t.Context())
+		require.NoError(t, err)
+		require.NotZero(t, shared.BusyUntil())
+	})
 }

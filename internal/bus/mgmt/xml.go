@@ -25,6 +25,7 @@ import (
 func ClientOptions(options *admin.ClientOptions) *admin.ClientOptions {
 	own := *cmp.Or(options, &admin.ClientOptions{})
 	own.PerCallPolicies = append(slices.Clip(own.PerCallPolicies), translator{})
+	own.PerRetryPolicies = append(slices.Clip(own.PerRetryPolicies), throttleWatch{})
 	return &own
 }
 

@@ -65,7 +65,7 @@ func (m *model) end(t *Transfer) {
 		result.Pause = 2 * time.Second
 		m.Flows[t.To].NoteThrottled(m.now, t.Lane.Name, result.Pause)
 	case Accepted:
-		m.Flows[t.To].NoteAccepted(m.now, t.Lane.Name)
+		m.Flows[t.To].NoteSent(m.now, t.Lane.Name)
 	}
 	if result.Outcome == Accepted && t.Kind == Send {
 		i := slices.IndexFunc(m.lanes, func(l spool.Lane) bool { return l.LaneID == t.Lane.LaneID })

@@ -115,7 +115,7 @@ func TestAThrottledSyphonSlowsDownAndCreepsBackAndPausesNoSender(t *testing.T) {
 		s := r.Syphon(rig.SyphonOptions{MaxRate: 60})
 		rig.Pass(time.Second + time.Millisecond)
 		r.Primary.Break("orders", rig.Fault{Error: rig.Busy.Error, OnSend: true, Times: 1})
-		rig.Pass(time.Second)
+		rig.Pass(2 * time.Second) // too long for the next send to show when the throttling ended
 		require.InDelta(r, 56, s.Status().Syphon.Rate, 1)
 		require.Zero(r, rig.Took(func() { require.NoError(r, r.SendWithin(s, "orders", time.Second)) }))
 		rig.Pass(15 * time.Second)

@@ -113,7 +113,7 @@ func (p *process) reply(entity string, err error, conclusive bool, event Event) 
 // tell is what a connection does with each answer.
 func (p *process) tell(namespace *capacity.Namespace, entity string, err error) {
 	if err == nil {
-		namespace.NoteAccepted(p.now, entity)
+		namespace.NoteSent(p.now, entity)
 	} else if failure.KindOf(err) == failure.Throttled {
 		namespace.NoteThrottled(p.now, entity, failure.Pause(err))
 	}
