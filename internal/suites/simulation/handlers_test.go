@@ -47,9 +47,9 @@ func TestHandlersLoseNothingAndKeepTheirLimit(t *testing.T) {
 			}
 		}
 		total["dead letters"] += deadLetters
-		for lane, count := range w.stocked {
+		for session, count := range w.stocked {
 			for n := range count {
-				require.True(t, w.done[job{lane, n}], "message %d of %v has gone, and no handler finished it", n, lane)
+				require.True(t, w.done[job{session, n}], "message %d of %v has gone, and no handler finished it", n, session)
 			}
 		}
 	})
@@ -159,8 +159,8 @@ func (k *worker) enter(s *pairedns.Session, j job) {
 	if s == nil {
 		return
 	}
-	assert.Equal(k.t, j.lane, lane{s.Side(), s.ID()})
+	assert.Equal(k.t, j.sessionOnSide, sessionOnSide{s.Side(), s.ID()})
 	assert.False(k.t, k.occupied[j.session], "session %s has two handlers", j.session)
 	k.occupied[j.session] = true
-	assert.True(k.t, j.number == 0 || k.done[job{j.lane, j.number - 1}], fmt.Sprint(j, " overtook an unfinished message"))
+	assert.True(k.t, j.number == 0 || k.done[job{j.sessionOnSide, j.number - 1}], fmt.Sprint(j, " overtook an unfinished message"))
 }

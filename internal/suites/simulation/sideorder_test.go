@@ -60,7 +60,7 @@ func TestOneConsumerGetsEachSidesMessagesInOrder(t *testing.T) {
 				callAndCall(ctx, r, receiver, see)
 			}
 		})
-		require.Len(t, w.done, w.stocked[lane{side: pairedns.SidePrimary}]+w.stocked[lane{side: pairedns.SideSecondary}])
+		require.Len(t, w.done, w.stocked[sessionOnSide{side: pairedns.SidePrimary}]+w.stocked[sessionOnSide{side: pairedns.SideSecondary}])
 		total["released"] += w.sides[0].Counts("").Abandoned + w.sides[1].Counts("").Abandoned
 	})
 }
