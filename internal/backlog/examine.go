@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// The pause between passes doubles from firstPause. It stays under a minute while the secondary
+	// The pause between readings doubles from firstPause. It stays under a minute while the secondary
 	// is down or has no queue, as nothing can be parked, and under an hour while it only refuses some.
 	firstPause     = time.Second
 	provisionSoon  = time.Minute
@@ -185,7 +185,7 @@ func (s *Set) fatal(trouble error) error {
 	return nil
 }
 
-// examinePending is one pass over the pending queues, and tells why one still is. Each call costs
+// examinePending examines the pending queues, and tells why one still is. Each call costs
 // credits or time, so it asks about one queue, and stops there if enough says so of the error.
 func (s *Set) examinePending(ctx context.Context, number int, enough func(error) bool) (trouble error) {
 	pending := s.listPending()
@@ -242,8 +242,8 @@ func (s *Set) makeWayForSends(ctx context.Context) bool {
 	return failure.Wait(ctx, busyFor+pace.AtMost(spareGap, nil))
 }
 
-// weight orders a pass's errors by what they decide: a denial ends the pairing, and one that may
-// be brief brings the next pass sooner.
+// weight orders the queues' errors by what they decide: a denial ends the pairing, and one that may
+// be brief brings the next reading sooner.
 func weight(err error) int {
 	switch {
 	case err == nil, errors.Is(err, provision.ErrUnfit): // which is an answer, and in the queue's grade
@@ -296,7 +296,7 @@ func (s *Set) keepExamining(ctx context.Context, trouble error) {
 	}
 }
 
-// listPending returns the queues of which another pass may learn more.
+// listPending returns the queues of which another reading may learn more.
 func (s *Set) listPending() (indexes []int) {
 	for i, q := range s.Rotation.Review() {
 		if s.isPending(q.Grade) {

@@ -1,7 +1,7 @@
 // Package route is a message's way, whether a caller is sending it or the spool is forwarding it.
 // This file lists the places. Each has a file of its own, with its rules for both kinds of send.
 //
-// A send is offered to each place in order, and one pass along them is a round. A place may make
+// A send is offered to each place in order, which makes one round. A place may make
 // several attempts, each of which is one call over a link, before it answers.
 package route
 

@@ -63,7 +63,7 @@ func (all *Set) KeepComparing(interval time.Duration, untilMatch bool) {
 	}
 }
 
-// A comparisonSchedule tells when to read again. A pass before nextInFull repeats only the readings
+// A comparisonSchedule tells when to read again. A comparison before nextInFull repeats only the readings
 // that have failed.
 type comparisonSchedule struct {
 	interval         time.Duration
@@ -71,7 +71,7 @@ type comparisonSchedule struct {
 	doubts, failures pace.Backoff
 }
 
-// advance takes in how a pass went, and tells when the next is due.
+// advance takes in how a comparison went, and tells when the next is due.
 func (s *comparisonSchedule) advance(inFull, inDoubt, failed bool, cost time.Duration) time.Time {
 	in := func(pause time.Duration) time.Time { return time.Now().Add(max(pause, cost)) }
 	switch {
@@ -87,7 +87,7 @@ func (s *comparisonSchedule) advance(inFull, inDoubt, failed bool, cost time.Dur
 		return s.nextInFull
 	}
 	pause := s.failures.Next(readAgain, readAgainAtMost, nil)
-	if !inFull { // a full pass's cost has put off nextInFull already
+	if !inFull { // a full comparison's cost has put off nextInFull already
 		pause = max(pause, cost)
 	}
 	return deadline.Soonest(s.nextInFull, deadline.In(pause))
