@@ -11,7 +11,7 @@ import (
 	"github.com/pairedns/pairedns/internal/order/orderplan"
 )
 
-// MaxHold is the longest that a send is held for a hand-over.
+// MaxHold is the longest that an ordered send is held, for any reason. A caller may allow less.
 const MaxHold = orderplan.MaxHold
 
 // An Admission is one send's place in its entity's order. The zero Admission is that of a send that
@@ -24,8 +24,8 @@ type Admission struct {
 	// PassesSpool is why the send has not been spooled, if earlier messages of its entity are.
 	PassesSpool error
 
-	entity *Entity
-	way    orderplan.Way
+	entity   *Entity
+	decision orderplan.Decision
 }
 
 // Admit finds a send's place. It may first hold the send, for a hand-over or for a peek.
@@ -41,8 +41,8 @@ func (e *Entity) Admit(ctx context.Context, messages []*message.Message, longest
 		now := time.Now()
 		held := now.Sub(begun)
 		verdict, peeked := e.state.Admit(now, &send, held < longestHold && ctx.Err() == nil), e.watcher.peeked
-		if verdict.Way != orderplan.Hold {
-			return Admission{Held: held, entity: e, way: verdict.Way, Cause: verdict.Cause}
+		if verdict.Decision != orderplan.Hold {
+			return Admission{Held: held, entity: e, decision: verdict.Decision, Cause: verdict.Cause}
 		}
 		e.keeper.mu.Unlock()
 		e.watcher.wake()
@@ -78,15 +78,15 @@ func keysOf(messages []*message.Message) (keys []string) {
 func (a *Admission) Entity() *Entity { return a.entity }
 
 // Behind reports whether the send is to be parked in its entity's queue before the primary is tried.
-func (a *Admission) Behind() bool { return a.way == orderplan.Behind }
+func (a *Admission) Behind() bool { return a.decision == orderplan.Behind }
 
 // NoteParkedPart notes that some of a batch is in the entity's queue, so that the rest belongs behind it.
-func (a *Admission) NoteParkedPart() { a.way = orderplan.Behind }
+func (a *Admission) NoteParkedPart() { a.decision = orderplan.Behind }
 
 // Overtaking returns what to call when an attempt may have reached the primary, or nil if the send
 // would be in order there.
 func (a *Admission) Overtaking() func() {
-	return a.reportIf(a.way != orderplan.Direct, "a message was sent to the primary, though earlier ones may still be parked")
+	return a.reportIf(a.decision != orderplan.Direct, "a message was sent to the primary, though earlier ones may still be parked")
 }
 
 // Parking is Overtaking for an attempt on a backlog queue.

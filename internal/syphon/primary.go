@@ -91,6 +91,8 @@ func (s *Syphon) send(a syphonplan.Send) {
 	})
 }
 
+// withTTL returns m with this TimeToLive. That differs from the one that was restored only with
+// DeductBacklogTime.
 func withTTL(m *message.Message, ttl time.Duration) *message.Message {
 	if m.Header == nil || m.Header.TTL == ttl {
 		return m

@@ -25,13 +25,14 @@ func (s *Syphon) unpack(deliveries []reader.Delivery) []*syphonplan.Message {
 	messages := make([]*syphonplan.Message, len(deliveries))
 	for i, d := range deliveries {
 		m := &syphonplan.Message{Label: s.label(d.Encoded), Lock: d.Lock}
-		m.Reason, m.Cause = restore(m, d.Encoded)
+		m.Reason, m.Cause = restoreOrReject(m, d.Encoded)
 		messages[i] = m
 	}
 	return messages
 }
 
-func restore(m *syphonplan.Message, encoded []byte) (reason string, err error) {
+// restoreOrReject fills m in with what [alias.Restore] makes of it, or returns why it is to be dead-lettered.
+func restoreOrReject(m *syphonplan.Message, encoded []byte) (reason string, err error) {
 	body, err := message.Decode(encoded)
 	if err != nil {
 		return syphonplan.ReasonMalformed, fmt.Errorf("the message cannot be decoded: %w", err)

@@ -104,20 +104,20 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 	cannotTell := !q.answering(now) && !v.following
 	switch {
 	case v.clearAt > send.begunAfter:
-		return Verdict{Way: Direct}
+		return Verdict{Decision: Direct}
 	case q.peeksRefused(), cannotTell:
 		return q.overtakeUnseen()
 	case !q.answering(now), v.tooLong, now.Before(v.holdFrom):
-		return Verdict{Way: Behind}
+		return Verdict{Decision: Behind}
 	case mayHold:
 		if v.heldSince.IsZero() {
 			v.heldSince, v.holdGap = now, pace.Backoff{}
 		}
 		send.heldSince, v.awaited = cmp.Or(send.heldSince, now), max(v.awaited, send.begunAfter+1)
 		if q.peeking {
-			return Verdict{Way: Hold, Until: q.peekBegun.Add(MaxHold)}
+			return Verdict{Decision: Hold, Until: q.peekBegun.Add(MaxHold)}
 		}
-		return Verdict{Way: Hold, Until: now.Add(MaxHold)}
+		return Verdict{Decision: Hold, Until: now.Add(MaxHold)}
 	}
 	wasHeld := !send.heldSince.IsZero()
 	if unanswered := wasHeld && q.answered <= send.begunAfter; unanswered && !v.following {
@@ -128,7 +128,7 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 	if wasHeld && heldLong {
 		v.stopHolding(now)
 	}
-	return Verdict{Way: Behind}
+	return Verdict{Decision: Behind}
 }
 
 // stopHolding lets the held sends be parked. If each were parked as its own hold ran out, the backlog

@@ -45,25 +45,25 @@ type Entity struct {
 	episode episode
 }
 
-// A Way is what a send is to do.
-type Way int
+// A Decision is what a send is to do.
+type Decision int
 
-// The ways.
+// The decisions.
 const (
-	Direct   Way = iota // nothing is ahead of it, so it goes as any send does
-	Behind              // it is parked in its entity's queue
-	Hold                // it asks again after the next peek, or at Until
-	Overtake            // it should be parked, but goes as any send does, because of Cause
+	Direct   Decision = iota // nothing is ahead of it, so it goes as any send does
+	Behind                   // it is parked in its entity's queue
+	Hold                     // it asks again after the next peek, or at Until
+	Overtake                 // it should be parked, but goes as any send does, because of Cause
 )
 
 // A Verdict is the answer to [Entity.Admit].
 type Verdict struct {
-	Way   Way
-	Until time.Time
-	Cause error
+	Decision Decision
+	Until    time.Time
+	Cause    error
 }
 
-// A Send is one that asks for its way, perhaps several times.
+// A Send is one that asks what to do, perhaps several times.
 type Send struct {
 	keys       []string
 	begunAfter uint64 // the number of the latest peek that began before it did
@@ -73,7 +73,7 @@ type Send struct {
 // NewSend returns a send with these keys, which begins now.
 func (e *Entity) NewSend(keys []string) Send { return Send{keys: keys, begunAfter: e.Queue.peeks} }
 
-// Admit tells a send's way. mayHold says that it has time to be held, and that the primary would be
+// Admit tells a send what to do. mayHold says that it has time to be held, and that the primary would be
 // tried afterwards.
 func (e *Entity) Admit(now time.Time, send *Send, mayHold bool) Verdict {
 	q := e.Queue
@@ -92,16 +92,16 @@ func (e *Entity) Admit(now time.Time, send *Send, mayHold bool) Verdict {
 	}
 	switch {
 	case len(ahead) == 0:
-		return Verdict{Way: Direct}
+		return Verdict{Decision: Direct}
 	case q.peeksRefused():
 		return q.overtakeUnseen()
 	case mayHold && q.mayHandOver(now):
 		q.hold(now, ahead)
-		return Verdict{Way: Hold, Until: q.handOver.until}
+		return Verdict{Decision: Hold, Until: q.handOver.until}
 	case !known:
 		return q.overtakeUnseen()
 	}
-	return Verdict{Way: Behind}
+	return Verdict{Decision: Behind}
 }
 
 func (e *Entity) rangeOf(key string) *seqRange {
@@ -128,7 +128,7 @@ func (q *Queue) partitioned() bool { return errors.Is(q.peekErr, ErrPartitioned)
 func (e *Entity) InPartitionedQueue() bool { return e.following() && e.Queue.partitioned() }
 
 func (q *Queue) overtakeUnseen() Verdict {
-	return Verdict{Way: Overtake, Cause: fmt.Errorf("cannot see what is parked: %w", cmp.Or(q.peekErr, errNoAnswer))}
+	return Verdict{Decision: Overtake, Cause: fmt.Errorf("cannot see what is parked: %w", cmp.Or(q.peekErr, errNoAnswer))}
 }
 
 // Avoided returns the queue's error while sends should not wait for it, or else nil.

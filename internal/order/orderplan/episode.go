@@ -48,7 +48,7 @@ func (e *Entity) LoseInSyphon(now time.Time, cause error) (begins bool) {
 	return begins
 }
 
-// SentInOrder notes that the primary has accepted a send whose way was Direct. That ends an episode,
+// SentInOrder notes that the primary has accepted a send that was told Direct. That ends an episode,
 // once nothing is parked any more.
 func (e *Entity) SentInOrder() {
 	if !e.waiting() {

@@ -80,7 +80,7 @@ func TestAMillionKeysTakeBoundedMemoryAndAllFollow(t *testing.T) {
 	require.Len(t, e.keys, maxKeys)
 	require.Empty(t, e.cleared)
 	for _, key := range []string{"0 0", "999 999"} {
-		require.Equal(t, Behind, wayOf(e, key))
+		require.Equal(t, Behind, decisionFor(e, key))
 	}
 }
 

@@ -30,7 +30,7 @@ func TestAnEmptyPageSaysNothingOfAMessageThatWasParkedAfterItWasAskedFor(t *test
 	beginPeek(t, e)
 	e.EndParking(e.Queue.peekBegun, e.BeginParking(keyA), keyA, nil)
 	e.Queue.Peeked(epoch, nil, nil)
-	require.Equal(t, Behind, wayOf(e, "a"))
+	require.Equal(t, Behind, decisionFor(e, "a"))
 }
 
 func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
@@ -38,7 +38,7 @@ func TestAKeyIsNotHandedOverWhileATransferOfItIsUnderWay(t *testing.T) {
 	e.BeginParking(keyA)
 	beginPeek(t, e)
 	e.Queue.Peeked(epoch, nil, nil)
-	require.Equal(t, Behind, wayOf(e, "a"))
+	require.Equal(t, Behind, decisionFor(e, "a"))
 }
 
 func TestATransferThatOutlastsItsQueueIsFollowedFromTheNewQueuesStart(t *testing.T) {

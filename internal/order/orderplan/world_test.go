@@ -104,8 +104,10 @@ func newEntity(now time.Time) *Entity {
 	return New(now, Config{Entities: []string{entity}, QueueCount: 1, Capacity: capacity.New(), Random: pace.NoJitter}).Entities[0]
 }
 
-// wayOf is the way of a send that may not be held.
-func wayOf(e *Entity, keys ...string) Way { return e.Admit(epoch, new(e.NewSend(keys)), false).Way }
+// decisionFor is the decision for a send that may not be held.
+func decisionFor(e *Entity, keys ...string) Decision {
+	return e.Admit(epoch, new(e.NewSend(keys)), false).Decision
+}
 
 func (w *world) start() {
 	w.orders = newEntity(w.now)
@@ -233,7 +235,7 @@ func (w *world) send(keys ...string) {
 			return
 		}
 		verdict := w.orders.Admit(w.now, &send, !w.primaryDown && w.now.Sub(begun) < MaxHold)
-		if verdict.Way == Hold {
+		if verdict.Decision == Hold {
 			if w.now.Equal(begun) {
 				w.after(verdict.Until.Sub(w.now), ask)
 			}
@@ -258,9 +260,9 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 		}
 	}
 	switch {
-	case verdict.Way == Behind && !w.primaryDown && w.orders.Queue.Avoided(w.now) != nil:
+	case verdict.Decision == Behind && !w.primaryDown && w.orders.Queue.Avoided(w.now) != nil:
 		overtake(w.orders.Queue.Avoided(w.now))
-	case verdict.Way == Behind || w.primaryDown:
+	case verdict.Decision == Behind || w.primaryDown:
 		w.park(keys, func(err error) {
 			switch {
 			case err == nil:
@@ -271,7 +273,7 @@ func (w *world) route(begun time.Time, keys []string, verdict Verdict) {
 				overtake(err)
 			}
 		})
-	case verdict.Way == Overtake:
+	case verdict.Decision == Overtake:
 		overtake(verdict.Cause)
 	default:
 		for _, key := range keys {

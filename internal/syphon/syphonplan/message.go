@@ -9,8 +9,8 @@ import (
 	"github.com/pairedns/pairedns/internal/format/message"
 )
 
-// Why a message is dead-lettered. One that can be told from the message alone is given by restore, in
-// package syphon. The others are given by the callers of [Machine.deadLetter].
+// Why a message is dead-lettered. One that can be told from the message alone is given by restoreOrReject,
+// in package syphon. The others are given by the callers of [Machine.deadLetter].
 const (
 	ReasonNoDestination      = "NoDestination"
 	ReasonInvalidDestination = "InvalidDestination"
@@ -21,6 +21,12 @@ const (
 	ReasonKeepsFailing       = "KeepsFailing"
 	ReasonExpired            = "ExpiredInBacklog"
 )
+
+// Reasons lists all of the above. The command takes a --reason that it does not know for a typo.
+var Reasons = []string{
+	ReasonNoDestination, ReasonInvalidDestination, ReasonNotAllowed, ReasonNotFound,
+	ReasonMalformed, ReasonRefused, ReasonKeepsFailing, ReasonExpired,
+}
 
 // overhead is roughly what a message in hand costs beyond its encoded bytes: its decoded form and the
 // machine's records. Without it, MaxBytes would not bound the memory that small messages take.

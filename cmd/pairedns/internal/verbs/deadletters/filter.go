@@ -17,11 +17,7 @@ import (
 )
 
 // knownReasons are those that the syphon or the service gives a dead letter.
-var knownReasons = []string{
-	syphonplan.ReasonNoDestination, syphonplan.ReasonInvalidDestination, syphonplan.ReasonNotAllowed, syphonplan.ReasonNotFound,
-	syphonplan.ReasonMalformed, syphonplan.ReasonRefused, syphonplan.ReasonKeepsFailing, syphonplan.ReasonExpired,
-	"TTLExpiredException", "MaxDeliveryCountExceeded",
-}
+var knownReasons = slices.Concat(syphonplan.Reasons, []string{"TTLExpiredException", "MaxDeliveryCountExceeded"})
 
 // A filter picks dead letters, without regard to case, and remembers what it has been shown.
 type filter struct {
