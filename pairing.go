@@ -84,8 +84,9 @@ func pair(ctx context.Context, primary *Factory, options SendAvailabilityOptions
 	s.standbys = s.newStandbys()
 	s.backlog = s.newBacklog()
 	s.order = s.newKeeper()
-	stopKeeper := s.startKeeper()                                                                // first, as provisioning may take all of the time
-	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9)) // so that pairing returns within it
+	stopKeeper := s.startKeeper() // first, as provisioning may take all of the time
+	// A tenth is kept back, so that pairing returns within AttemptTimeout.
+	startBy := deadline.Soonest(deadline.Halfway(ctx), deadline.In(options.AttemptTimeout/10*9))
 	ended := func() error { return cmp.Or(secondary.Err(), primary.Err()) }
 	if err := s.backlog.Open(ctx, primary.ns.Life, startBy, ended); err != nil {
 		stopKeeper()

@@ -38,7 +38,7 @@ type Config struct {
 	Interval     time.Duration // between the checks that run by themselves
 	PingInterval time.Duration
 	Log          *slog.Logger
-	// Changed is told the findings, or nil, when they differ from the previous check'c. It must not block.
+	// Changed is told the findings, or nil, when they differ from the previous check's. It must not block.
 	Changed func(findings error)
 }
 
