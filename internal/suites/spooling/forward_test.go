@@ -127,6 +127,25 @@ func TestSpooledMessagesLeaveABacklogQueueThatFails(t *testing.T) {
 	})
 }
 
+func TestSpooledMessagesLeaveABacklogQueueThatHasBecomeUnsafe(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		first := outage(r, rig.Options{}, rig.Numbered("parked", 150)...)
+		r.Secondary.Mend("")
+		awaitTenParked(r)
+		first.stop()
+		queue, left := r.QueuesInUse()[0], 150-len(r.Parked())
+		require.Positive(r, left)
+		r.Secondary.Delete(queue)
+		r.Secondary.CreateQueue(queue, rig.SoundQueue(func(o *fakebus.QueueOptions) {
+			o.DefaultTTL, o.DeadLetterExpired = 30*24*time.Hour, false
+		}))
+
+		startIn(r, first.dir, rig.Options{}).emptied()
+		require.Zero(r, r.Secondary.Depth(queue), "there they would expire")
+		require.Len(r, r.Parked(), left)
+	})
+}
+
 func TestAnEntityWithAStandbyIsForwardedThere(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		r.Secondary.CreateQueue("orders", nil)
@@ -323,6 +342,36 @@ func TestWhatNeitherSideWillTakeIsSetAsideAndReported(t *testing.T) {
 		content, err := os.ReadFile(kept)
 		require.NoError(r, err)
 		require.True(r, bytes.Contains(content, huge))
+	})
+}
+
+func TestAMessageThatCannotBeParkedHasNoOtherOfItsTransferSetAside(t *testing.T) {
+	rig.BubbleWith(t, nil, rig.PremiumTier, func(r *rig.Rig) {
+		r.Latency(300 * time.Millisecond) // so that transfers are batches
+		parkable := rig.Numbered("poison", 20)
+		s := outage(r, rig.Options{}, parkable...)
+		// The most properties that a send accepts leave no room for those that parking adds.
+		crowded := &rig.Message{MessageID: new("crowded"), Body: []byte("poison")}
+		for last := 4 << 10; ; last -= 8 {
+			crowded.ApplicationProperties = map[string]any{
+				"a": strings.Repeat("x", 31<<10), "b": strings.Repeat("x", 31<<10), "c": strings.Repeat("x", last),
+			}
+			err := s.Send(r.Ctx, "orders", crowded)
+			if err == nil {
+				break
+			}
+			require.ErrorIs(r, err, pairedns.ErrMessageTooLarge)
+		}
+		r.Primary.Break("orders", refusesPoison)
+		r.Primary.Mend("")
+		rig.Pass(time.Minute)
+		r.Secondary.Mend("")
+		s.emptied()
+
+		require.Equal(r, parkable, rig.Bodies(r.Parked()))
+		setAside := s.told(pairedns.EventSpoolSetAside)
+		require.Len(r, setAside, 1)
+		require.Equal(r, "crowded", setAside[0].MessageID)
 	})
 }
 
