@@ -142,7 +142,7 @@ func (f *Flow) limit(now time.Time) float64 {
 	if most == 0 {
 		most = max(f.shareOf(now, f, f.defaultCredits())/f.work.Cost, f.work.Needed)
 	}
-	return min(most, max(f.shareOf(now, f, f.room.credits(now, f.work.Presses))/f.work.Cost, f.work.Least))
+	return min(most, max(f.shareOf(now, f, f.room.credits(now, f.work.Presses, f.liveCredits()))/f.work.Cost, f.work.Least))
 }
 
 // A use is the credits that a flow has spent, measured a period at a time.

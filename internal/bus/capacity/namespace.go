@@ -143,7 +143,7 @@ func (n *Namespace) NoteThrottled(now time.Time, entity string, pause time.Durat
 	if inUse == 0 {
 		return
 	}
-	n.spell = spell{first: now, last: now, inUse: inUse, live: n.liveCredits(), before: n.room}
+	n.spell = spell{first: now, last: now, inUse: inUse, before: n.room}
 	if !samePause {
 		n.room = n.room.afterGuess(n.spell, n.busyUntil) // until the spell is seen to end
 	}

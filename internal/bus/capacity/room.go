@@ -61,18 +61,17 @@ type room struct {
 	settled, lowered float64
 	since            time.Time // the end of the spell or pause that last changed them
 	measured         bool      // that spell's length was known
-	live             float64   // the part of settled that live traffic took then
 	disturbedAt      time.Time // the latest spell that may have been more than chance
 }
 
-// credits is the room at a moment. It may be infinite.
-func (r room) credits(now time.Time, pressing bool) float64 {
+// credits is the room at a moment. It may be infinite. live is the credits a second of it that live traffic takes.
+func (r room) credits(now time.Time, pressing bool, live float64) float64 {
 	if r.settled == 0 {
 		return math.Inf(1)
 	}
 	quiet := max(now.Sub(r.since), 0)
 	if !r.regaining(now) {
-		return r.probed(quiet, pressing)
+		return r.probed(quiet, pressing, live)
 	}
 	return r.regained(quiet)
 }
@@ -86,12 +85,12 @@ func (r room) regained(quiet time.Duration) float64 {
 
 // probed rises from settled by a high power of the time without throttling. That stays flat for long, and
 // then soon finds any room that has come free.
-func (r room) probed(quiet time.Duration, pressing bool) float64 {
+func (r room) probed(quiet time.Duration, pressing bool, live float64) float64 {
 	if r.measured {
 		searchTime := min(max(r.since.Sub(r.disturbedAt), soonestSearch), latestSearch)
 		gain := creep
 		if pressing {
-			gain += pressingCreep * max(1-max(r.settled-r.live, 0)/smallRoom, 0)
+			gain += pressingCreep * max(1-max(r.settled-live, 0)/smallRoom, 0)
 		}
 		return r.settled + gain*quiet.Seconds() + searchStep*math.Pow(float64(quiet)/float64(searchTime), 6)
 	}
@@ -113,7 +112,7 @@ func (r room) afterGuess(s spell, pauseEnds time.Time) room {
 func (r room) afterMeasure(s spell, ended time.Time) room {
 	lacking := s.shortfall(ended)
 	left := s.inUse - chanceWeight*min(lacking, chance) - max(lacking-chance, 0)
-	next := room{settled: left, lowered: left, since: ended, measured: true, live: s.live, disturbedAt: r.disturbedAt}
+	next := room{settled: left, lowered: left, since: ended, measured: true, disturbedAt: r.disturbedAt}
 	if lacking > chance {
 		next.disturbedAt = ended
 	}
@@ -133,7 +132,6 @@ func halved(credits float64) float64 { return max(credits/2, leastRoom) }
 type spell struct {
 	first, last time.Time // of those answers
 	inUse       float64   // the flows' credits a second when it began; above zero
-	live        float64   // the part of that which was live traffic
 	before      room      // as it was then
 }
 

@@ -14,21 +14,36 @@ import (
 type pause struct {
 	until    time.Time
 	checkAt  time.Time // when to look whether it can end early; zero if it cannot
+	riskAt   time.Time // when to try without a sign that the credits are back; zero for never
 	repeated bool      // the next will not be the first
 }
 
-func (p *pause) begin(now time.Time, asked time.Duration) {
+const (
+	// creditPause is what the service asks for when it is out of credits. A longer pause has another cause.
+	creditPause = 2 * time.Second
+	// briefSpell is how long the credits stay out when a quarter more were asked for than there are.
+	briefSpell = 200 * time.Millisecond
+)
+
+// begin starts a pause. If the messages keep an order, their entity's new ones may all be parked behind
+// them, so that no other send can show the credits to be back. They are then tried after a briefSpell.
+func (p *pause) begin(now time.Time, asked time.Duration, ordered bool) {
 	next := pause{until: now.Add(asked), repeated: true}
 	if !p.repeated {
 		next.checkAt = now.Add(capacity.Tick)
+		if ordered && asked <= creditPause {
+			next.riskAt = now.Add(briefSpell)
+		}
 	}
 	*p = next
 }
 
 func (m *Machine) endPauseIfRefilled(pl *pipeline) {
-	switch p := &pl.pause; {
+	p := &pl.pause
+	worthRisking := !p.riskAt.IsZero() && m.passed(p.riskAt)
+	switch {
 	case p.checkAt.IsZero(), !m.passed(p.checkAt):
-	case m.passed(p.until), m.PrimaryCapacity.Refilled():
+	case m.passed(p.until), m.PrimaryCapacity.Refilled(), worthRisking && !m.PrimaryCapacity.Premium():
 		p.until, p.checkAt = m.now, time.Time{}
 	default:
 		p.checkAt = m.now.Add(capacity.Tick)

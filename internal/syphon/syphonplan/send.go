@@ -163,7 +163,7 @@ func (e Sent) apply(m *Machine) {
 		pl.widen(group, len(tried))
 	case kind == failure.Abandoned:
 	case kind == failure.Throttled:
-		pl.pause.begin(m.now, failure.Pause(e.Err))
+		pl.pause.begin(m.now, failure.Pause(e.Err), e.Messages[0].Key != "")
 	case kind == failure.Missing && e.EvenIfFailedOver:
 		d.recallLimit = 0
 		for _, msg := range tried {
