@@ -119,7 +119,7 @@ func (s *shop) play(ctx context.Context) {
 		s.second(ctx, 8)
 	}
 
-	fmt.Fprintf(s.out, "3. The primary is back. The syphon drains at %.0f a second. New orders wait their turn.\n", s.pair.Status().Syphon.Rate)
+	fmt.Fprintf(s.out, "3. The primary is back. The syphon speeds up to %.0f a second. New orders wait their turn.\n", s.pair.Status().Syphon.Rate)
 	s.fake.Primary.Mend()
 	for range 5 {
 		s.second(ctx, 1)

@@ -32,8 +32,8 @@ func TestOrdersDrainAtTheirPaceAndPaymentsNeverStop(t *testing.T) {
 		}
 		require.Len(t, backlog, 13)
 		require.Equal(t, 1200, backlog[3])
-		require.InDelta(t, 330-ticksASecond, backlog[5]-backlog[6], 20, out.String())
-		require.Zero(t, backlog[8])
+		require.InDelta(t, 330-ticksASecond, backlog[7]-backlog[8], 20, out.String())
+		require.Zero(t, backlog[9])
 		require.Equal(t, []int{0, 100}, spool[8:10], out.String())
 	})
 }

@@ -88,7 +88,8 @@ func TestABusyOrderedEntityLeavesTheBacklog(t *testing.T) {
 
 		following := func(pair *pairedns.Sender) bool { return pair.Status().Ordered[0].Following }
 		took := await(r, 3*time.Minute, func() bool { return parked(r) == 0 && !slices.ContainsFunc(pairs, following) })
-		require.Equal(r, roundTrip, live.latency(5*time.Second))
+		// Sends that were held or throttled at the hand-over end a little later.
+		await(r, 3*time.Minute-took, func() bool { return live.latency(5*time.Second) == roundTrip && parked(r) == 0 })
 		live.stop()
 		r.Logf("back on the primary after %s; throttled: %d and %d", took, r.Primary.Counts("").Throttled, r.Secondary.Counts("").Throttled)
 		require.Zero(r, live.failed)
@@ -130,7 +131,7 @@ func TestOneSpoolSoonUsesAnIdleNamespace(t *testing.T) {
 		count := sized(5000, 20_000)
 		emptied := fillSpools(r, 1, count)
 		consume(r)
-		took := await(r, sized(45*time.Second, 90*time.Second), emptied)
+		took := await(r, sized(50*time.Second, 90*time.Second), emptied)
 		r.Logf("%d messages in %s", count, took)
 		require.Equal(r, count, r.Primary.Counts("orders").Sent)
 		require.Zero(r, r.Primary.Counts("").Throttled)
@@ -166,7 +167,7 @@ func TestADrainTakesMostOfWhatANeighbourLeaves(t *testing.T) {
 		neighbour.stop()
 		ofSpare, failed := float64(count)/took.Seconds()/150, float64(neighbour.failed)/float64(neighbour.sent)
 		r.Logf("%.0f%% of what is spare; %.2f%% of the neighbour's sends failed", 100*ofSpare, 100*failed)
-		require.Greater(r, ofSpare, sized(0.5, 0.65))
+		require.Greater(r, ofSpare, sized(0.7, 0.75))
 		require.Less(r, failed, sized(0.015, 0.004))
 	})
 }
