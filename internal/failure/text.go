@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
+	"sync"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
@@ -24,12 +25,16 @@ var (
 
 // describe words an error for people: the namespace, then what it said.
 func describe(e *Error) string {
-	text, host := e.Err.Error(), e.Host
+	var text string
+	host := e.Host
 	if response, ok := errors.AsType[*azcore.ResponseError](e.Err); ok {
-		text = strings.Replace(text, response.Error(), describeResponse(response), 1)
+		long, short := textsOf(response)
+		text = strings.Replace(e.Err.Error(), long, short, 1)
 		if raw := response.RawResponse; raw != nil && raw.Request != nil {
 			host = cmp.Or(host, raw.Request.URL.Host)
 		}
+	} else {
+		text = e.Err.Error()
 	}
 	if remote := remoteOf(e.Err); remote != nil { // go-amqp prints it as a struct
 		text = strings.Replace(text, remote.Error(), fmt.Sprintf("%s (%s)", remote.Description, remote.Condition), 1)
@@ -47,15 +52,22 @@ func describe(e *Error) string {
 	return host + ": " + text
 }
 
-func describeResponse(response *azcore.ResponseError) string {
-	text := fmt.Sprintf("HTTP %d %s", response.StatusCode, http.StatusText(response.StatusCode))
+// responses guards every ResponseError, as many goroutines may share one. The SDK writes to it when
+// its body is read, and when its text is first asked for.
+var responses sync.Mutex
+
+// textsOf returns the SDK's text for a response, and the line that is to stand for it.
+func textsOf(response *azcore.ResponseError) (long, short string) {
+	responses.Lock()
+	defer responses.Unlock()
+	short = fmt.Sprintf("HTTP %d %s", response.StatusCode, http.StatusText(response.StatusCode))
 	if response.RawResponse != nil {
 		body, _ := runtime.Payload(response.RawResponse) // the status alone will do
 		if found := detail.FindSubmatch(body); found != nil {
-			text += ": " + html.UnescapeString(string(found[1]))
+			short += ": " + html.UnescapeString(string(found[1]))
 		}
 	}
-	return text
+	return response.Error(), short
 }
 
 // causeOfDenial words the cause that the service's text gives, if no role or right would mend it.
