@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/stretchr/testify/require"
 
 	"github.com/pairedns/pairedns/internal/fakebus"
@@ -132,15 +133,18 @@ func (w *simWorld) takeAllCredits(ns *fakebus.Namespace) {
 	defer w.abandon(client)
 	sender, err := client.NewSender("neighbour", nil)
 	require.NoError(w, err)
-	batch, err := sender.NewMessageBatch(w.Ctx, nil)
-	require.NoError(w, err)
-	for range batchSize {
-		require.NoError(w, batch.AddMessage(rig.Text("burst"), nil))
+	batches := make([]*azservicebus.MessageBatch, simCredits/batchSize) // as sending one writes to it
+	for i := range batches {
+		batches[i], err = sender.NewMessageBatch(w.Ctx, nil)
+		require.NoError(w, err)
+		for range batchSize {
+			require.NoError(w, batches[i].AddMessage(rig.Text("burst"), nil))
+		}
 	}
 	for range w.schedule.Lasts / time.Second {
 		time.Sleep(time.Until(time.Now().Truncate(time.Second).Add(time.Second)))
 		var sends sync.WaitGroup
-		for range simCredits / batchSize {
+		for _, batch := range batches {
 			sends.Go(func() { _ = sender.SendMessageBatch(w.Ctx, batch, nil) }) // the last may be throttled
 		}
 		sends.Wait()
