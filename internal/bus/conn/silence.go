@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pairedns/pairedns/internal/failure"
+	"github.com/pairedns/pairedns/internal/pace"
 	"github.com/pairedns/pairedns/internal/pace/deadline"
 )
 
@@ -159,7 +160,7 @@ func (c *conn) examine(now time.Time) (expired []func(), dead bool) {
 		if w.arrived.Before(moved) && c.tested.sent.After(moved) {
 			w.arrived = c.tested.answered
 		}
-		suspectAt, due := moved.Add(timeout/2), latest(moved.Add(timeout), w.arrived.Add(timeout/4))
+		suspectAt, due := moved.Add(timeout/2), pace.Later(moved.Add(timeout), w.arrived.Add(timeout/4))
 		mayNotHaveArrived := w.arrived.Before(moved)
 		answerMayBeComing := c.tested.sent.Before(due) && now.Sub(heard) < timeout/4
 		switch {
@@ -185,12 +186,12 @@ func (c *conn) examine(now time.Time) (expired []func(), dead bool) {
 	}
 
 	if !c.testing() && !unexplained.IsZero() {
-		c.owedSince = latest(unexplained, now.Add(-timeout/2))
+		c.owedSince = pace.Later(unexplained, now.Add(-timeout/2))
 		c.dialer.spawn(c.test)
 	}
 	c.armed = false
 	if c.testing() {
-		quietSince := latest(c.owedSince, latest(heard, c.when(&c.unblocked)))
+		quietSince := pace.Later(c.owedSince, pace.Later(heard, c.when(&c.unblocked)))
 		deadAt := quietSince.Add(timeout + c.dialer.graceFor(load))
 		if !now.Before(deadAt) {
 			c.dialer.noteLost(load)
@@ -210,7 +211,7 @@ func (c *conn) testing() bool { return !c.owedSince.IsZero() }
 func (c *conn) lastMoved(w *wait) time.Time {
 	moved := c.when(&w.moved).Add(w.extra)
 	if w.answerOrder != nil && w.answerOrder.answered < w.position {
-		return latest(moved, c.when(&w.answerOrder.answeredAt))
+		return pace.Later(moved, c.when(&w.answerOrder.answeredAt))
 	}
 	return moved
 }
@@ -256,13 +257,6 @@ func (c *conn) stopReviews() {
 	if c.timer != nil {
 		c.timer.Stop()
 	}
-}
-
-func latest(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }
 
 // uploadGrace allows for what cannot be seen. The system or a proxy may take a large message at once and

@@ -191,10 +191,10 @@ func (e *Entity) nextLook(now time.Time) time.Time {
 	case !v.following:
 		return v.lookedAt.Add(idleGap)
 	case v.stuck(now), v.pageSize > 0:
-		return later(v.lookedAt.Add(pollGap), q.affordableAt())
+		return pace.Later(v.lookedAt.Add(pollGap), q.affordableAt())
 	}
-	due := later(v.lookedAt.Add(followGap), v.parkedAt)
-	return later(due, q.affordableAt())
+	due := pace.Later(v.lookedAt.Add(followGap), v.parkedAt)
+	return pace.Later(due, q.affordableAt())
 }
 
 // worthHoldingWithin is how far past the oldest message the queue may end for a hold to be worth it: what the

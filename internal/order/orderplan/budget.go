@@ -85,7 +85,7 @@ func (q *Queue) pay(now time.Time, credits int) {
 
 // affordableAt is the earliest time for a peek that no send waits for.
 func (q *Queue) affordableAt() time.Time {
-	return later(q.budget.bucket.ReadyAt(), q.tracker.config.Capacity.BusyUntil())
+	return pace.Later(q.budget.bucket.ReadyAt(), q.tracker.config.Capacity.BusyUntil())
 }
 
 // shortenStartup leaves the start-up read no more credits than what it can still find out is worth.
@@ -107,11 +107,4 @@ func (q *Queue) unsearched() *seqRange {
 		}
 	}
 	return nil
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }

@@ -81,7 +81,7 @@ func (q *Queue) planHandOver(now time.Time) (peek Peek, wake time.Time) {
 	if held == nil {
 		return Peek{}, h.until
 	}
-	if at := later(h.at, held.parkedAt.Add(PeekLag)); now.Before(at) {
+	if at := pace.Later(h.at, held.parkedAt.Add(PeekLag)); now.Before(at) {
 		return Peek{}, at
 	}
 	if h.atTail && held.until == forever {

@@ -1,6 +1,10 @@
 package orderplan
 
-import "time"
+import (
+	"time"
+
+	"github.com/pairedns/pairedns/internal/pace"
+)
 
 const (
 	// pollGap is the least time between polls. A key that has gone quiet returns so much later, and
@@ -42,7 +46,7 @@ type poll struct {
 
 func (q *Queue) beginWaiting(now time.Time) {
 	r := &q.poll
-	r.step, r.at = head, later(q.budget.bucket.ReadyAt(), now)
+	r.step, r.at = head, pace.Later(q.budget.bucket.ReadyAt(), now)
 	q.handOver.near = false
 }
 
@@ -110,5 +114,5 @@ func (q *Queue) advancePoll(now time.Time, page []Message, credits int) {
 
 func (q *Queue) endPoll(now time.Time) {
 	r := &q.poll
-	r.step, r.at = head, later(q.affordableAt(), now.Add(pollGap))
+	r.step, r.at = head, pace.Later(q.affordableAt(), now.Add(pollGap))
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/message"
 	"github.com/pairedns/pairedns/internal/format/names"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 const (
@@ -232,7 +233,7 @@ func (m *Machine) endCall(entity string, err error) *destination {
 	d.heardAt = m.now
 	switch kind := failure.KindOf(err); kind {
 	case failure.Abandoned:
-		d.pausedUntil = later(d.pausedUntil, m.now.Add(capacity.Tick))
+		d.pausedUntil = pace.Later(d.pausedUntil, m.now.Add(capacity.Tick))
 	case failure.Throttled:
 		m.noteThrottled(d, err)
 	default:
@@ -302,7 +303,7 @@ func (m *Machine) noteThrottled(d *destination, err error) {
 	}
 	// At first only the pipeline that was throttled waits, as the credits are back within a second.
 	if d.throttles > 1 || d.reach != up {
-		d.pausedUntil = later(d.pausedUntil, until)
+		d.pausedUntil = pace.Later(d.pausedUntil, until)
 	}
 	if d.throttles > maxThrottles {
 		m.markDown(d, err, 1)
@@ -357,11 +358,4 @@ func (m *Machine) noteFailedAlone(d *destination, err error) {
 		}
 		m.markDown(d, err, d.runLimit)
 	}
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }

@@ -195,7 +195,7 @@ func (m *Machine) planOnce() {
 	}
 }
 
-func (m *Machine) progressAt() time.Time { return later(m.status.LastProgress, m.foundDeferredAt) }
+func (m *Machine) progressAt() time.Time { return pace.Later(m.status.LastProgress, m.foundDeferredAt) }
 
 // Done reports whether the machine has stopped, and has no lock but perhaps the lease.
 func (m *Machine) Done() bool { return m.stopping && m.idle() }

@@ -8,6 +8,7 @@ import (
 	"github.com/pairedns/pairedns/internal/bus/reader"
 	"github.com/pairedns/pairedns/internal/failure"
 	"github.com/pairedns/pairedns/internal/format/alias"
+	"github.com/pairedns/pairedns/internal/pace"
 )
 
 func kind(k failure.Kind, text string) error { return &failure.Error{Kind: k, Err: errors.New(text)} }
@@ -144,7 +145,7 @@ func (w *world) deliver(queue int) {
 
 // onLink is answer for events that keep their order.
 func (p *process) onLink(c *modelConnection, event Event) {
-	c.clear = later(c.clear, p.now.Add(p.delay()))
+	c.clear = pace.Later(c.clear, p.now.Add(p.delay()))
 	p.after(c.clear.Sub(p.now), func() { p.step(event) })
 }
 
