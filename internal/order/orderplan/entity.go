@@ -216,7 +216,7 @@ func (e *Entity) follow(now time.Time, key string, from int64) {
 	case s != nil:
 		s.from = max(s.from, from)
 	case q.keyCount() < q.maxKeys:
-		s = &seqRange{from: from}
+		s = &seqRange{key: key, from: from}
 		e.keys[key] = s
 	default: // keys keep no order among themselves, so the range they share can only grow
 		s = cmp.Or(e.others, &seqRange{from: from})

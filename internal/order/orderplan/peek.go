@@ -122,8 +122,11 @@ type reading struct {
 // pick returns the range that has gone longest without a peek, among those that are wanted. So a key
 // whose message is stuck holds up no other.
 func (q *Queue) pick(wanted func(*seqRange) bool) (best *seqRange) {
+	sooner := func(a, b *seqRange) bool { // the key only makes the choice repeatable
+		return cmp.Or(cmp.Compare(a.soughtAt, b.soughtAt), cmp.Compare(a.from, b.from), cmp.Compare(a.key, b.key)) < 0
+	}
 	for s := range q.ranges() {
-		if wanted(s) && (best == nil || cmp.Or(cmp.Compare(s.soughtAt, best.soughtAt), cmp.Compare(s.from, best.from)) < 0) {
+		if wanted(s) && (best == nil || sooner(s, best)) {
 			best = s
 		}
 	}

@@ -27,6 +27,7 @@ type Message struct {
 // A seqRange is the sequence numbers in which a key's last message lies, if it is still parked: from
 // one up to, but not including, another. When none is left, the key is home.
 type seqRange struct {
+	key         string // empty for the range of an entity's other keys, too
 	from, until int64
 
 	parking  int       // transfers under way
@@ -102,7 +103,7 @@ func (e *Entity) see(m Message, from int64) {
 		return
 	}
 	if s == e.others && q.keyCount() < q.maxKeys {
-		s = &seqRange{from: s.from, until: s.until, parkedAt: s.parkedAt}
+		s = &seqRange{key: m.Key, from: s.from, until: s.until, parkedAt: s.parkedAt}
 		e.keys[m.Key] = s
 	}
 	oldest := s.seenAt < q.peeks && from <= s.from
