@@ -54,6 +54,7 @@ type view struct {
 	holdFrom  time.Time // no send is held before it
 	heldSince time.Time // sends have been held since then, and none has been let go; or zero
 	awaited   uint64    // held sends need a peek of this number or later
+	awaitedAt time.Time // when the first of them came
 
 	oldest   observation // of its oldest message, when that was first seen; zero if none is known
 	measured observation // what oldest was when the backlog's length was last measured
@@ -88,6 +89,19 @@ type acrossPeeks struct {
 	measuring  bool          // which was for the backlog's length
 	took       time.Duration // for the latest page to come
 	headSeenAt time.Time     // when a peek last began at the head of the queue
+	missedAt   time.Time     // when a send last came just too late to share a peek
+}
+
+// justAfter is how soon after a peek has begun a send counts as just too late for it.
+func (s *acrossPeeks) justAfter() time.Duration { return s.took / 8 }
+
+// gathering is how long a peek waits for more sends. Those that one answer lets go come back together,
+// and all but the first would miss the next peek by a moment, which costs them a whole round trip.
+func (s *acrossPeeks) gathering(now time.Time) time.Duration {
+	if now.Sub(s.missedAt) >= MaxHold {
+		return 0
+	}
+	return s.justAfter()
 }
 
 // slow reports whether the latest page took longer than a send waits.
@@ -113,7 +127,8 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 		if v.heldSince.IsZero() {
 			v.heldSince, v.holdGap = now, pace.Backoff{}
 		}
-		send.heldSince, v.awaited = cmp.Or(send.heldSince, now), max(v.awaited, send.begunAfter+1)
+		send.heldSince = cmp.Or(send.heldSince, now)
+		e.awaitPeek(now, send.begunAfter+1)
 		if q.peeking {
 			return Verdict{Decision: Hold, Until: q.peekBegun.Add(MaxHold)}
 		}
@@ -129,6 +144,18 @@ func (e *Entity) admitAcross(now time.Time, send *Send, mayHold bool) Verdict {
 		v.stopHolding(now)
 	}
 	return Verdict{Decision: Behind}
+}
+
+// awaitPeek notes that a held send needs the peek with a given number.
+func (e *Entity) awaitPeek(now time.Time, number uint64) {
+	q, v := e.Queue, &e.view
+	if number <= v.awaited {
+		return
+	}
+	v.awaited, v.awaitedAt = number, now
+	if q.peeking && now.Sub(q.peekBegun) < q.across.justAfter() {
+		q.across.missedAt = now
+	}
 }
 
 // stopHolding lets the held sends be parked. If each were parked as its own hold ran out, the backlog
@@ -187,7 +214,11 @@ func (e *Entity) nextLook(now time.Time) time.Time {
 	case q.answered == 0, q.across.slow(), v.measure:
 		return v.lookedAt
 	case v.holding():
-		return v.lookedAt.Add(v.holdGap.Last() - q.across.took)
+		due := v.lookedAt.Add(v.holdGap.Last() - q.across.took)
+		if v.following {
+			return due
+		}
+		return pace.Later(due, v.awaitedAt.Add(q.across.gathering(now)))
 	case !v.following:
 		return v.lookedAt.Add(idleGap)
 	case v.stuck(now), v.pageSize > 0:
@@ -239,7 +270,7 @@ func (e *Entity) look(now time.Time, page []Message) {
 	switch {
 	case len(page) == 0:
 		*v = view{
-			from: v.from, clearAt: q.peeks, awaited: v.awaited, lookedAt: now,
+			from: v.from, clearAt: q.peeks, awaited: v.awaited, awaitedAt: v.awaitedAt, lookedAt: now,
 			parkedAt: v.parkedAt, following: v.following && !q.wouldShow(v.parkedAt),
 		}
 	case own >= 0:

@@ -305,6 +305,28 @@ func TestAHealthySendAsksInOneRoundTripWhichConcurrentSendsShare(t *testing.T) {
 	})
 }
 
+func TestSendsThatReturnTogetherShareTheirNextPeek(t *testing.T) {
+	rig.Bubble(t, func(r *rig.Rig) {
+		const roundTrip, each = 20 * time.Millisecond, 10
+		r.Latency(roundTrip)
+		p := start(r, across)
+		p.send("a")
+		var sending sync.WaitGroup
+		for i, session := range sessions(8) {
+			sending.Go(func() {
+				var last time.Duration
+				for range each {
+					time.Sleep(time.Duration(i) * time.Microsecond)
+					last = p.send(session)
+				}
+				assert.Less(r, last, 5*roundTrip/2, "it has waited for another's peek as well as its own")
+			})
+		}
+		sending.Wait()
+		p.requireOrderSoFar()
+	})
+}
+
 func TestAnAnswerToAQuestionThatWasAskedBeforeASendBeganDoesNotServeIt(t *testing.T) {
 	rig.Bubble(t, func(r *rig.Rig) {
 		p := start(r, across)
