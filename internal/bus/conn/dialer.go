@@ -55,6 +55,7 @@ type Dialer struct {
 	holdOff HoldOff
 	// connected is closed when the next dial succeeds. It is nil unless that is awaited.
 	connected chan struct{}
+	waiting   atomic.Int64 // how many are in AwaitRetry while dials are refused
 }
 
 // NewDialer does no I/O. Its connections are cut when life ends, or at Close.
@@ -178,12 +179,17 @@ func (d *Dialer) noteConnected() {
 }
 
 // AwaitRetry is the pause of one who keeps a link open, and has failed to. If dials are being refused,
-// it lasts until another is allowed, but ends as soon as anybody's succeeds.
+// it lasts until another is allowed, but ends as soon as anybody's succeeds. Those who wait together
+// then divide the pause by their number: they share each dial, so it costs little to notice the end soon.
 func (d *Dialer) AwaitRetry(ctx context.Context, pause time.Duration) {
 	d.mu.Lock()
 	d.removeEnded()
-	if d.refused != nil && d.connected == nil {
-		d.connected = make(chan struct{})
+	if d.refused != nil {
+		if d.connected == nil {
+			d.connected = make(chan struct{})
+		}
+		pause /= time.Duration(d.waiting.Add(1))
+		defer d.waiting.Add(-1)
 	}
 	connected, pause := d.connected, max(pause, time.Until(d.holdOff.until))
 	d.mu.Unlock()
